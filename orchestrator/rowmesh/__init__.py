@@ -1,0 +1,1 @@
+"""Solve linear equations whose rows belong to different parties."""

@@ -1,0 +1,69 @@
+"""The command line. Only the chosen command's module is imported, to keep start-up short."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from rowmesh_peer.errors import InputError
+
+COMMANDS = {
+    "solve": "solve Ax = b on local peers or on a running cluster",
+    "peer": "run one peer of a cluster",
+    "init": "write a cluster file and its certificates",
+    "key": "make an owner's own key and a request to certify it",
+    "sign": "certify an owner's key with the cluster's authority",
+    "split": "write one file of rows for each peer",
+    "status": "show who is up, which links are up and what runs",
+    "health": "ask one peer's health check",
+    "result": "wait for a job and gather its result",
+    "inspect": "show how a file is read",
+    "paper": "compute the paper's three examples and draw its figures",
+}
+
+
+def _overview() -> argparse.ArgumentParser:
+    from importlib.metadata import version
+
+    parser = argparse.ArgumentParser(
+        prog="rowmesh", description="Solve linear equations whose rows belong to different parties."
+    )
+    parser.add_argument("--version", action="version", version=f"rowmesh {version('rowmesh')}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _dispatch(words: Sequence[str]) -> int:
+    if not words or words[0] not in COMMANDS:
+        _overview().parse_args(words)
+        return 2
+    command = importlib.import_module(f"rowmesh.commands.{words[0]}")
+    parser = argparse.ArgumentParser(
+        prog=f"rowmesh {words[0]}", description=COMMANDS[words[0]], allow_abbrev=False
+    )
+    command.add_arguments(parser)
+    code: int = command.run(parser.parse_intermixed_args(words[1:]))
+    sys.stdout.flush()
+    return code
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 when solved, 1 when a job ran but did not solve, and 2 on a refusal."""
+    try:
+        return _dispatch(sys.argv[1:] if argv is None else argv)
+    except InputError as error:
+        print(f"rowmesh: error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("rowmesh: error: this machine has too little memory for the job", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("rowmesh: cancelled", file=sys.stderr)
+        return 1
+    except BrokenPipeError:
+        # The reader has gone, as under `| head`; Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1

@@ -1,0 +1,1 @@
+"""All that runs on a data owner's host. Internal: the public interface is `rowmesh`."""

@@ -1,0 +1,1 @@
+"""The wire format of rowmesh: .proto files and their generated stubs."""

@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """The folder of public data, which holds problems/, networks/ and formats/."""
+    folder = os.environ.get("ROWMESH_CORPUS")
+    if not folder:
+        pytest.skip("ROWMESH_CORPUS is unset, so the public data is not at hand")
+    return Path(folder)
