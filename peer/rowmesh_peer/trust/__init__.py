@@ -1,0 +1,1 @@
+"""Who belongs to a cluster, and how each member proves it."""
