@@ -1,0 +1,238 @@
+"""Turn whatever holds numbers into checked float64 arrays, leaving the original untouched."""
+
+import numbers
+import sys
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh_peer.arrays import Dense, Matrix, Vector
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files.model import System
+from rowmesh_peer.files.names import quote
+from rowmesh_peer.limits import MAX_COLUMNS, MAX_ENTRIES, MAX_MAGNITUDE, MAX_ROWS
+
+
+def complex_error(what: str) -> InputError:
+    return InputError(
+        f"{what} holds complex numbers, and only real systems are solved; "
+        "write the real and imaginary parts as one real system"
+    )
+
+
+def check_size(what: str, rows: int, columns: int, stored: int | None = None) -> None:
+    """Refuse a size beyond the limits. `stored` counts the entries of a sparse matrix."""
+    stored = rows * columns if stored is None else stored
+    if min(rows, columns, stored) < 0:
+        raise InputError(f"{what} claims a negative size")
+    if rows == 0 or columns == 0:
+        raise InputError(f"{what} is empty: it has {rows} rows and {columns} columns")
+    for count, limit, unit in (
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (stored, MAX_ENTRIES, "stored values"),
+    ):
+        if count > limit:
+            raise InputError(f"{what} has {count:,} {unit}, more than the limit of {limit:,}")
+
+
+def matrix_shape(what: str, shape: tuple[int, ...]) -> tuple[int, int]:
+    """The shape of a stored array as a matrix, in which a vector is a column."""
+    if len(shape) > 2:
+        raise InputError(f"{what} has {len(shape)} dimensions, but a matrix has two")
+    rows, columns = (*shape, 1, 1)[:2]
+    return rows, columns
+
+
+def in_range(values: NDArray[np.float64]) -> bool:
+    """Whether every value is finite and within the limit. NaN fails both comparisons."""
+    return not values.size or bool(values.min() >= -MAX_MAGNITUDE and values.max() <= MAX_MAGNITUDE)
+
+
+def value_problem(value: float) -> str:
+    """Why a value that is not in range is refused."""
+    if np.isnan(value):
+        return "the value is NaN; fill it in or remove its row"
+    if np.isinf(value):
+        return "the value is infinite; every value must be finite"
+    return f"the value {value:g} is beyond the limit of {MAX_MAGNITUDE:g}; rescale the system"
+
+
+def _at(what: str, row: int, column: int) -> str:
+    return f"{what}, row {row + 1}, column {column + 1}"
+
+
+def _first_bad(values: Vector) -> int:
+    return int(np.argmin(np.abs(values) <= MAX_MAGNITUDE))
+
+
+def _check_kind(what: str, dtype: np.dtype[Any]) -> None:
+    if dtype.kind == "c":
+        raise complex_error(what)
+    if dtype.kind not in "biuf":
+        kind = "text" if dtype.kind in "SUT" else f"values of type {quote(str(dtype))}"
+        raise InputError(f"{what} holds {kind}, not real numbers")
+
+
+def _from_objects(cells: NDArray[Any], what: str) -> Dense:
+    """Cell by cell, since NumPy would turn None into NaN and "1" into 1."""
+    result = np.empty(cells.shape)
+    for (row, column), cell in np.ndenumerate(cells):
+        if isinstance(cell, numbers.Real | Decimal | np.bool_):
+            try:
+                result[row, column] = float(cell)
+            except (OverflowError, ValueError):
+                result[row, column] = np.inf
+        elif isinstance(cell, numbers.Complex):
+            raise complex_error(what)
+        else:
+            raise InputError(f"{_at(what, row, column)}: {quote(str(cell))} is not a number")
+    return result
+
+
+def _dense(array: NDArray[Any], what: str) -> Dense:
+    rows, columns = matrix_shape(what, array.shape)
+    check_size(what, rows, columns)
+    if np.ma.is_masked(array):
+        row, column = divmod(int(np.argmax(np.ma.getmaskarray(array))), columns)
+        raise InputError(f"{_at(what, row, column)}: the value is masked; fill it in")
+    array = np.asarray(array).reshape(rows, columns)
+    if array.dtype.kind == "O":
+        array = _from_objects(array, what)
+    _check_kind(what, array.dtype)
+    with np.errstate(over="ignore", invalid="ignore"):
+        result: Dense = np.require(array, np.float64, ["C", "A"])
+    if not in_range(result):
+        row = _first_bad(np.maximum(result.max(axis=1), -result.min(axis=1)))
+        column = _first_bad(result[row])
+        raise InputError(f"{_at(what, row, column)}: {value_problem(result[row, column])}")
+    return result
+
+
+def _sparse(matrix: Any, what: str) -> Matrix:
+    from scipy.sparse import csr_array
+
+    rows, columns = matrix_shape(what, matrix.shape)
+    check_size(what, rows, columns, matrix.nnz)
+    _check_kind(what, matrix.dtype)
+    try:
+        own = matrix.copy()
+        if hasattr(own, "check_format"):
+            own.check_format(full_check=True)
+        # Widen first: repeated entries of a narrow integer type would wrap as they are added.
+        if own.format in ("coo", "csr", "csc", "bsr"):
+            own.data = own.data.astype(np.float64, copy=False)
+        result: csr_array[np.float64] = csr_array(own.reshape((rows, columns)), dtype=np.float64)
+    except ValueError as error:
+        raise InputError(f"{what} is not a valid sparse matrix: {error}") from error
+    return _canonical(result, what)
+
+
+def _canonical(matrix: Any, what: str) -> Matrix:
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not in_range(matrix.data):
+        entry = _first_bad(matrix.data)
+        row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+        place = _at(what, row, int(matrix.indices[entry]))
+        raise InputError(f"{place}: {value_problem(matrix.data[entry])}")
+    result: Matrix = matrix
+    return result
+
+
+def from_entries(
+    what: str, shape: tuple[int, int], row: NDArray[Any], column: NDArray[Any], data: NDArray[Any]
+) -> Matrix:
+    """A sparse matrix from a file's entries, counted from 0. Repeated entries add up."""
+    from scipy.sparse import coo_array
+
+    check_size(what, *shape, data.size)
+    _check_kind(what, data.dtype)
+    if not (row.shape == column.shape == data.shape == (data.size,)):
+        raise InputError(f"{what} is damaged: its indices and values differ in number")
+    for index, size in zip((row, column), shape, strict=True):
+        if index.dtype.kind not in "iu" or (
+            index.size and (index.min() < 0 or index.max() >= size)
+        ):
+            raise InputError(f"{what} is damaged: an index lies outside the matrix")
+    where = (row.astype(np.int32, copy=False), column.astype(np.int32, copy=False))
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = data.astype(np.float64, copy=False)
+    return _canonical(coo_array((values, where), shape=shape).tocsr(), what)
+
+
+def expand_pointers(
+    what: str, pointers: NDArray[Any], count: int, stored: int
+) -> NDArray[np.int32]:
+    """The row (or column) of each entry, from the pointers of a compressed sparse layout."""
+    if (
+        pointers.dtype.kind not in "iu"
+        or pointers.shape != (count + 1,)
+        or pointers[0] != 0
+        or pointers[-1] != stored
+        or np.any(pointers[1:] < pointers[:-1])
+    ):
+        raise InputError(f"{what} is damaged: its sparse pointers do not fit its entries")
+    return np.repeat(np.arange(count, dtype=np.int32), np.diff(pointers.astype(np.int64)))
+
+
+def _array_like(value: Any, what: str) -> Any:
+    """A NumPy array or a SciPy sparse matrix. One that was never imported cannot be the latter."""
+    sparse = sys.modules.get("scipy.sparse")
+    if isinstance(value, np.ndarray) or (sparse and sparse.issparse(value)):
+        return value
+    try:
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            return np.ma.array(value)
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must be an array of numbers whose rows all have the same length"
+        ) from error
+    if array.ndim == 0 and array.dtype.kind not in "biufc":
+        raise InputError(f"{what} must be an array of numbers, not a {type(value).__name__}")
+    return array
+
+
+def as_matrix(value: object, what: str) -> Matrix:
+    """Any array of up to two dimensions as a matrix, in which a vector is a column."""
+    array = _array_like(value, what)
+    return _dense(array, what) if isinstance(array, np.ndarray) else _sparse(array, what)
+
+
+def as_vector(v: object, what: str) -> Vector:
+    """A row, a column or a flat array as a flat float64 array."""
+    array = _array_like(v, what)
+    rows, columns = matrix_shape(what, array.shape)
+    if rows > 1 and columns > 1:
+        raise InputError(f"{what} must be one row or one column, but it is {rows} × {columns}")
+    matrix = as_matrix(array, what)
+    return (matrix if isinstance(matrix, np.ndarray) else matrix.toarray()).ravel()
+
+
+def _check_row_labels(a: object, b: object) -> None:
+    """Rows pair up by position, which a user of labelled rows in two orders would not expect."""
+    ours: Any = getattr(a, "index", None)
+    theirs: Any = getattr(b, "index", None)
+    labelled = hasattr(ours, "equals") and hasattr(theirs, "equals")
+    if labelled and not ours.equals(theirs) and set(ours) == set(theirs):
+        raise InputError(
+            "A and b have the same row labels in different orders; "
+            "pass b.loc[A.index] to pair them by label, or b.to_numpy() to pair them by position"
+        )
+
+
+def as_system(a: object, b: object) -> System:
+    """Check a caller's A and b. A C-contiguous float64 A is shared, not copied."""
+    array = _array_like(a, "A")
+    if array.ndim != 2:
+        raise InputError(f"A must have two dimensions, but its shape is {array.shape}")
+    matrix, vector = as_matrix(array, "A"), as_vector(b, "b")
+    if len(vector) != matrix.shape[0]:
+        raise InputError(f"b has {len(vector)} values, but A has {matrix.shape[0]} rows")
+    _check_row_labels(a, b)
+    labels = list(getattr(a, "columns", ()))
+    named = len(labels) == matrix.shape[1] and labels != list(range(len(labels)))
+    return System(matrix, vector, tuple(map(str, labels)) if named else None)

@@ -1,0 +1,89 @@
+"""Matrix Market, in its real forms.
+
+scipy.io.mmread is not used: it refuses banners that are common, and stops reading a number at
+the first character it does not know, so that 1.0D+03 becomes 1.
+"""
+
+import re
+
+import numpy as np
+
+from rowmesh_peer.arrays import Dense, Matrix
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import text
+from rowmesh_peer.files.coerce import check_size, complex_error
+from rowmesh_peer.files.columns import Body
+from rowmesh_peer.files.model import Array, Contents, Source
+from rowmesh_peer.files.names import quote
+from rowmesh_peer.files.symmetry import mirrored
+
+_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
+_MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+
+
+def _banner(line: str, place: str) -> tuple[bool, bool, bool, int]:
+    """Whether the file holds a vector, coordinates and only a pattern; and the mirror's sign."""
+    words = line.lower().partition("matrixmarket")[2].split()
+    if "complex" in words:
+        raise complex_error(place)
+    kind, layout, field, symmetry = [*words, "general", "", "", ""][:4]
+    if (
+        len(words) > 4
+        or layout not in ("coordinate", "array")
+        or field not in _FIELDS
+        or symmetry not in _MIRROR_SIGNS
+        or (layout, field) == ("array", "pattern")
+    ):
+        raise InputError(
+            f"{place}: the banner {quote(line)} is not understood; "
+            "it should read like %%MatrixMarket matrix coordinate real general"
+        )
+    return kind == "vector", layout == "coordinate", field == "pattern", _MIRROR_SIGNS[symmetry]
+
+
+def _array(body: Body, place: str, rows: int, columns: int, sign: int) -> Dense:
+    check_size(place, rows, columns)
+    if sign == 0:
+        return np.ascontiguousarray(body.read(rows * columns, None).reshape(columns, rows).T)
+    if rows != columns:
+        raise InputError(f"{place}: a symmetric matrix must be square")
+    values = body.read(rows * (rows + sign) // 2, None).ravel()
+    column, row = np.triu_indices(rows, 0 if sign > 0 else 1)
+    matrix = np.zeros((rows, rows))
+    matrix[row, column], matrix[column, row] = values, sign * values
+    return matrix
+
+
+def _matrix(label: str, content: str) -> Matrix:
+    lines = (line for line in text.lines(content) if line[1].strip())
+    number, banner, _ = next(lines, (1, "", 0))
+    vector, coordinate, pattern, sign = _banner(banner, f"{label}, line {number}")
+    number, written, start = next(
+        (line for line in lines if not line[1].lstrip().startswith("%")), (number, "", 0)
+    )
+    place, words = f"{label}, line {number}", written.partition("%")[0].split()
+    if not words:
+        raise InputError(f"{place}: the file is cut off before the matrix's size")
+    whole = all(re.fullmatch(r"[0-9]{1,30}", word) for word in words)
+    sizes = [int(word) for word in words] if whole else []
+    if vector and sizes:
+        # A vector's size line may leave out the number of entries when all are given.
+        sizes = [sizes[0], 1, *(sizes[1:] or sizes)] if coordinate else [sizes[0], 1]
+    if len(sizes) != 2 + coordinate:
+        expected = "rows, columns and entries" if coordinate else "rows and columns"
+        raise InputError(f"{place}: {quote(written)} should give the number of {expected}")
+    body = Body(label, content, start, number + 1)
+    if not coordinate:
+        return _array(body, place, sizes[0], sizes[1], sign)
+    rows, columns, count = sizes
+    check_size(place, rows, columns, count)
+    entries = body.read(count, 3 - vector - pattern)
+    row = body.indices(entries, 0, rows)
+    column = np.zeros_like(row) if vector else body.indices(entries, 1, columns)
+    data = np.ones(count) if pattern else entries[:, -1]
+    return mirrored(label, (rows, columns), row, column, data, sign)
+
+
+def read(source: Source) -> Contents:
+    array = Array(_matrix(source.label, text.decode(source).content))
+    return Contents("Matrix Market", {"": lambda: array})

@@ -1,0 +1,111 @@
+"""NumPy's .npz: named arrays, SciPy's sparse matrices, and the files of `rowmesh split`."""
+
+import zipfile
+from functools import partial
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh_peer.arrays import Matrix
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import npy
+from rowmesh_peer.files.coerce import as_matrix, check_size, expand_pointers, from_entries
+from rowmesh_peer.files.model import Array, Contents, Source, System
+from rowmesh_peer.files.names import printable, quote
+from rowmesh_peer.files.opening import damage_reported
+
+# Stored files must open in every later release, so a new layout needs a new version.
+ROWS_VERSION = 1
+
+
+class _Archive:
+    def __init__(self, source: Source) -> None:
+        self.label = source.label
+        self._zip = zipfile.ZipFile(source.stream)
+        self.keys = [name[:-4] for name in self._zip.namelist() if name.endswith(".npy")]
+
+    def what(self, key: str) -> str:
+        return f"{self.label}:{printable(key)}"
+
+    def load(self, key: str, matrix: bool = False) -> NDArray[Any]:
+        with damage_reported(self.label, ".npz file"), self._zip.open(key + ".npy") as member:
+            size = self._zip.getinfo(key + ".npy").file_size
+            return npy.load(member, size, self.what(key), matrix)
+
+    def array(self, key: str) -> Array:
+        return npy.as_array(self.load(key, matrix=True), self.what(key))
+
+
+def _sparse(archive: _Archive, layout: str, prefix: str = "") -> Matrix:
+    what = archive.label
+    shape = tuple(int(size) for size in archive.load(prefix + "shape"))
+    rows, columns = (1, *shape) if len(shape) == 1 else shape
+    check_size(what, rows, columns, 0)
+    data = archive.load(prefix + "data")
+    if layout == "coo" and "coords" in archive.keys:
+        *row, column = archive.load("coords")
+        return from_entries(what, (rows, columns), row[0] if row else column * 0, column, data)
+    if layout == "coo":
+        return from_entries(what, (rows, columns), archive.load("row"), archive.load("col"), data)
+    if layout == "dia":
+        from scipy.sparse import dia_array
+
+        offsets = archive.load("offsets")
+        if np.any((offsets < -rows) | (offsets > columns)):
+            raise InputError(f"{what} is damaged: a diagonal lies outside the matrix")
+        return as_matrix(dia_array((data, offsets), shape=(rows, columns)), what)
+    if layout not in ("csr", "csc", "bsr"):
+        raise InputError(f"{what} has the unknown sparse layout {quote(layout)}")
+    minor, pointers = archive.load(prefix + "indices"), archive.load(prefix + "indptr")
+    if layout == "bsr":
+        block_row = expand_pointers(what, pointers, rows // data.shape[1], len(data))
+        block, down, across = np.indices(data.shape).reshape(3, -1)
+        top, left = block_row[block] * data.shape[1], minor[block] * np.int64(data.shape[2])
+        return from_entries(what, (rows, columns), top + down, left + across, data.ravel())
+    major = expand_pointers(what, pointers, rows if layout == "csr" else columns, data.size)
+    where = (major, minor) if layout == "csr" else (minor, major)
+    return from_entries(what, (rows, columns), *where, data)
+
+
+def _named(archive: _Archive, key: str) -> Array:
+    """A, with the names that are stored beside it."""
+    with damage_reported(archive.label, ".npz file"):
+        values = archive.array(key).values if key in archive.keys else _sparse(archive, "csr", "A_")
+        if "names" not in archive.keys:
+            return Array(values)
+        names = archive.load("names")
+        if names.dtype.kind != "U" or names.shape != (values.shape[1],):
+            raise InputError(f"{archive.what('names')} must hold one string for each column of A")
+        return Array(values, tuple(names.tolist()))
+
+
+def read(source: Source) -> Contents:
+    with damage_reported(source.label, ".npz file"):
+        archive = _Archive(source)
+        if "rowmesh_version" in archive.keys:
+            if (version := archive.load("rowmesh_version").item()) != ROWS_VERSION:
+                raise InputError(
+                    f"{source.label} has format version {quote(str(version))}, and this release "
+                    f"reads version {ROWS_VERSION}; upgrade rowmesh"
+                )
+            both = {"A": partial(_named, archive, "A"), "b": partial(archive.array, "b")}
+            return Contents("rowmesh rows", both)
+        if {"format", "shape", "data"} <= set(archive.keys):
+            layout = str(archive.load("format").astype(str).item())
+            array = Array(_sparse(archive, layout))
+            return Contents("SciPy sparse .npz", {"": lambda: array})
+    return Contents("NumPy .npz", {key: partial(archive.array, key) for key in archive.keys})
+
+
+def write_rows(file: BinaryIO, system: System) -> None:
+    """Store one peer's rows, in the layout that docs/formats.md describes."""
+    arrays: dict[str, Any] = {"rowmesh_version": ROWS_VERSION, "b": system.b}
+    if isinstance(a := system.a, np.ndarray):
+        arrays["A"] = a
+    else:
+        arrays |= {"A_data": a.data, "A_indices": a.indices, "A_indptr": a.indptr}
+        arrays["A_shape"] = a.shape
+    if system.names is not None:
+        arrays["names"] = np.array(system.names, dtype=np.str_)
+    np.savez(file, **arrays)

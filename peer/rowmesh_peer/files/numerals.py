@@ -1,0 +1,104 @@
+"""Numbers as people and programs write them: one cell at a time, or a block at once."""
+
+import re
+import unicodedata
+import warnings
+from typing import Any
+
+import numpy as np
+
+from rowmesh_peer.arrays import Dense
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files.coerce import complex_error, in_range, value_problem
+from rowmesh_peer.files.names import quote
+from rowmesh_peer.limits import MAX_MAGNITUDE
+
+_TRUTH = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
+_MISSING = re.compile(
+    r"[+-]?(nan(\(\w*\))?|inf|infinity|∞|1\.#\w+)|n/?a|n\.a\.|<na>|null|none|missing|[-?.–—]|\*+"
+    r"|#(n/a|div/0!|value!|ref!|name\?|num!|null!|spill!|calc!)|#{3,}",
+    re.IGNORECASE,
+)
+_REAL = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:[ed][+-]?\d+)?"
+_COMPLEX = re.compile(
+    rf"\(?(?:[+-]?{_REAL} ?[+-] ?|[+-])?{_REAL}(?:[ij]|im)\)?|\( *[+-]?{_REAL} *, *[+-]?{_REAL} *\)",
+    re.IGNORECASE,
+)
+
+
+def _pattern(point: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<group>[{group}'’_])\d{{3}}(?:(?P=group)\d{{3}})*"
+    fraction = r"\.\d*" if point == "." else r",\d+"
+    # Fortran drops the letter from an exponent of three digits.
+    return re.compile(
+        rf"(?P<sign>[+-]?)(?=\.?\d)(?P<whole>{whole})?(?P<fraction>{fraction})?"
+        r"(?:[eEdDqQ](?P<power>[+-]?\d+)|(?<=[.,\d]\d{3})(?P<bare>[+-]\d{3}))?",
+        re.ASCII,
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\xa0\u202f\u2009", "'"))
+
+
+def _plain(cell: str) -> str:
+    cell = cell.translate(_TYPOGRAPHY)
+    # Only full-width forms are folded: folding everything would make 10² into 102.
+    return re.sub("[！-～]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell)
+
+
+def parse(cell: str, decimal: str = ".") -> float | None:
+    """The cell's value, or None if it is not a number with this decimal mark."""
+    match = _PATTERNS[decimal].fullmatch(cell if cell.isascii() else _plain(cell))
+    if match is None:
+        return _TRUTH.get(cell)
+    if match["bare"] and not match["fraction"]:
+        return None
+    whole = match["whole"] or "0"
+    if match["group"]:
+        whole = whole.replace(match["group"], "")
+    power = match["power"] or match["bare"] or "0"
+    return float(f"{match['sign']}{whole}.{(match['fraction'] or '')[1:]}e{power}")
+
+
+def is_number(cell: str) -> bool:
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell stands where a number would: a real or complex one, or a missing one."""
+    return is_number(cell) or bool(_MISSING.fullmatch(cell) or _COMPLEX.fullmatch(cell))
+
+
+def checked(cell: str, decimal: str, place: str, hint: str = "") -> float:
+    """The cell's value, or an error that starts with its `place`."""
+    value = parse(cell, decimal)
+    if value is not None:
+        if abs(value) > MAX_MAGNITUDE:
+            raise InputError(f"{place}: {value_problem(value)}")
+        return value
+    if not cell:
+        raise InputError(f"{place}: the cell is empty; write 0 if it is zero{hint}")
+    if _COMPLEX.fullmatch(cell):
+        raise complex_error(f"{place}: {quote(cell)}: the file")
+    if re.fullmatch(r"[+-]?(nan|inf|infinity)", cell, re.IGNORECASE | re.ASCII):
+        raise InputError(f"{place}: {value_problem(float(cell))}")
+    if is_number(cell):
+        mark = "point" if decimal == "." else "comma"
+        raise InputError(f"{place}: {quote(cell)} is not a number with a decimal {mark}{hint}")
+    raise InputError(f"{place}: {quote(cell)} is not a number{hint}")
+
+
+def parse_block(lines: list[str], **layout: Any) -> Dense | None:
+    """Lines of equally many numbers by NumPy's parser, or None if any cell needs a closer look."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            values: Dense = np.loadtxt(lines, comments=None, ndmin=2, **layout)
+    except ValueError:
+        return None
+    return values if in_range(values) else None
+
+
+def respell(block: str) -> str:
+    """Rewrite the common spellings that NumPy's parser does not know."""
+    return block.replace("D", "e").replace("d", "e").replace("−", "-")

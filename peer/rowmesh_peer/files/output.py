@@ -1,0 +1,139 @@
+"""Write results so that a file is either whole or absent, and reads back exactly."""
+
+import contextlib
+import os
+import stat
+from collections.abc import Callable, Iterator, Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+from rowmesh_peer.arrays import Vector
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files.names import printable
+
+# A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+def _refusal(path: str, reason: str) -> InputError:
+    return InputError(f"cannot write {printable(path)}: {reason}")
+
+
+def _is_stream(path: str) -> bool:
+    """Pipes and devices, such as /dev/stdout, must be written to and never replaced."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _scratch_beside(target: str) -> str:
+    return os.path.join(os.path.dirname(target), f".rowmesh-{os.urandom(6).hex()}.tmp")
+
+
+def check_writable(path: str) -> None:
+    """Refuse now a path that `atomic_write` would fail on later."""
+    if not os.path.basename(path) or os.path.isdir(path):
+        raise _refusal(path, "it is a folder; give a file's name")
+    if os.path.exists(path) and not os.access(path, os.W_OK):
+        raise _refusal(path, "the file is read-only")
+    if _is_stream(path):
+        return
+    try:
+        target = os.path.realpath(path)
+        if not os.path.isdir(os.path.dirname(target)):
+            raise _refusal(path, "its folder does not exist; create it first")
+        with contextlib.suppress(FileNotFoundError):
+            os.stat(target)  # fails on a name that is too long
+        scratch = _scratch_beside(target)
+        open(scratch, "xb").close()
+        os.unlink(scratch)
+    except OSError as error:
+        raise _refusal(path, error.strerror or str(error)) from error
+
+
+@contextlib.contextmanager
+def _replacing(target: str) -> Iterator[BinaryIO]:
+    scratch = _scratch_beside(target)
+    try:
+        with open(scratch, "xb") as file:
+            with contextlib.suppress(FileNotFoundError):
+                os.chmod(scratch, stat.S_IMODE(os.stat(target).st_mode))
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(scratch)
+
+
+@contextlib.contextmanager
+def atomic_write(path: str) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of `path` only if the block ends without an error."""
+    try:
+        with open(path, "wb") if _is_stream(path) else _replacing(os.path.realpath(path)) as file:
+            yield file
+    except OSError as error:
+        raise _refusal(path, error.strerror or str(error)) from error
+
+
+def _text_cell(name: str) -> str:
+    text = printable(name)
+    guard = "'" if text.lstrip().startswith(_FORMULA_STARTS) else ""
+    return '"' + guard + text.replace('"', '""') + '"'
+
+
+def _write_csv(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
+    if names is None:
+        file.write("".join(f"{value!r}\n" for value in x.tolist()).encode())
+        return
+    rows = (
+        f"{_text_cell(name)},{value!r}\n" for name, value in zip(names, x.tolist(), strict=True)
+    )
+    text = "name,x\n" + "".join(rows)
+    # Without a byte-order mark, Excel reads UTF-8 in the local code page.
+    file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def _write_npy(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
+    np.save(file, x, allow_pickle=False)
+
+
+def _write_mtx(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
+    file.write(f"%%MatrixMarket matrix array real general\n{len(x)} 1\n".encode())
+    _write_csv(file, x, None)
+
+
+def _write_mat(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
+    from scipy.io import savemat
+
+    cells = {} if names is None else {"names": np.array(list(map(printable, names)), dtype=object)}
+    savemat(file, {"x": x, **cells}, oned_as="column")
+
+
+_Writer = Callable[[BinaryIO, Vector, Sequence[str] | None], None]
+_WRITERS: dict[str, _Writer] = {
+    ".csv": _write_csv,
+    ".npy": _write_npy,
+    ".mtx": _write_mtx,
+    ".mat": _write_mat,
+}
+
+
+def _writer(path: str) -> _Writer:
+    writer = _WRITERS.get(os.path.splitext(path)[1].lower())
+    if writer is None:
+        raise _refusal(path, f"the name must end in one of {', '.join(_WRITERS)}")
+    return writer
+
+
+def check_output(path: str) -> None:
+    """Refuse now a path that `write_solution` would fail on after the solve."""
+    check_writable(path)
+    _writer(path)
+
+
+def write_solution(path: str, x: Vector, names: Sequence[str] | None) -> None:
+    """Write x in the format that the extension names, with the names where it has room."""
+    writer = _writer(path)
+    with atomic_write(path) as file:
+        writer(file, np.asarray(x, dtype=np.float64), names)
