@@ -1,0 +1,127 @@
+"""Exact integration of  ẏ ∈ Σ k(t) M F[sgn](Dy),  the form that all three updates have.
+
+Each update is steepest descent on a convex, piecewise-linear function. So its Filippov solution
+is unique, moves with the shortest of the velocities that the inclusion allows, and keeps that
+velocity until another entry of Dy reaches zero. We go from one such corner straight to the next.
+There is no step size, and nothing overshoots.
+
+A gain that varies is replaced by its mean over short stretches of time, which is the only
+approximation. It keeps ∫k dt, and that is all that matters once the agents agree.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rowmesh.paper.shortest import shortest
+from rowmesh_peer.arrays import Dense, Vector
+from rowmesh_peer.errors import InputError
+
+# An entry of Dy counts as zero below this share of the largest |y| so far. Rounding stays a few
+# digits under it, even after thousands of corners.
+ZERO = 1e-11
+# Within one stretch, δ̄/(t+1) falls by this factor.
+STRETCH = 1.01
+
+
+@dataclass(frozen=True)
+class Gain:
+    """k(t) = δ̄/(t+1) + δ."""
+
+    delta_bar: float
+    delta: float
+
+    def __post_init__(self) -> None:
+        for name, value in (("delta_bar", self.delta_bar), ("delta", self.delta)):
+            if not 0 <= value < math.inf:
+                raise InputError(f"{name} must be finite and at least 0, not {value}")
+
+    def mean(self, start: float, end: float) -> float:
+        span = end - start
+        return self.delta_bar * math.log1p(span / (start + 1)) / span + self.delta
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """gain(t) · matrix · F[sgn](sign_of · y)."""
+
+    matrix: Dense
+    sign_of: Dense
+    gain: Gain = Gain(0.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A path that is straight between its corners. states[c, i] is y_i at times[c]."""
+
+    times: Vector
+    states: Dense
+
+    def at(self, times: ArrayLike) -> Dense:
+        """The states at any times within the path."""
+        when = np.asarray(times, dtype=np.float64)
+        if not np.all((when >= 0) & (when <= self.times[-1])):
+            raise InputError(f"the trajectory covers only the times from 0 to {self.times[-1]:g}")
+        entries = self.states.reshape(len(self.times), -1).T
+        values = np.stack([np.interp(when, self.times, entry) for entry in entries], axis=-1)
+        return values.reshape(when.shape + self.states.shape[1:])
+
+    @property
+    def arrival(self) -> float | None:
+        """When the states stop for good, or None if they are still moving at the end."""
+        return self.vanishes(np.abs(self.states - self.states[-1]).max(axis=(1, 2))[:-1])
+
+    @property
+    def consensus(self) -> float | None:
+        """When the agents come to agree for good, or None if they differ at the end."""
+        return self.vanishes(np.ptp(self.states, axis=1).max(axis=1))
+
+    def vanishes(self, errors: Vector) -> float | None:
+        """The time from which errors, given corner by corner, stay at rounding level."""
+        away = np.flatnonzero(errors > ZERO * np.abs(self.states).max())
+        first = away.max(initial=-1) + 1
+        return float(self.times[first]) if first < len(errors) else None
+
+
+def integrate(update: Sequence[Term], start: Dense, *, until: float) -> Trajectory:
+    """Follow an update from y(0) = start, one row for each agent, up to t = until."""
+    if not 0 < until < math.inf:
+        raise InputError(f"until must be a finite time after 0, not {until}")
+    D = np.vstack([term.sign_of for term in update])
+    y = start.ravel()
+    if start.ndim != 2 or len(y) != D.shape[1] or not np.isfinite(y).all():
+        raise InputError(f"start must hold {D.shape[1]} finite numbers, one row for each agent")
+    times, states = [0.0], [y]
+    phi = np.zeros(len(D))
+    scale = 0.0
+    for t, end in pairwise(_stretches(update, until)):
+        M = np.hstack([term.gain.mean(t, end) * term.matrix for term in update])
+        while t < end:
+            scale = max(scale, np.abs(y).max())
+            z = D @ y
+            zero = np.abs(z) <= ZERO * scale
+            # F[sgn] fixes φ = ±1 where z ≠ 0, and leaves it anywhere in [−1, 1] where z = 0.
+            phi = np.where(zero, phi, np.sign(z))
+            phi, velocity = shortest(M, phi, open_=zero)
+            span = min(end - t, _time_to_zero(z[~zero], (D @ velocity)[~zero]))
+            t, y = end if span == end - t else t + span, y + span * velocity
+            times.append(t)
+            states.append(y)
+    return Trajectory(np.array(times), np.reshape(states, (len(times), *start.shape)))
+
+
+def _stretches(update: Sequence[Term], until: float) -> list[float]:
+    """The times between which every gain is held at its mean."""
+    if not any(term.gain.delta_bar for term in update):
+        return [0.0, until]
+    count = math.ceil(math.log1p(until) / math.log(STRETCH))
+    return [math.expm1(math.log1p(until) * i / count) for i in range(count)] + [until]
+
+
+def _time_to_zero(z: Vector, rate: Vector) -> float:
+    closing = np.sign(z) * rate < 0
+    return float(np.min(-z[closing] / rate[closing], initial=math.inf))
