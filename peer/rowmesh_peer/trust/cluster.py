@@ -127,11 +127,14 @@ class ClusterFile:
     def is_member(self, name: str) -> bool:
         return name == ORCHESTRATOR or name in self.peers
 
+    def no_such_peer(self, name: str) -> InputError:
+        shown = ", ".join(self.names[:10]) + (", …" if len(self.names) > 10 else "")
+        return InputError(f"{self.path} has no peer named {name!r}; it has {shown}")
+
     def peer(self, name: str) -> PeerEntry:
         """The peer's entry, or an InputError that lists the names there are."""
         if name not in self.peers:
-            shown = ", ".join(self.names[:10]) + (", …" if len(self.names) > 10 else "")
-            raise InputError(f"{self.path} has no peer named {name!r}; it has {shown}")
+            raise self.no_such_peer(name)
         return self.peers[name]
 
     def host(self, name: str) -> str | None:

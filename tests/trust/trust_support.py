@@ -1,0 +1,45 @@
+"""Clusters on disk, and ways to spoil their certificates."""
+
+from datetime import UTC, datetime, timedelta
+
+from rowmesh.authority import Authority, create_cluster
+from rowmesh.topology import build
+from rowmesh_peer.trust.cluster import ORCHESTRATOR, load_cluster
+
+
+def days(count):
+    return datetime.now(UTC) + timedelta(days=count)
+
+
+def make_cluster(folder, host="127.0.0.1", **options):
+    addresses = {name: f"{host}:{i}" for i, name in enumerate(["north", "east", "west"], 7001)}
+    return create_cluster(folder, addresses, build("ring", 3), **options)
+
+
+def install(cluster, name, pair):
+    for suffix, data in zip(["pem", "key"], pair, strict=True):
+        (cluster.certs / f"{name}.{suffix}").write_bytes(data)
+
+
+def pin(cluster, name, fingerprint):
+    text = cluster.path.read_text()
+    table = f"[{name}]\n" if name == ORCHESTRATOR else f"[peers.{name}]\n"
+    if table not in text:
+        text += table
+    cluster.path.write_text(text.replace(table, f'{table}fingerprint = "{fingerprint}"\n'))
+    return load_cluster(cluster.path)
+
+
+# The words that a refusal must use, and how the authority makes such a certificate for north.
+FAULTS = {
+    "expired": lambda ca: ca.issue("north", "127.0.0.1", not_after=days(-1)),
+    "not yet valid": lambda ca: ca.issue("north", "127.0.0.1", not_before=days(1)),
+    "foreign": lambda ca: Authority.create().issue("north", "127.0.0.1"),
+    "misnamed": lambda ca: ca.issue("east", "127.0.0.1"),
+    "127.0.0.1 is not in the certificate": lambda ca: ca.issue("north", "north.example.org"),
+    "lacks serverAuth": lambda ca: ca.issue("north", None),
+}
+
+
+def spoiled(cluster, fault):
+    return FAULTS[fault](Authority.load(cluster.certs))
