@@ -43,3 +43,14 @@ FAULTS = {
 
 def spoiled(cluster, fault):
     return FAULTS[fault](Authority.load(cluster.certs))
+
+
+def mutate(data, generator):
+    """The bytes after one to three slips: a stretch lost, repeated or replaced by a token."""
+    tokens = [bytes([byte]) for byte in b'"[]=.,:#-\n\r\0\xff 019a'] + [b"true", b"{}", b"1e9"]
+    for _ in range(generator.randint(1, 3)):
+        start = generator.randrange(len(data) + 1)
+        end = start + generator.choice([0, 1, 1, 2, 8])
+        middle = generator.choice([b"", data[start:end] * 2, generator.choice(tokens)])
+        data = data[:start] + middle + data[end:]
+    return data

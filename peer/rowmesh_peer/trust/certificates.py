@@ -182,9 +182,9 @@ def check_chain(chain: Chain, authorities: Chain, what: str) -> None:
             f"{what} is foreign: its issuer {chain[0].issuer.rfc4514_string()!r} does not lead "
             "to this cluster's ca.pem; every host needs the same ca.pem"
         )
-    check_dates(chain[0], what)
     for issuer in issuers:
         check_dates(issuer, f"{what} rests on {issuer.subject.rfc4514_string()!r}, which")
+    check_dates(chain[0], what)
     raise TrustError(f"{what} is unusable: {reason}")
 
 
