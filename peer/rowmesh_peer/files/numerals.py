@@ -65,9 +65,13 @@ def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
 def is_value(cell: str) -> bool:
     """Whether the cell stands where a number would: a real or complex one, or a missing one."""
-    return is_number(cell) or bool(_MISSING.fullmatch(cell) or _COMPLEX.fullmatch(cell))
+    return is_number(cell) or is_missing(cell) or bool(_COMPLEX.fullmatch(cell))
 
 
 def checked(cell: str, decimal: str, place: str, hint: str = "") -> float:

@@ -1,0 +1,101 @@
+"""Rows of cells, and how a line of text divides into them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rowmesh_peer.files import numerals
+
+# The "delimiter" of a table with one column, since no line holds it.
+WHOLE_LINE = "\n"
+
+DELIMITER_NAMES = {";": "semicolons", "|": "pipes", "\t": "tabs", ",": "commas", " ": "spaces"}
+
+# Enough of a line to tell which delimiter makes numbers of it.
+_PROBE_CHARACTERS = 400
+
+
+class Quoted(str):
+    """A cell that the file marks as text."""
+
+
+class Stored(str):
+    """A spreadsheet's number, spelled by Python whatever the decimal mark of the text cells."""
+
+
+@dataclass(frozen=True)
+class Row:
+    """A row without its trailing empty cells. `span` counts those too."""
+
+    number: int
+    cells: list[str]
+    span: int
+
+    @classmethod
+    def trimmed(cls, number: int, cells: list[str]) -> "Row":
+        end = len(cells)
+        while end and not cells[end - 1]:
+            end -= 1
+        # A lone "" is how pandas writes a missing value in a single column.
+        if len(cells) == 1 and isinstance(cells[0], Quoted):
+            end = 1
+        return cls(number, cells[:end], len(cells))
+
+
+def _cell_pattern(delimiter: str) -> re.Pattern[str]:
+    mark = r"[ \t]" if delimiter == " " else re.escape(delimiter)
+    padding = " *" if delimiter == "\t" else r"[ \t]*"
+    after = "" if delimiter == " " else padding
+    return re.compile(rf'(?:{padding}"((?:[^"]|"")*)"{after}|(.*?))({mark}+?|\Z)', re.DOTALL)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The line's cells, without padding. The csv module would not say which were quoted."""
+    if '"' not in line:
+        parts = re.split(r"[ \t]+", line.strip()) if delimiter == " " else line.split(delimiter)
+        return [part.strip() for part in parts]
+    cells: list[str] = []
+    for match in _cell_pattern(delimiter).finditer(line):
+        if match[1] is not None:
+            cells.append(Quoted(match[1].replace('""', '"').strip()))
+        elif match[2].strip() or delimiter != " ":
+            cells.append(match[2].strip())
+        if not match[3]:
+            break
+    return cells
+
+
+def is_word(cell: str) -> bool:
+    """Whether the cell could be a title or a row's label, rather than a mistyped number."""
+    if numerals.is_value(cell):
+        return False
+    return cell[:1].isalpha() or bool(
+        re.match(r"\d{1,4}([-/.:])\d\d?\1\d|\d{4}-\d\d$|\d{4}Q", cell)
+    )
+
+
+def _fit(line: str, delimiter: str) -> int:
+    """2 if the delimiter makes the line numbers, 1 if a label and numbers, and otherwise 0."""
+    cells = split(line[:_PROBE_CHARACTERS], delimiter)
+    if delimiter != WHOLE_LINE and len(cells) < 2:
+        return 0
+    first, *rest = cells[:-1] if len(line) > _PROBE_CHARACTERS and len(cells) > 1 else cells
+    if not all(not cell or numerals.is_value(cell) for cell in rest[:8]):
+        return 0
+    if not first or numerals.is_value(first):
+        return 2
+    return int(any(rest) and (isinstance(first, Quoted) or is_word(first)))
+
+
+def find_delimiter(lines: Sequence[str]) -> str:
+    """The delimiter that makes numbers of the most lines. Ties go to the least common mark."""
+    present = [mark for mark in DELIMITER_NAMES if any(mark in line.strip() for line in lines)]
+    if "\t" in present and " " not in present:
+        present.append(" ")
+    fits = {mark: sum(_fit(line, mark) for line in lines) for mark in (*present, WHOLE_LINE)}
+    best = max(fits, key=fits.__getitem__)
+    if fits[best]:
+        return best
+    # No line is all numbers, so the only aim left is an error that points at the right cell.
+    common = (mark for mark in present if 2 * sum(mark in line for line in lines) > len(lines))
+    return next(common, WHOLE_LINE)

@@ -1,0 +1,175 @@
+"""Tables in text files: CSV and its relatives."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from rowmesh_peer.arrays import Dense
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import cells, numerals, table, text
+from rowmesh_peer.files.cells import WHOLE_LINE, Row
+from rowmesh_peer.files.coerce import check_size
+from rowmesh_peer.files.layout import Layout, Sample, detect
+from rowmesh_peer.files.model import Array, Contents, Source
+from rowmesh_peer.files.names import quote
+
+# The layout is judged from this many lines, or from fewer if they are long.
+_SAMPLE_LINES, _LEAST_SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 20, 1 << 18
+
+_COMMENT = re.compile(r"\s*(?:[#%!]+|//|```)")
+_SHEET_ERROR = re.compile(r"\s*(#N/A|#[A-Z/0]+[!?]|#{3,}[,;\t])")
+_REMARK = re.compile(r"(?<=\d)\s+[#%!] [^\"]*$")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
+_TWO_INTEGERS = re.compile(r"\s*([-+−]?[0-9]+),([0-9]+)\s*")
+
+_Line = tuple[int, str]
+
+
+def _is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line)) and not _SHEET_ERROR.match(line)
+
+
+def _row(number: int, line: str, delimiter: str) -> Row:
+    if line.lstrip()[:1] in "+-.0123456789":
+        line = _REMARK.sub("", line)
+    return Row.trimmed(number, cells.split(line, delimiter))
+
+
+def _rows(content: str, start: int, number: int, delimiter: str) -> Iterator[Row]:
+    for line_number, line, _ in text.lines(content, start, number):
+        if line.strip(" \t,;") and not _is_comment(line):
+            row = _row(line_number, line, delimiter)
+            if row.cells:
+                yield row
+
+
+def _top(content: str, skip: int) -> tuple[list[_Line], _Line | None, str | None]:
+    """The first lines, the last comment above them, and the delimiter named for Excel, if any."""
+    top: list[_Line] = []
+    comment, declared, size = None, None, 0
+    lines = islice(text.lines(content), min(skip, len(content)), None)
+    for number, line, _ in lines:
+        if not top and (match := re.fullmatch(r'"?sep=([,;|\t])"?[,;\t]*', line)):
+            declared = match[1]
+        elif _is_comment(line):
+            comment = comment if top else (number, _COMMENT.sub("", line, count=1))
+        elif line.strip(" \t,;"):
+            # A spreadsheet's header may have line breaks inside its cells.
+            while not top and line.count('"') % 2 and _OPEN_QUOTE.search(line):
+                following = next(lines, None)
+                if following is None or following[0] > number + _SAMPLE_LINES:
+                    break
+                line += " " + following[1]
+            top.append((number, line))
+            size += len(line)
+        if len(top) >= (_LEAST_SAMPLE_LINES if size > _SAMPLE_CHARACTERS else _SAMPLE_LINES):
+            break
+    return top, comment, declared
+
+
+def _comma_is_decimal(top: Sequence[_Line], source: Source) -> bool:
+    """Lines such as 12,5 are one column with decimal commas, or two columns of integers."""
+    body = [line for line in top if re.match(r"\s*[+\-−]?\d", line[1])]
+    pairs = [match for _, line in body if (match := _TWO_INTEGERS.fullmatch(line))]
+    if not pairs or any(numerals.parse(line.strip(), ",") is None for _, line in body):
+        return False
+    if source.options.decimal is not None:
+        return source.options.decimal == ","
+    above = [line for number, line in top if number < body[0][0]]
+    if above and "," in above[-1]:
+        return False
+    if any(re.fullmatch(r"[-−]0,\d+|.*,0\d+", match[0].strip()) for match in pairs):
+        return True
+    wholes = [match[1] for match in pairs]
+    counter = wholes in ([str(i + first) for i in range(len(body))] for first in (0, 1))
+    if source.vector and len(body) == 1 and source.length in (1, 2):
+        return source.length == 1
+    if source.vector and len(body) > 1 and not counter:
+        return True
+    if source.vector or above or len(pairs) < len(body) or any(len(m[2]) > 3 for m in pairs):
+        if len(pairs) == len(body) or source.vector or 2 * len(pairs) > len(body):
+            number, line = next(line for line in body if len(pairs) == len(body) or "," in line[1])
+            raise InputError(
+                f"{source.label}, line {number}: {quote(line)} could be one number or two; "
+                "give --decimal comma or --delimiter comma"
+            )
+        return True
+    return False
+
+
+def _delimiter(top: Sequence[_Line], source: Source) -> str:
+    found = cells.find_delimiter([_REMARK.sub("", line[:1000]) for _, line in top[:60] + top[-20:]])
+    if found in (",", WHOLE_LINE) and _comma_is_decimal(top, source):
+        return WHOLE_LINE
+    return found
+
+
+def _at_once(block: str, layout: Layout, delimiter: str, decimal: str) -> Dense | None:
+    """The block's numbers by NumPy's parser, if they are all plain."""
+    if layout.margin or (decimal == "," and (delimiter == "," or "." in block)):
+        return None
+    if decimal == ",":
+        if re.search(r",(?!\d)|,(?<!\d,)", block):
+            return None
+        block = block.replace(",", ".")
+    padding = " " + delimiter
+    lines = [line.rstrip(padding) for line in numerals.respell(block).split("\n")]
+    lines = [line for line in lines if line and not _is_comment(line)]
+    values = numerals.parse_block(
+        lines,
+        delimiter=None if delimiter in (" ", WHOLE_LINE) else delimiter,
+        quotechar='"' if layout.index else None,
+        converters={0: lambda label: 0.0} if layout.index else None,
+    )
+    if values is None or values.shape != (len(lines), layout.width):
+        return None
+    return values[:, layout.index :]
+
+
+def _check_names(names: Sequence[str] | None, label: str) -> None:
+    for name in names or ():
+        if not text.looks_western(name):
+            raise InputError(
+                f"{label} is not UTF-8, and the column name {quote(name)} shows that it is not "
+                "Windows-1252 either; give its code page, as in --encoding cp1251"
+            )
+
+
+def read(source: Source) -> Contents:
+    decoded = text.decode(source)
+    content, options, where = decoded.content, source.options, f"{source.label}, line"
+    top, comment, declared = _top(content, options.skip)
+    delimiter = options.delimiter or declared or _delimiter(top, source)
+    rows = [row for line in top if (row := _row(*line, delimiter)).cells]
+    remark = _row(*comment, delimiter) if comment else None
+    layout = detect(Sample(rows, where, remark, spaced=delimiter == " "), source)
+    if decoded.guessed:
+        _check_names(layout.names, source.label)
+        layout.notes.append("the file is not UTF-8, and is read as Windows-1252")
+
+    start = 0
+    for _ in range(layout.start - 1):
+        start = content.index("\n", start) + 1
+    marks = "." if delimiter == ";" else ""
+    marks += '"' if delimiter == "," else ","
+    decimal = options.decimal or "."
+    if options.decimal is None and any(content.find(mark, start) >= 0 for mark in marks):
+        every = _rows(content, start, layout.start, delimiter)
+        decimal = table.find_decimal(every, layout, where, trust_points=delimiter != ";")
+
+    parts, count = [], 0
+    for number, block in text.blocks(content, start, layout.start):
+        part = _at_once(block, layout, delimiter, decimal)
+        if part is None:
+            part = table.convert(_rows(block, 0, number, delimiter), layout, where, decimal)
+        parts.append(part)
+        count += len(part)
+        check_size(source.label, count, part.shape[1])
+    if delimiter in cells.DELIMITER_NAMES:
+        layout.notes.append(f"cells are separated by {cells.DELIMITER_NAMES[delimiter]}")
+    if decimal == ",":
+        layout.notes.append("numbers have decimal commas")
+    array = Array(np.ascontiguousarray(np.concatenate(parts)), layout.names, tuple(layout.notes))
+    return Contents("text table", {"": lambda: array})

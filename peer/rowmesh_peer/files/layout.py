@@ -1,0 +1,318 @@
+"""Tell a table's titles, header and row labels from its numbers.
+
+Dropping a row or a column of numbers, or taking labels for numbers, changes the system without
+a sign. So each is done only on evidence, and a table that could be read both ways is refused.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files.cells import Quoted, Row, is_word
+from rowmesh_peer.files.model import Source
+from rowmesh_peer.files.names import quote
+from rowmesh_peer.files.numerals import is_missing, is_value
+
+# What R, pandas and rowmesh itself call a column of row labels; and what often is one.
+_LABEL_NAMES = ("", "unnamed: 0", "rownames", "row.names", "name")
+_COUNTER_NAMES = ("index", "idx", "id", "row", "no", "no.", "nr", "#", "obs")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The top of a table."""
+
+    rows: Sequence[Row]
+    where: str  # such as "a.csv, line", to be followed by a row's number
+    comment: Row | None = None  # the last comment above the rows
+    spaced: bool = False  # cells are separated by spaces, so a title has several
+    sheet: bool = False
+
+
+@dataclass
+class Layout:
+    """Rows numbered `start` and up hold `margin` empty cells, a label if `index`, and numbers."""
+
+    start: int
+    margin: int
+    width: int
+    index: bool = False
+    names: tuple[str, ...] | None = None
+    headed: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+def _is_text(row: Row) -> bool:
+    """No numbers, and more than missing values. A column may still be called Na or None."""
+    if any(is_value(cell) and not is_missing(cell) for cell in row.cells):
+        return False
+    filled = [cell for cell in row.cells if cell]
+    if len(filled) == 1:
+        prose = is_word(filled[0]) or re.search(r"^\D*$|[^\W\d]{2}", filled[0])
+        return bool(prose) and not is_missing(filled[0])
+    return not all(map(is_missing, filled[1:]))
+
+
+def _counts(cells: Sequence[str], first: int) -> bool:
+    return all(cell == str(number) for number, cell in enumerate(cells, first))
+
+
+def _is_counter(cells: Sequence[str]) -> bool:
+    return _counts(cells, 0) or _counts(cells, 1)
+
+
+def _all_fractional(rows: Sequence[Row], skip: int = 0) -> bool:
+    """Whether the numbers are all spelled as floats, so that a bare integer stands out."""
+    cells = [cell for row in rows for cell in row.cells[skip : skip + 20]]
+    return bool(cells) and all(re.search(r"[.,eE]", cell) for cell in cells)
+
+
+def _quoted_numbers(cells: Sequence[str]) -> bool:
+    """Quotes that are there by choice, not because the cell holds a comma."""
+    return all(isinstance(cell, Quoted) and "," not in cell for cell in cells)
+
+
+def _any_bare(rows: Sequence[Row]) -> bool:
+    return any(cell and not isinstance(cell, Quoted) for row in rows for cell in row.cells[1:20])
+
+
+def _margin(rows: Sequence[Row]) -> int:
+    """The empty columns to the left of the table. A title may stand in them."""
+    table = (row for row in rows if sum(map(bool, row.cells)) > 1 or not _is_text(row))
+    starts = (next((i for i, cell in enumerate(row.cells) if cell), 0) for row in table)
+    return min(starts, default=0)
+
+
+def _width(rows: Sequence[Row]) -> int:
+    """The length of the rows that hold most of the numbers."""
+    cells: Counter[int] = Counter()
+    for row in rows:
+        if not _is_text(row):
+            cells[len(row.cells)] += len(row.cells)
+    return max(cells, key=lambda width: (cells[width], width), default=0)
+
+
+def _preamble_length(rows: Sequence[Row], width: int) -> int:
+    """How many rows come before the numbers: titles, details such as "Run,4", and the header."""
+    worded = next(
+        (i for i, row in enumerate(rows) if not (_is_text(row) or is_word(row.cells[0]))), len(rows)
+    )
+    if 0 < worded < len(rows) and _is_text(last := rows[worded - 1]) and len(last.cells) == width:
+        return worded
+    length = next(
+        (i for i in range(worded) if len(rows[i].cells) == width and not _is_text(rows[i])), worded
+    )
+    if length < worded:
+        # The rows have labels, so a label and too few numbers is a damaged row, not a detail.
+        while length and not _is_text(rows[length - 1]):
+            length -= 1
+    return length
+
+
+class _Detector:
+    def __init__(self, sample: Sample, source: Source) -> None:
+        self.sample, self.source, self.options = sample, source, source.options
+        self.margin = _margin(sample.rows)
+        self.rows = [
+            Row(row.number, row.cells[self.margin :], row.span - self.margin)
+            for row in sample.rows
+            if row.cells[self.margin :]
+        ]
+        self.width = _width(self.rows)
+
+    def refusal(self, row: Row, problem: str) -> InputError:
+        return InputError(f"{self.sample.where} {row.number}: {problem}")
+
+    def fits(self, row: Row, data: Sequence[Row]) -> bool:
+        """Whether the row has a name for each column; R gives none to the column of labels."""
+        if len(row.cells) == self.width:
+            return self.width <= 2 or sum(map(bool, row.cells)) > 1
+        firsts = [row.cells[0] for row in data]
+        if len(row.cells) != self.width - 1 or not firsts:
+            return False
+        if row.span >= self.width and self.width > 2:
+            return len(row.cells) > 1
+        if self.width == 2:
+            return _quoted_numbers([row.cells[0], *firsts]) or (
+                self.sample.spaced and _counts(firsts, 1) and row.cells[0] in ("x", "V1")
+            )
+        labelled = _is_counter(firsts) or all(isinstance(c, Quoted) or is_word(c) for c in firsts)
+        return labelled or bool(self.options.index)
+
+    def text_header(self, preamble: Sequence[Row], data: Sequence[Row]) -> Row | None:
+        fitting = [row for row in preamble if _is_text(row) and self.fits(row, data)]
+        if not fitting:
+            last = preamble[-1] if preamble else None
+            if (
+                last
+                and not self.sample.spaced
+                and sum(map(bool, last.cells)) > 1
+                and _is_text(last)
+            ):
+                if len(last.cells) > self.width and data[0].span >= len(last.cells):
+                    self.width = len(last.cells)  # a named column without values
+                    return last
+                raise self.refusal(
+                    last,
+                    f"there are {len(last.cells)} names, but the rows have {self.width} cells; "
+                    f"correct it, or give --skip {last.number} if it is a title",
+                )
+            return None
+        if self.width == 1 or self.options.header:
+            return fitting[-1 if self.width == 1 else 0]
+        # Group names above the header, and units below it, tend to repeat or to leave gaps.
+        distinct = [
+            row
+            for row in fitting
+            if len({*row.cells[1:]} - {""}) == len(row.cells) - 1
+            and not all(cell[:1] in "([-" for cell in row.cells)
+        ]
+        first, *others = distinct or fitting
+        if others:
+            raise self.refusal(
+                first,
+                f"this row and the one numbered {others[0].number} could each hold the column "
+                f"names; give --header yes to take the first, or --skip {first.number} to drop it",
+            )
+        return first
+
+    def is_numeric_header(self, top: Row, data: Sequence[Row]) -> bool:
+        """Whether a first row with numbers in it holds names, as pandas and R can write them."""
+        cells, firsts = top.cells, [row.cells[0] for row in data]
+        if not data or not self.fits(top, data):
+            return False
+        if not cells[0] or cells[0].lower() == "unnamed: 0":
+            labelled = _is_counter(firsts) or all(map(is_word, firsts))
+            return len(cells) > 1 and (_counts(cells[1:], 0) or _quoted_numbers(cells) or labelled)
+        if len(cells) < self.width:
+            return _quoted_numbers(cells) or (self.sample.spaced and _counts(cells, 0))
+        numbers = [cell for cell in cells if not is_word(cell)]
+        marked = _quoted_numbers(cells) and _any_bare(data)
+        if (marked and not self.sample.sheet) or (
+            2 < len(numbers) < len(cells) and _counts(numbers, 0) and not is_word(firsts[0])
+        ):
+            return True
+        numbered, stands_out = _counts(cells, 0), _all_fractional(data)
+        if numbered and self.width == 1:
+            return stands_out and self.source.length == len(data) == len(self.rows) - 1
+        if self.source.vector and self.width == 2:
+            return False
+        if numbered and stands_out and self.width > 2:
+            return True
+        rising = all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in cells) and all(
+            int(left) < int(right) for left, right in pairwise(cells)
+        )
+        if (
+            marked
+            or (numbered and (stands_out or self.width > 2))
+            or (rising and stands_out and self.width > 3)
+        ):
+            raise self.refusal(
+                top,
+                f"the row that starts {quote(' '.join(cells[:4]))} could hold column names or "
+                "numbers; give --header yes or --header no",
+            )
+        return False
+
+    def comment_header(self) -> Row | None:
+        """numpy.savetxt writes its header as a comment."""
+        row = self.sample.comment
+        fits = row and 1 < len(row.cells) == self.width and len(set(row.cells)) == self.width
+        return row if row and fits and _is_text(row) else None
+
+    def header(self) -> tuple[Row | None, Sequence[Row]]:
+        """The row of names, and the rows of numbers."""
+        length = _preamble_length(self.rows, self.width)
+        preamble, data = self.rows[:length], self.rows[length:]
+        if self.options.header is False:
+            return None, [row for row in preamble if len(row.cells) == self.width] + data
+        if header := self.text_header(preamble, data):
+            # Only units may stand between the header and the numbers.
+            lost = [
+                row
+                for row in preamble
+                if row.number > header.number and (len(row.cells) == 1 or not _is_text(row))
+            ]
+            return header, lost + data
+        if self.options.header or self.is_numeric_header(data[0], data[1:]):
+            return data[0], data[1:]
+        return self.comment_header(), data
+
+    def has_index(self, header: Row | None, data: Sequence[Row]) -> bool:
+        if self.options.index is not None:
+            return self.options.index
+        if self.width == 1:
+            return False
+        firsts = [row.cells[0] for row in data]
+        corner = header.cells[0].lower() if header else None
+        if header and header.span < self.width:
+            return True
+        if all(map(is_word, firsts)) or (_quoted_numbers(firsts) and _any_bare(data)):
+            if not self.sample.sheet or not any(map(is_value, firsts)):
+                return True
+            doubtful = corner not in _LABEL_NAMES
+        elif corner in _LABEL_NAMES:
+            doubtful = any(is_value(c) and "." in c and not isinstance(c, Quoted) for c in firsts)
+        elif not _is_counter(firsts) or len(data) < 2:
+            return False
+        elif self.source.vector and self.width == 2:
+            return True
+        elif header:
+            if corner not in _COUNTER_NAMES:
+                return False
+            doubtful = True
+        else:
+            doubtful = (len(data) > 2 and _all_fractional(data, 1)) or (
+                len(data) > 3 and firsts[0] == "0"
+            )
+            if not doubtful:
+                return False
+        if doubtful:
+            raise self.refusal(
+                data[0],
+                f"the first column, which starts {quote(' '.join(firsts[:3]))}, could label the "
+                "rows or hold numbers; give --index yes or --index no",
+            )
+        return True
+
+    def names(self, header: Row, index: bool) -> tuple[str, ...] | None:
+        names = [str(cell) for cell in header.cells]
+        if index and header.span >= self.width:
+            names = names[1:]
+        if len(names) < self.width - index <= header.span:
+            names += [""] * (self.width - index - len(names))
+        if len(names) != self.width - index:
+            raise self.refusal(
+                header, f"there are {len(names)} names for {self.width - index} columns"
+            )
+        return None if _counts(names, 0) else tuple(names)
+
+
+def detect(sample: Sample, source: Source) -> Layout:
+    detector = _Detector(sample, source)
+    header, data = detector.header() if detector.width else (None, [])
+    if not data:
+        if len(sample.rows) > 1 and (row := sample.rows[1]).cells:
+            cell = next((c for c in row.cells if c and not is_value(c)), row.cells[0])
+            raise InputError(
+                f"{sample.where} {row.number}, column {row.cells.index(cell) + 1}: {quote(cell)} "
+                "is not a number, and no row of numbers was found; see --delimiter and --skip"
+            )
+        raise InputError(f"{source.label} has no rows of numbers")
+    index = detector.has_index(header, data)
+    if index and detector.width == 1:
+        raise InputError(f"{source.label} has one column, so --index yes leaves no numbers")
+    layout = Layout(data[0].number, detector.margin, detector.width, index, headed=bool(header))
+    unit = sample.where.rpartition(" ")[2]
+    if header:
+        layout.names = detector.names(header, index)
+        layout.notes.append(f"{unit} {header.number} is the header")
+    skipped = [row.number for row in detector.rows if row.number < layout.start and row != header]
+    if skipped:
+        layout.notes.append(f"the text on {unit} {', '.join(map(str, skipped))} is skipped")
+    if index:
+        layout.notes.append("the first column labels the rows and is left out")
+    return layout
