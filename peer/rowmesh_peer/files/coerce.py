@@ -175,7 +175,8 @@ def expand_pointers(
         or np.any(pointers[1:] < pointers[:-1])
     ):
         raise InputError(f"{what} is damaged: its sparse pointers do not fit its entries")
-    return np.repeat(np.arange(count, dtype=np.int32), np.diff(pointers.astype(np.int64)))
+    lengths = (pointers[1:] - pointers[:-1]).astype(np.int64)
+    return np.repeat(np.arange(count, dtype=np.int32), lengths)
 
 
 def _array_like(value: Any, what: str) -> Any:

@@ -99,7 +99,7 @@ def _comma_is_decimal(top: Sequence[_Line], source: Source) -> bool:
     return False
 
 
-def _delimiter(top: Sequence[_Line], source: Source) -> str:
+def _delimiter(top: list[_Line], source: Source) -> str:
     found = cells.find_delimiter([_REMARK.sub("", line[:1000]) for _, line in top[:60] + top[-20:]])
     if found in (",", WHOLE_LINE) and _comma_is_decimal(top, source):
         return WHOLE_LINE

@@ -44,8 +44,9 @@ def _sparse(archive: _Archive, layout: str, prefix: str = "") -> Matrix:
     check_size(what, rows, columns, 0)
     data = archive.load(prefix + "data")
     if layout == "coo" and "coords" in archive.keys:
-        *row, column = archive.load("coords")
-        return from_entries(what, (rows, columns), row[0] if row else column * 0, column, data)
+        coords = archive.load("coords")
+        down = coords[0] if len(shape) == 2 else np.zeros_like(coords[0])
+        return from_entries(what, (rows, columns), down, coords[-1], data)
     if layout == "coo":
         return from_entries(what, (rows, columns), archive.load("row"), archive.load("col"), data)
     if layout == "dia":
@@ -64,8 +65,8 @@ def _sparse(archive: _Archive, layout: str, prefix: str = "") -> Matrix:
         top, left = block_row[block] * data.shape[1], minor[block] * np.int64(data.shape[2])
         return from_entries(what, (rows, columns), top + down, left + across, data.ravel())
     major = expand_pointers(what, pointers, rows if layout == "csr" else columns, data.size)
-    where = (major, minor) if layout == "csr" else (minor, major)
-    return from_entries(what, (rows, columns), *where, data)
+    row, column = (major, minor) if layout == "csr" else (minor, major)
+    return from_entries(what, (rows, columns), row, column, data)
 
 
 def _named(archive: _Archive, key: str) -> Array:

@@ -21,7 +21,8 @@ _MISSING = re.compile(
 )
 _REAL = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:[ed][+-]?\d+)?"
 _COMPLEX = re.compile(
-    rf"\(?(?:[+-]?{_REAL} ?[+-] ?|[+-])?{_REAL}(?:[ij]|im)\)?|\( *[+-]?{_REAL} *, *[+-]?{_REAL} *\)",
+    rf"\(?(?:[+-]?{_REAL} ?[+-] ?|[+-])?{_REAL}(?:[ij]|im)\)?"
+    rf"|\( *[+-]?{_REAL} *, *[+-]?{_REAL} *\)",
     re.IGNORECASE,
 )
 

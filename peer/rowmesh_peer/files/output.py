@@ -1,6 +1,7 @@
 """Write results so that a file is either whole or absent, and reads back exactly."""
 
 import contextlib
+import io
 import os
 import stat
 from collections.abc import Callable, Iterator, Sequence
@@ -107,7 +108,9 @@ def _write_mat(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
     from scipy.io import savemat
 
     cells = {} if names is None else {"names": np.array(list(map(printable, names)), dtype=object)}
-    savemat(file, {"x": x, **cells}, oned_as="column")
+    held = io.BytesIO()  # savemat seeks, which a pipe cannot
+    savemat(held, {"x": x, **cells}, oned_as="column")
+    file.write(held.getvalue())
 
 
 _Writer = Callable[[BinaryIO, Vector, Sequence[str] | None], None]

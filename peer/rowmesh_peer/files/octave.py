@@ -1,0 +1,138 @@
+"""Octave's text format, which its `save` writes by default."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rowmesh_peer.arrays import Matrix, Vector
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import coerce, text
+from rowmesh_peer.files.columns import Body
+from rowmesh_peer.files.model import Array, Contents, Source
+from rowmesh_peer.files.names import printable, quote
+from rowmesh_peer.files.opening import damage_reported
+
+_START = re.compile(r"[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n?")
+_KEYWORD = re.compile(r"[#%] (?:(\w+): *(.*)|base, limit, increment.*)\n?")
+_DIMENSIONS = re.compile(r"[ \d]*\n?")
+_NUMERIC = re.compile(r"(.* )?(matrix|scalar|bool|range)|double_range")
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """One variable, or one field or cell of another."""
+
+    name: str
+    kind: str
+    keywords: dict[str, str]
+    body: str
+    line: int  # where the body starts
+
+    def size(self, keyword: str) -> int:
+        if not self.keywords.get(keyword, "").strip().isdecimal():
+            raise ValueError(f"'# {keyword}:' is missing above line {self.line}")
+        return int(self.keywords[keyword])
+
+    def shape(self) -> tuple[int, ...]:
+        if "ndims" in self.keywords:
+            return tuple(map(int, self.keywords["dimensions"].split()))
+        return self.size("rows"), self.size("columns")
+
+    def children(self) -> int:
+        """How many of the entries that follow belong to this one."""
+        if self.kind in ("scalar struct", "struct", "class"):
+            return self.size("length")
+        return math.prod(self.shape()) if self.kind == "cell" else 0
+
+
+def _entries(content: str) -> Iterator[_Entry]:
+    starts = list(_START.finditer(content))
+    line, counted = 1, 0
+    for start, end in zip(starts, [*(s.start() for s in starts[1:]), len(content)], strict=True):
+        keywords, offset = {}, start.end()
+        while match := _KEYWORD.match(content, offset, end):
+            keywords[match[1]], offset = match[2], match.end()
+            if match[1] == "ndims" and (sizes := _DIMENSIONS.match(content, offset, end)):
+                keywords["dimensions"], offset = sizes[0], sizes.end()
+        line, counted = line + content.count("\n", counted, offset), offset
+        # A file that was appended to has another "# Created by" between its variables.
+        body = content[offset:end].replace("\n#", "\n%")
+        yield _Entry(start[1].strip(), start[2].strip(), keywords, body, line)
+
+
+def _range(body: Body, what: str) -> Matrix:
+    base, limit, step = body.read(1, 3)[0].tolist()
+    # As in Octave, rounding does not cost the last element.
+    count = max(math.floor((limit - base) / step * (1 + 3 * np.finfo(float).eps)) + 1, 0)
+    coerce.check_size(what, 1, count)
+    values: Vector = base + step * np.arange(count)
+    return values.clip(min(base, limit), max(base, limit)).reshape(1, count)
+
+
+def _matrix(entry: _Entry, label: str, what: str) -> Matrix:
+    kind, body = entry.kind, Body(label, entry.body, 0, entry.line)
+    if "complex" in kind:
+        raise coerce.complex_error(what)
+    if kind.endswith(("scalar", "bool")):
+        return body.read(1, 1)
+    if kind.endswith("range"):
+        return _range(body, what)
+    if kind == "permutation matrix":
+        size = entry.size("size")
+        coerce.check_size(what, size, size, size)
+        moved, fixed = body.indices(body.read(size, 1), 0, size), np.arange(size)
+        row, column = (moved, fixed) if entry.keywords["orient"] == "c" else (fixed, moved)
+        return coerce.from_entries(what, (size, size), row, column, np.ones(size))
+    shape = rows, columns = coerce.matrix_shape(what, entry.shape())
+    if kind.startswith("sparse"):
+        coerce.check_size(what, rows, columns, entry.size("nnz"))
+        entries = body.read(entry.size("nnz"), 3)
+        where = body.indices(entries, 0, rows), body.indices(entries, 1, columns)
+        return coerce.from_entries(what, shape, *where, entries[:, 2])
+    if "diagonal" in kind:
+        coerce.check_size(what, rows, columns, min(shape))
+        diagonal = np.arange(min(shape))
+        return coerce.from_entries(what, shape, diagonal, diagonal, body.read(min(shape), 1)[:, 0])
+    coerce.check_size(what, rows, columns)
+    if "ndims" in entry.keywords:
+        return np.ascontiguousarray(body.read(rows * columns, None).reshape(columns, rows).T)
+    return body.read(rows, columns)
+
+
+def _array(entry: _Entry, label: str, name: str) -> Array:
+    what = f"{label}:{printable(name)}"
+    with damage_reported(what, "Octave file"):
+        values = _matrix(entry, label, what)
+    if not entry.body.rstrip(" ").endswith("\n") and entry.body:
+        line = entry.line + entry.body.count("\n")
+        raise InputError(f"{label}, line {line}: the file is cut off inside {quote(name)}")
+    return Array(values)
+
+
+def _variables(
+    entry: _Entry, following: Iterator[_Entry], prefix: str | None
+) -> Iterator[tuple[str, _Entry]]:
+    """The entry, or a struct's arrays under dotted names. Without a prefix it is only passed."""
+    if prefix is not None and _NUMERIC.fullmatch(entry.kind):
+        yield prefix + entry.name, entry
+    inner = (
+        f"{prefix}{entry.name}." if prefix is not None and entry.kind == "scalar struct" else None
+    )
+    for _ in range(entry.children()):
+        if (child := next(following, None)) is None:
+            raise ValueError(f"{entry.name} ends early")
+        yield from _variables(child, following, inner)
+
+
+def read(source: Source) -> Contents:
+    entries = _entries(text.decode(source).content)
+    variables: dict[str, Callable[[], Array]] = {}
+    with damage_reported(source.label, "Octave file"):
+        for top in entries:
+            for name, entry in _variables(top, entries, ""):
+                variables[name] = partial(_array, entry, source.label, name)
+    return Contents("Octave text", variables)
