@@ -8,7 +8,7 @@ from rowmesh_peer.limits import MAX_PEERS
 
 
 def partition(system: System, peers: int) -> list[System]:
-    """Consecutive blocks of rows, of which the first may be one row longer. Dense ones are views."""
+    """Consecutive blocks of rows, as even as can be, longer ones first. Dense ones are views."""
     rows = len(system.b)
     if not 1 <= peers <= MAX_PEERS:
         raise InputError(f"the number of peers must be from 1 to {MAX_PEERS}, not {peers}")

@@ -19,7 +19,9 @@ from rowmesh_peer.files.names import quote
 _SAMPLE_LINES, _LEAST_SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 20, 1 << 18
 
 _COMMENT = re.compile(r"\s*(?:[#%!]+|//|```)")
-_SHEET_ERROR = re.compile(r"\s*(#N/A|#[A-Z/0]+[!?]|#{3,}[,;\t])")
+_SHEET_ERROR = re.compile(
+    rf"\s*(({numerals.SHEET_ERROR})(\s*([,;\t]|$)|\s+[-+.\d])|#{{3,}}[,;\t]-?\d)"
+)
 _REMARK = re.compile(r"(?<=\d)\s+[#%!] [^\"]*$")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
 _TWO_INTEGERS = re.compile(r"\s*([-+−]?[0-9]+),([0-9]+)\s*")
@@ -86,16 +88,15 @@ def _comma_is_decimal(top: Sequence[_Line], source: Source) -> bool:
     counter = wholes in ([str(i + first) for i in range(len(body))] for first in (0, 1))
     if source.vector and len(body) == 1 and source.length in (1, 2):
         return source.length == 1
-    if source.vector and len(body) > 1 and not counter:
+    mixed = len(pairs) < len(body)
+    if (source.vector and len(body) > 1 and not counter) or (mixed and above):
         return True
-    if source.vector or above or len(pairs) < len(body) or any(len(m[2]) > 3 for m in pairs):
-        if len(pairs) == len(body) or source.vector or 2 * len(pairs) > len(body):
-            number, line = next(line for line in body if len(pairs) == len(body) or "," in line[1])
-            raise InputError(
-                f"{source.label}, line {number}: {quote(line)} could be one number or two; "
-                "give --decimal comma or --delimiter comma"
-            )
-        return True
+    if source.vector or above or mixed or any(len(match[2]) > 3 for match in pairs):
+        number, line = next(line for line in body if "," in line[1])
+        raise InputError(
+            f"{source.label}, line {number}: {quote(line)} could be one number or two; "
+            "give --decimal comma or --delimiter comma"
+        )
     return False
 
 
@@ -115,8 +116,8 @@ def _at_once(block: str, layout: Layout, delimiter: str, decimal: str) -> Dense 
             return None
         block = block.replace(",", ".")
     padding = " " + delimiter
-    lines = [line.rstrip(padding) for line in numerals.respell(block).split("\n")]
-    lines = [line for line in lines if line and not _is_comment(line)]
+    trimmed = (line.rstrip(padding) for line in block.split("\n"))
+    lines = [numerals.respell(line) for line in trimmed if line and not _is_comment(line)]
     values = numerals.parse_block(
         lines,
         delimiter=None if delimiter in (" ", WHOLE_LINE) else delimiter,

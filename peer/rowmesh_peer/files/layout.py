@@ -51,6 +51,8 @@ def _is_text(row: Row) -> bool:
         return False
     filled = [cell for cell in row.cells if cell]
     if len(filled) == 1:
+        if len(row.cells) == 1 and re.fullmatch(r"[a-z.]+ [-+]?\d+[.,]\d+", filled[0]):
+            return False  # a number with a remark, such as "about 1.5"
         prose = is_word(filled[0]) or re.search(r"^\D*$|[^\W\d]{2}", filled[0])
         return bool(prose) and not is_missing(filled[0])
     return not all(map(is_missing, filled[1:]))

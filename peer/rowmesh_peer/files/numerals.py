@@ -13,10 +13,13 @@ from rowmesh_peer.files.coerce import complex_error, in_range, value_problem
 from rowmesh_peer.files.names import quote
 from rowmesh_peer.limits import MAX_MAGNITUDE
 
+# Such as #DIV/0! and #N/A, in the spreadsheet's own language.
+SHEET_ERROR = r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0.]+[!?]|#N/?[ABDV]|#Н/Д"
+
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 _MISSING = re.compile(
     r"[+-]?(nan(\(\w*\))?|inf|infinity|∞|1\.#\w+)|n/?a|n\.a\.|<na>|null|none|missing|[-?.–—]|\*+"
-    r"|#(n/a|div/0!|value!|ref!|name\?|num!|null!|spill!|calc!)|#{3,}",
+    rf"|{SHEET_ERROR}|#{{3,}}",
     re.IGNORECASE,
 )
 _REAL = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:[ed][+-]?\d+)?"

@@ -38,7 +38,7 @@ _UNSUPPORTED = {
 
 _MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\s+(matrix|vector)\b", re.IGNORECASE)
 _OCTAVE = re.compile(r"^[#%] name: .*\n[#%] type: ", re.MULTILINE)
-_HARWELL_BOEING = re.compile(r".*\n[ \d]+\n[RCPIQ][SUHZR][AE] [ \d]+\n *\(", re.IGNORECASE)
+_HARWELL_BOEING = re.compile(r".*\n( +\d+|\d+)( +\d+){3,4} *\n[RCPIQ][SUHZR][AE] ", re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -120,6 +120,8 @@ def _format(source: Source) -> str:
         return "mat73"
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "mat5"
+    if re.match(rb"MATLAB \d\.\d MAT-file", head):
+        raise InputError(f"{source.label} is a damaged or cut-off MATLAB file")
     if _is_mat4(head):
         return "mat4"
     if head[257:262] == b"ustar":

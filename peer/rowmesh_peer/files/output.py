@@ -109,7 +109,7 @@ def _write_mat(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
 
     cells = {} if names is None else {"names": np.array(list(map(printable, names)), dtype=object)}
     held = io.BytesIO()  # savemat seeks, which a pipe cannot
-    savemat(held, {"x": x, **cells}, oned_as="column")
+    savemat(held, {"x": x, **cells}, oned_as="column")  # type: ignore[arg-type]
     file.write(held.getvalue())
 
 

@@ -1,4 +1,4 @@
-"""Excel workbooks. Each sheet with cells in it is a variable."""
+"""Excel workbooks. Each sheet with numbers in it is a variable."""
 
 import io
 import re
@@ -10,7 +10,7 @@ from itertools import chain, islice
 from typing import Any
 
 from rowmesh_peer.errors import InputError, require
-from rowmesh_peer.files import table
+from rowmesh_peer.files import numerals, table
 from rowmesh_peer.files.cells import Quoted, Row, Stored
 from rowmesh_peer.files.coerce import check_size
 from rowmesh_peer.files.layout import Sample, detect
@@ -70,6 +70,11 @@ def _sheet(source: Source, sheet: Any, label: str) -> Array:
     return Array(table.convert(rows, layout, where, decimal), layout.names, tuple(layout.notes))
 
 
+def _has_numbers(sheet: Any, source: Source) -> bool:
+    rows = (row for row in _rows(sheet, source.label) if row.number > source.options.skip)
+    return any(numerals.is_number(cell) for row in islice(rows, _SAMPLE_ROWS) for cell in row.cells)
+
+
 def _has_formulas(source: Source) -> bool:
     with zipfile.ZipFile(source.stream) as archive:
         sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
@@ -91,7 +96,7 @@ def read(source: Source) -> Contents:
                     f"{source.label} unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes"
                 )
         sheets = _open(source, cached=True).worksheets
-        used = [sheet for sheet in sheets if any(islice(_rows(sheet, source.label), 1))]
+        used = [sheet for sheet in sheets if _has_numbers(sheet, source)] or sheets[:1]
     return Contents(
         "Excel workbook",
         {

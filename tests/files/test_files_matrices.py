@@ -1,0 +1,196 @@
+"""The matrix formats, against what their usual writers produce and values worked out by hand."""
+
+import bz2
+import gzip
+import io
+import lzma
+import pickle
+import struct
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from file_samples import HARWELL_BOEING, OCTAVE, A, mat73
+from numpy.testing import assert_array_equal
+
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import opening, read_system
+
+SQUARE = A[:, :3]
+BANNER = "%%MatrixMarket matrix coordinate real general\n"
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_array])
+@pytest.mark.parametrize("matrix", [A, A.astype(int), SQUARE + SQUARE.T, SQUARE - SQUARE.T])
+def test_matrix_market_from_scipy(tmp_path, load, form, matrix):
+    scipy.io.mmwrite(tmp_path / "a.mtx", form(matrix))
+    assert_array_equal(load(tmp_path / "a.mtx")[0], matrix)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+def test_matrix_market_adds_repeats_and_knows_fortran(save, load, pack):
+    content = BANNER + "2 2 3\n1 2 1.0D+03\n% remark\n\n1 2 1\n2 1 −2\n"
+    assert load(save(pack(content.encode())))[0].tolist() == [[0, 1001], [-2, 0]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (BANNER + "2 2 2\n1 1 1\n", "line 3: the file is cut off after 1 of 2"),
+        (BANNER + "2 2 2\n1 1 1\n2 2", "line 4, column 3"),
+        (BANNER + "2 2 1\n1 1 1\n2 2 1\n", "line 4: there are 2 entries"),
+        (BANNER + "2 2 2\n1 1 1\n\n2 0 1\n", "line 5, column 2: the index 0"),
+        (BANNER + "2 2 1\n1.5 1 1\n", "line 3, column 1"),
+        (BANNER + "2 2 1\n1 1 nan\n", "line 3, column 3: the value is NaN"),
+        (BANNER + "2 2 1\n1 1 1x\n", "line 3, column 3"),
+        (BANNER + "2 2 99999999999\n", "limit"),
+        (BANNER + "99999999999 2 1\n1 1 1\n", "limit"),
+        (BANNER.replace("general", "symmetric") + "2 2 2\n1 2 1\n2 1 1\n", "stores both"),
+        (BANNER.replace("real", "complex") + "1 1 1\n1 1 1 0\n", "complex"),
+        ("2 2 1\n1 1 1\n", "banner is missing"),
+    ],
+)
+def test_matrix_market_refusals(save, load, content, message):
+    with pytest.raises(InputError, match=message):
+        load(save(content, "a.mtx"))
+
+
+def test_harwell_boeing_from_scipy(tmp_path, load):
+    matrix = scipy.sparse.random_array((30, 30), density=0.2, rng=1, format="csc") * -1e5
+    scipy.io.hb_write(tmp_path / "a.rua", matrix)
+    assert_array_equal(load(tmp_path / "a.rua")[0], matrix.toarray())
+
+
+def test_harwell_boeing_with_touching_fields_and_a_right_side(save):
+    system = read_system(save(HARWELL_BOEING))
+    assert system.a.toarray().tolist() == [[1.5, 0, -30], [0, -2, 0.4]]
+    assert system.b.tolist() == [7, -8]
+
+
+@pytest.mark.parametrize(
+    ("kind", "values", "expected"),
+    [
+        ("rsa", " 4.0 5.0\n", [[4, 5], [5, 0]]),
+        ("psa", "", [[1, 1], [1, 0]]),
+        ("iua", "   4   5\n", [[4, 0], [5, 0]]),
+    ],
+)
+def test_rutherford_boeing(save, load, kind, values, expected):
+    content = f"title\n 3 1 1 1\n{kind}   2 2 2 0\n(3I2) (2I2) (2F4.1)\n 1 3 3\n 1 2\n{values}"
+    assert load(save(content))[0].tolist() == expected
+
+
+@pytest.mark.parametrize("dtype", ["f4", ">f8", "i2", "?"])
+def test_npy(tmp_path, load, dtype):
+    np.save(tmp_path / "a.npy", np.asfortranarray(A.astype(dtype)))
+    assert_array_equal(load(tmp_path / "a.npy")[0], A.astype(dtype))
+
+
+def test_npy_records_are_named_columns(tmp_path, load):
+    np.save(tmp_path / "a.npy", np.array([(1, 2.5), (3, 4)], dtype=[("p", "i4"), ("q", "f8")]))
+    values, names = load(tmp_path / "a.npy")
+    assert (values.tolist(), names) == ([[1, 2.5], [3, 4]], ("p", "q"))
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dia", "bsr"])
+def test_sparse_npz(tmp_path, load, layout):
+    matrix = np.kron(A, [[1, 2], [3, 4]])
+    scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.csr_array(matrix).asformat(layout))
+    assert_array_equal(load(tmp_path / "a.npz")[0], matrix)
+
+
+def test_several_arrays_need_a_choice(tmp_path, load):
+    np.savez(tmp_path / "a.npz", p=A, q=2 * A)
+    assert_array_equal(load(f"{tmp_path / 'a.npz'}:q")[0], 2 * A)
+    with pytest.raises(InputError, match=r"'p', 'q'.*:VARIABLE"):
+        load(tmp_path / "a.npz")
+
+
+def test_pickles_are_refused(tmp_path, save, load):
+    np.save(tmp_path / "a.npy", np.array([{}]), allow_pickle=True)
+    np.savez(tmp_path / "a.npz", A=scipy.sparse.csr_array(A))
+    for path in (tmp_path / "a.npy", tmp_path / "a.npz", save(pickle.dumps(A))):
+        with pytest.raises(InputError, match="pickle"):
+            load(path)
+
+
+@pytest.mark.parametrize(("side", "message"), [(10**6, "limit"), (30_000, "cut off")])
+def test_a_header_that_claims_too_much_is_refused(tmp_path, save, load, side, message):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (side, side)}
+    )
+    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
+        archive.writestr("A.npy", header.getvalue())
+    mat4 = struct.pack("<5i", 0, side, side, 0, 2) + b"A\0"
+    for path in (save(header.getvalue()), tmp_path / "a.npz", save(mat4, "a.mat")):
+        with pytest.raises(InputError, match=message):
+            load(path)
+
+
+def test_unpacking_stops_at_the_limit(save, load, monkeypatch):
+    monkeypatch.setattr(opening, "MAX_UNPACKED_BYTES", 1000)
+    with pytest.raises(InputError, match="limit"):
+        load(save(gzip.compress(b"1\n" * 1000)))
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_array])
+@pytest.mark.parametrize("way", [{}, {"do_compression": True}, {"format": "4"}])
+def test_matlab_from_scipy(tmp_path, form, way):
+    arrays = {"note": "text", "A": form(A), "y": np.array([1, 2, 3], "i2"), "z": np.array([1j])}
+    scipy.io.savemat(path := str(tmp_path / "a.mat"), arrays, **way)
+    system = read_system(path)
+    assert_array_equal(scipy.sparse.coo_array(system.a).toarray(), A)
+    assert system.b.tolist() == [1, 2, 3]
+    with pytest.raises(InputError, match="complex"):
+        read_system(path, path + ":z")
+
+
+def test_matlab_nested_structs_and_logical_sparse(tmp_path, load):
+    inner = {"cell": np.array([1, "a"], dtype=object), "M": scipy.sparse.csc_array(A > 0)}
+    scipy.io.savemat(tmp_path / "a.mat", {"s": {"t": inner, "u": A}}, do_compression=True)
+    assert_array_equal(load(f"{tmp_path / 'a.mat'}:s.t.M")[0], A > 0)
+
+
+def test_matlab_73(tmp_path, save, load):
+    system = read_system(save(gzip.compress(mat73()), "packed.mat"))
+    assert_array_equal(system.a.toarray(), A)
+    assert system.b.tolist() == [1, 2, 3]
+    assert_array_equal(load(save(mat73(), "a.mat") + ":dense")[0], A.astype("i2"))
+
+
+def test_matlab_73_refuses_an_unwritten_giant(save):
+    with h5py.File(path := save(mat73(), "a.mat"), "r+") as file:
+        giant = file.create_dataset("giant", (20_000, 20_000), "f8", chunks=True)
+        giant.attrs["MATLAB_class"] = np.bytes_("double")
+    with pytest.raises(InputError, match="more values than the file can hold"):
+        read_system(path + ":giant")
+
+
+@pytest.mark.parametrize(
+    ("variable", "expected"),
+    [
+        ("A", [[1, 2, 3], [4, 5, 6]]),
+        ("b", [[7], [8]]),
+        ("s.n", [[1, 3], [2, 4]]),
+        ("s.S", [[0, 0, 2.5], [-1, 0, 0]]),
+        ("r", [[0, 0.1, 0.2, 0.3]]),
+        ("D", [[2, 0], [0, 3]]),
+        ("P", [[0, 0, 1], [1, 0, 0], [0, 1, 0]]),
+        ("k", [[9]]),
+    ],
+)
+def test_octave(save, load, variable, expected):
+    assert load(f"{save(OCTAVE)}:{variable}")[0].tolist() == expected
+
+
+def test_octave_refusals(save, load):
+    with pytest.raises(InputError, match="complex"):
+        load(save(OCTAVE) + ":z")
+    with pytest.raises(InputError, match="line 7, column 2"):
+        load(save(OCTAVE.replace(" 5 ", " NA ")))
+    with pytest.raises(InputError, match="cut off"):
+        load(save(OCTAVE[: OCTAVE.index(" 6") + 2]))

@@ -1,0 +1,105 @@
+"""Mutated files give the right data or our own error, and nothing else."""
+
+import gzip
+import io
+import random
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse
+from file_samples import HARWELL_BOEING, OCTAVE, A, mat73
+
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import ReadOptions, System
+from rowmesh_peer.files.npz import write_rows
+from rowmesh_peer.files.opening import opened
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+SPARSE = scipy.sparse.csr_array(A)
+FRAME = pd.DataFrame(A, columns=list("pqrs"))
+NESTED = {"s": {"A": SPARSE, "b": A[:, 0]}, "dense": A}
+
+
+def written(write, *arguments, **options):
+    held = io.BytesIO()
+    write(held, *arguments, **options)
+    return held.getvalue()
+
+
+SAMPLES = {
+    "csv": FRAME.to_csv().encode(),
+    "semicolons": FRAME.to_csv(sep=";", decimal=",", quoting=2).encode("utf-16"),
+    "spaces": written(np.savetxt, A, "%g", header="p q r s"),
+    "column": b"b\n1,5\n2\n-3,25\n",
+    "coordinate": written(scipy.io.mmwrite, SPARSE),
+    "array": written(scipy.io.mmwrite, A @ A.T),
+    "harwell-boeing": HARWELL_BOEING.encode(),
+    "octave": OCTAVE.encode(),
+    "npy": written(np.save, A),
+    "mat4": written(scipy.io.savemat, {"A": SPARSE, "b": A}, format="4"),
+    "mat5": written(scipy.io.savemat, NESTED),
+    "mat7": written(scipy.io.savemat, NESTED, do_compression=True),
+    "gzip": gzip.compress(FRAME.to_csv().encode(), mtime=0),
+    "npz": written(scipy.sparse.save_npz, SPARSE),
+    "rows": written(write_rows, System(SPARSE, A[:, 0], tuple("pqrs"))),
+    "xlsx": written(FRAME.to_excel),
+    "mat73": mat73(),
+}
+CHECKSUMMED = {"mat7", "gzip", "npz", "rows", "xlsx"}
+TRIALS = {"xlsx": 100, "mat73": 4}
+PIECES = [*(bytes([c]) for c in b'\n\r\t ,;"#%-.e09()\0\xff'), b"nan", b"9" * 30, b"\xff" * 4]
+
+
+def mutate(data, rng):
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        at = rng.randrange(len(data) + 1)
+        piece = rng.choice([*PIECES, rng.randbytes(1), rng.randbytes(1)])
+        data = rng.choice(
+            [
+                data[:at] + piece + data[at + len(piece) :],
+                data[:at] + piece + data[at + len(piece) :],
+                data[:at] + piece + data[at:],
+                data[:at] + data[at + rng.randint(1, 9) :],
+                data[:at],
+            ]
+        )
+    return data
+
+
+def arrays(path):
+    """Every array that can be read from the file, as its shape and its nonzero entries."""
+    found = {}
+    try:
+        with opened(path, ReadOptions()) as contents:
+            for name, read in contents.variables.items():
+                try:
+                    matrix = scipy.sparse.coo_array(read().values)
+                except InputError:
+                    continue
+                assert matrix.dtype == np.float64 and np.isfinite(matrix.data).all()
+                found[name] = matrix.shape, list(zip(*matrix.coords, matrix.data, strict=True))
+    except InputError as error:
+        assert path in str(error) and str(error).isprintable()
+    return found
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_mutations_raise_only_our_error(save, kind):
+    original = arrays(save(SAMPLES[kind]))
+    assert original
+    for seed in range(TRIALS.get(kind, 300)):
+        found = arrays(save(mutate(SAMPLES[kind], random.Random(seed))))
+        if kind in CHECKSUMMED:
+            assert all(found[name] == original[name] for name in found.keys() & original), seed
+
+
+@pytest.mark.parametrize("kind", ["harwell-boeing", "octave", "npy", "mat4", "mat5", "gzip"])
+def test_a_file_cut_anywhere_never_gives_other_values(save, kind):
+    original = arrays(save(SAMPLES[kind]))
+    # Before the end of its signature, a file is just a short text.
+    for end in range({"harwell-boeing": 154, "mat5": 19}.get(kind, 0), len(SAMPLES[kind])):
+        found = arrays(save(SAMPLES[kind][:end]))
+        assert all(found[name] == original.get(name) for name in found), end
