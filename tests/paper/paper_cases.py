@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linprog
 
-from rowmesh.paper import Network, example
+from rowmesh.paper import Network, Trajectory, example
 
 ROUNDING = 1e-11
 
@@ -58,3 +58,17 @@ def random_case(seed):
             graph[i].add(j)
             graph[j].add(i)
     return Case(A, rng.normal(size=len(A)), tuple(rows), tuple(tuple(sorted(g)) for g in graph))
+
+
+def explicit_euler(update, start, *, until, step=0.004):
+    """What not to do: y ← y + h Σ k M sign(Dy)."""
+    times = step * np.arange(round(until / step) + 1)
+    states = [start.ravel()]
+    for t in times[:-1]:
+        y = states[-1]
+        velocity = sum(
+            term.gain.mean(t, t + step) * (term.matrix @ np.sign(term.sign_of @ y))
+            for term in update
+        )
+        states.append(y + step * velocity)
+    return Trajectory(times, np.reshape(states, (len(times), *start.shape)))

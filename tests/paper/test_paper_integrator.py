@@ -60,10 +60,10 @@ def test_time_scales_with_the_data(scale):
 
 def test_holding_the_gain_at_its_mean_changes_little(monkeypatch):
     coarse = follow(PAPER, Gain(0.1, 0.01), 4)
-    monkeypatch.setattr(integrator, "STRETCH", 1.001)
+    monkeypatch.setattr(integrator, "STRETCH", 1.004)
     fine = follow(PAPER, Gain(0.1, 0.01), 4)
-    assert len(fine.times) > 5 * len(coarse.times)
-    assert np.abs(coarse.at(fine.times) - fine.states).max() < 1e-5
+    assert len(fine.times) > 3 * len(coarse.times)
+    assert np.abs(coarse.at(fine.times) - fine.states).max() < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -23,11 +23,14 @@ def sample(seconds, residual, gap, stage="gossip"):
 def draw(tmp_path, monkeypatch):
     """Draw a real file, and give back the axes: convergence, network, solution."""
     figures, save = [], plot.save
-    monkeypatch.setattr(
-        plot, "save", lambda figure, path: (figures.append(figure), save(figure, path))
-    )
 
-    def draw(name="out.png", graph=((1,), (0,)), **changes):
+    def draw(name="out.png", graph=((1,), (0,)), render=True, **changes):
+        def keep(figure, path):
+            figures.append(figure)
+            if render:
+                save(figure, path)
+
+        monkeypatch.setattr(plot, "save", keep)
         job = {
             "status": "solved",
             "x": np.array([0.0, 2.0, -1.0]),
@@ -113,7 +116,7 @@ def test_names_are_plain_text(draw, columns):
 )
 def test_peers_stand_apart_and_every_link_is_drawn(draw, shape, peers):
     graph = topology.build(shape, peers)
-    links, nodes = draw(graph=graph)[1].collections
+    links, nodes = draw(graph=graph, render=False)[1].collections
     places = np.asarray(nodes.get_offsets())
     assert len(places) == peers and pdist(places).min() > 0.05
     expected = [places[[i, j]] for i in range(peers) for j in graph[i] if i < j]

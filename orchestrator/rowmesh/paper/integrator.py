@@ -25,7 +25,7 @@ from rowmesh_peer.errors import InputError
 # digits under it, even after thousands of corners.
 ZERO = 1e-11
 # Within one stretch, δ̄/(t+1) falls by this factor.
-STRETCH = 1.01
+STRETCH = 1.02
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ answer, since that seldom changes by more than an entry from corner to corner.
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lstsq
 
 from rowmesh_peer.arrays import Dense, Vector
 
@@ -27,7 +28,7 @@ def shortest(M: Dense, phi: Vector, *, open_: NDArray[np.bool_]) -> tuple[Vector
     free = open_ & (np.abs(phi) < 1)
     for _ in range(PASSES_PER_ENTRY * (len(phi) + 1)):
         move = np.zeros_like(phi)
-        move[free] = np.linalg.lstsq(M[:, free], -M @ phi, rcond=RANK)[0]
+        move[free] = lstsq(M[:, free], -(M @ phi), cond=RANK, lapack_driver="gelsy")[0]
         over = np.flatnonzero(np.abs(phi + move) > 1)
         if len(over):
             # Go as far as the first bound, and pin that entry there.
