@@ -24,7 +24,7 @@ _SHEET_ERROR = re.compile(
 )
 _REMARK = re.compile(r"(?<=\d)\s+[#%!] [^\"]*$")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
-_TWO_INTEGERS = re.compile(r"\s*([-+−]?[0-9]+),([0-9]+)\s*")
+_ONE_COMMA = re.compile(r"\s*([-+−]?[0-9]+),([0-9]+(?:[eEdD][-+]?[0-9]+)?)\s*")
 
 _Line = tuple[int, str]
 
@@ -71,14 +71,18 @@ def _top(content: str, skip: int) -> tuple[list[_Line], _Line | None, str | None
     return top, comment, declared
 
 
-def _comma_is_decimal(top: Sequence[_Line], source: Source) -> bool:
-    """Lines such as 12,5 are one column with decimal commas, or two columns of integers."""
+def _is_one_column(top: Sequence[_Line], source: Source) -> bool | None:
+    """Lines such as 12,5 are one column with decimal commas, or two columns of integers.
+
+    None means that the lines are not of this kind.
+    """
     body = [line for line in top if re.match(r"\s*[+\-−]?\d", line[1])]
-    pairs = [match for _, line in body if (match := _TWO_INTEGERS.fullmatch(line))]
+    pairs = [match for _, line in body if (match := _ONE_COMMA.fullmatch(line))]
     if not pairs or any(numerals.parse(line.strip(), ",") is None for _, line in body):
-        return False
+        return None
     if source.options.decimal is not None:
-        return source.options.decimal == ","
+        grouped = source.vector and all(len(match[2]) == 3 for match in pairs)
+        return source.options.decimal == "," or grouped
     above = [line for number, line in top if number < body[0][0]]
     if above and "," in above[-1]:
         return False
@@ -101,9 +105,15 @@ def _comma_is_decimal(top: Sequence[_Line], source: Source) -> bool:
 
 
 def _delimiter(top: list[_Line], source: Source) -> str:
+    # Semicolons that only end lines say nothing of what divides them.
+    bare = [(number, line.rstrip("; ")) for number, line in top]
+    ended = bare != [(number, line.rstrip(" ")) for number, line in top]
+    if ended and not any(";" in line for _, line in bare):
+        found = _delimiter(bare, source)
+        return ";" if found == WHOLE_LINE else found
     found = cells.find_delimiter([_REMARK.sub("", line[:1000]) for _, line in top[:60] + top[-20:]])
-    if found in (",", WHOLE_LINE) and _comma_is_decimal(top, source):
-        return WHOLE_LINE
+    if found in (",", WHOLE_LINE) and (single := _is_one_column(top, source)) is not None:
+        return WHOLE_LINE if single else ","
     return found
 
 
@@ -115,12 +125,16 @@ def _at_once(block: str, layout: Layout, delimiter: str, decimal: str) -> Dense 
         if re.search(r",(?!\d)|,(?<!\d,)", block):
             return None
         block = block.replace(",", ".")
-    padding = " " + delimiter
-    trimmed = (line.rstrip(padding) for line in block.split("\n"))
+    separator = None if delimiter in (" ", WHOLE_LINE) else delimiter
+    if not layout.index:
+        values = numerals.parse_block(block.split("\n"), delimiter=separator)
+        if values is not None and values.shape[1] == layout.width:
+            return values
+    trimmed = (line.rstrip(" " + delimiter) for line in block.split("\n"))
     lines = [numerals.respell(line) for line in trimmed if line and not _is_comment(line)]
     values = numerals.parse_block(
         lines,
-        delimiter=None if delimiter in (" ", WHOLE_LINE) else delimiter,
+        delimiter=separator,
         quotechar='"' if layout.index else None,
         converters={0: lambda label: 0.0} if layout.index else None,
     )
@@ -168,6 +182,14 @@ def read(source: Source) -> Contents:
         parts.append(part)
         count += len(part)
         check_size(source.label, count, part.shape[1])
+    if layout.index and options.index is None:
+        end = len(content.rstrip(" \t\n,;"))
+        last = _row(
+            content.count("\n", 0, end) + 1,
+            content[content.rfind("\n", 0, end) + 1 : end],
+            delimiter,
+        )
+        table.refuse_totals(last, layout, where)
     if delimiter in cells.DELIMITER_NAMES:
         layout.notes.append(f"cells are separated by {cells.DELIMITER_NAMES[delimiter]}")
     if decimal == ",":

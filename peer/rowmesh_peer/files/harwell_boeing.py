@@ -67,14 +67,14 @@ class _Cards:
         line = self.take().rstrip()
         # Fields may touch, so only their width divides them; but some writers ignore the width.
         fields = line.split()
-        if len(fields) != count:
+        if len(fields) != count or re.search("[ED] ", line):
             fields = [line[i * form.width : (i + 1) * form.width].strip() for i in range(count)]
             if len(line) < count * form.width:
                 raise InputError(
                     f"{self.place}, column {len(line) // form.width + 1}: "
                     f"the line should hold {count} numbers; the file is cut off or damaged"
                 )
-        elif self.taken == len(self.lines) and len(line) < count * (form.width - 1):
+        elif self.taken == len(self.lines) and len(line) < count * form.width:
             raise InputError(f"{self.place}, column {count}: the file is cut off")
         return fields
 

@@ -131,7 +131,7 @@ class _Detector:
     def fits(self, row: Row, data: Sequence[Row]) -> bool:
         """Whether the row has a name for each column; R gives none to the column of labels."""
         if len(row.cells) == self.width:
-            return self.width <= 2 or sum(map(bool, row.cells)) > 1
+            return True
         firsts = [row.cells[0] for row in data]
         if len(row.cells) != self.width - 1 or not firsts:
             return False
@@ -197,7 +197,9 @@ class _Detector:
             2 < len(numbers) < len(cells) and _counts(numbers, 0) and not is_word(firsts[0])
         ):
             return True
-        numbered, stands_out = _counts(cells, 0), _all_fractional(data)
+        labelled = len(cells) > 2 and is_word(cells[0]) and all(map(is_word, firsts))
+        cells = cells[labelled:]
+        numbered, stands_out = _counts(cells, 0), _all_fractional(data, labelled)
         if numbered and self.width == 1:
             return stands_out and self.source.length == len(data) == len(self.rows) - 1
         if self.source.vector and self.width == 2:
@@ -210,7 +212,8 @@ class _Detector:
         if (
             marked
             or (numbered and (stands_out or self.width > 2))
-            or (rising and stands_out and self.width > 3)
+            or (rising and stands_out and (labelled or self.width > 3))
+            or (labelled and self.width > 3 and _counts(cells, 1))
         ):
             raise self.refusal(
                 top,
@@ -289,6 +292,12 @@ class _Detector:
         if len(names) != self.width - index:
             raise self.refusal(
                 header, f"there are {len(names)} names for {self.width - index} columns"
+            )
+        if index and self.options.index is None and re.fullmatch(r"|Unnamed: \d+", names[0]):
+            raise self.refusal(
+                header,
+                "the second column has no name, so it may label the rows as the first does; "
+                "remove it, or give --index yes to leave out only the first",
             )
         return None if _counts(names, 0) else tuple(names)
 

@@ -23,6 +23,8 @@ def _refusal(path: str, reason: str) -> InputError:
 
 def _is_stream(path: str) -> bool:
     """Pipes and devices, such as /dev/stdout, must be written to and never replaced."""
+    if path.startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/")):
+        return True  # even when the shell has pointed it at a file
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
@@ -71,7 +73,7 @@ def _replacing(target: str) -> Iterator[BinaryIO]:
 def atomic_write(path: str) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` only if the block ends without an error."""
     try:
-        with open(path, "wb") if _is_stream(path) else _replacing(os.path.realpath(path)) as file:
+        with open(path, "ab") if _is_stream(path) else _replacing(os.path.realpath(path)) as file:
             yield file
     except OSError as error:
         raise _refusal(path, error.strerror or str(error)) from error

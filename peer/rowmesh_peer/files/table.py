@@ -11,6 +11,8 @@ from rowmesh_peer.files.cells import Row, Stored
 from rowmesh_peer.files.layout import Layout
 from rowmesh_peer.files.names import quote
 
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+
 
 def find_decimal(rows: Iterable[Row], layout: Layout, where: str, trust_points: bool) -> str:
     """The mark of the first number that reads one way only.
@@ -64,6 +66,17 @@ def _numbers(row: Row, layout: Layout, where: str, decimal: str) -> list[float]:
             f"but the table has {end}; it is ragged or cut off"
         )
     return values
+
+
+def refuse_totals(last: Row, layout: Layout, where: str) -> None:
+    """Under labelled rows, a row of totals would pass for one more equation."""
+    label = "".join(last.cells[layout.margin : layout.margin + 1])
+    solution = layout.names == ("x",)  # its labels are the names of columns, which can be anything
+    if not solution and label.lower().rstrip(":") in _TOTALS:
+        raise InputError(
+            f"{where} {last.number}: the row {quote(label)} looks like a summary of the others; "
+            "remove it, or give --index yes to keep it"
+        )
 
 
 def convert(rows: Iterable[Row], layout: Layout, where: str, decimal: str) -> Dense:

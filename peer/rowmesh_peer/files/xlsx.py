@@ -20,6 +20,7 @@ from rowmesh_peer.files.opening import MAX_UNPACKED_BYTES, damage_reported
 
 _SAMPLE_ROWS = 300
 _SHEET_ROWS = 1 << 20  # Excel's own limit
+_BARE_FORMULA = re.compile(rb'(?<!t="str")><f\b[^>]*(/>|>[^<]*</f>)(<v ?/>|<v></v>)?</c>')
 
 
 def _cell(value: object) -> str:
@@ -51,23 +52,35 @@ def _uncomputed_formula(source: Source, title: str) -> str:
     return ""
 
 
+def _table(rows: Iterator[Row], source: Source, label: str) -> Array:
+    top, where, options = list(islice(rows, _SAMPLE_ROWS)), f"{label}, row", source.options
+    # A sheet has no short rows, only empty cells.
+    span = max((len(row.cells) for row in top), default=0)
+    sample = Sample([Row(row.number, row.cells, span) for row in top], where, sheet=True)
+    layout = detect(sample, source)
+    body = []
+    for row in chain(top, rows):
+        if row.number >= layout.start:
+            body.append(Row(row.number, row.cells, span))
+            check_size(label, len(body), layout.width)
+            if "" in row.cells[layout.margin + layout.index :]:
+                break  # it is reported below, and rows of gaps could fill the memory
+    decimal = options.decimal or table.find_decimal(body, layout, where, trust_points=True)
+    values = table.convert(body, layout, where, decimal)
+    if layout.index and options.index is None:
+        table.refuse_totals(body[-1], layout, where)
+    return Array(values, layout.names, tuple(layout.notes))
+
+
 def _sheet(source: Source, sheet: Any, label: str) -> Array:
     with damage_reported(label, "workbook"), warnings.catch_warnings(action="ignore"):
-        if _has_formulas(source) and (place := _uncomputed_formula(source, sheet.title)):
+        if _lacks_values(source) and (place := _uncomputed_formula(source, sheet.title)):
             raise InputError(
                 f"{label}, {place}: a formula has no stored value; "
                 "open the workbook in a spreadsheet and save it again"
             )
-        rows = [row for row in _rows(sheet, label) if row.number > source.options.skip]
-    # A sheet has no short rows, only empty cells.
-    span = max((len(row.cells) for row in rows), default=0)
-    rows = [Row(row.number, row.cells, span) for row in rows]
-    where = f"{label}, row"
-    layout = detect(Sample(rows[:_SAMPLE_ROWS], where, sheet=True), source)
-    rows = [row for row in rows if row.number >= layout.start]
-    check_size(label, len(rows), layout.width)
-    decimal = source.options.decimal or table.find_decimal(rows, layout, where, trust_points=True)
-    return Array(table.convert(rows, layout, where, decimal), layout.names, tuple(layout.notes))
+        rows = (row for row in _rows(sheet, label) if row.number > source.options.skip)
+        return _table(rows, source, label)
 
 
 def _has_numbers(sheet: Any, source: Source) -> bool:
@@ -75,10 +88,11 @@ def _has_numbers(sheet: Any, source: Source) -> bool:
     return any(numerals.is_number(cell) for row in islice(rows, _SAMPLE_ROWS) for cell in row.cells)
 
 
-def _has_formulas(source: Source) -> bool:
+def _lacks_values(source: Source) -> bool:
+    """A quick look for formulas without values, since finding their rows takes two more passes."""
     with zipfile.ZipFile(source.stream) as archive:
         sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-        return any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in sheets)
+        return any(_BARE_FORMULA.search(archive.read(name)) for name in sheets)
 
 
 def _open(source: Source, cached: bool) -> Any:
