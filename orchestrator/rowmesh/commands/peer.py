@@ -1,0 +1,92 @@
+"""`rowmesh peer`."""
+
+import argparse
+import asyncio
+import logging
+import signal
+
+from rowmesh.commands import running
+from rowmesh.commands.reading import add_read_arguments, read_options
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import System, read_system
+from rowmesh_peer.network.policy import Policy
+from rowmesh_peer.numerics.rows import exposed_rows
+from rowmesh_peer.trust.cluster import ClusterFile, load_cluster, split_address
+
+log = logging.getLogger("rowmesh")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", metavar="NAME", help="this peer's name in the cluster file")
+    parser.add_argument("A", nargs="?", help="its own rows, which it never uploads")
+    parser.add_argument("b", nargs="?", help="their right-hand side, unless the first file has it")
+    running.add_cluster_arguments(parser)
+    parser.add_argument("--private", action="store_true", help="take part in --method private only")
+    parser.add_argument(
+        "--listen", metavar="HOST:PORT", help="where to listen (default: its address in the file)"
+    )
+    parser.add_argument("--metrics", metavar="HOST:PORT", help="serve Prometheus metrics there")
+    add_read_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    cluster = load_cluster(args.cluster)
+    cluster.peer(args.name)
+    if args.private and args.insecure:
+        raise InputError("--private signs its keys with certificates, so it cannot be --insecure")
+    if args.A is None and args.rhs is not None:
+        raise InputError("--rhs picks b from a table, but none is given")
+    own = None if args.A is None else read_system(args.A, args.b, args.rhs, read_options(args))
+    policy = Policy(args.name, cluster.names, cluster.graph, own, args.private)
+    logging.basicConfig(format=f"%(asctime)s %(levelname)s {args.name}: %(message)s")
+    log.setLevel(logging.INFO)
+    asyncio.run(_serve(args, cluster, policy))
+    return 0
+
+
+async def _serve(args: argparse.Namespace, cluster: ClusterFile, policy: Policy) -> None:
+    from rowmesh_peer.network.metrics import serve_metrics
+    from rowmesh_peer.network.server import PeerServer
+    from rowmesh_peer.network.tls_gate import gate_of
+
+    stopping = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+    address = args.listen or cluster.peer(args.name).address
+    split_address(address)
+    server = PeerServer(policy, gate_of(cluster, args.name, insecure=args.insecure))
+    if args.metrics:
+        serve_metrics(server.peer, *split_address(args.metrics))
+    if args.insecure:
+        log.warning("--insecure: anyone who can reach this port can read its traffic and run jobs")
+    if policy.own is not None:
+        _warn_of_exposure(policy.own, cluster, private=args.private)
+    await server.listen(address)
+    rows = "no rows" if policy.own is None else "{} rows and {} columns".format(*policy.own.a.shape)
+    log.info("listening on %s, with %s of its own", address, rows)
+    server.dial({name: entry.address for name, entry in cluster.peers.items()})
+    await stopping.wait()
+    await server.stop()
+    log.info("stopped")
+
+
+def _warn_of_exposure(own: System, cluster: ClusterFile, *, private: bool) -> None:
+    if not private:
+        log.warning(
+            "the rows stay on this host, but gossip reveals them: a neighbour can work out their "
+            "equations from the states that it receives; start with --private to prevent that"
+        )
+        return
+    exposed = exposed_rows(own.a)
+    log.log(
+        logging.WARNING if exposed else logging.INFO,
+        "%d of its %d rows may be exposed by the pooled statistics, through a column that no other "
+        "row here touches",
+        exposed,
+        own.b.size,
+    )
+    if unpinned := [name for name in cluster.names if cluster.pin(name) is None]:
+        log.warning(
+            "no fingerprint is pinned for %s: whoever holds the authority's key can pose as them",
+            ", ".join(unpinned),
+        )

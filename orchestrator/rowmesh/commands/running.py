@@ -1,0 +1,62 @@
+"""What the commands that talk to peers share: their flags, Ctrl-C, and how a result is shown."""
+
+import argparse
+import asyncio
+import json
+import os
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from rowmesh.options import Options
+from rowmesh.outputs import write_outputs
+from rowmesh.progress import Cancelled, Terminal
+from rowmesh.result import Report
+from rowmesh.summary import summarise
+from rowmesh_peer.files import printable
+
+
+def add_cluster_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # every failure gets a message of our own
+    parser.add_argument("--cluster", metavar="FILE", required=required, help="the cluster file")
+    parser.add_argument(
+        "--insecure", action="store_true", help="use plaintext and no certificates, for tests only"
+    )
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    group.add_argument("--out", metavar="FILE", help="write x as .csv, .npy, .mtx or .mat")
+    group.add_argument("--trace", metavar="FILE", help="write the run's history as CSV")
+    group.add_argument("--plot", metavar="FILE", help="draw convergence, solution and network")
+
+
+def run_cancellable(work: Callable[[Terminal], Coroutine[Any, Any, Report]]) -> Report:
+    """The first Ctrl-C cancels the job, which still gives a result. A second one leaves at once."""
+    terminal = Terminal()
+
+    def interrupted(*_: object) -> None:
+        terminal.cancel.set()
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    before = signal.signal(signal.SIGINT, interrupted)
+    try:
+        return asyncio.run(work(terminal))
+    except Cancelled:
+        raise KeyboardInterrupt from None
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def conclude(report: Report, options: Options, *, as_json: bool) -> int:
+    """Show the result, write the files, and give the exit code. One failing spares the other."""
+    result = report.result
+    try:
+        write_outputs(options, report)
+    finally:
+        print(json.dumps(result.to_dict(), allow_nan=False) if as_json else summarise(report))
+        if result.status != "solved":
+            print(f"rowmesh: {printable(result.message)}", file=sys.stderr)
+    return 0 if result.status == "solved" else 1

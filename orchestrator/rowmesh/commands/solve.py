@@ -1,0 +1,79 @@
+"""`rowmesh solve`."""
+
+import argparse
+
+from rowmesh import launch
+from rowmesh.commands import running
+from rowmesh.commands.reading import add_read_arguments, read_options
+from rowmesh.options import Options
+from rowmesh.outputs import check_outputs
+from rowmesh.progress import Terminal
+from rowmesh.result import Report
+from rowmesh.topology import TOPOLOGIES
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import read_system
+from rowmesh_peer.protocol.job import DEFAULT_GRACE, METHODS, OBJECTIVES
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("A", nargs="?", help="the matrix, as FILE or FILE:VARIABLE")
+    parser.add_argument("b", nargs="?", help="the right-hand side, unless the first file has it")
+    running.add_cluster_arguments(parser, required=False)
+
+    add = parser.add_argument_group("problem").add_argument
+    add("--objective", choices=OBJECTIVES, help="what to minimise (default: l1)")
+    add("--penalty", type=float, metavar="BETA", help="the lasso's weight on the l1 norm")
+    add("--weights", metavar="FILE", help="a positive weight for each column, for l1 and lasso")
+    add("--nonnegative", action="store_true", help="require x >= 0, for l1 and lasso")
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=METHODS, help="how the peers work (default: gossip)")
+    add("--no-finish", action="store_true", help="gossip alone, until the certificate closes")
+    add("--step", type=float, metavar="H", help="the flow's step (default: 0.02)")
+    add("--delta-bar", type=float, metavar="D", help="the flow's fading gain (default: 0.1)")
+    add("--delta", type=float, metavar="D", help="the flow's lasting gain (default: 0.01)")
+    add("--tol", type=float, help="relative residual and gap (default: 1e-9; 1e-6 for flow)")
+    add("--timeout", type=float, metavar="S", help="give up and return the best estimate")
+    add(
+        "--grace",
+        type=float,
+        metavar="S",
+        help=f"wait for a lost peer (default: {DEFAULT_GRACE:g})",
+    )
+
+    add = parser.add_argument_group("local peers").add_argument
+    add("--peers", type=int, metavar="N", help="how many (default: 4, or fewer for fewer rows)")
+    add(
+        "--topology",
+        metavar="T",
+        help=f"{', '.join(TOPOLOGIES)} or a file of edges (default: ring)",
+    )
+    add("--transport", choices=("grpc", "memory"), help="processes (default), or a simulation")
+    add("--seed", type=int, help="for the simulation and the random topology (default: 0)")
+    add("--loss", type=float, metavar="P", help="the share of messages that the simulation loses")
+    add("--delay", type=float, metavar="MS", help="the simulation's mean delay of a message")
+
+    running.add_output_arguments(parser)
+    add_read_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    options = Options.parse({name: getattr(args, name) for name in Options.model_fields})
+    if args.cluster is not None:
+        options.refuse_for_cluster()
+    elif args.A is None:
+        raise InputError("give the files of A and b, or --cluster for peers with their own rows")
+    elif args.insecure:
+        raise InputError("--insecure is for --cluster")
+    if args.A is None and args.rhs is not None:
+        raise InputError("--rhs picks b from a table, but none is given")
+    check_outputs(options, (args.A, args.b, args.weights, args.cluster, args.topology))
+    system = None if args.A is None else read_system(args.A, args.b, args.rhs, read_options(args))
+
+    async def work(terminal: Terminal) -> Report:
+        if args.cluster is None and system is not None:
+            return await launch.solve_here(system, options, terminal)
+        async with launch.remote_mesh(args.cluster, insecure=args.insecure) as mesh:
+            return await mesh.solve(system, options, terminal)
+
+    return running.conclude(running.run_cancellable(work), options, as_json=args.json)

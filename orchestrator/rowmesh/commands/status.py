@@ -1,0 +1,55 @@
+"""`rowmesh status`. It exits with 0 only when every peer and every link is up."""
+
+import argparse
+import asyncio
+import json
+from typing import Any
+
+from rowmesh import launch
+from rowmesh.commands import running
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    running.add_cluster_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    peers = asyncio.run(_survey(args))
+    if args.json:
+        print(json.dumps({"version": 1, "peers": peers}))
+    else:
+        width = max(len(peer["name"]) for peer in peers)
+        print("\n".join(f"{peer['name']:<{width}}  {printable(_line(peer))}" for peer in peers))
+    return 0 if all(peer["up"] and all(peer["links"].values()) for peer in peers) else 1
+
+
+async def _survey(args: argparse.Namespace) -> list[dict[str, Any]]:
+    async with launch.remote_mesh(args.cluster, insecure=args.insecure) as mesh:
+        abouts = await mesh.survey()
+    peers = []
+    for remote, neighbours, about in zip(mesh.remotes, mesh.graph, abouts, strict=True):
+        peer: dict[str, Any] = {"name": remote.name, "address": remote.address}
+        peer |= dict.fromkeys(("up", "error", "private", "rows", "columns", "links", "job"))
+        if isinstance(about, InputError):
+            peer |= {"up": False, "error": str(about), "links": {}}
+        else:
+            links = {mesh.roster[j]: mesh.roster[j] in about.links_up for j in neighbours}
+            peer |= {"up": True, "private": about.private, "links": links}
+            if about.HasField("own_rows"):
+                peer |= {"rows": about.own_rows.rows, "columns": about.own_rows.columns}
+            for job in about.jobs[-1:]:
+                peer["job"] = {"id": job.id, "state": job.state, "rounds": job.rounds}
+        peers.append(peer)
+    return peers
+
+
+def _line(peer: dict[str, Any]) -> str:
+    if not peer["up"]:
+        return f"down  {peer['error']}"
+    rows = "no rows of its own" if peer["rows"] is None else f"{peer['rows']} x {peer['columns']}"
+    links = ", ".join(f"{name} {'up' if up else 'DOWN'}" for name, up in peer["links"].items())
+    job = "job {id} {state}, {rounds} rounds".format(**peer["job"]) if peer["job"] else "no job yet"
+    return f"up    {rows}{', private' * peer['private']}; links: {links or 'none'}; {job}"

@@ -1,0 +1,129 @@
+"""One edge: a long-lived stream with one reader, one writer, and a short queue."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Hashable
+from typing import Any, Protocol
+
+import grpc
+
+from rowmesh_peer.errors import InputError, WireError
+from rowmesh_peer.network.gates import Gate
+from rowmesh_peer.network.transport import CALL_SECONDS
+from rowmesh_peer.protocol.messages import Packet
+from rowmesh_peer.wire import arrays, packets
+from rowmesh_protos.v1 import mesh_pb2, mesh_pb2_grpc
+
+log = logging.getLogger("rowmesh")
+
+_FIRST_REDIAL = 0.05
+_LAST_REDIAL = 1.0
+
+
+class Stream(Protocol):
+    async def read(self) -> Any: ...
+    async def write(self, frame: mesh_pb2.Frame, /) -> None: ...
+
+
+class Listener(Protocol):
+    def greeting(self) -> mesh_pb2.Join: ...
+    def joined(self, link: "Link", join: mesh_pb2.Join) -> None: ...
+    def arrived(self, link: "Link", data: bytes) -> None: ...
+    def dropped(self, link: "Link") -> None: ...
+
+
+class Link:
+    def __init__(self, index: int, name: str, listener: Listener) -> None:
+        self.index, self.name, self._listener = index, name, listener
+        self.up = False
+        self.job = ""  # the one that the neighbour is in
+        self.bytes = 0
+        self._queue: dict[Hashable, tuple[str, Packet]] = {}
+        self._greet = False
+        self._news = asyncio.Event()
+        self._tasks: list[asyncio.Task[None]] = []
+
+    def send(self, job: str, slot: Hashable, packet: Packet) -> None:
+        self._queue[slot] = job, packet
+        self._news.set()
+
+    def greet(self) -> None:
+        """Tell the neighbour which job this peer is in. What was queued for another is dropped."""
+        self._queue.clear()
+        self._greet = True
+        self._news.set()
+
+    def close(self) -> None:
+        tasks, self._tasks = self._tasks, []
+        for task in tasks:
+            task.cancel()
+        if self.up:
+            self.up, self.job = False, ""
+            log.info("link to %s is down", self.name)
+            self._listener.dropped(self)
+
+    async def carry(self, stream: Stream) -> None:
+        """Use this stream, in place of any other, until it ends."""
+        self.close()
+        self.greet()
+        tasks = [asyncio.create_task(self._read(stream)), asyncio.create_task(self._write(stream))]
+        self._tasks = tasks
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            if self._tasks is tasks:
+                self.close()
+            endings = await asyncio.gather(*tasks, return_exceptions=True)
+        if isinstance(endings[0], Exception):
+            raise endings[0]
+
+    async def keep_dialling(self, gate: Gate, address: str) -> None:
+        pause, last_complaint = _FIRST_REDIAL, ""
+        clock = asyncio.get_running_loop().time
+        while True:
+            began, complaint = clock(), ""
+            try:
+                async with await gate.dial(self.name, address) as channel:
+                    await self.carry(mesh_pb2_grpc.MeshStub(channel).Link(metadata=gate.metadata))
+            except grpc.aio.AioRpcError as error:
+                unreachable = error.code() is grpc.StatusCode.UNAVAILABLE
+                complaint = "it cannot be reached" if unreachable else str(error.details())
+            except InputError as error:
+                complaint = str(error)
+            except OSError:
+                complaint = "it cannot be reached"
+            if complaint and complaint != last_complaint:
+                log.info("no link to %s at %s: %s", self.name, address, complaint)
+            last_complaint = complaint
+            pause = _FIRST_REDIAL if clock() - began > 5 else min(2 * pause, _LAST_REDIAL)
+            await asyncio.sleep(pause)
+
+    async def _read(self, stream: Stream) -> None:
+        assembler = arrays.Assembler()
+        read: Callable[[], Awaitable[Any]] = stream.read
+        frame = await asyncio.wait_for(read(), CALL_SECONDS)
+        while isinstance(frame, mesh_pb2.Frame):
+            if frame.HasField("join"):
+                if not self.up:
+                    log.info("link to %s is up", self.name)
+                self.up, self.job = True, frame.join.job
+                self._listener.joined(self, frame.join)
+            elif not self.up:
+                raise WireError("a link must begin with a Join")
+            elif (data := assembler.add(frame.piece)) is not None:
+                self._listener.arrived(self, data)
+            frame = await read()
+
+    async def _write(self, stream: Stream) -> None:
+        while True:
+            if self._greet:
+                self._greet = False
+                await stream.write(mesh_pb2.Frame(join=self._listener.greeting()))
+            elif self._queue:
+                data = packets.encode(*self._queue.pop(next(iter(self._queue))))
+                self.bytes += len(data)
+                for piece in arrays.pieces(data):
+                    await stream.write(mesh_pb2.Frame(piece=piece))
+            else:
+                self._news.clear()
+                await self._news.wait()

@@ -1,0 +1,197 @@
+"""A peer between jobs: its links, the job that it is reserved for or in, and what it remembers."""
+
+import asyncio
+import gc
+import logging
+import os
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+
+from rowmesh_peer.arrays import Matrix, Vector
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.network.link import Link
+from rowmesh_peer.network.policy import Policy
+from rowmesh_peer.network.runner import Runner
+from rowmesh_peer.network.transport import TIMING
+from rowmesh_peer.protocol.job import Job
+from rowmesh_peer.protocol.messages import Status
+from rowmesh_peer.protocol.node import Node
+from rowmesh_peer.protocol.outcome import CANCELLED_MESSAGE, Outcome
+from rowmesh_peer.protocol.signer import Signer
+from rowmesh_peer.wire import packets
+from rowmesh_peer.wire.jobs import open_job
+from rowmesh_protos.v1 import common_pb2, mesh_pb2
+
+log = logging.getLogger("rowmesh")
+
+KEPT_RESULTS = 8
+# A job that was configured and then left alone for this long gives way to another.
+RESERVATION_SECONDS = 15.0
+
+
+class UnknownJob(InputError):
+    pass
+
+
+@dataclass
+class Record:
+    job: Job
+    signed: common_pb2.SignedJob
+    rows: tuple[Matrix, Vector] | None
+    touched: float
+    started: bool = False
+    outcome: Outcome | None = None
+    done: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def state(self) -> str:
+        if self.outcome is not None:
+            return self.outcome.verdict.status.value
+        return "running" if self.started else "configured"
+
+
+class Peer:
+    def __init__(self, policy: Policy, signer: Signer | None) -> None:
+        self.policy, self._signer = policy, signer
+        self.index = policy.roster.index(policy.name)
+        self.links = {j: Link(j, policy.roster[j], self) for j in policy.graph[self.index]}
+        self.records: dict[str, Record] = {}
+        self.endings: Counter[str] = Counter()
+        self.refusals = self._past_rounds = 0
+        self._runner: Runner | None = None
+        self._thread = ThreadPoolExecutor(1, "numerics")
+        self._loop = asyncio.get_running_loop()
+
+    @property
+    def node(self) -> Node | None:
+        """The running job's."""
+        return self._runner.node if self._runner and isinstance(self._runner.node, Node) else None
+
+    @property
+    def rounds(self) -> int:
+        node = self.node
+        return self._past_rounds + (node.rounds if node else 0)
+
+    @property
+    def traffic(self) -> int:
+        return sum(link.bytes for link in self.links.values())
+
+    def record(self, job: str) -> Record:
+        if job not in self.records:
+            raise UnknownJob(f"it knows no job {job[:64]!r}")
+        self.records[job].touched = self._loop.time()
+        return self.records[job]
+
+    def rounds_of(self, record: Record) -> int:
+        if record.outcome is not None:
+            return record.outcome.rounds
+        return self.node.rounds if record.started and self.node else 0
+
+    def configure(self, signed: common_pb2.SignedJob) -> Record:
+        job = open_job(signed, self._signer)
+        if job.id in self.records:
+            if self.records[job.id].signed.job != signed.job:
+                raise InputError(f"it already has another job with the id {job.id}")
+            return self.record(job.id)
+        rows = self.policy.admit(job)
+        if job.private and self._signer is None:
+            raise InputError("--method private needs certificates, and it runs with --insecure")
+        for other in [each for each in self.records.values() if each.outcome is None]:
+            if other.started or self._loop.time() - other.touched < RESERVATION_SECONDS:
+                raise InputError(
+                    f"it is busy with job {other.job.id}: wait for it with `rowmesh result`"
+                )
+            self.cancel(other)
+        self.records[job.id] = Record(job, signed, rows, self._loop.time())
+        for old in list(self.records)[:-KEPT_RESULTS]:
+            del self.records[old]
+        return self.records[job.id]
+
+    def start(self, record: Record) -> None:
+        if record.started:
+            return
+        if record.rows is None:
+            raise InputError("its rows have not arrived")
+        job, (a, b) = record.job, record.rows
+        record.started, record.rows = True, None
+        log.info(
+            "job %s started: %s by %s, %d rows here", job.id, job.objective, job.method, b.size
+        )
+        node = Node(
+            job,
+            self.index,
+            a,
+            b,
+            timing=TIMING,
+            clock=self._loop.time,
+            entropy=os.urandom,
+            signer=self._signer,
+        )
+        if self._runner:
+            self._runner.close()
+        before = self.traffic
+        self._runner = Runner(
+            node, self.links, self._thread, lambda outcome: self._ended(record, outcome, before)
+        )
+        for link in self.links.values():
+            link.greet()
+            self._runner.review(link)
+
+    def cancel(self, record: Record) -> None:
+        if not record.started:
+            del self.records[record.job.id]
+            record.done.set()
+        elif record.outcome is None and self._runner:
+            self._runner.stop(Status.CANCELLED, CANCELLED_MESSAGE)
+
+    def close(self) -> None:
+        """Go away as if killed, so that a running job waits for this peer to come back."""
+        if self._runner:
+            self._runner.close()
+        for link in self.links.values():
+            link.close()
+        for record in self.records.values():
+            record.done.set()
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    def greeting(self) -> mesh_pb2.Join:
+        if self._runner is None:
+            return mesh_pb2.Join()
+        job = self._runner.job
+        joinable = job.own_rows and self.node is not None
+        return mesh_pb2.Join(job=job.id, running=self.records[job.id].signed if joinable else None)
+
+    def joined(self, link: Link, join: mesh_pb2.Join) -> None:
+        """A neighbour's start is as good as the orchestrator's, which may have died."""
+        record = self.records.get(join.job)
+        if not self.records and join.HasField("running"):
+            try:
+                record = self.configure(join.running)
+            except InputError as error:
+                log.warning("cannot join the job that %s is in: %s", link.name, error)
+        if record is not None and record.rows is not None:
+            self.start(record)
+        self.dropped(link)
+
+    def dropped(self, link: Link) -> None:
+        if self._runner:
+            self._runner.review(link)
+
+    def arrived(self, link: Link, data: bytes) -> None:
+        if self._runner and (packet := packets.decode(self._runner.job, data)):
+            self._runner.deliver(link.index, packet)
+
+    def _ended(self, record: Record, outcome: Outcome, bytes_before: int) -> None:
+        def publish() -> None:
+            record.outcome = replace(outcome, bytes=self.traffic - bytes_before)
+            record.done.set()
+
+        publish()
+        self._loop.call_later(0, publish)  # again once the verdict has been written, to count it
+        self._loop.call_later(0.05, gc.collect)  # a node's parts refer to each other, and to rows
+        self.endings[record.state] += 1
+        self._past_rounds += outcome.rounds
+        log.info(
+            "job %s ended: %s after %d rounds here", record.job.id, record.state, outcome.rounds
+        )

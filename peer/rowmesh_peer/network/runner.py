@@ -1,0 +1,146 @@
+"""Drives one job's Node on the event loop, with its long computations on a thread."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Callable, Hashable, Mapping
+from concurrent.futures import Executor
+from functools import partial
+
+from rowmesh_peer.errors import WireError
+from rowmesh_peer.network.link import Link
+from rowmesh_peer.protocol.herald import Herald
+from rowmesh_peer.protocol.messages import Packet, Status, slot
+from rowmesh_peer.protocol.node import Node
+from rowmesh_peer.protocol.outcome import Outcome
+
+log = logging.getLogger("rowmesh")
+
+# A step that took less than this last time runs on the loop: a thread would cost more than it.
+_QUICK = 0.002
+
+
+class Runner:
+    """Only one thread touches the node at a time: while it works, events wait in a backlog."""
+
+    def __init__(
+        self,
+        node: Node,
+        links: Mapping[int, Link],
+        thread: Executor,
+        ended: Callable[[Outcome], None],
+    ) -> None:
+        self.job = node.job
+        self.node: Node | Herald = node
+        self._links, self._thread, self._ended = links, thread, ended
+        self._lockstep = node.job.method == "flow"
+        self._loop = asyncio.get_running_loop()
+        self._up: set[int] = set()
+        self._backlog: dict[Hashable, Callable[[], None]] = {}
+        self._busy = self._quick = self._closed = False
+        self._alarm: asyncio.Handle | None = None
+        self._alarm_at = math.inf
+        self._settle()
+
+    def review(self, link: Link) -> None:
+        """A link counts for this job while its stream is up and the neighbour is in the job too."""
+        neighbour, up = link.index, link.job == self.job.id
+        if up != (neighbour in self._up):
+            self._up ^= {neighbour}
+            self._event((neighbour, "link", up), lambda: self.node.link_changed(neighbour, up))
+
+    def deliver(self, sender: int, packet: Packet) -> None:
+        if self._busy:
+            key = sender, slot(packet.message, lockstep=self._lockstep)
+            self._event(key, partial(self._receive, sender, packet))
+        else:
+            self._receive(sender, packet)
+            self._settle()
+
+    def stop(self, status: Status, message: str) -> None:
+        if isinstance(self.node, Node):
+            self.node.stop(status, message)
+            self._settle()
+
+    def close(self) -> None:
+        """Leave the job without a word, and cut short whatever the thread is doing."""
+        self._closed = True
+        self.stop(Status.CANCELLED, "")
+        if self._alarm:
+            self._alarm.cancel()
+
+    def _receive(self, sender: int, packet: Packet) -> None:
+        try:
+            self.node.receive(sender, packet)
+        except WireError as error:
+            log.warning("refused a message from %s: %s", self._links[sender].name, error)
+            self._links[sender].close()
+
+    def _event(self, key: Hashable, action: Callable[[], None]) -> None:
+        if self._busy:
+            self._backlog.pop(key, None)
+            self._backlog[key] = action
+        else:
+            action()
+            self._settle()
+
+    def _conclude(self) -> None:
+        if isinstance(self.node, Node) and (outcome := self.node.outcome) is not None:
+            self.node = self.node.herald()
+            self._ended(outcome)
+
+    def _settle(self) -> None:
+        """Send what the node has to say, and set the alarm for its next work."""
+        if self._busy or self._closed:
+            return
+        self._conclude()
+        for neighbour, packet in self.node.take():
+            if neighbour in self._up:
+                key = slot(packet.message, lockstep=self._lockstep)
+                self._links[neighbour].send(self.job.id, key, packet)
+        due = self.node.due
+        if due == -math.inf:
+            self._loop.call_soon(self._work)
+        elif due < self._alarm_at:  # an alarm that is too early is harmless, and cheaper to keep
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm, self._alarm_at = self._loop.call_at(due, self._ring), due
+
+    def _ring(self) -> None:
+        self._alarm, self._alarm_at = None, math.inf
+        self._work()
+
+    def _work(self) -> None:
+        if self._busy or self._closed:
+            return
+        node = self.node
+        if node.due > self._loop.time():
+            self._settle()
+        elif isinstance(node, Herald):
+            node.work()
+            self._settle()
+        elif self._quick and node.only_stepping:
+            self._timed(node)
+            self._settle()
+        else:
+            self._busy = True
+            working = self._loop.run_in_executor(self._thread, self._timed, node)
+            working.add_done_callback(self._worked)
+
+    def _timed(self, node: Node) -> None:
+        began, rounds = self._loop.time(), node.rounds
+        try:
+            node.work()
+        except Exception as error:  # such as MemoryError: the job ends, and the peer serves on
+            log.error("job %s failed here: %s", self.job.id, type(error).__name__)
+            name = self.job.peers[node.me]
+            node.stop(Status.NOT_CONVERGED, f"Peer {name} failed with {type(error).__name__}.")
+        if node.rounds > rounds:
+            self._quick = self._loop.time() - began < _QUICK
+
+    def _worked(self, _: "asyncio.Future[None]") -> None:
+        while self._backlog and not self._closed:
+            self._conclude()
+            self._backlog.pop(next(iter(self._backlog)))()
+        self._busy = False
+        self._settle()

@@ -1,0 +1,142 @@
+"""The gRPC services. Every call first establishes who is calling, and whether they may."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+
+import grpc
+
+from rowmesh_peer.errors import InputError, TrustError, WireError
+from rowmesh_peer.network.gates import Context, Gate
+from rowmesh_peer.network.peer import Peer, UnknownJob
+from rowmesh_peer.wire import arrays
+from rowmesh_peer.wire.jobs import ORCHESTRATOR, encode_outcome, pack_sample
+from rowmesh_peer.wire.rows import Download
+from rowmesh_protos.v1 import control_pb2 as pb
+from rowmesh_protos.v1 import control_pb2_grpc, mesh_pb2, mesh_pb2_grpc
+
+log = logging.getLogger("rowmesh")
+
+_PROGRESS_SECONDS = 0.25
+_CODES = {
+    TrustError: grpc.StatusCode.PERMISSION_DENIED,
+    WireError: grpc.StatusCode.INVALID_ARGUMENT,
+    UnknownJob: grpc.StatusCode.NOT_FOUND,
+}
+
+
+@contextlib.asynccontextmanager
+async def _refusals(peer: Peer, context: Context) -> AsyncIterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(error, UnknownJob):
+            peer.refusals += 1
+            log.warning("refused a call: %s", error)
+        await context.abort(
+            _CODES.get(type(error), grpc.StatusCode.FAILED_PRECONDITION), str(error)
+        )
+    except MemoryError:
+        await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "it has too little memory for that")
+
+
+class MeshService(mesh_pb2_grpc.MeshServicer):
+    def __init__(self, peer: Peer, gate: Gate) -> None:
+        self._peer, self._gate = peer, gate
+
+    async def Link(self, requests: AsyncIterator[mesh_pb2.Frame], context: Context) -> None:
+        async with _refusals(self._peer, context):
+            caller = self._gate.caller(context)
+            links = [link for link in self._peer.links.values() if link.name == caller]
+            if not links:
+                raise TrustError(f"{caller[:80]!r} is not a neighbour of {self._peer.policy.name}")
+            with contextlib.suppress(TimeoutError, grpc.aio.BaseError):
+                await links[0].carry(context)
+
+
+class ControlService(control_pb2_grpc.ControlServicer):
+    def __init__(self, peer: Peer, gate: Gate) -> None:
+        self._peer, self._gate = peer, gate
+
+    @contextlib.asynccontextmanager
+    async def _orchestrator(self, context: Context) -> AsyncIterator[Peer]:
+        async with _refusals(self._peer, context):
+            if (caller := self._gate.caller(context)) != ORCHESTRATOR:
+                raise TrustError(f"only the orchestrator controls jobs, not {caller[:80]!r}")
+            yield self._peer
+
+    async def Describe(self, request: pb.DescribeRequest, context: Context) -> pb.DescribeResponse:
+        async with self._orchestrator(context) as peer:
+            own = None
+            if (system := peer.policy.own) is not None:
+                names = system.names if request.with_names else None
+                own = pb.OwnRows(rows=system.a.shape[0], columns=system.a.shape[1], names=names)
+            return pb.DescribeResponse(
+                name=peer.policy.name,
+                private=peer.policy.private,
+                own_rows=own,
+                links_up=[link.name for link in peer.links.values() if link.up],
+                jobs=[
+                    pb.JobState(id=job, state=record.state, rounds=peer.rounds_of(record))
+                    for job, record in peer.records.items()
+                ],
+            )
+
+    async def Configure(
+        self, request: pb.ConfigureRequest, context: Context
+    ) -> pb.ConfigureResponse:
+        async with self._orchestrator(context) as peer:
+            peer.configure(request.job)
+            return pb.ConfigureResponse()
+
+    async def Upload(
+        self, requests: AsyncIterator[pb.UploadRequest], context: Context
+    ) -> pb.UploadResponse:
+        async with self._orchestrator(context) as peer:
+            if peer.policy.own is not None:
+                raise InputError("it has its own rows and takes none from outside")
+            first = await anext(aiter(requests), None)
+            if first is None or not first.HasField("header"):
+                raise WireError("rows must begin with a header")
+            record = peer.record(first.header.job)
+            download = Download(first.header, record.job.columns)
+            async for request in requests:
+                peer.record(record.job.id)  # keeps the reservation alive
+                download.add(request.data)
+            rows = download.finish()
+            if not record.started:
+                record.rows = rows
+            return pb.UploadResponse()
+
+    async def Start(self, request: pb.StartRequest, context: Context) -> pb.StartResponse:
+        async with self._orchestrator(context) as peer:
+            peer.start(peer.record(request.job))
+            return pb.StartResponse()
+
+    async def Watch(
+        self, request: pb.WatchRequest, context: Context
+    ) -> AsyncIterator[pb.WatchResponse]:
+        async with self._orchestrator(context) as peer:
+            record = peer.record(request.job)
+            while not record.done.is_set():
+                latest = peer.node.latest if record.started and peer.node else None
+                sample = None if latest is None else pack_sample(latest)
+                yield pb.WatchResponse(rounds=peer.rounds_of(record), latest=sample)
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(record.done.wait(), _PROGRESS_SECONDS)
+
+    async def Gather(
+        self, request: pb.GatherRequest, context: Context
+    ) -> AsyncIterator[pb.GatherResponse]:
+        async with self._orchestrator(context) as peer:
+            record = peer.record(request.job)
+            if record.outcome is None:
+                await context.abort(grpc.StatusCode.UNAVAILABLE, "the job has not ended here")
+            for piece in arrays.pieces(encode_outcome(record.job, record.outcome)):
+                yield pb.GatherResponse(piece=piece)
+
+    async def Cancel(self, request: pb.CancelRequest, context: Context) -> pb.CancelResponse:
+        async with self._orchestrator(context) as peer:
+            peer.cancel(peer.record(request.job))
+            return pb.CancelResponse()

@@ -1,0 +1,169 @@
+"""A peer's equations in the form that the local step works on, and its Newton systems."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+
+from rowmesh_peer.arrays import Dense, Indices, Vector
+from rowmesh_peer.numerics.rows import Rows
+
+if TYPE_CHECKING:
+    pass
+
+# A sparse block with at most this many cells is quicker to treat as dense.
+_SMALL_CELLS = 1 << 20
+# Cholesky orthonormalises to about rounding / pivot², so smaller pivots go to pivoted QR.
+_CHOLESKY_PIVOT = 1e-3
+# A unit row this close to the span of the others counts as dependent on them.
+_DEPENDENT = 1e-10
+# Newton's method needs only a good direction from conjugate gradients.
+_DIRECTION_ACCURACY = 1e-2
+_DIRECTION_STEPS = 200
+
+
+class DenseBlock:
+    """Equations Q x = c: orthonormal ones that replace the peer's own, or those as they are."""
+
+    def __init__(self, rows: Rows, *, orthonormal: bool) -> None:
+        self._rows = rows
+        self._orthonormal = orthonormal
+        a = rows.a if isinstance(rows.a, np.ndarray) else rows.a.toarray()
+        if orthonormal:
+            self._q, self._lower, self._kept = _orthonormalise(a, rows.scale)
+            self.c: Vector = self._triangular((rows.scale * rows.b)[self._kept], "N")
+            self.mass = float(self._kept.size)
+        else:
+            self._q, self.c = a, rows.b
+            self.mass = float(rows.norms @ rows.norms)
+        self._active: Indices | None = None
+        self._part = self._q
+        self._square: Dense | None = None
+        self._factor: tuple[float, Dense] | None = None
+
+    def transposed(self, y: Vector) -> Vector:
+        return y @ self._q
+
+    def times(self, x: Vector, active: Indices) -> Vector:
+        """Q x for an x that is zero outside `active`, the columns that `newton` then uses."""
+        if self._active is None or not np.array_equal(active, self._active):
+            self._part = self._q  # frees the old columns before the new are gathered
+            if active.size < x.size:
+                self._part = self._q[:, active]
+            self._active, self._square, self._factor = active, None, None
+        return self._part @ x[active]
+
+    def newton(self, residual: Vector, damping: float) -> Vector:
+        """Solve (Q_S Q_Sᵀ + damping·I) d = residual, through the smaller Gram matrix of Q_S."""
+        part = self._part
+        if self._orthonormal and part is self._q:
+            return residual / (1.0 + damping)
+        if not part.size:
+            return residual / damping
+        wide = part.shape[1] >= part.shape[0]
+        if self._square is None:
+            self._square = part @ part.T if wide else part.T @ part
+        if self._factor is None or self._factor[0] != damping:
+            self._factor = damping, shifted_cholesky(self._square, damping)
+        upper = self._factor[1]
+        if wide:
+            return cholesky_solve(upper, residual)
+        return (residual - part @ cholesky_solve(upper, residual @ part)) / damping
+
+    def multipliers(self, y: Vector) -> Vector:
+        """The ν on the peer's given rows with Aᵀν = Qᵀy."""
+        if not self._orthonormal:
+            return y
+        nu = np.zeros(self._rows.count)
+        nu[self._kept] = self._triangular(y, "T")
+        return nu * self._rows.scale
+
+    def _triangular(self, v: Vector, trans: str) -> Vector:
+        if not v.size:
+            return v
+        lower = self._lower if trans == "N" else self._lower.T
+        return np.asarray(linalg.solve_triangular(lower, v, lower=trans == "N", check_finite=False))
+
+
+class SparseBlock:
+    """The working rows, kept sparse. Newton systems are solved by conjugate gradients."""
+
+    def __init__(self, rows: Rows) -> None:
+        from scipy.sparse import csc_array, diags_array
+
+        self._scale = rows.scale
+        self._q: csc_array[np.float64] = csc_array(diags_array(rows.scale) @ rows.a)
+        self._part = self._q
+        self.c: Vector = rows.scale * rows.b
+        self.mass = float(self._q.data @ self._q.data)
+
+    def transposed(self, y: Vector) -> Vector:
+        return np.asarray(y @ self._q)
+
+    def times(self, x: Vector, active: Indices) -> Vector:
+        self._part = self._q if active.size == x.size else self._q[:, active]
+        return np.asarray(self._part @ x[active])
+
+    def newton(self, residual: Vector, damping: float) -> Vector:
+        from scipy.sparse import diags_array
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        part, flipped, size = self._part, self._part.T, residual.size
+        diagonal = np.bincount(part.indices, part.data**2, size) + damping
+        hessian = LinearOperator(
+            (size, size), matvec=lambda d: part @ (flipped @ d) + damping * d, dtype=np.float64
+        )
+        direction, _ = cg(
+            hessian,
+            residual,
+            rtol=_DIRECTION_ACCURACY,
+            maxiter=_DIRECTION_STEPS,
+            M=diags_array(1.0 / diagonal),
+        )
+        return np.asarray(direction)
+
+    def multipliers(self, y: Vector) -> Vector:
+        return y * self._scale
+
+
+Block = DenseBlock | SparseBlock
+
+
+def block_of(rows: Rows, *, orthonormal: bool) -> Block:
+    if isinstance(rows.a, np.ndarray) or rows.count * rows.width <= _SMALL_CELLS:
+        return DenseBlock(rows, orthonormal=orthonormal)
+    return SparseBlock(rows)
+
+
+def shifted_cholesky(square: Dense, shift: float | Vector) -> Dense:
+    """The upper Cholesky factor of square + diag(shift), with the shift raised if it must be."""
+    for _ in range(12):
+        shifted = square.copy()
+        shifted.flat[:: len(square) + 1] += shift
+        upper, failure = linalg.lapack.dpotrf(shifted.T, overwrite_a=True)
+        if not failure:
+            return np.asarray(upper)
+        shift = 100.0 * shift
+    raise FloatingPointError("a Gram matrix is not positive definite")
+
+
+def cholesky_solve(upper: Dense, v: Vector) -> Vector:
+    return np.asarray(linalg.lapack.dpotrs(upper, v)[0])
+
+
+def _orthonormalise(a: Dense, scale: Vector) -> tuple[Dense, Dense, Indices]:
+    """Q, L and the kept rows K, with (S A)[K] = L Q. Q is stored by columns."""
+    count, width = a.shape
+    if count <= width:
+        scaled = np.multiply(a, scale[:, None], order="F")
+        lower, failure = linalg.lapack.dpotrf(scaled @ scaled.T, lower=True)
+        if not failure and lower.diagonal().min() > _CHOLESKY_PIVOT:
+            q = linalg.blas.dtrsm(1.0, lower, scaled, lower=True, overwrite_b=True)
+            return q, lower, np.arange(count)
+        del scaled
+    basis, upper, order = linalg.qr(
+        (a * scale[:, None]).T, mode="economic", pivoting=True, overwrite_a=True, check_finite=False
+    )
+    rank = int(np.count_nonzero(np.abs(upper.diagonal()) > _DEPENDENT))
+    kept = order[:rank].astype(np.int64)
+    return np.asfortranarray(basis[:, :rank].T), upper[:rank, :rank].T.copy(), kept

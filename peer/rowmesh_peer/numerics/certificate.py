@@ -1,0 +1,132 @@
+"""What network-wide totals prove about one common x.
+
+Each test is written so that a NaN fails it. Agreement between peers and small steps play no part.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.rows import norm
+
+# Aᵀν counts as zero below this share of ‖a_j‖‖ν‖: a few hundred roundings.
+NULL_LEVEL = 1e-13
+# A contradiction must be this many times larger than such an Aᵀν could account for.
+_CLEARLY = 1e3
+# Squares of a smaller b underflow, and a residual would read as zero.
+SMALLEST_NORM = 1e-130
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The size of the pooled data."""
+
+    rows: int
+    b_norm: float  # as given
+    working_b: float  # ‖S b‖
+    working_a: float  # ‖S A‖, Frobenius
+    entry: float  # the typical size of an entry of x
+    curvature: float  # the mean diagonal entry of AᵀA, in the rows of the local step
+    impossible: int  # rows that read 0 = b_k with b_k ≠ 0; never told under `private`
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The totals for one x and one set of multipliers ν, with r = b − A x."""
+
+    x: Vector
+    tag: int  # names ν, of which each peer keeps its own part
+    gradient: Vector  # (S A)ᵀ S r
+    g: Vector  # Aᵀν
+    residual: float  # ‖r‖
+    misfit: float  # ‖S r‖
+    worth: float  # bᵀν
+    size: float  # ‖ν / S‖
+    unmet: int  # rows that fail their own test; 0 under `private`, which asks apart
+    g_terms: float  # at least max_j (|A|ᵀ|ν|)_j / w_j; 0 under `private`
+    worth_terms: float  # |b|ᵀ|ν|; 0 under `private`
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """How good an x is. It is optimal if `error` ≤ tol and, when `by_rows`, every row is met."""
+
+    value: float
+    residual: float
+    gap: float
+    error: float
+    by_rows: bool
+    dual_scale: float = 1.0  # brings ν within its bounds
+
+
+def relative_residual(reading: Reading, scales: Scales) -> float:
+    if scales.b_norm > SMALLEST_NORM:
+        return reading.residual / scales.b_norm
+    return np.inf if reading.x.any() or reading.residual else 0.0
+
+
+def _assess(
+    reading: Reading, scales: Scales, value: float, bound: float, doubt: float, scale: float = 1.0
+) -> Assessment:
+    """The test for an objective that enforces the equations and is never below 0."""
+    residual = relative_residual(reading, scales)
+    gap = abs(value - bound) / value + doubt if value else np.inf if reading.x.any() else 0.0
+    return Assessment(value, residual, gap, float(np.max([residual, gap])), True, scale)
+
+
+def assess_l1(reading: Reading, scales: Scales, penalty: Absolute) -> Assessment:
+    """bᵀν / max(1, ‖Aᵀν / w‖∞) is a lower bound on the least norm, whatever ν is."""
+    scale = 1.0 / float(np.max(penalty.pressure(reading.g), initial=1.0))
+    value = penalty.charge(reading.x)
+    # Whoever checks ν will round differently, so the gap includes what rounding could hide.
+    terms = reading.g_terms + (reading.worth_terms / value if value else 0.0)
+    return _assess(reading, scales, value, reading.worth * scale, EPSILON * scale * terms, scale)
+
+
+def assess_l2(reading: Reading, scales: Scales) -> Assessment:
+    """bᵀν / ‖Aᵀν‖ is a lower bound on the least Euclidean norm."""
+    reach = norm(reading.g)
+    return _assess(reading, scales, norm(reading.x), reading.worth / reach if reach else 0.0, 0.0)
+
+
+def assess_any(reading: Reading, scales: Scales) -> Assessment:
+    residual = relative_residual(reading, scales)
+    return Assessment(0.0, residual, 0.0, residual, True)
+
+
+def assess_least_squares(reading: Reading, scales: Scales, tol: float) -> Assessment:
+    """Either ‖Aᵀr‖ ≤ tol ‖A‖‖r‖, or the equations are met."""
+    residual = relative_residual(reading, scales)
+    reach = scales.working_a * reading.residual
+    slope = norm(reading.gradient) / reach if reach else np.inf if scales.working_a else 0.0
+    if slope <= tol or slope < residual:
+        return Assessment(reading.residual, residual, slope, slope, False)
+    return Assessment(reading.residual, residual, residual, residual, True)
+
+
+def assess_lasso(reading: Reading, scales: Scales, penalty: Absolute) -> Assessment:
+    """bᵀθ − ½‖θ‖² is a lower bound for any θ with |Aᵀθ| ≤ w; here θ is ν, scaled to fit."""
+    scale = 1.0 / float(np.max(penalty.pressure(reading.g), initial=1.0))
+    value = 0.5 * reading.residual**2 + penalty.charge(reading.x)
+    bound = scale * reading.worth - 0.5 * (scale * reading.size) ** 2
+    residual = relative_residual(reading, scales)
+    if not value:
+        return Assessment(value, residual, residual, residual, True)
+    gap = abs(value - bound) / value
+    return Assessment(value, residual, gap, gap, False)
+
+
+def refutes(reading: Reading, scales: Scales, columns: Vector, *, nonnegative: bool) -> bool:
+    """Farkas's test: bᵀν > 0 beyond rounding, while Aᵀν = 0 (or ≤ 0, for x ≥ 0) to rounding.
+
+    Each entry of Aᵀν is judged against its own column's norm, never against Aᵀb, so that bad
+    scaling cannot pass for a contradiction.
+    """
+    push = reading.g if nonnegative else np.abs(reading.g)
+    extent = scales.working_b + float(columns @ np.abs(reading.x))
+    return bool(
+        (push <= NULL_LEVEL * reading.size * columns).all()
+        and reading.worth > _CLEARLY * NULL_LEVEL * reading.size * extent > 0
+    )

@@ -1,0 +1,168 @@
+"""The Gram matrix of a working set of columns, and rank-revealing factors of it."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from rowmesh_peer.arrays import EPSILON, Dense, Indices, Vector
+from rowmesh_peer.numerics.block import cholesky_solve, shifted_cholesky
+
+# After the second pass, a unit column this close to the span of the others counts as dependent.
+_DEPENDENT = 1e-12
+
+
+class Factor:
+    """G = RᵀR for some columns, where R has one row for each independent one.
+
+    Vectors have one entry for each of those columns, in the order in which they were named.
+    """
+
+    def __init__(self, upper: Dense, order: Indices, norms: Vector) -> None:
+        self.rank, self.size = len(upper), order.size
+        self.basis, self.rest = order[: self.rank], order[self.rank :]
+        self.least_pivot = float(np.abs(upper.diagonal()).min(initial=1.0))
+        self._order = order
+        self._square = np.asfortranarray(upper[:, : self.rank] * norms[self.basis])
+        self._beside = upper[:, self.rank :] * norms[self.rest]
+
+    def solve(self, v: Vector) -> Vector:
+        """A z with G z = v that is zero outside the basis."""
+        z = np.zeros(self.size)
+        if self.rank:
+            z[self.basis] = cholesky_solve(self._square, v[self.basis])
+        return z
+
+    def coordinates(self, gradient: Vector) -> Vector:
+        """Given Aᵀr, the part of r that the columns reach, in the coordinates of R's rows."""
+        return self._triangular(self._square.T, gradient[self.basis], lower=True)
+
+    def image(self, x: Vector) -> Vector:
+        """R x, which is as long as A x."""
+        return self._square @ x[self.basis] + self._beside @ x[self.rest]
+
+    def pull_back(self, y: Vector) -> Vector:
+        """Rᵀ y."""
+        v = np.empty(self.size)
+        v[self.basis], v[self.rest] = y @ self._square, y @ self._beside
+        return v
+
+    def matrix(self) -> Dense:
+        """R."""
+        return np.hstack([self._square, self._beside])[:, np.argsort(self._order)]
+
+    def inverse(self) -> Dense:
+        """The inverse of the basis's Gram matrix."""
+        half = self._triangular(self._square, np.eye(self.rank), lower=False)
+        return half @ half.T
+
+    @cached_property
+    def tableau(self) -> Dense:
+        """N, with A[:, rest] = A[:, basis] N."""
+        return self._triangular(self._square, self._beside, lower=False)
+
+    def reduce(self, x: Vector) -> Vector:
+        """The values on the basis alone that give the same A x."""
+        return x[self.basis] + self.tableau @ x[self.rest]
+
+    def least_norm(self, v: Vector) -> Vector:
+        """The z of least norm with G z = v."""
+        z = self.solve(v)
+        if self.rank and self.rest.size:
+            z[self._order] = self._row_space @ (z[self._order] @ self._row_space)
+        return z
+
+    @cached_property
+    def _row_space(self) -> Dense:
+        spanning = np.vstack([np.eye(self.rank), self.tableau.T])
+        return np.asarray(linalg.qr(spanning, mode="economic", check_finite=False)[0])
+
+    def _triangular(self, matrix: Dense, right: Dense, *, lower: bool) -> Dense:
+        if not right.size:
+            return right
+        return np.asarray(linalg.solve_triangular(matrix, right, lower=lower, check_finite=False))
+
+
+class Gram:
+    """A[:, W]ᵀA[:, W] for a working set W that grows and shrinks."""
+
+    def __init__(self) -> None:
+        self.columns: Indices = np.zeros(0, dtype=np.int64)
+        self._matrix: Dense = np.zeros((0, 0))
+        self._root: Dense | None = None
+        self._factors: dict[bytes, Factor] = {}
+
+    @property
+    def norms(self) -> Vector:
+        """The columns' norms, with 1 for an empty column."""
+        squares = self._matrix.diagonal()
+        return np.sqrt(np.where(squares > 0, squares, 1.0))
+
+    @property
+    def sharpened(self) -> bool:
+        return self._root is not None
+
+    def extend(self, new: Indices, cross: Dense, square: Dense) -> None:
+        self.columns = np.concatenate([self.columns, new])
+        self._matrix = np.block([[self._matrix, cross], [cross.T, square]])
+        self._root, self._factors = None, {}
+
+    def keep(self, places: Indices) -> None:
+        self.columns = self.columns[places]
+        self._matrix = self._matrix[np.ix_(places, places)]
+        self._root = None if self._root is None else self._root[:, places]
+        self._factors = {}
+
+    def factor(self, places: Indices | None = None) -> Factor:
+        """The factor for the columns at these places in W, or for all of W."""
+        places = np.arange(self.columns.size) if places is None else places
+        key = places.tobytes()
+        if key not in self._factors:
+            # All of W and the latest part of it are what is asked for again.
+            self._factors = {k: f for k, f in self._factors.items() if f.size == self.columns.size}
+            self._factors[key] = Factor(*self._decompose(places), self.norms[places])
+        return self._factors[key]
+
+    def preconditioner(self) -> Dense:
+        """An upper triangular T such that A[:, W] T has singular values of at most about 1.
+
+        A Gram matrix squares the condition number. That of A[:, W] T does not suffer from it, and
+        `sharpen` combines the two into a factor as accurate as a QR factorisation's.
+        """
+        inverse, _ = linalg.lapack.dtrtri(self._shifted_factor())
+        return np.asarray(inverse / self.norms[:, None])
+
+    def sharpen(self, mixed: Dense) -> None:
+        """Take in the Gram matrix of A[:, W] T."""
+        upper, order = _pivoted_cholesky(mixed)
+        self._root, self._factors = upper @ self._shifted_factor()[order], {}
+
+    def _shifted_factor(self) -> Dense:
+        return shifted_cholesky(self._unit(np.arange(self.columns.size)), _noise(self.columns.size))
+
+    def _unit(self, places: Indices) -> Dense:
+        norms = self.norms[places]
+        unit = self._matrix[np.ix_(places, places)]
+        unit /= norms
+        unit /= norms[:, None]
+        return unit
+
+    def _decompose(self, places: Indices) -> tuple[Dense, Indices]:
+        if self._root is None or not places.size or not len(self._root):
+            return _pivoted_cholesky(self._unit(places))
+        upper, order = linalg.qr(self._root[:, places], mode="r", pivoting=True, check_finite=False)
+        rank = int(np.count_nonzero(np.abs(upper.diagonal()) > _DEPENDENT))
+        return upper[:rank], order.astype(np.int64)
+
+
+def _noise(size: int) -> float:
+    """The rounding in a pivot of a Gram matrix of `size` unit columns."""
+    return 8 * max(size, 32) * EPSILON
+
+
+def _pivoted_cholesky(square: Dense) -> tuple[Dense, Indices]:
+    size = len(square)
+    if square.diagonal().max(initial=0.0) <= _noise(size):
+        return np.zeros((0, size)), np.arange(size)
+    packed, order, rank, _ = linalg.lapack.dpstrf(square.T, tol=_noise(size), overwrite_a=True)
+    return np.triu(packed[:rank]), order.astype(np.int64) - 1

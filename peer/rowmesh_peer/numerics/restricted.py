@@ -1,0 +1,161 @@
+"""The problem restricted to a working set, which the root solves from the Gram matrix alone.
+
+Every vector here has one entry for each column of the working set.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.numerics.gram import Factor, Gram
+from rowmesh_peer.numerics.interior import Tableau, solve_tableau
+from rowmesh_peer.numerics.penalty import Absolute
+
+# Multipliers may pass their bound by this much and count as feasible: a hundredth of the default
+# tolerance, and well above rounding.
+DUAL_SLACK = 1e-11
+# Entries that together carry less than this share of the norm cannot open the gap.
+_NEGLIGIBLE = 1e-11
+# Cuts below which entries may be the solver's noise, relative to the largest, boldest first.
+_CUTS = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
+_ACTIVE_SET_STEPS = 20
+
+
+def _interior(
+    factor: Factor, target: Vector, penalty: Absolute, poll: Callable[[], None], *, soft: bool
+) -> tuple[Vector, Vector]:
+    """x and Aᵀν from the interior-point method, run in units that make every weight 1."""
+    x, g = np.zeros(factor.size), np.zeros(factor.size)
+    on_basis, on_rest = penalty.weights[factor.basis], penalty.weights[factor.rest]
+    unit = float(np.abs(on_basis * target).max(initial=0.0))
+    if unit:
+        problem = Tableau(
+            beside=on_basis[:, None] * factor.tableau / on_rest,
+            target=on_basis * target / unit,
+            softness=on_basis[:, None] * factor.inverse() * (on_basis / unit) if soft else None,
+            nonnegative=penalty.nonnegative,
+        )
+        order = np.concatenate([factor.basis, factor.rest])
+        x[order], g[order] = solve_tableau(problem, poll)
+    return x * unit / penalty.weights, g * penalty.weights
+
+
+def least_l1(
+    gram: Gram, x: Vector, penalty: Absolute, allowance: float, poll: Callable[[], None]
+) -> tuple[Vector, Vector | None]:
+    """The point of least weighted l1 norm with the same A x, to within `allowance`.
+
+    With it comes an Aᵀν that proves it on the working set, unless there was no other point.
+    """
+    factor = gram.factor()
+    if not factor.rest.size:
+        return _sparsify(gram, x, x, penalty, allowance), None
+    inner, g = _interior(factor, factor.reduce(x), penalty, poll, soft=False)
+    return _sparsify(gram, inner, x, penalty, allowance), g
+
+
+def _sparsify(
+    gram: Gram, x: Vector, fitting: Vector, penalty: Absolute, allowance: float
+) -> Vector:
+    """Round x's small entries to exact zeros, as boldly as A x = A fitting allows.
+
+    A cut that drops a true entry, however small, leaves a residual, and the next cut is tried.
+    """
+    whole = gram.factor()
+    sizes, tried = np.abs(x) * gram.norms, -1
+    ceiling = penalty.charge(x) * (1 + _NEGLIGIBLE) if whole.rest.size else np.inf
+    for cut in _CUTS:
+        support = np.flatnonzero(sizes > cut * sizes.max(initial=0.0))
+        if support.size == tried:
+            continue
+        tried = support.size
+        rounded = np.zeros_like(x)
+        rounded[support] = x[support]
+        for _ in range(2):
+            lost = whole.pull_back(whole.image(fitting - rounded))
+            rounded[support] += gram.factor(support).solve(lost[support])
+        if penalty.nonnegative:
+            rounded = np.maximum(rounded, 0.0)
+        near = np.linalg.norm(whole.image(fitting - rounded)) <= allowance
+        if near and penalty.charge(rounded) <= ceiling:
+            return rounded
+    return x
+
+
+def weighty(x: Vector, penalty: Absolute) -> Indices:
+    """The entries of x whose signs the multipliers must match."""
+    shares = penalty.weights * np.abs(x)
+    order = np.argsort(shares)
+    return np.sort(order[np.cumsum(shares[order]) > _NEGLIGIBLE * shares.sum()])
+
+
+def pin(gram: Gram, g: Vector, x: Vector, penalty: Absolute, inset: float = 0.0) -> Vector | None:
+    """A small u such that g + G u is a subgradient of the norm at x, or None if none is found.
+
+    The support is pinned at ±w. Any other column that the multipliers then push past its bound is
+    pinned too, `inset` inside it, and the least change that meets the pins is found again.
+    """
+    whole, pinned = gram.factor(), weighty(x, penalty)
+    goal = np.sign(x) * penalty.weights
+    for _ in range(_ACTIVE_SET_STEPS):
+        u = np.zeros_like(g)
+        moved = g
+        for _ in range(2):
+            u[pinned] += gram.factor(pinned).solve((goal - moved)[pinned])
+            moved = g + whole.pull_back(whole.image(u))
+        missed = np.abs(goal - moved)[pinned] / penalty.weights[pinned]
+        if missed.max(initial=0.0) > 1e-6:  # far beyond rounding: the pins contradict each other
+            return None
+        # What the pins miss by is the rounding in `moved`, and no excess below it can be seen.
+        slack = max(DUAL_SLACK, 2 * missed.max(initial=0.0))
+        over = np.setdiff1d(np.flatnonzero(penalty.pressure(moved) > 1 + slack), pinned)
+        if not over.size:
+            return u
+        goal[over] = np.sign(moved[over]) * penalty.weights[over] * (1 - inset)
+        pinned = np.union1d(pinned, over)
+    return None
+
+
+def nonnegative_fit(gram: Gram, x: Vector, gradient: Vector) -> Vector:
+    """The x ≥ 0 of least residual, given Aᵀr at some x."""
+    from scipy.optimize import nnls
+
+    factor, norms = gram.factor(), gram.norms
+    target = factor.image(x) + factor.coordinates(gradient)
+    unit = float(np.linalg.norm(target))
+    if not unit:
+        return np.zeros_like(x)
+    try:
+        fitted, _ = nnls(factor.matrix() / norms, target / unit, maxiter=30 * x.size)
+    except RuntimeError as error:
+        raise FloatingPointError("the non-negative fit did not settle") from error
+    return np.asarray(fitted * unit / norms)
+
+
+def lasso(
+    gram: Gram, x: Vector, gradient: Vector, penalty: Absolute, poll: Callable[[], None]
+) -> Vector:
+    """argmin ½‖A x − b‖² + Σ w_j |x_j|, with exact zeros, given Aᵀr at some x."""
+    whole = gram.factor()
+    target = whole.reduce(x) + whole.solve(gradient)[whole.basis]
+    inner, g = _interior(whole, target, penalty, poll, soft=True)
+    # At the optimum a column has either an entry or room below its bound; take the larger.
+    shares = penalty.weights * np.abs(inner)
+    chosen = shares > (1 - penalty.pressure(g)) * shares.max(initial=0.0)
+    first = best = np.where(chosen, inner, 0.0)
+    signs = np.sign(best)
+    for _ in range(_ACTIVE_SET_STEPS):
+        support = np.flatnonzero(signs)
+        best = np.where(signs != 0, best, 0.0)
+        for _ in range(2):
+            g = gradient - whole.pull_back(whole.image(best - x))
+            best[support] += gram.factor(support).solve((g - signs * penalty.weights)[support])
+        g = gradient - whole.pull_back(whole.image(best - x))
+        rounding = (np.abs(g - signs * penalty.weights) / penalty.weights)[support].max(initial=0.0)
+        leaving = best * signs < 0
+        entering = (signs == 0) & (penalty.pressure(g) > 1 + max(DUAL_SLACK, 2 * rounding))
+        if not leaving.any() and not entering.any():
+            return best
+        signs = np.where(leaving, 0.0, np.where(entering, np.sign(g), signs))
+    return first

@@ -1,0 +1,147 @@
+"""One peer's rows, and the products with them that network-wide sums are made of."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh_peer.arrays import Dense, Indices, Matrix, Vector
+
+# Dense rows are walked in slabs of this many entries, so that no temporary rivals them in size.
+_SLAB_ENTRIES = 1 << 19
+
+
+def norm(vector: Vector) -> float:
+    """The Euclidean norm, safe from overflow and underflow."""
+    peak = float(np.abs(vector).max(initial=0.0))
+    return peak * float(np.linalg.norm(vector / peak)) if 0.0 < peak < np.inf else peak
+
+
+class Rows:
+    """The equations A x = b of one peer, which are never copied or changed.
+
+    Sums are taken over the *working* rows S A and S b. When `balanced`, the diagonal S brings each
+    row's norm near 1 with a power of two, which rounds nothing; otherwise S = I.
+    """
+
+    def __init__(self, a: Matrix, b: Vector, *, balanced: bool) -> None:
+        self.a = a
+        self.b = b
+        self.count, self.width = a.shape
+        self._balanced = balanced
+
+    @cached_property
+    def norms(self) -> Vector:
+        """‖a_k‖ for each row as given."""
+        if isinstance(self.a, np.ndarray):
+            return np.concatenate([_dense_norms(self.a[slab]) for slab in self._slabs(self.width)])
+        norms = np.zeros(self.count)
+        filled = np.diff(self.a.indptr) > 0
+        if filled.any():
+            norms[filled] = np.hypot.reduceat(np.abs(self.a.data), self.a.indptr[:-1][filled])
+        return norms
+
+    @cached_property
+    def scale(self) -> Vector:
+        """The diagonal of S."""
+        if not self._balanced:
+            return np.ones(self.count)
+        return np.ldexp(1.0, -np.maximum(np.frexp(self.norms)[1], -1000))
+
+    @property
+    def entries(self) -> int:
+        """How many values are stored."""
+        return int(self.a.size)
+
+    def times(self, x: Vector) -> Vector:
+        """A x."""
+        return np.asarray(self.a @ x)
+
+    def transposed(self, y: Vector) -> Vector:
+        """Aᵀ y."""
+        return np.asarray(y @ self.a)
+
+    def weigh(self, r: Vector) -> Vector:
+        """S² r: the multipliers of the given rows that stand for the working residual S r."""
+        return self.scale * (self.scale * r)
+
+    def magnitudes(self, y: Vector) -> Vector:
+        """|A|ᵀ|y|, which bounds the rounding in Aᵀ y."""
+        if not isinstance(self.a, np.ndarray):
+            return np.asarray(np.abs(y) @ abs(self.a))
+        total = np.zeros(self.width)
+        for slab in self._slabs(self.width):
+            total += np.abs(y[slab]) @ np.abs(self.a[slab])
+        return total
+
+    def unmet(self, x: Vector, residual: Vector, tol: float) -> NDArray[np.bool_]:
+        """Which rows fail |r_k| ≤ tol (‖a_k‖‖x‖ + |b_k|)."""
+        allowed = tol * (self.norms * norm(x) + np.abs(self.b))
+        return ~((np.abs(residual) <= allowed) & (allowed < np.inf))
+
+    def column_squares(self) -> Vector:
+        """The squared norm of each working column."""
+        if not isinstance(self.a, np.ndarray):
+            values = self.a.data * np.repeat(self.scale, np.diff(self.a.indptr))
+            return np.bincount(self.a.indices, values**2, self.width).astype(np.float64)
+        total = np.zeros(self.width)
+        for slab in self._slabs(self.width):
+            part = self.a[slab] * self.scale[slab, None]
+            total += np.einsum("ij,ij->j", part, part)
+        return total
+
+    def gram(self, old: Indices, new: Indices) -> tuple[Dense, Dense]:
+        """The inner products of working columns: old with new, and new with new."""
+        if not isinstance(self.a, np.ndarray):
+            left, right = (self.a[:, part].multiply(self.scale[:, None]) for part in (old, new))
+            return (left.T @ right).toarray(), (right.T @ right).toarray()
+        cross, square = np.zeros((old.size, new.size)), np.zeros((new.size, new.size))
+        for slab in self._slabs(old.size + new.size):
+            fresh = self._cut(slab, new)
+            cross += self._cut(slab, old).T @ fresh
+            square += fresh.T @ fresh
+        return cross, square
+
+    def mixed_gram(self, columns: Indices, mix: Dense) -> Dense:
+        """The Gram matrix of (S A)[:, columns] @ mix."""
+        square = np.zeros((columns.size, columns.size))
+        for slab in self._slabs(columns.size):
+            mixed = self._cut(slab, columns) @ mix
+            square += mixed.T @ mixed
+        return square
+
+    def _cut(self, slab: slice, columns: Indices) -> Dense:
+        if isinstance(self.a, np.ndarray):
+            part = self.a[slab].take(columns, axis=1)
+        else:
+            part = self.a[slab][:, columns].toarray()
+        part *= self.scale[slab, None]
+        return part
+
+    def _slabs(self, width: int) -> Iterator[slice]:
+        height = max(1, _SLAB_ENTRIES // max(1, width))
+        return (slice(start, start + height) for start in range(0, self.count, height))
+
+
+def _dense_norms(part: Dense) -> Vector:
+    norms: Vector = np.sqrt(np.einsum("ij,ij->i", part, part))
+    for row in np.flatnonzero(norms < 1e-140):  # the squares may have underflowed
+        norms[row] = norm(part[row])
+    return norms
+
+
+def exposed_rows(a: Matrix) -> int:
+    """How many rows are alone, within this block, in touching some column.
+
+    If no other owner touches that column either, its column of AᵀA is a multiple of the row. Taking
+    such a row out of AᵀA can leave another one alone in its turn, and those are counted too.
+    """
+    touches = a != 0
+    hidden = np.ones(a.shape[0], dtype=bool)
+    counts = np.asarray(touches.sum(axis=0)).ravel()
+    while (lonely := np.flatnonzero(counts == 1)).size:
+        found = np.flatnonzero(hidden & (np.asarray(touches[:, lonely].sum(axis=1)).ravel() > 0))
+        hidden[found] = False
+        counts -= np.asarray(touches[found].sum(axis=0)).ravel()
+    return int(np.count_nonzero(~hidden))

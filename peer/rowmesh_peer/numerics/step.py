@@ -1,0 +1,105 @@
+"""The local step: the one kernel that every method applies to a peer's own rows."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.numerics.block import block_of
+from rowmesh_peer.numerics.penalty import Absolute, Penalty
+from rowmesh_peer.numerics.rows import Rows
+
+_NEWTON_STEPS = 200
+# Equations that contradict each other, or x ≥ 0, have no step; the search gives up after this many
+# tries without a smaller residual, and the certificate reports the system.
+_FRUITLESS_STEPS = 25
+# Damping below this share of a row's squared norm is lost to rounding in the Newton system.
+_LEAST_DAMPING = 1e-10
+_LINE_STEPS = 30
+
+
+class Stepper:
+    """step(v, t) = argmin t·charge(x) + ½‖x − v‖² subject to A x = b.
+
+    Its dual has one unknown for each row: x = prox(v + Aᵀλ, t), with λ such that A x + ελ = b.
+    With softness ε > 0 the equations are charged ‖A x − b‖² / 2ε instead of being enforced. A
+    damped semismooth Newton method finds λ, starting from the last step's.
+    """
+
+    def __init__(self, rows: Rows, penalty: Penalty, *, enforced: bool = True) -> None:
+        self.block = block_of(rows, orthonormal=enforced)
+        self.width = rows.width
+        self._penalty = penalty
+        self._dual = np.zeros(self.block.c.size)
+        self._row_mass = self.block.mass / max(1, self._dual.size) or 1.0
+        # About the length of the shortest solution of these rows.
+        self.reach = float(np.linalg.norm(self.block.c)) / math.sqrt(self._row_mass)
+        self._everything = np.arange(rows.width)
+
+    def step(self, v: Vector, t: float, softness: float = 0.0, slack: float = 0.0) -> Vector:
+        """The step, to rounding; or to within about `slack`, where that is all that matters."""
+        block, slope = self.block, self._penalty.slope(t)
+        point = v + block.transposed(self._dual)
+        size = max(math.sqrt(point @ point), math.sqrt(v @ v))
+        root = math.sqrt(self._row_mass)
+        enough = max(slack * root, 4 * EPSILON * root * (self.reach + size))
+        least, fruitless = math.inf, 0
+        for _ in range(_NEWTON_STEPS):
+            x = self._penalty.prox(point, t)
+            sparse = isinstance(self._penalty, Absolute)
+            active = np.flatnonzero(x) if sparse else self._everything
+            residual = block.c - block.times(x, active) - softness * self._dual
+            error = math.sqrt(residual @ residual)
+            least, fruitless = (error, 0) if error < 0.99 * least else (least, fruitless + 1)
+            if not error > enough or fruitless == _FRUITLESS_STEPS:
+                break
+            damping = softness / slope + self._damping(error / root, t if sparse else 0.0)
+            direction = block.newton(residual / slope, damping)
+            move = block.transposed(direction)
+            fall = self._falling(point, x, move, t, softness * float(direction @ direction))
+            length = _line_search(fall, float(direction @ residual))
+            self._dual += length * direction
+            point += length * move
+        return x
+
+    def multipliers(self) -> Vector:
+        """The last step's λ, on the rows as given."""
+        return np.array(self.block.multipliers(self._dual))
+
+    def forget(self) -> None:
+        self._dual[:] = 0.0
+
+    def _damping(self, error: float, t: float) -> float:
+        """Enough damping that a step along a flat direction moves Aᵀλ by about the threshold t.
+
+        It is rounded to a power of ten, so that one factor serves many steps.
+        """
+        wanted = min(0.1, error / (t * self._span)) if t else 0.0
+        return float(self._row_mass * 10.0 ** round(math.log10(max(wanted, _LEAST_DAMPING))))
+
+    @property
+    def _span(self) -> float:
+        assert isinstance(self._penalty, Absolute)
+        return 0.3 * float(np.linalg.norm(self._penalty.weights))
+
+    def _falling(
+        self, point: Vector, x: Vector, move: Vector, t: float, curvature: float
+    ) -> Callable[[float], float]:
+        """How far the dual's slope along a direction has fallen, at a given length."""
+        prox = self._penalty.prox
+        return lambda length: (
+            float(move @ (prox(point + length * move, t) - x)) + length * curvature
+        )
+
+
+def _line_search(fall: Callable[[float], float], slope: float) -> float:
+    """A length at which the concave dual's slope, which starts at `slope`, is nearly spent."""
+    low, high, length = 0.0, math.inf, 1.0
+    for _ in range(_LINE_STEPS):
+        left = slope - fall(length)
+        if -1e-3 * slope <= left <= 0.3 * slope or (left > 0 and length >= 1e3):
+            return length
+        low, high = (length, high) if left > 0 else (low, length)
+        length = 4 * length if high == math.inf else (low + high) / 2 if low else high / 4
+    return low

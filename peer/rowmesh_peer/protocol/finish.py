@@ -1,0 +1,138 @@
+"""The finish for `l1` and the lasso: exact zeros in a few sums, on a working set W of columns."""
+
+import numpy as np
+
+from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.numerics import restricted
+from rowmesh_peer.numerics.certificate import Reading
+from rowmesh_peer.numerics.gram import Gram
+from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.protocol.fitting import ILL_CONDITIONED, REFINEMENTS, fit, rounding
+from rowmesh_peer.protocol.messages import Status
+from rowmesh_peer.protocol.sums import Consensus, Ending, Program, Stuck, Sums
+from rowmesh_peer.protocol.working_set import WorkingSet
+
+# A Gram matrix with a smaller pivot has lost half its digits.
+_SUSPECT = 1e-4
+# Refinement stops here, far inside the default tolerance, or when it no longer gains.
+_POLISHED = 1e-13
+# When some columns must join W, those nearly at their bound join too: they would be next.
+_NEARLY = 0.9
+# W starts with at most this share of the number of rows: a wide start costs more than growth.
+_FIRST_SHARE = 0.25
+_FIRST_MOST = 1_500
+
+
+def solved(reading: Reading) -> Ending:
+    return Ending(Status.SOLVED, "Solved, and the certificate proves it.", reading)
+
+
+def least_l1(
+    sums: Sums, penalty: Absolute, seed: Consensus | None, careful: bool
+) -> Program[Ending]:
+    work = WorkingSet(sums, np.inf if careful else _SUSPECT)
+    norms = yield from sums.column_norms()
+    reading = yield from sums.probe(np.zeros(sums.job.columns))
+    if not reading.residual and (yield from sums.certifies(reading)):
+        return solved(reading)
+    leaning = penalty.pressure(reading.gradient) * penalty.weights / np.where(norms > 0, norms, 1.0)
+    yield from work.grow(_first_columns(sums, work, seed, leaning))
+
+    fitted = yield from fit(sums, work, reading, careful=careful)
+    if isinstance(fitted, Ending):
+        return fitted
+    allowance = max(
+        rounding(sums, fitted.x, norms), min(fitted.misfit, 1e-11 * sums.scales.working_b)
+    )
+
+    while True:
+        local = _on(work, penalty)
+        x, proof = restricted.least_l1(
+            work.gram, fitted.x[work.columns], local, allowance, sums.poll
+        )
+        u = _multipliers(work.gram, x, proof, local)
+        reading = yield from sums.probe(work.spread(x), u=work.spread(u))
+        outcome = yield from _polish(sums, work, penalty, reading, exact=True)
+        if isinstance(outcome, Ending):
+            return outcome
+        yield from work.grow(outcome)
+
+
+def lasso(sums: Sums, penalty: Absolute, seed: Consensus | None, careful: bool) -> Program[Ending]:
+    work = WorkingSet(sums, np.inf if careful else _SUSPECT)
+    start = np.zeros(sums.job.columns)
+    reading = yield from sums.probe(start, with_residual=True)
+    if penalty.pressure(reading.g).max() <= 1 and (yield from sums.certifies(reading)):
+        return solved(reading)
+    new = _first_columns(sums, work, seed, penalty.pressure(reading.g))
+
+    while True:
+        yield from work.grow(new)
+        x, gradient = reading.x[work.columns], reading.gradient[work.columns]
+        x = restricted.lasso(work.gram, x, gradient, _on(work, penalty), sums.poll)
+        reading = yield from sums.probe(work.spread(x), with_residual=True)
+        outcome = yield from _polish(sums, work, penalty, reading, exact=False)
+        if isinstance(outcome, Ending):
+            return outcome
+        new = outcome
+
+
+def _first_columns(
+    sums: Sums, work: WorkingSet, seed: Consensus | None, leaning: Vector
+) -> Indices:
+    """The largest entries that most peers hold nonzero; from cold, the largest of Aᵀb."""
+    count = min(_FIRST_MOST, int(_FIRST_SHARE * sums.scales.rows))
+    if seed is not None:
+        held = work.best(np.where(seed.held >= 0.5, np.abs(seed.x), 0.0), 0.0, count)
+        if held.size:
+            return held
+    return work.best(leaning, -np.inf, count // 2)
+
+
+def _on(work: WorkingSet, penalty: Absolute) -> Absolute:
+    return Absolute(penalty.weights[work.columns], penalty.nonnegative)
+
+
+def _multipliers(gram: Gram, x: Vector, proof: Vector | None, penalty: Absolute) -> Vector:
+    """A u such that ν = A u proves x on W: a short ν, which is likely to prove it outside W too."""
+    whole = gram.factor()
+    if proof is None or restricted.weighty(x, penalty).size < whole.rank:
+        short = restricted.pin(gram, np.zeros_like(x), x, penalty, inset=1 - _NEARLY)
+        if short is not None:
+            return short
+    if proof is None:
+        raise Stuck(ILL_CONDITIONED)
+    sharper = restricted.pin(gram, proof, x, penalty)
+    return whole.solve(proof) + (0.0 if sharper is None else sharper)
+
+
+def _polish(
+    sums: Sums, work: WorkingSet, penalty: Absolute, reading: Reading, *, exact: bool
+) -> Program[Ending | Indices]:
+    """Refine x and ν against the true data until they are certified, or other columns must join."""
+    columns, local, gram = work.columns, _on(work, penalty), work.gram
+    support = np.flatnonzero(reading.x[columns])
+    best, least, before = reading, np.inf, np.inf
+    for _ in range(REFINEMENTS):
+        x, g = reading.x[columns], reading.g[columns]
+        pinned = restricted.weighty(x, local)
+        blur = np.abs(g / local.weights - np.sign(x))[pinned].max(initial=0.0)
+        pressure = penalty.pressure(reading.g)
+        if work.best(pressure, 1 + max(restricted.DUAL_SLACK, 10 * blur)).size:
+            return work.best(pressure, _NEARLY)
+        error = sums.assess(reading).error
+        if error < least:
+            best, least = reading, error
+        if error <= min(_POLISHED, sums.job.tol) or (least <= sums.job.tol and error > before / 2):
+            break
+        before = error
+
+        wanted = 0.0 if exact else np.sign(x) * local.weights
+        x[support] += gram.factor(support).solve((reading.gradient[columns] - wanted)[support])
+        x = np.maximum(x, 0.0) if penalty.nonnegative else x
+        u = restricted.pin(gram, g, x, local)
+        u = np.zeros_like(x) if u is None else u
+        reading = yield from sums.probe(work.spread(x), base=reading.tag, u=work.spread(u))
+    if (yield from sums.certifies(best)):
+        return solved(best)
+    raise Stuck(ILL_CONDITIONED)

@@ -1,0 +1,32 @@
+"""How a peer vouches for what it says."""
+
+import hmac
+from typing import Protocol
+
+from rowmesh_peer.errors import TrustError
+
+
+class Signer(Protocol):
+    @property
+    def certificate(self) -> bytes: ...
+
+    def sign(self, data: bytes) -> bytes: ...
+
+    def verify(self, name: str, certificate: bytes, data: bytes, signature: bytes) -> None:
+        """Raise TrustError unless `name` signed `data`."""
+
+
+class SharedSecret:
+    """Stands in for certificates among peers that one user starts on one machine."""
+
+    certificate = b""
+
+    def __init__(self, secret: bytes) -> None:
+        self._secret = secret
+
+    def sign(self, data: bytes) -> bytes:
+        return hmac.digest(self._secret, data, "sha256")
+
+    def verify(self, name: str, certificate: bytes, data: bytes, signature: bytes) -> None:
+        if not hmac.compare_digest(self.sign(data), signature):
+            raise TrustError(f"the signature of {name} does not match")

@@ -1,0 +1,57 @@
+"""The columns that the finish works on, with their Gram matrix kept up to date."""
+
+import numpy as np
+
+from rowmesh_peer import limits
+from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.numerics.gram import Gram
+from rowmesh_peer.protocol.sums import Program, Stuck, Sums
+
+# The fewest columns worth a sum of their own.
+_BATCH = 32
+# Once W holds this share of all columns, taking the rest costs less than pricing them in.
+_NEARLY_ALL = 0.4
+_NEARLY_ALL_COLUMNS = 2_500
+
+
+class WorkingSet:
+    """W. A pivot below `suspect` calls for a second pass, which restores the lost digits."""
+
+    def __init__(self, sums: Sums, suspect: float) -> None:
+        self._sums, self._suspect, self._width = sums, suspect, sums.job.columns
+        self.gram = Gram()
+
+    @property
+    def columns(self) -> Indices:
+        return self.gram.columns
+
+    def spread(self, values: Vector) -> Vector:
+        """Values on W as a vector over all columns."""
+        whole = np.zeros(self._width)
+        whole[self.columns] = values
+        return whole
+
+    def best(self, scores: Vector, above: float, count: int = 0) -> Indices:
+        """The columns outside W that score highest: by default, up to half as many as it has."""
+        scores = scores.copy()
+        scores[self.columns] = -np.inf
+        found = np.flatnonzero(scores > above)
+        order = np.argsort(-scores[found], kind="stable")
+        return np.sort(found[order[: max(_BATCH, count or self.columns.size // 2)]])
+
+    def grow(self, new: Indices) -> Program[None]:
+        room = limits.MAX_WORKING_SET - self.columns.size
+        if room <= 0:
+            raise Stuck(
+                f"the finish needs a working set beyond its limit of "
+                f"{limits.MAX_WORKING_SET:,} columns",
+                final=True,
+            )
+        share = (self.columns.size + new.size) / self._width
+        if share > _NEARLY_ALL and self._width <= min(_NEARLY_ALL_COLUMNS, limits.MAX_WORKING_SET):
+            new = np.setdiff1d(np.arange(self._width), self.columns)
+        new = new[:room]
+        self.gram.extend(new, *(yield from self._sums.gram(self.columns, new)))
+        if self.gram.factor().least_pivot < self._suspect:
+            mix = self.gram.preconditioner()
+            self.gram.sharpen((yield from self._sums.mixed_gram(self.columns, mix)))

@@ -1,0 +1,1 @@
+"""Protobuf messages to typed values and back. All that arrives is checked here."""

@@ -1,0 +1,152 @@
+"""Jobs, verdicts and outcomes."""
+
+from dataclasses import asdict
+
+from google.protobuf.message import Message
+
+from rowmesh_peer import limits
+from rowmesh_peer.errors import WireError
+from rowmesh_peer.protocol.history import Sample
+from rowmesh_peer.protocol.job import Job
+from rowmesh_peer.protocol.messages import Status, Verdict
+from rowmesh_peer.protocol.outcome import Outcome
+from rowmesh_peer.protocol.signer import Signer
+from rowmesh_peer.wire.arrays import finite, pack_vector, parse, unpack_exactly, unpack_vector
+from rowmesh_protos.v1 import common_pb2, control_pb2
+
+ORCHESTRATOR = "orchestrator"
+
+_SIGNED_AS = b"rowmesh job v1 "
+_LONGEST_MESSAGE = 100_000
+_SAME_IN_BOTH = (
+    "id",
+    "root",
+    "columns",
+    "objective",
+    "method",
+    "nonnegative",
+    "finish",
+    "step",
+    "delta_bar",
+    "delta",
+    "tol",
+    "grace",
+    "own_rows",
+)
+
+
+def _optional(message: Message, field: str) -> float | None:
+    return finite(getattr(message, field)) if message.HasField(field) else None
+
+
+def pack_job(job: Job) -> common_pb2.Job:
+    return common_pb2.Job(
+        peers=job.peers,
+        graph=[common_pb2.Neighbours(peers=each) for each in job.graph],
+        penalty=job.penalty,
+        weights=pack_vector(job.weights),
+        timeout=job.timeout,
+        names=job.names,
+        **{field: getattr(job, field) for field in _SAME_IN_BOTH},
+    )
+
+
+def unpack_job(job: common_pb2.Job) -> Job:
+    return Job(
+        peers=tuple(job.peers),
+        graph=tuple(tuple(each.peers) for each in job.graph),
+        penalty=_optional(job, "penalty"),
+        weights=unpack_vector(job.weights, limits.MAX_COLUMNS) if job.HasField("weights") else None,
+        timeout=_optional(job, "timeout"),
+        names=tuple(job.names) or None,
+        **{field: getattr(job, field) for field in _SAME_IN_BOTH},
+    )
+
+
+def sign_job(job: Job, signer: Signer | None) -> common_pb2.SignedJob:
+    data = pack_job(job).SerializeToString()
+    if signer is None:
+        return common_pb2.SignedJob(job=data)
+    signature = signer.sign(_SIGNED_AS + data)
+    return common_pb2.SignedJob(job=data, certificate=signer.certificate, signature=signature)
+
+
+def open_job(signed: common_pb2.SignedJob, signer: Signer | None) -> Job:
+    if signer is not None:
+        signer.verify(ORCHESTRATOR, signed.certificate, _SIGNED_AS + signed.job, signed.signature)
+    return unpack_job(parse(common_pb2.Job, signed.job))
+
+
+def pack_verdict(verdict: Verdict) -> common_pb2.Verdict:
+    return common_pb2.Verdict(
+        status=verdict.status.value,
+        message=verdict.message,
+        x=pack_vector(verdict.x),
+        value=verdict.value,
+        residual=verdict.residual,
+        gap=verdict.gap,
+        tag=verdict.tag,
+        dual_scale=verdict.dual_scale,
+        sums=verdict.sums,
+    )
+
+
+def unpack_verdict(verdict: common_pb2.Verdict, columns: int) -> Verdict:
+    if verdict.status not in set(Status) or len(verdict.message) > _LONGEST_MESSAGE:
+        raise WireError("a verdict has an unknown status or an overlong message")
+    if verdict.status == Status.SOLVED and not verdict.HasField("x"):
+        raise WireError("a verdict of solved has no x")
+    return Verdict(
+        status=Status(verdict.status),
+        message=verdict.message,
+        x=unpack_exactly(verdict.x, columns) if verdict.HasField("x") else None,
+        value=_optional(verdict, "value"),
+        residual=_optional(verdict, "residual"),
+        gap=_optional(verdict, "gap"),
+        tag=verdict.tag,
+        dual_scale=finite(verdict.dual_scale),
+        sums=verdict.sums,
+    )
+
+
+def pack_sample(sample: Sample) -> control_pb2.Sample:
+    return control_pb2.Sample(**asdict(sample))
+
+
+def unpack_sample(sample: control_pb2.Sample) -> Sample:
+    figures = [_optional(sample, field) for field in ("objective_value", "residual", "gap")]
+    counts = sample.rounds, sample.sums, sample.hops
+    return Sample(finite(sample.seconds), *counts, sample.stage, *figures)
+
+
+def encode_outcome(job: Job, outcome: Outcome) -> bytes:
+    return control_pb2.Outcome(
+        job=pack_job(job),
+        verdict=pack_verdict(outcome.verdict),
+        estimate=pack_vector(outcome.estimate),
+        dual=pack_vector(outcome.dual),
+        rows=outcome.rows,
+        rounds=outcome.rounds,
+        hops=outcome.hops,
+        bytes=outcome.bytes,
+        seconds=outcome.seconds,
+        flow_time=outcome.flow_time,
+        history=map(pack_sample, outcome.history),
+    ).SerializeToString()
+
+
+def decode_outcome(data: bytes) -> tuple[Job, Outcome]:
+    sent = parse(control_pb2.Outcome, data)
+    job, has = unpack_job(sent.job), sent.HasField
+    return job, Outcome(
+        verdict=unpack_verdict(sent.verdict, job.columns),
+        estimate=unpack_exactly(sent.estimate, job.columns) if has("estimate") else None,
+        dual=unpack_exactly(sent.dual, min(sent.rows, limits.MAX_ROWS)) if has("dual") else None,
+        rows=sent.rows,
+        rounds=sent.rounds,
+        hops=sent.hops,
+        bytes=sent.bytes,
+        seconds=finite(sent.seconds),
+        flow_time=_optional(sent, "flow_time"),
+        history=tuple(map(unpack_sample, sent.history)),
+    )

@@ -1,0 +1,207 @@
+"""Packets between neighbours."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any, assert_never
+
+from rowmesh_peer import limits
+from rowmesh_peer.errors import WireError
+from rowmesh_peer.protocol import messages as m
+from rowmesh_peer.protocol import queries as q
+from rowmesh_peer.protocol.job import Job
+from rowmesh_peer.wire import arrays
+from rowmesh_peer.wire.arrays import pack_indices, pack_vector, unpack_exactly, unpack_indices
+from rowmesh_peer.wire.jobs import pack_verdict, unpack_verdict
+from rowmesh_protos.v1 import mesh_pb2 as pb
+
+# Counters are far below this, and can then be added to without leaving their fields.
+_LARGEST_COUNT = 1 << 62
+_LARGEST_EXPONENT = 1_100
+_LARGEST_GRAM = q.triangle(limits.MAX_WORKING_SET)
+
+
+def encode(job: str, packet: m.Packet) -> bytes:
+    message, sent = packet.message, pb.Packet(job=job, hop=packet.hop)
+    match message:
+        case m.State():
+            state = sent.state
+            state.era, state.stride, state.life = message.era, message.stride, message.life
+            state.count, state.vector = message.count, arrays.to_bytes(message.vector)
+        case m.Ask():
+            sent.ask.CopyFrom(_pack_ask(message))
+        case m.Answer():
+            sent.answer.CopyFrom(_pack_answer(message))
+        case m.Decline():
+            sent.decline.CopyFrom(pb.Decline(**asdict(message)))
+        case m.Outage():
+            sent.outage.CopyFrom(pb.Outage(**asdict(message)))
+        case m.Verdict():
+            sent.verdict.CopyFrom(pack_verdict(message))
+        case m.Received():
+            sent.received.SetInParent()
+        case _:
+            assert_never(message)
+    return sent.SerializeToString()
+
+
+def decode(job: Job, data: bytes) -> m.Packet | None:
+    """The packet, or None if it belongs to another job."""
+    sent = arrays.parse(pb.Packet, data)
+    return m.Packet(_count(sent.hop), _message(job, sent)) if sent.job == job.id else None
+
+
+def _message(job: Job, sent: pb.Packet) -> m.Message:
+    match sent.WhichOneof("message"):
+        case "state":
+            state = sent.state
+            if not arrays.finite(state.stride) > 0:
+                raise WireError("a state's stride is not positive")
+            vector = arrays.from_bytes(state.vector, job.columns)
+            return m.State(state.era, state.stride, state.life, state.count, vector)
+        case "ask":
+            return _unpack_ask(job, sent.ask)
+        case "answer":
+            return _unpack_answer(job, sent.answer)
+        case "decline":
+            return m.Decline(_wave(sent.decline.wave), _count(sent.decline.newest))
+        case "outage":
+            report = sent.outage
+            known = report.reporter < len(job.peers)
+            if not known or not set(report.down) <= set(job.graph[report.reporter]):
+                raise WireError("an outage names a link that does not exist")
+            return m.Outage(report.reporter, report.life, report.count, tuple(report.down))
+        case "verdict":
+            return unpack_verdict(sent.verdict, job.columns)
+        case "received":
+            return m.Received()
+    raise WireError("a packet is of no known kind")
+
+
+def _count(value: int) -> int:
+    if value >= _LARGEST_COUNT:
+        raise WireError("a counter is out of range")
+    return value
+
+
+def _wave(wave: pb.WaveId) -> m.WaveId:
+    return m.WaveId(_count(wave.number), wave.origin)
+
+
+def _pack_keys(keys: Iterable[q.SignedKey]) -> list[pb.SignedKey]:
+    return [pb.SignedKey(**asdict(key)) for key in keys]
+
+
+def _unpack_keys(keys: Iterable[pb.SignedKey]) -> tuple[q.SignedKey, ...]:
+    return tuple(q.SignedKey(k.peer, k.key, k.certificate, k.signature) for k in keys)
+
+
+def _pack_query(query: q.Query) -> dict[str, Any]:
+    match query:
+        case q.Keys():
+            return {"keys": {}}
+        case q.Roster(keys):
+            return {"roster": {"keys": _pack_keys(keys)}}
+        case q.Totals():
+            return {"totals": {}}
+        case q.ColumnSquares():
+            return {"column_squares": {}}
+        case q.Survey(tag):
+            return {"survey": {"tag": tag}}
+        case q.GramBlock(old, new):
+            return {"gram_block": {"old": pack_indices(old), "new": pack_indices(new)}}
+        case q.MixedGram(columns, mix):
+            return {"mixed_gram": {"columns": pack_indices(columns), "mix": pack_vector(mix)}}
+        case q.Product(v):
+            return {"product": {"v": pack_vector(v)}}
+        case q.Probe(x, u, base, with_residual, tag):
+            vectors = {"x": pack_vector(x), "u": pack_vector(u)}
+            return {"probe": {**vectors, "base": base, "with_residual": with_residual, "tag": tag}}
+        case q.Veto(x, least_norm):
+            return {"veto": {"x": pack_vector(x), "least_norm": least_norm}}
+        case _:
+            assert_never(query)
+
+
+def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
+    match ask.WhichOneof("query"):
+        case "keys":
+            return q.Keys()
+        case "roster":
+            return q.Roster(_unpack_keys(ask.roster.keys))
+        case "totals":
+            return q.Totals()
+        case "column_squares":
+            return q.ColumnSquares()
+        case "survey":
+            return q.Survey(ask.survey.tag)
+        case "gram_block":
+            return q.GramBlock(
+                unpack_indices(ask.gram_block.old), unpack_indices(ask.gram_block.new)
+            )
+        case "mixed_gram":
+            mix = arrays.unpack_vector(ask.mixed_gram.mix, _LARGEST_GRAM)
+            return q.MixedGram(unpack_indices(ask.mixed_gram.columns), mix)
+        case "product":
+            return q.Product(unpack_exactly(ask.product.v, n))
+        case "probe":
+            probe = ask.probe
+            u = unpack_exactly(probe.u, n) if probe.HasField("u") else None
+            return q.Probe(
+                unpack_exactly(probe.x, n), u, probe.base, probe.with_residual, probe.tag
+            )
+        case "veto":
+            return q.Veto(unpack_exactly(ask.veto.x, n), arrays.finite(ask.veto.least_norm))
+    raise WireError("a question is of no known kind")
+
+
+def _pack_ask(ask: m.Ask) -> pb.Ask:
+    return pb.Ask(
+        wave=asdict(ask.wave),
+        flood=ask.flood,
+        pause=ask.pause,
+        exponents=ask.exponents,
+        **_pack_query(ask.query),
+    )
+
+
+def _unpack_ask(job: Job, ask: pb.Ask) -> m.Ask:
+    query = _unpack_query(ask, job.columns)
+    vectors = len(query.sizes(job.columns)) - 1
+    exponents = tuple(ask.exponents)
+    in_range = all(abs(exponent) < _LARGEST_EXPONENT for exponent in exponents)
+    if len(exponents) != (vectors if job.private else 0) or not in_range:
+        raise WireError("a question's fixed-point ranges do not fit it")
+    return m.Ask(_wave(ask.wave), query, ask.flood, ask.pause, exponents)
+
+
+def _pack_answer(answer: m.Answer) -> pb.Answer:
+    share = answer.share
+    return pb.Answer(
+        wave=asdict(answer.wave),
+        members=share.members.to_bytes((share.members.bit_length() + 7) // 8, "little"),
+        lives=share.lives,
+        void=share.void,
+        newest=share.newest,
+        parts=[packed for part in share.parts if (packed := pack_vector(part)) is not None],
+        masked=share.masked,
+        keys=_pack_keys(share.keys),
+    )
+
+
+def _unpack_answer(job: Job, answer: pb.Answer) -> m.Answer:
+    members = int.from_bytes(answer.members, "little")
+    if members >> len(job.peers) or len(answer.keys) > 2 * len(job.peers):
+        raise WireError("a partial sum names peers that do not exist")
+    if len(answer.parts) > 3 or (answer.parts if job.private else answer.masked):
+        raise WireError("a partial sum has parts that do not belong to this method")
+    longest = max(job.columns, 7, min(job.columns**2, _LARGEST_GRAM))
+    share = m.Share(
+        members=members,
+        lives=answer.lives,
+        void=answer.void,
+        newest=_count(answer.newest),
+        parts=tuple(arrays.unpack_vector(part, longest) for part in answer.parts),
+        masked=answer.masked,
+        keys=_unpack_keys(answer.keys),
+    )
+    return m.Answer(_wave(answer.wave), share)

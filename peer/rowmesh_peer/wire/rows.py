@@ -1,0 +1,72 @@
+"""A block of rows as a stream of chunks, which land straight in the receiver's arrays."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh_peer import limits
+from rowmesh_peer.arrays import Matrix, Vector
+from rowmesh_peer.errors import WireError
+from rowmesh_protos.v1 import control_pb2
+
+
+def upload(job: str, a: Matrix, b: Vector) -> Iterator[control_pb2.UploadRequest]:
+    header = control_pb2.RowsHeader(job=job, rows=b.size)
+    parts: list[tuple[NDArray[Any], str]] = [(b, "<f8")]
+    if isinstance(a, np.ndarray):
+        parts.append((a, "<f8"))
+    else:
+        header.nonzeros = a.nnz
+        parts += [(a.indptr, "<i4"), (a.indices, "<i4"), (a.data, "<f8")]
+    yield control_pb2.UploadRequest(header=header)
+    for array, dtype in parts:
+        data = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
+        for start in range(0, data.size, limits.CHUNK_BYTES):
+            yield control_pb2.UploadRequest(data=data[start : start + limits.CHUNK_BYTES].tobytes())
+
+
+class Download:
+    def __init__(self, header: control_pb2.RowsHeader, columns: int) -> None:
+        rows, self._sparse = header.rows, header.HasField("nonzeros")
+        entries = header.nonzeros if self._sparse else rows * columns
+        if not 0 < rows <= limits.MAX_ROWS:
+            raise WireError(f"{rows:,} rows: a peer takes 1 to {limits.MAX_ROWS:,}")
+        if entries > limits.MAX_ENTRIES:
+            raise WireError(f"{entries:,} entries: a peer takes at most {limits.MAX_ENTRIES:,}")
+        self._shape = rows, columns
+        structure = [(rows + 1, "<i4"), (entries, "<i4")] if self._sparse else []
+        layout = [(rows, "<f8"), *structure, (entries, "<f8")]
+        self._arrays: list[NDArray[Any]] = [np.empty(size, dtype) for size, dtype in layout]
+        self._unfilled = [array.view(np.uint8) for array in self._arrays if array.size]
+
+    def add(self, data: bytes) -> None:
+        chunk = np.frombuffer(data, np.uint8)
+        while chunk.size:
+            if not self._unfilled:
+                raise WireError("more rows arrived than their header announced")
+            room = self._unfilled[0]
+            size = min(room.size, chunk.size)
+            room[:size], chunk = chunk[:size], chunk[size:]
+            self._unfilled[:1] = [room[size:]] if size < room.size else []
+
+    def finish(self) -> tuple[Matrix, Vector]:
+        if self._unfilled:
+            raise WireError("the rows were cut off")
+        b, values = self._arrays[0], self._arrays[-1]
+        for array in (b, values):
+            low, high = array.min(initial=0.0), array.max(initial=0.0)
+            if not -limits.MAX_MAGNITUDE <= low <= high <= limits.MAX_MAGNITUDE:
+                raise WireError("the rows hold a value that is not finite, or is too large")
+        if not self._sparse:
+            return values.reshape(self._shape), b
+        from scipy.sparse import csr_array
+
+        starts, places = self._arrays[1:3]
+        ordered = starts[0] == 0 and starts[-1] == values.size and (starts[:-1] <= starts[1:]).all()
+        if not ordered or places.min(initial=0) < 0 or places.max(initial=0) >= self._shape[1]:
+            raise WireError("the sparse rows are malformed")
+        a = csr_array((values, places, starts), shape=self._shape)
+        a.sum_duplicates()
+        return a, b

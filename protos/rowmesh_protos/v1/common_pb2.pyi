@@ -1,0 +1,105 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Array(_message.Message):
+    __slots__ = ("length", "values", "positions")
+    LENGTH_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    POSITIONS_FIELD_NUMBER: _ClassVar[int]
+    length: int
+    values: bytes
+    positions: bytes
+    def __init__(self, length: _Optional[int] = ..., values: _Optional[bytes] = ..., positions: _Optional[bytes] = ...) -> None: ...
+
+class Piece(_message.Message):
+    __slots__ = ("total_bytes", "data")
+    TOTAL_BYTES_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    total_bytes: int
+    data: bytes
+    def __init__(self, total_bytes: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class Neighbours(_message.Message):
+    __slots__ = ("peers",)
+    PEERS_FIELD_NUMBER: _ClassVar[int]
+    peers: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, peers: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Job(_message.Message):
+    __slots__ = ("id", "peers", "graph", "root", "columns", "objective", "method", "penalty", "weights", "nonnegative", "finish", "step", "delta_bar", "delta", "tol", "timeout", "grace", "own_rows", "names")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    PEERS_FIELD_NUMBER: _ClassVar[int]
+    GRAPH_FIELD_NUMBER: _ClassVar[int]
+    ROOT_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    OBJECTIVE_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    PENALTY_FIELD_NUMBER: _ClassVar[int]
+    WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    NONNEGATIVE_FIELD_NUMBER: _ClassVar[int]
+    FINISH_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    DELTA_BAR_FIELD_NUMBER: _ClassVar[int]
+    DELTA_FIELD_NUMBER: _ClassVar[int]
+    TOL_FIELD_NUMBER: _ClassVar[int]
+    TIMEOUT_FIELD_NUMBER: _ClassVar[int]
+    GRACE_FIELD_NUMBER: _ClassVar[int]
+    OWN_ROWS_FIELD_NUMBER: _ClassVar[int]
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    peers: _containers.RepeatedScalarFieldContainer[str]
+    graph: _containers.RepeatedCompositeFieldContainer[Neighbours]
+    root: int
+    columns: int
+    objective: str
+    method: str
+    penalty: float
+    weights: Array
+    nonnegative: bool
+    finish: bool
+    step: float
+    delta_bar: float
+    delta: float
+    tol: float
+    timeout: float
+    grace: float
+    own_rows: bool
+    names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, id: _Optional[str] = ..., peers: _Optional[_Iterable[str]] = ..., graph: _Optional[_Iterable[_Union[Neighbours, _Mapping]]] = ..., root: _Optional[int] = ..., columns: _Optional[int] = ..., objective: _Optional[str] = ..., method: _Optional[str] = ..., penalty: _Optional[float] = ..., weights: _Optional[_Union[Array, _Mapping]] = ..., nonnegative: _Optional[bool] = ..., finish: _Optional[bool] = ..., step: _Optional[float] = ..., delta_bar: _Optional[float] = ..., delta: _Optional[float] = ..., tol: _Optional[float] = ..., timeout: _Optional[float] = ..., grace: _Optional[float] = ..., own_rows: _Optional[bool] = ..., names: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class SignedJob(_message.Message):
+    __slots__ = ("job", "certificate", "signature")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    CERTIFICATE_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    job: bytes
+    certificate: bytes
+    signature: bytes
+    def __init__(self, job: _Optional[bytes] = ..., certificate: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
+
+class Verdict(_message.Message):
+    __slots__ = ("status", "message", "x", "value", "residual", "gap", "tag", "dual_scale", "sums")
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    X_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    RESIDUAL_FIELD_NUMBER: _ClassVar[int]
+    GAP_FIELD_NUMBER: _ClassVar[int]
+    TAG_FIELD_NUMBER: _ClassVar[int]
+    DUAL_SCALE_FIELD_NUMBER: _ClassVar[int]
+    SUMS_FIELD_NUMBER: _ClassVar[int]
+    status: str
+    message: str
+    x: Array
+    value: float
+    residual: float
+    gap: float
+    tag: int
+    dual_scale: float
+    sums: int
+    def __init__(self, status: _Optional[str] = ..., message: _Optional[str] = ..., x: _Optional[_Union[Array, _Mapping]] = ..., value: _Optional[float] = ..., residual: _Optional[float] = ..., gap: _Optional[float] = ..., tag: _Optional[int] = ..., dual_scale: _Optional[float] = ..., sums: _Optional[int] = ...) -> None: ...

@@ -1,0 +1,172 @@
+from rowmesh_protos.v1 import common_pb2 as _common_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class DescribeRequest(_message.Message):
+    __slots__ = ("with_names",)
+    WITH_NAMES_FIELD_NUMBER: _ClassVar[int]
+    with_names: bool
+    def __init__(self, with_names: _Optional[bool] = ...) -> None: ...
+
+class DescribeResponse(_message.Message):
+    __slots__ = ("name", "private", "own_rows", "links_up", "jobs")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    PRIVATE_FIELD_NUMBER: _ClassVar[int]
+    OWN_ROWS_FIELD_NUMBER: _ClassVar[int]
+    LINKS_UP_FIELD_NUMBER: _ClassVar[int]
+    JOBS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    private: bool
+    own_rows: OwnRows
+    links_up: _containers.RepeatedScalarFieldContainer[str]
+    jobs: _containers.RepeatedCompositeFieldContainer[JobState]
+    def __init__(self, name: _Optional[str] = ..., private: _Optional[bool] = ..., own_rows: _Optional[_Union[OwnRows, _Mapping]] = ..., links_up: _Optional[_Iterable[str]] = ..., jobs: _Optional[_Iterable[_Union[JobState, _Mapping]]] = ...) -> None: ...
+
+class OwnRows(_message.Message):
+    __slots__ = ("rows", "columns", "names")
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    rows: int
+    columns: int
+    names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, rows: _Optional[int] = ..., columns: _Optional[int] = ..., names: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class JobState(_message.Message):
+    __slots__ = ("id", "state", "rounds")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    state: str
+    rounds: int
+    def __init__(self, id: _Optional[str] = ..., state: _Optional[str] = ..., rounds: _Optional[int] = ...) -> None: ...
+
+class ConfigureRequest(_message.Message):
+    __slots__ = ("job",)
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    job: _common_pb2.SignedJob
+    def __init__(self, job: _Optional[_Union[_common_pb2.SignedJob, _Mapping]] = ...) -> None: ...
+
+class ConfigureResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class UploadRequest(_message.Message):
+    __slots__ = ("header", "data")
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    header: RowsHeader
+    data: bytes
+    def __init__(self, header: _Optional[_Union[RowsHeader, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class RowsHeader(_message.Message):
+    __slots__ = ("job", "rows", "nonzeros")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    NONZEROS_FIELD_NUMBER: _ClassVar[int]
+    job: str
+    rows: int
+    nonzeros: int
+    def __init__(self, job: _Optional[str] = ..., rows: _Optional[int] = ..., nonzeros: _Optional[int] = ...) -> None: ...
+
+class UploadResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class StartRequest(_message.Message):
+    __slots__ = ("job",)
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    job: str
+    def __init__(self, job: _Optional[str] = ...) -> None: ...
+
+class StartResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class WatchRequest(_message.Message):
+    __slots__ = ("job",)
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    job: str
+    def __init__(self, job: _Optional[str] = ...) -> None: ...
+
+class WatchResponse(_message.Message):
+    __slots__ = ("rounds", "latest")
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    LATEST_FIELD_NUMBER: _ClassVar[int]
+    rounds: int
+    latest: Sample
+    def __init__(self, rounds: _Optional[int] = ..., latest: _Optional[_Union[Sample, _Mapping]] = ...) -> None: ...
+
+class Sample(_message.Message):
+    __slots__ = ("seconds", "rounds", "sums", "hops", "stage", "objective_value", "residual", "gap")
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    SUMS_FIELD_NUMBER: _ClassVar[int]
+    HOPS_FIELD_NUMBER: _ClassVar[int]
+    STAGE_FIELD_NUMBER: _ClassVar[int]
+    OBJECTIVE_VALUE_FIELD_NUMBER: _ClassVar[int]
+    RESIDUAL_FIELD_NUMBER: _ClassVar[int]
+    GAP_FIELD_NUMBER: _ClassVar[int]
+    seconds: float
+    rounds: int
+    sums: int
+    hops: int
+    stage: str
+    objective_value: float
+    residual: float
+    gap: float
+    def __init__(self, seconds: _Optional[float] = ..., rounds: _Optional[int] = ..., sums: _Optional[int] = ..., hops: _Optional[int] = ..., stage: _Optional[str] = ..., objective_value: _Optional[float] = ..., residual: _Optional[float] = ..., gap: _Optional[float] = ...) -> None: ...
+
+class GatherRequest(_message.Message):
+    __slots__ = ("job",)
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    job: str
+    def __init__(self, job: _Optional[str] = ...) -> None: ...
+
+class GatherResponse(_message.Message):
+    __slots__ = ("piece",)
+    PIECE_FIELD_NUMBER: _ClassVar[int]
+    piece: _common_pb2.Piece
+    def __init__(self, piece: _Optional[_Union[_common_pb2.Piece, _Mapping]] = ...) -> None: ...
+
+class Outcome(_message.Message):
+    __slots__ = ("job", "verdict", "estimate", "dual", "rows", "rounds", "hops", "bytes", "seconds", "flow_time", "history")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    VERDICT_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATE_FIELD_NUMBER: _ClassVar[int]
+    DUAL_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    ROUNDS_FIELD_NUMBER: _ClassVar[int]
+    HOPS_FIELD_NUMBER: _ClassVar[int]
+    BYTES_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    FLOW_TIME_FIELD_NUMBER: _ClassVar[int]
+    HISTORY_FIELD_NUMBER: _ClassVar[int]
+    job: _common_pb2.Job
+    verdict: _common_pb2.Verdict
+    estimate: _common_pb2.Array
+    dual: _common_pb2.Array
+    rows: int
+    rounds: int
+    hops: int
+    bytes: int
+    seconds: float
+    flow_time: float
+    history: _containers.RepeatedCompositeFieldContainer[Sample]
+    def __init__(self, job: _Optional[_Union[_common_pb2.Job, _Mapping]] = ..., verdict: _Optional[_Union[_common_pb2.Verdict, _Mapping]] = ..., estimate: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., dual: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., rows: _Optional[int] = ..., rounds: _Optional[int] = ..., hops: _Optional[int] = ..., bytes: _Optional[int] = ..., seconds: _Optional[float] = ..., flow_time: _Optional[float] = ..., history: _Optional[_Iterable[_Union[Sample, _Mapping]]] = ...) -> None: ...
+
+class CancelRequest(_message.Message):
+    __slots__ = ("job",)
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    job: str
+    def __init__(self, job: _Optional[str] = ...) -> None: ...
+
+class CancelResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...

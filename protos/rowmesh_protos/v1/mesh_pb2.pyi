@@ -1,0 +1,212 @@
+from rowmesh_protos.v1 import common_pb2 as _common_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Frame(_message.Message):
+    __slots__ = ("join", "piece")
+    JOIN_FIELD_NUMBER: _ClassVar[int]
+    PIECE_FIELD_NUMBER: _ClassVar[int]
+    join: Join
+    piece: _common_pb2.Piece
+    def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., piece: _Optional[_Union[_common_pb2.Piece, _Mapping]] = ...) -> None: ...
+
+class Join(_message.Message):
+    __slots__ = ("job", "running")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    RUNNING_FIELD_NUMBER: _ClassVar[int]
+    job: str
+    running: _common_pb2.SignedJob
+    def __init__(self, job: _Optional[str] = ..., running: _Optional[_Union[_common_pb2.SignedJob, _Mapping]] = ...) -> None: ...
+
+class Packet(_message.Message):
+    __slots__ = ("job", "hop", "state", "ask", "answer", "decline", "outage", "verdict", "received")
+    JOB_FIELD_NUMBER: _ClassVar[int]
+    HOP_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    ASK_FIELD_NUMBER: _ClassVar[int]
+    ANSWER_FIELD_NUMBER: _ClassVar[int]
+    DECLINE_FIELD_NUMBER: _ClassVar[int]
+    OUTAGE_FIELD_NUMBER: _ClassVar[int]
+    VERDICT_FIELD_NUMBER: _ClassVar[int]
+    RECEIVED_FIELD_NUMBER: _ClassVar[int]
+    job: str
+    hop: int
+    state: State
+    ask: Ask
+    answer: Answer
+    decline: Decline
+    outage: Outage
+    verdict: _common_pb2.Verdict
+    received: Nothing
+    def __init__(self, job: _Optional[str] = ..., hop: _Optional[int] = ..., state: _Optional[_Union[State, _Mapping]] = ..., ask: _Optional[_Union[Ask, _Mapping]] = ..., answer: _Optional[_Union[Answer, _Mapping]] = ..., decline: _Optional[_Union[Decline, _Mapping]] = ..., outage: _Optional[_Union[Outage, _Mapping]] = ..., verdict: _Optional[_Union[_common_pb2.Verdict, _Mapping]] = ..., received: _Optional[_Union[Nothing, _Mapping]] = ...) -> None: ...
+
+class Nothing(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class State(_message.Message):
+    __slots__ = ("era", "stride", "life", "count", "vector")
+    ERA_FIELD_NUMBER: _ClassVar[int]
+    STRIDE_FIELD_NUMBER: _ClassVar[int]
+    LIFE_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    VECTOR_FIELD_NUMBER: _ClassVar[int]
+    era: int
+    stride: float
+    life: int
+    count: int
+    vector: bytes
+    def __init__(self, era: _Optional[int] = ..., stride: _Optional[float] = ..., life: _Optional[int] = ..., count: _Optional[int] = ..., vector: _Optional[bytes] = ...) -> None: ...
+
+class WaveId(_message.Message):
+    __slots__ = ("number", "origin")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    ORIGIN_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    origin: int
+    def __init__(self, number: _Optional[int] = ..., origin: _Optional[int] = ...) -> None: ...
+
+class Ask(_message.Message):
+    __slots__ = ("wave", "flood", "pause", "exponents", "keys", "roster", "totals", "column_squares", "survey", "gram_block", "mixed_gram", "product", "probe", "veto")
+    WAVE_FIELD_NUMBER: _ClassVar[int]
+    FLOOD_FIELD_NUMBER: _ClassVar[int]
+    PAUSE_FIELD_NUMBER: _ClassVar[int]
+    EXPONENTS_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    ROSTER_FIELD_NUMBER: _ClassVar[int]
+    TOTALS_FIELD_NUMBER: _ClassVar[int]
+    COLUMN_SQUARES_FIELD_NUMBER: _ClassVar[int]
+    SURVEY_FIELD_NUMBER: _ClassVar[int]
+    GRAM_BLOCK_FIELD_NUMBER: _ClassVar[int]
+    MIXED_GRAM_FIELD_NUMBER: _ClassVar[int]
+    PRODUCT_FIELD_NUMBER: _ClassVar[int]
+    PROBE_FIELD_NUMBER: _ClassVar[int]
+    VETO_FIELD_NUMBER: _ClassVar[int]
+    wave: WaveId
+    flood: bool
+    pause: bool
+    exponents: _containers.RepeatedScalarFieldContainer[int]
+    keys: Nothing
+    roster: Roster
+    totals: Nothing
+    column_squares: Nothing
+    survey: Survey
+    gram_block: GramBlock
+    mixed_gram: MixedGram
+    product: Product
+    probe: Probe
+    veto: Veto
+    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., flood: _Optional[bool] = ..., pause: _Optional[bool] = ..., exponents: _Optional[_Iterable[int]] = ..., keys: _Optional[_Union[Nothing, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., totals: _Optional[_Union[Nothing, _Mapping]] = ..., column_squares: _Optional[_Union[Nothing, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., gram_block: _Optional[_Union[GramBlock, _Mapping]] = ..., mixed_gram: _Optional[_Union[MixedGram, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., veto: _Optional[_Union[Veto, _Mapping]] = ...) -> None: ...
+
+class SignedKey(_message.Message):
+    __slots__ = ("peer", "key", "certificate", "signature")
+    PEER_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    CERTIFICATE_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    peer: int
+    key: bytes
+    certificate: bytes
+    signature: bytes
+    def __init__(self, peer: _Optional[int] = ..., key: _Optional[bytes] = ..., certificate: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
+
+class Roster(_message.Message):
+    __slots__ = ("keys",)
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    keys: _containers.RepeatedCompositeFieldContainer[SignedKey]
+    def __init__(self, keys: _Optional[_Iterable[_Union[SignedKey, _Mapping]]] = ...) -> None: ...
+
+class Survey(_message.Message):
+    __slots__ = ("tag",)
+    TAG_FIELD_NUMBER: _ClassVar[int]
+    tag: int
+    def __init__(self, tag: _Optional[int] = ...) -> None: ...
+
+class GramBlock(_message.Message):
+    __slots__ = ("old", "new")
+    OLD_FIELD_NUMBER: _ClassVar[int]
+    NEW_FIELD_NUMBER: _ClassVar[int]
+    old: _common_pb2.Array
+    new: _common_pb2.Array
+    def __init__(self, old: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., new: _Optional[_Union[_common_pb2.Array, _Mapping]] = ...) -> None: ...
+
+class MixedGram(_message.Message):
+    __slots__ = ("columns", "mix")
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    MIX_FIELD_NUMBER: _ClassVar[int]
+    columns: _common_pb2.Array
+    mix: _common_pb2.Array
+    def __init__(self, columns: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., mix: _Optional[_Union[_common_pb2.Array, _Mapping]] = ...) -> None: ...
+
+class Product(_message.Message):
+    __slots__ = ("v",)
+    V_FIELD_NUMBER: _ClassVar[int]
+    v: _common_pb2.Array
+    def __init__(self, v: _Optional[_Union[_common_pb2.Array, _Mapping]] = ...) -> None: ...
+
+class Probe(_message.Message):
+    __slots__ = ("x", "u", "base", "with_residual", "tag")
+    X_FIELD_NUMBER: _ClassVar[int]
+    U_FIELD_NUMBER: _ClassVar[int]
+    BASE_FIELD_NUMBER: _ClassVar[int]
+    WITH_RESIDUAL_FIELD_NUMBER: _ClassVar[int]
+    TAG_FIELD_NUMBER: _ClassVar[int]
+    x: _common_pb2.Array
+    u: _common_pb2.Array
+    base: int
+    with_residual: bool
+    tag: int
+    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., u: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., base: _Optional[int] = ..., with_residual: _Optional[bool] = ..., tag: _Optional[int] = ...) -> None: ...
+
+class Veto(_message.Message):
+    __slots__ = ("x", "least_norm")
+    X_FIELD_NUMBER: _ClassVar[int]
+    LEAST_NORM_FIELD_NUMBER: _ClassVar[int]
+    x: _common_pb2.Array
+    least_norm: float
+    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., least_norm: _Optional[float] = ...) -> None: ...
+
+class Answer(_message.Message):
+    __slots__ = ("wave", "members", "lives", "void", "newest", "parts", "masked", "keys")
+    WAVE_FIELD_NUMBER: _ClassVar[int]
+    MEMBERS_FIELD_NUMBER: _ClassVar[int]
+    LIVES_FIELD_NUMBER: _ClassVar[int]
+    VOID_FIELD_NUMBER: _ClassVar[int]
+    NEWEST_FIELD_NUMBER: _ClassVar[int]
+    PARTS_FIELD_NUMBER: _ClassVar[int]
+    MASKED_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    wave: WaveId
+    members: bytes
+    lives: int
+    void: bool
+    newest: int
+    parts: _containers.RepeatedCompositeFieldContainer[_common_pb2.Array]
+    masked: bytes
+    keys: _containers.RepeatedCompositeFieldContainer[SignedKey]
+    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., members: _Optional[bytes] = ..., lives: _Optional[int] = ..., void: _Optional[bool] = ..., newest: _Optional[int] = ..., parts: _Optional[_Iterable[_Union[_common_pb2.Array, _Mapping]]] = ..., masked: _Optional[bytes] = ..., keys: _Optional[_Iterable[_Union[SignedKey, _Mapping]]] = ...) -> None: ...
+
+class Decline(_message.Message):
+    __slots__ = ("wave", "newest")
+    WAVE_FIELD_NUMBER: _ClassVar[int]
+    NEWEST_FIELD_NUMBER: _ClassVar[int]
+    wave: WaveId
+    newest: int
+    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., newest: _Optional[int] = ...) -> None: ...
+
+class Outage(_message.Message):
+    __slots__ = ("reporter", "life", "count", "down")
+    REPORTER_FIELD_NUMBER: _ClassVar[int]
+    LIFE_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    DOWN_FIELD_NUMBER: _ClassVar[int]
+    reporter: int
+    life: int
+    count: int
+    down: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, reporter: _Optional[int] = ..., life: _Optional[int] = ..., count: _Optional[int] = ..., down: _Optional[_Iterable[int]] = ...) -> None: ...
