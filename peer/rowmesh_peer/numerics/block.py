@@ -166,4 +166,4 @@ def _orthonormalise(a: Dense, scale: Vector) -> tuple[Dense, Dense, Indices]:
     )
     rank = int(np.count_nonzero(np.abs(upper.diagonal()) > _DEPENDENT))
     kept = order[:rank].astype(np.int64)
-    return np.asfortranarray(basis[:, :rank].T), upper[:rank, :rank].T.copy(), kept
+    return np.asfortranarray(basis[:, :rank].T), upper[:rank, :rank].T.astype(np.float64), kept

@@ -152,7 +152,7 @@ class Gram:
             return _pivoted_cholesky(self._unit(places))
         upper, order = linalg.qr(self._root[:, places], mode="r", pivoting=True, check_finite=False)
         rank = int(np.count_nonzero(np.abs(upper.diagonal()) > _DEPENDENT))
-        return upper[:rank], order.astype(np.int64)
+        return np.asarray(upper[:rank], np.float64), order.astype(np.int64)
 
 
 def _noise(size: int) -> float:

@@ -20,6 +20,10 @@ _NEGLIGIBLE = 1e-11
 # Cuts below which entries may be the solver's noise, relative to the largest, boldest first.
 _CUTS = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
 _ACTIVE_SET_STEPS = 20
+# Smaller entries of a tableau of unit columns are rounding, and no pivot.
+_PIVOT = 1e-9
+# Multipliers beyond this share of their bound are nearly at it.
+NEARLY = 0.9
 
 
 def _interior(
@@ -43,21 +47,71 @@ def _interior(
 
 def least_l1(
     gram: Gram, x: Vector, penalty: Absolute, allowance: float, poll: Callable[[], None]
-) -> tuple[Vector, Vector | None]:
+) -> tuple[Vector, Vector]:
     """The point of least weighted l1 norm with the same A x, to within `allowance`.
 
-    With it comes an Aᵀν that proves it on the working set, unless there was no other point.
+    With it comes a u such that ν = A u proves it on the working set.
     """
     factor = gram.factor()
     if not factor.rest.size:
-        return _sparsify(gram, x, x, penalty, allowance), None
+        only = _sparsify(gram, x, x, penalty, allowance)
+        x = x if only is None else only
+        return x, _multipliers(gram, x, None, penalty)
     inner, g = _interior(factor, factor.reduce(x), penalty, poll, soft=False)
-    return _sparsify(gram, inner, x, penalty, allowance), g
+    middle = _sparsify(gram, inner, x, penalty, allowance)
+    if middle is None:
+        return inner, _multipliers(gram, inner, g, penalty)
+    corner = _sparsify(gram, _vertex(gram, middle), x, penalty, allowance)
+    better = corner is not None and penalty.charge(corner) <= penalty.charge(middle) * (1 + 1e-12)
+    return corner if corner is not None and better else middle, _multipliers(
+        gram, middle, g, penalty
+    )
+
+
+def _multipliers(gram: Gram, x: Vector, g: Vector | None, penalty: Absolute) -> Vector:
+    """Where there is a choice, a short ν: it is the likeliest to prove x outside W too."""
+    whole = gram.factor()
+    if g is None or weighty(x, penalty).size < whole.rank:
+        short = pin(gram, np.zeros_like(x), x, penalty, inset=1 - NEARLY)
+        if short is not None:
+            return short
+    if g is None:
+        raise FloatingPointError("the multipliers are lost in rounding")
+    sharper = pin(gram, g, x, penalty)
+    return whole.solve(g) + (0.0 if sharper is None else sharper)
+
+
+def _vertex(gram: Gram, x: Vector) -> Vector:
+    """Of many minimisers, one on independent columns, so with no more nonzeros than rows.
+
+    Each dependent entry slides to zero, or takes the place of a basis entry that gets there first.
+    """
+    support = np.flatnonzero(x)
+    factor, norms = gram.factor(support), gram.norms
+    basis, rest = support[factor.basis], support[factor.rest]
+    table = np.asfortranarray(norms[basis, None] * factor.tableau / norms[rest])
+    x = x * norms
+    for place, column in enumerate(rest):
+        pull = np.where(np.abs(table[:, place]) > _PIVOT, table[:, place], 0.0)
+        against = np.flatnonzero((pull != 0) & (pull * x[column] * x[basis] <= 0))
+        room = -x[basis[against]] / (pull[against] * x[column])
+        share = room.min(initial=1.0)
+        x[basis] += share * x[column] * pull
+        x[column] *= 1 - share
+        if share < 1:
+            row = against[np.argmin(room)]
+            x[basis[row]], basis[row] = 0.0, column
+            later = table[:, place + 1 :]
+            entering = later[row] / pull[row]
+            moved = np.flatnonzero(pull)
+            later[moved] -= np.outer(pull[moved], entering)
+            later[row] = entering
+    return x / norms
 
 
 def _sparsify(
     gram: Gram, x: Vector, fitting: Vector, penalty: Absolute, allowance: float
-) -> Vector:
+) -> Vector | None:
     """Round x's small entries to exact zeros, as boldly as A x = A fitting allows.
 
     A cut that drops a true entry, however small, leaves a residual, and the next cut is tried.
@@ -80,7 +134,7 @@ def _sparsify(
         near = np.linalg.norm(whole.image(fitting - rounded)) <= allowance
         if near and penalty.charge(rounded) <= ceiling:
             return rounded
-    return x
+    return None
 
 
 def weighty(x: Vector, penalty: Absolute) -> Indices:

@@ -94,7 +94,9 @@ class Rows:
     def gram(self, old: Indices, new: Indices) -> tuple[Dense, Dense]:
         """The inner products of working columns: old with new, and new with new."""
         if not isinstance(self.a, np.ndarray):
-            left, right = (self.a[:, part].multiply(self.scale[:, None]) for part in (old, new))
+            from scipy.sparse import diags_array
+
+            left, right = (diags_array(self.scale) @ self.a[:, part] for part in (old, new))
             return (left.T @ right).toarray(), (right.T @ right).toarray()
         cross, square = np.zeros((old.size, new.size)), np.zeros((new.size, new.size))
         for slab in self._slabs(old.size + new.size):
@@ -137,7 +139,7 @@ def exposed_rows(a: Matrix) -> int:
     If no other owner touches that column either, its column of AᵀA is a multiple of the row. Taking
     such a row out of AᵀA can leave another one alone in its turn, and those are counted too.
     """
-    touches = a != 0
+    touches = a.astype(bool)
     hidden = np.ones(a.shape[0], dtype=bool)
     counts = np.asarray(touches.sum(axis=0)).ravel()
     while (lonely := np.flatnonzero(counts == 1)).size:

@@ -5,7 +5,6 @@ import numpy as np
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.numerics import restricted
 from rowmesh_peer.numerics.certificate import Reading
-from rowmesh_peer.numerics.gram import Gram
 from rowmesh_peer.numerics.penalty import Absolute
 from rowmesh_peer.protocol.fitting import ILL_CONDITIONED, REFINEMENTS, fit, rounding
 from rowmesh_peer.protocol.messages import Status
@@ -16,8 +15,6 @@ from rowmesh_peer.protocol.working_set import WorkingSet
 _SUSPECT = 1e-4
 # Refinement stops here, far inside the default tolerance, or when it no longer gains.
 _POLISHED = 1e-13
-# When some columns must join W, those nearly at their bound join too: they would be next.
-_NEARLY = 0.9
 # W starts with at most this share of the number of rows: a wide start costs more than growth.
 _FIRST_SHARE = 0.25
 _FIRST_MOST = 1_500
@@ -47,10 +44,7 @@ def least_l1(
 
     while True:
         local = _on(work, penalty)
-        x, proof = restricted.least_l1(
-            work.gram, fitted.x[work.columns], local, allowance, sums.poll
-        )
-        u = _multipliers(work.gram, x, proof, local)
+        x, u = restricted.least_l1(work.gram, fitted.x[work.columns], local, allowance, sums.poll)
         reading = yield from sums.probe(work.spread(x), u=work.spread(u))
         outcome = yield from _polish(sums, work, penalty, reading, exact=True)
         if isinstance(outcome, Ending):
@@ -93,19 +87,6 @@ def _on(work: WorkingSet, penalty: Absolute) -> Absolute:
     return Absolute(penalty.weights[work.columns], penalty.nonnegative)
 
 
-def _multipliers(gram: Gram, x: Vector, proof: Vector | None, penalty: Absolute) -> Vector:
-    """A u such that ν = A u proves x on W: a short ν, which is likely to prove it outside W too."""
-    whole = gram.factor()
-    if proof is None or restricted.weighty(x, penalty).size < whole.rank:
-        short = restricted.pin(gram, np.zeros_like(x), x, penalty, inset=1 - _NEARLY)
-        if short is not None:
-            return short
-    if proof is None:
-        raise Stuck(ILL_CONDITIONED)
-    sharper = restricted.pin(gram, proof, x, penalty)
-    return whole.solve(proof) + (0.0 if sharper is None else sharper)
-
-
 def _polish(
     sums: Sums, work: WorkingSet, penalty: Absolute, reading: Reading, *, exact: bool
 ) -> Program[Ending | Indices]:
@@ -119,7 +100,7 @@ def _polish(
         blur = np.abs(g / local.weights - np.sign(x))[pinned].max(initial=0.0)
         pressure = penalty.pressure(reading.g)
         if work.best(pressure, 1 + max(restricted.DUAL_SLACK, 10 * blur)).size:
-            return work.best(pressure, _NEARLY)
+            return work.best(pressure, restricted.NEARLY)  # those nearly over would be next
         error = sums.assess(reading).error
         if error < least:
             best, least = reading, error

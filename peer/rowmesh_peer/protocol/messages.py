@@ -120,4 +120,4 @@ def slot(message: Message, *, lockstep: bool) -> Hashable:
         return message.count % 2 if lockstep else 0
     if isinstance(message, Outage):
         return Outage, message.reporter
-    return type(message)
+    return type(message).__name__

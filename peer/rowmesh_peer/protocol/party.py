@@ -28,7 +28,7 @@ _NO_NUMBERS = np.zeros(0)
 
 
 def upper_triangle(square: Dense) -> Vector:
-    return square[~np.tri(len(square), k=-1, dtype=bool)]
+    return np.asarray(square[~np.tri(len(square), k=-1, dtype=bool)])
 
 
 def from_upper_triangle(values: Vector, side: int, *, symmetric: bool) -> Dense:

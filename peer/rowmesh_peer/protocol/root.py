@@ -52,6 +52,23 @@ class Root:
         self._retry_after, self._stall_after = timing.patience / 4, timing.wave
         self._begin()
 
+    def _begin(self) -> None:
+        """Run the program from the top. A peer's restart has voided whatever it held."""
+        self._sums = Sums(
+            self._job,
+            self._objective.assess,
+            lambda: next(self._tags) % LIVES_MODULUS or 1,
+            self._observe,
+            self._host.poll,
+        )
+        self._program = PROGRAMS[self._job.method](self._sums, self._objective)
+        self._request: Request | None = None
+        self._result: Any = None
+        self._lives: int | None = None
+        self._in_flight = False
+        self._rounds_before = self._rounds_seen = 0
+        self._due = -math.inf
+
     @property
     def due(self) -> float:
         if isinstance(self._request, Wait):
@@ -113,23 +130,6 @@ class Root:
         proof = (reading.tag, assessment.dual_scale) if status is Status.SOLVED else (0, 1.0)
         gap = None if status is Status.INCONSISTENT else gap
         return Verdict(status, message, reading.x, value, residual, gap, *proof, self.sums)
-
-    def _begin(self) -> None:
-        """Run the program from the top. A peer's restart has voided whatever it held."""
-        self._sums = Sums(
-            self._job,
-            self._objective.assess,
-            lambda: next(self._tags) % LIVES_MODULUS or 1,
-            self._observe,
-            self._host.poll,
-        )
-        self._program = PROGRAMS[self._job.method](self._sums, self._objective)
-        self._request: Request | None = None
-        self._result: Any = None
-        self._lives: int | None = None
-        self._in_flight = False
-        self._rounds_before = self._rounds_seen = 0
-        self._due = -math.inf
 
     def _launch(self, wave: Wave) -> None:
         name = WaveId(max(self._host.last_wave, self._newest) + 1, self._host.life)
