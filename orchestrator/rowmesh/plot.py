@@ -213,7 +213,7 @@ def _network(axes: Axes, peers: Sequence[tuple[str, int]], graph: Graph) -> None
     )
     rows = np.array([count for _, count in peers])
     areas = np.clip(2_500 / len(peers), 5, 220) * (0.3 + 0.7 * rows / max(rows.max(), 1))
-    axes.scatter(places[:, 0], places[:, 1], s=areas, color=BLUE, linewidth=0, zorder=2)
+    axes.scatter(places[:, 0], places[:, 1], s=areas, color=BLUE, linewidth=0, zorder=4)
     reach = 1.08
     if len(peers) <= MOST_NAMED_PEERS:
         reach = 1.4
@@ -222,7 +222,7 @@ def _network(axes: Axes, peers: Sequence[tuple[str, int]], graph: Graph) -> None
             axes.annotate(
                 f"{_short(name)}\n{_count(count, 'row')}",
                 (across, up),
-                xytext=tuple(outward / np.hypot(*outward) * (28, 20)),
+                xytext=tuple(outward / np.hypot(*outward) * (30, 25)),
                 textcoords="offset points",
                 ha="center",
                 va="center",
