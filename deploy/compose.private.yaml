@@ -1,0 +1,15 @@
+# Laid over compose.yaml, so that the peers take part in the private method only:
+#
+#     docker compose -f deploy/compose.yaml -f deploy/compose.private.yaml run --rm orchestrator
+
+services:
+  peer1:
+    command: peer peer1 rows.npz --cluster cluster.toml --listen 0.0.0.0:7001 --private
+  peer2:
+    command: peer peer2 rows.npz --cluster cluster.toml --listen 0.0.0.0:7001 --private
+  peer3:
+    command: peer peer3 rows.npz --cluster cluster.toml --listen 0.0.0.0:7001 --private
+  peer4:
+    command: peer peer4 rows.npz --cluster cluster.toml --listen 0.0.0.0:7001 --private
+  orchestrator:
+    command: solve --cluster cluster.toml --method private
