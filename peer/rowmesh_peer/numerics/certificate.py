@@ -15,6 +15,9 @@ from rowmesh_peer.numerics.rows import norm
 NULL_LEVEL = 1e-13
 # A contradiction must be this many times larger than such an Aᵀν could account for.
 _CLEARLY = 1e3
+# The rounding in a sum of products, as a share of the sum of their sizes. Errors of both signs
+# cancel, so this is well below the worst case.
+_NOISE = EPSILON / 4
 # Squares of a smaller b underflow, and a residual would read as zero.
 SMALLEST_NORM = 1e-130
 
@@ -72,7 +75,7 @@ def _assess(
 ) -> Assessment:
     """The test for an objective that enforces the equations and is never below 0."""
     residual = relative_residual(reading, scales)
-    gap = abs(value - bound) / value + doubt if value else np.inf if reading.x.any() else 0.0
+    gap = abs(value - bound) / value + doubt if value else float(residual > 0 or reading.x.any())
     return Assessment(value, residual, gap, float(np.max([residual, gap])), True, scale)
 
 
@@ -82,7 +85,7 @@ def assess_l1(reading: Reading, scales: Scales, penalty: Absolute) -> Assessment
     value = penalty.charge(reading.x)
     # Whoever checks ν will round differently, so the gap includes what rounding could hide.
     terms = reading.g_terms + (reading.worth_terms / value if value else 0.0)
-    return _assess(reading, scales, value, reading.worth * scale, EPSILON * scale * terms, scale)
+    return _assess(reading, scales, value, reading.worth * scale, _NOISE * scale * terms, scale)
 
 
 def assess_l2(reading: Reading, scales: Scales) -> Assessment:

@@ -2,16 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
-from rowmesh_peer.arrays import EPSILON, Dense, Vector
+from rowmesh_peer.arrays import EPSILON, Dense, Indices, Vector
 from rowmesh_peer.numerics.block import cholesky_solve, shifted_cholesky
 
 _ITERATIONS = 100
 # Near the limit of double precision the error stops falling; the best iterate is then taken.
 _TARGET = 1e-15
 _FRUITLESS = 4
+_ROUNDING = 1e-14
+
+_NEGATIVE_PRICES = (1e2, 1e4, 1e6, 1e8)
+_AFFORDABLE = 1e-11  # what negative entries may cost, as a share of the norm
+_SIGNS = np.array([[1.0], [-1.0]])
 
 
 @dataclass(frozen=True)
@@ -54,39 +61,84 @@ class Tableau:
         return solve
 
 
+@dataclass(frozen=True)
+class _Point:
+    """x = parts[0] − parts[1], and slack = price ∓ Fᵀπ. Both stay positive."""
+
+    problem: Tableau
+    order: Indices  # where the problem's columns stood in the caller's
+    parts: Dense
+    slack: Dense
+    pi: Vector
+
+    @cached_property
+    def x(self) -> Vector:
+        return np.asarray((_SIGNS * self.parts).sum(axis=0))
+
+    @cached_property
+    def miss(self) -> Vector:
+        return self.problem.target - self.problem.times(self.x) - self.problem.give(self.pi)
+
+    @property
+    def weights(self) -> Vector:
+        return np.asarray((self.parts / self.slack).sum(axis=0))
+
+    @property
+    def infeasibility(self) -> float:
+        return float(np.abs(self.miss).sum() / max(self.parts.sum(), EPSILON))
+
+    @property
+    def gap(self) -> float:
+        return float((self.parts * self.slack).sum() / max(self.parts.sum(), EPSILON))
+
+
 def solve_tableau(problem: Tableau, poll: Callable[[], None]) -> tuple[Vector, Vector]:
     """x and Fᵀπ, from the middle of the optimal set. `poll` may raise, to abandon the work."""
-    signs = np.array([[1.0]] if problem.nonnegative else [[1.0], [-1.0]])
+    if not problem.nonnegative:
+        return _follow_path(problem, (1.0, 1.0), poll)
+    # A sparse x ≥ 0 is often the only solution, and then there is no interior to move through.
+    # So negative entries are allowed, at a price that is raised until none is left.
+    for price in _NEGATIVE_PRICES:
+        x, g = _follow_path(problem, (1.0, price), poll)
+        if price * np.maximum(-x, 0.0).sum() <= _AFFORDABLE * np.abs(x).sum():
+            break
+    return np.maximum(x, 0.0), g
+
+
+def _follow_path(
+    problem: Tableau, prices: tuple[float, float], poll: Callable[[], None]
+) -> tuple[Vector, Vector]:
     size = problem.target.size + problem.beside.shape[1]
-    # x = parts[0] − parts[1], and slack = 1 ∓ Fᵀπ. Both stay positive.
     start = problem.transposed(problem.normal_solver(np.ones(size))(problem.target))
-    parts = np.maximum(signs * start, 0.0) + np.abs(start).mean()
-    slack, pi = np.ones_like(parts), np.zeros(problem.target.size)
-    best, least, fruitless = (start, np.zeros(size)), np.inf, 0
+    slack = np.repeat(np.array(prices)[:, None], size, axis=1)
+    parts = np.maximum(_SIGNS * start, 0.0) + np.abs(start).mean()
+    point = _Point(problem, np.arange(size), parts, slack, 0 * problem.target)
+    best, least, fruitless = point, np.inf, 0
     for _ in range(_ITERATIONS):
         poll()
-        x = (signs * parts).sum(axis=0)
-        miss = problem.target - problem.times(x) - problem.give(pi)
-        error = max((parts * slack).sum(), np.abs(miss).sum()) / max(parts.sum(), EPSILON)
+        error = max(point.gap, point.infeasibility)
         fruitless = 0 if error < 0.9 * least or least > 1e-6 else fruitless + 1
         if error < least:
-            best, least = (x, problem.transposed(pi)), error
+            best, least = point, error
         if not error > _TARGET or fruitless == _FRUITLESS:
             break
-        parts, slack, pi = _advance(problem, signs, parts, slack, pi, miss)
-    return best
+        moved = _advance(point)
+        if moved.infeasibility > max(point.infeasibility, 1e-2 * moved.gap, _ROUNDING):
+            moved = _advance(_rebase(point))
+        point = moved
+    back = np.argsort(best.order)
+    return best.x[back], best.problem.transposed(best.pi)[back]
 
 
-def _advance(
-    problem: Tableau, signs: Dense, parts: Dense, slack: Dense, pi: Vector, miss: Vector
-) -> tuple[Dense, Dense, Vector]:
+def _advance(point: _Point) -> _Point:
     """One step of Mehrotra's method."""
-    solve = problem.normal_solver((parts / slack).sum(axis=0))
+    problem, parts, slack = point.problem, point.parts, point.slack
+    solve = problem.normal_solver(point.weights)
 
     def direction(change: Dense) -> tuple[Dense, Dense, Vector]:
         """Newton's step towards parts·slack + change."""
-        d_pi = solve(miss - problem.times((signs * change / slack).sum(axis=0)))
-        d_slack = -signs * problem.transposed(d_pi)
+        d_pi = solve(point.miss - problem.times((_SIGNS * change / slack).sum(axis=0)))
+        d_slack = -_SIGNS * problem.transposed(d_pi)
         return (change - parts * d_slack) / slack, d_slack, d_pi
 
     def lengths(d_parts: Dense, d_slack: Dense, share: float) -> tuple[float, float]:
@@ -101,4 +153,26 @@ def _advance(
     centre = reached**3 * products.mean()
     d_parts, d_slack, d_pi = direction(centre - products - d_parts * d_slack)
     primal, dual = lengths(d_parts, d_slack, 0.995)
-    return parts + primal * d_parts, slack + dual * d_slack, pi + dual * d_pi
+    parts, slack = parts + primal * d_parts, slack + dual * d_slack
+    return _Point(problem, point.order, parts, slack, point.pi + dual * d_pi)
+
+
+def _rebase(point: _Point) -> _Point:
+    """The same point, with the columns of greatest weight as the identity.
+
+    When the answer has fewer nonzeros than there are rows, the normal equations turn singular and
+    the steps lose feasibility. On this basis they are nearly diagonal instead.
+    """
+    problem, rank = point.problem, point.pi.size
+    whole = np.hstack([np.eye(rank), problem.beside])
+    order = np.argsort(linalg.lu((whole * np.sqrt(point.weights)).T, p_indices=True)[0])
+    basis = whole[:, order[:rank]]
+    inverse = np.linalg.inv(basis)
+    rebased = Tableau(
+        beside=inverse @ whole[:, order[rank:]],
+        target=inverse @ problem.target,
+        softness=None if problem.softness is None else inverse @ problem.softness @ inverse.T,
+        nonnegative=problem.nonnegative,
+    )
+    parts, slack = point.parts[:, order], point.slack[:, order]
+    return _Point(rebased, point.order[order], parts, slack, point.pi @ basis)

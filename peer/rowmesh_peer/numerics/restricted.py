@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.numerics.gram import Factor, Gram
 from rowmesh_peer.numerics.interior import Tableau, solve_tableau
 from rowmesh_peer.numerics.penalty import Absolute
@@ -159,7 +159,8 @@ def pin(gram: Gram, g: Vector, x: Vector, penalty: Absolute, inset: float = 0.0)
             u[pinned] += gram.factor(pinned).solve((goal - moved)[pinned])
             moved = g + whole.pull_back(whole.image(u))
         missed = np.abs(goal - moved)[pinned] / penalty.weights[pinned]
-        if missed.max(initial=0.0) > 1e-6:  # far beyond rounding: the pins contradict each other
+        rounding = missed[gram.factor(pinned).basis].max(initial=0.0)
+        if missed.max(initial=0.0) > max(1e-9, 100 * rounding):  # the pins contradict each other
             return None
         # What the pins miss by is the rounding in `moved`, and no excess below it can be seen.
         slack = max(DUAL_SLACK, 2 * missed.max(initial=0.0))
@@ -171,20 +172,39 @@ def pin(gram: Gram, g: Vector, x: Vector, penalty: Absolute, inset: float = 0.0)
     return None
 
 
-def nonnegative_fit(gram: Gram, x: Vector, gradient: Vector) -> Vector:
-    """The x ≥ 0 of least residual, given Aᵀr at some x."""
+def _nnls(matrix: Dense, target: Vector) -> Vector:
     from scipy.optimize import nnls
 
+    try:
+        return np.asarray(nnls(matrix, target, maxiter=30 * matrix.shape[1])[0])
+    except RuntimeError as error:
+        raise FloatingPointError("a non-negative fit did not settle") from error
+
+
+def nonnegative_fit(gram: Gram, x: Vector, gradient: Vector) -> Vector:
+    """The x ≥ 0 of least residual, given Aᵀr at some x."""
     factor, norms = gram.factor(), gram.norms
     target = factor.image(x) + factor.coordinates(gradient)
     unit = float(np.linalg.norm(target))
+    return _nnls(factor.matrix() / norms, target / unit) * unit / norms if unit else 0 * x
+
+
+def lasso_by_pivoting(gram: Gram, x: Vector, gradient: Vector, penalty: Absolute) -> Vector:
+    """`lasso`, a column at a time: slower for many nonzeros, but surer when ill-conditioned.
+
+    The residual is the projection of b on |Aᵀθ| ≤ w, and Lawson and Hanson show how to find such a
+    projection, with its multipliers x, by one non-negative fit.
+    """
+    factor, norms = gram.factor(), gram.norms
+    target = factor.image(x) + factor.coordinates(gradient)
+    unit, signs = float(np.linalg.norm(target)), (1,) if penalty.nonnegative else (1, -1)
     if not unit:
-        return np.zeros_like(x)
-    try:
-        fitted, _ = nnls(factor.matrix() / norms, target / unit, maxiter=30 * x.size)
-    except RuntimeError as error:
-        raise FloatingPointError("the non-negative fit did not settle") from error
-    return np.asarray(fitted * unit / norms)
+        return 0 * x
+    columns = np.hstack([sign * factor.matrix() / norms for sign in signs])
+    excess = (target @ columns - np.tile(penalty.weights / norms, len(signs))) / unit
+    parts = _nnls(np.vstack([-columns, excess]), np.eye(1, factor.rank + 1, factor.rank)[0])
+    parts = parts.reshape(len(signs), -1) * unit / (1 - excess @ parts)
+    return np.asarray(np.array(signs) @ parts / norms)
 
 
 def lasso(
@@ -197,7 +217,7 @@ def lasso(
     # At the optimum a column has either an entry or room below its bound; take the larger.
     shares = penalty.weights * np.abs(inner)
     chosen = shares > (1 - penalty.pressure(g)) * shares.max(initial=0.0)
-    first = best = np.where(chosen, inner, 0.0)
+    best = np.where(chosen, inner, 0.0)
     signs = np.sign(best)
     for _ in range(_ACTIVE_SET_STEPS):
         support = np.flatnonzero(signs)
@@ -212,4 +232,4 @@ def lasso(
         if not leaving.any() and not entering.any():
             return best
         signs = np.where(leaving, 0.0, np.where(entering, np.sign(g), signs))
-    return first
+    return lasso_by_pivoting(gram, x, gradient, penalty)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -139,7 +140,7 @@ def exposed_rows(a: Matrix) -> int:
     If no other owner touches that column either, its column of AᵀA is a multiple of the row. Taking
     such a row out of AᵀA can leave another one alone in its turn, and those are counted too.
     """
-    touches = a.astype(bool)
+    touches: Any = a.astype(bool)  # dense or sparse: the same operations serve
     hidden = np.ones(a.shape[0], dtype=bool)
     counts = np.asarray(touches.sum(axis=0)).ravel()
     while (lonely := np.flatnonzero(counts == 1)).size:

@@ -63,7 +63,10 @@ def lasso(sums: Sums, penalty: Absolute, seed: Consensus | None, careful: bool) 
     while True:
         yield from work.grow(new)
         x, gradient = reading.x[work.columns], reading.gradient[work.columns]
-        x = restricted.lasso(work.gram, x, gradient, _on(work, penalty), sums.poll)
+        if careful:
+            x = restricted.lasso_by_pivoting(work.gram, x, gradient, _on(work, penalty))
+        else:
+            x = restricted.lasso(work.gram, x, gradient, _on(work, penalty), sums.poll)
         reading = yield from sums.probe(work.spread(x), with_residual=True)
         outcome = yield from _polish(sums, work, penalty, reading, exact=False)
         if isinstance(outcome, Ending):

@@ -79,8 +79,12 @@ class Job:
         _need(0 < self.columns <= most, f"{self.columns:,} columns: the limit is 1 to {most:,}")
         _need(self.names is None or len(self.names) == self.columns, "one name for each column")
         _need(0 < self.tol < 1, f"--tol must be above 0 and below 1, not {self.tol:g}")
-        _need(0 <= self.delta_bar < math.inf, f"--delta-bar must be 0 or more: {self.delta_bar:g}")
-        for option in ("penalty", "step", "delta", "timeout", "grace"):
+        _need(
+            0 <= self.delta_bar < math.inf, f"--delta-bar must be 0 or more, not {self.delta_bar:g}"
+        )
+        _need(0 <= self.delta < math.inf, f"--delta must be 0 or more, not {self.delta:g}")
+        _need(self.delta + self.delta_bar > 0, "--delta and --delta-bar cannot both be 0")
+        for option in ("penalty", "step", "timeout", "grace"):
             value = getattr(self, option)
             _need(value is None or 0 < value < math.inf, f"--{option} must be above 0, not {value}")
         if self.weights is not None:

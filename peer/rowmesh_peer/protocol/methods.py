@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rowmesh_peer.numerics.certificate import Assessment
 from rowmesh_peer.protocol.finish import solved
 from rowmesh_peer.protocol.fitting import fit, inconsistent
 from rowmesh_peer.protocol.least_norm import contradiction
 from rowmesh_peer.protocol.messages import Status
 from rowmesh_peer.protocol.objectives import Objective
-from rowmesh_peer.protocol.sums import Consensus, Ending, Program, Start, Stuck, Sums, Wait
+from rowmesh_peer.protocol.stall import Progress
+from rowmesh_peer.protocol.sums import Consensus, Ending, Program, Start, Stuck, Sums
 from rowmesh_peer.protocol.working_set import WorkingSet
 
 # Gossip ranks the columns well within a few rounds, and the finish needs no more of it.
@@ -22,43 +22,21 @@ _RETRY_FACTOR = 16
 # The rounds that a job may take when it has no --timeout.
 _GOSSIP_BUDGET = 50_000
 _FLOW_BUDGET = 1_000_000
-# A job has stalled after this many rounds, and half of its whole run, without a real gain.
-_GOSSIP_STRETCH = 500
+# Rounds without a gain that make a stall. Gossip alone crosses long plateaus and is given time for
+# them, but seldom succeeds where the finish has failed.
+_GOSSIP_STRETCH = 5_000
+_FAILED_FINISH_STRETCH = 500
 _FLOW_STRETCH = 2_000
-
-
-class Progress:
-    """Counts rounds, and tells when more of them are of no use."""
-
-    def __init__(self, sums: Sums, stretch: float, budget: int) -> None:
-        self._sums, self._stretch = sums, stretch
-        self._budget = budget if sums.job.timeout is None else math.inf
-        self.rounds = self._gained = self._disturbances = 0
-        self._marks = [math.inf, math.inf]
-
-    def wait(self, least: int, share: float) -> Program[None]:
-        """Look less and less often, at a cost in lateness of `share` of the run."""
-        self.rounds += yield Wait(max(least, int(share * self.rounds)))
-
-    def halt(self, assessment: Assessment) -> str | None:
-        """Why to stop now, if there is a reason."""
-        if self._disturbances != self._sums.disturbances:  # an outage sets the estimates back
-            self._disturbances, self._marks = self._sums.disturbances, [math.inf, math.inf]
-        for index, figure in enumerate((assessment.residual, assessment.gap)):
-            if figure < 0.9 * self._marks[index] and self._marks[index] > self._sums.job.tol:
-                self._marks[index], self._gained = figure, self.rounds
-        if self.rounds - self._gained > max(self._stretch, self._gained):
-            return f"Progress stalled after {self.rounds:,} rounds"
-        if self.rounds >= self._budget:
-            return f"The budget of {self._budget:,} rounds, which --timeout replaces, is spent"
-        return None
+# Rounds without a gain after which to ask, once, whether the system has a solution at all.
+_DOUBT_ROUNDS = 200
 
 
 def gossip(sums: Sums, objective: Objective) -> Program[Ending]:
     scales = yield from sums.measure_scales()
     if scales.impossible and objective.enforced:
         return inconsistent(sums, (yield from sums.probe(np.zeros(sums.job.columns))))
-    progress = Progress(sums, _GOSSIP_STRETCH, _GOSSIP_BUDGET)
+    stretch = _FAILED_FINISH_STRETCH if sums.job.finish else _GOSSIP_STRETCH
+    progress = Progress(sums, stretch, _GOSSIP_BUDGET)
     handover = _HANDOVER_ROUNDS if sums.job.finish else math.inf
     advice = "try it without --no-finish"
     yield Start(objective.stride(scales))
@@ -84,8 +62,8 @@ def flow(sums: Sums, objective: Objective) -> Program[Ending]:
         return inconsistent(sums, (yield from sums.probe(np.zeros(job.columns))))
     coupled = job.objective == "l1" and len(job.peers) > 1
     # The norm falls at a rate of about δ, so a gain takes about 1 / δ to show.
-    stretch = max(_FLOW_STRETCH, coupled / (job.delta * job.step))
-    progress = Progress(sums, min(stretch, _FLOW_BUDGET), _FLOW_BUDGET)
+    stretch = max(_FLOW_STRETCH, coupled / ((job.delta or job.delta_bar / 100) * job.step))
+    progress = Progress(sums, min(stretch, _FLOW_BUDGET), _FLOW_BUDGET, by_value=True)
     advice = "lower δ (--delta), which may be too large" if coupled else "try another --step"
     yield Start(1.0)
     while True:
@@ -139,13 +117,15 @@ def _check(
     if (yield from sums.certifies(reading)):
         return solved(reading)
     reason = progress.halt(sums.assess(reading))
-    if reason and objective.enforced:
+    doubtful = reason or progress.fruitless > _DOUBT_ROUNDS
+    if doubtful and objective.enforced and not progress.diagnosed:
+        progress.diagnosed = True
         return (yield from _diagnose(sums)) or reason
     return reason
 
 
 def _diagnose(sums: Sums) -> Program[Ending | None]:
-    """Find out whether a job has stalled because its system has no solution."""
+    """Find out whether a job gains nothing because its system has no solution."""
     sums.stage = "diagnosis"
     try:
         if not sums.job.nonnegative:

@@ -90,7 +90,7 @@ class Sums:
     ) -> None:
         self.job = job
         self.poll = poll  # raises when the job's time is up; for long computations at the root
-        self.stage = "finish"  # gossip rests during the finish and the diagnosis
+        self.stage = "finish"  # the only stage in which gossip rests
         self.disturbances = 0  # waves that came home without every peer
         self._assess, self._tags, self._observe = assess, tags, observe
         self._sizes = {0: 0.0}
@@ -206,7 +206,7 @@ class Sums:
         if not all(map(math.isfinite, bounds)):
             raise FloatingPointError("a sum would overflow")
         exponents = tuple(math.frexp(bound)[1] + 4 for bound in bounds) if self.job.private else ()
-        total: Share = yield Wave(query, self.stage in ("finish", "diagnosis"), exponents)
+        total: Share = yield Wave(query, self.stage == "finish", exponents)
         return total.parts
 
 
