@@ -1,10 +1,10 @@
 """The Python interface. docs/python.md describes it; options are those of `rowmesh solve`."""
 
 import asyncio
-import contextlib
 import os
+import weakref
 from collections.abc import Coroutine
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,13 +12,15 @@ from rowmesh import launch
 from rowmesh.background import submit
 from rowmesh.options import Options
 from rowmesh.outputs import check_outputs, write_outputs
-from rowmesh.progress import Watcher
+from rowmesh.progress import Cancelled, Watcher
 from rowmesh.result import Report, Result
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import as_system
 
 if TYPE_CHECKING:
     from rowmesh.mesh import Mesh
+
+_CLOSED = "this cluster has been closed"
 
 
 class _Solve:
@@ -37,29 +39,30 @@ class _Solve:
         self._future: Future[Report] = submit(work)
 
     def wait(self) -> Result:
-        report = _wait(self._future, self._watcher)
+        try:
+            report = self._future.result()
+        except Cancelled:
+            raise InputError(_CLOSED) from None
+        finally:
+            self.cancel()
         write_outputs(self._options, report)
         return report.result
 
+    def cancel(self) -> None:
+        """Returns once the job is over."""
+        self._watcher.cancel.set()
+        self._future.exception()
+
     async def wait_async(self) -> Result:
         waiting = asyncio.wrap_future(self._future)
+        waiting.add_done_callback(lambda done: done.exception())  # `wait` raises it, or nobody
         try:
-            await asyncio.shield(waiting)
+            await asyncio.wait([waiting])
         except asyncio.CancelledError:
             self._watcher.cancel.set()
-            with contextlib.suppress(Exception):
-                await asyncio.shield(waiting)
+            await asyncio.wait([waiting])
             raise
         return await asyncio.to_thread(self.wait)
-
-
-def _wait(future: Future[Report], watcher: Watcher) -> Report:
-    try:
-        return future.result()
-    except KeyboardInterrupt:
-        watcher.cancel.set()
-        future.exception()
-        raise
 
 
 def solve(A: object, b: object, **options: Any) -> Result:
@@ -81,22 +84,35 @@ class Cluster:
 
     def __init__(self, opening: AbstractAsyncContextManager["Mesh"]) -> None:
         self._stack = AsyncExitStack()
+        self._jobs: weakref.WeakSet[_Solve] = weakref.WeakSet()
+        self._waits: weakref.WeakSet[Future[Report]] = weakref.WeakSet()
         self._open: Mesh | None = submit(self._stack.enter_async_context(opening)).result()
 
     def solve(self, A: object = None, b: object = None, **options: Any) -> Result:
         """Hand out the rows of A and b and solve; without them, each peer uses its own."""
-        return _Solve(A, b, options, self._mesh).wait()
+        return self._begin(A, b, options).wait()
 
     async def solve_async(self, A: object = None, b: object = None, **options: Any) -> Result:
-        return await _Solve(A, b, options, self._mesh).wait_async()
+        return await self._begin(A, b, options).wait_async()
 
     def result(self, job: str | None = None) -> Result:
         """Wait for a job, by default the latest, and gather its result."""
-        return submit(self._mesh.result(job, Watcher())).result().result
+        waiting = submit(self._mesh.result(job, Watcher()))
+        self._waits.add(waiting)
+        try:
+            return waiting.result().result
+        except CancelledError:
+            raise InputError(_CLOSED) from None
+        finally:
+            waiting.cancel()  # after Ctrl-C the job goes on, but nothing watches it
 
     def close(self) -> None:
-        """Stop the peers of a local cluster, or hang up on those of a cluster file."""
+        """Cancel any `solve` in progress; then stop local peers, or hang up on remote ones."""
         self._open = None
+        for waiting in list(self._waits):
+            waiting.cancel()
+        for job in list(self._jobs):
+            job.cancel()
         submit(self._stack.aclose()).result()
 
     def __enter__(self) -> Self:
@@ -105,10 +121,15 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _begin(self, a: object, b: object, options: dict[str, Any]) -> _Solve:
+        job = _Solve(a, b, options, self._mesh)
+        self._jobs.add(job)
+        return job
+
     @property
     def _mesh(self) -> "Mesh":
         if self._open is None:
-            raise InputError("this cluster has been closed")
+            raise InputError(_CLOSED)
         return self._open
 
 

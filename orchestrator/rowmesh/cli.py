@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -50,8 +51,15 @@ def _dispatch(words: Sequence[str]) -> int:
     return code
 
 
+def _discard_output() -> None:
+    """Python would otherwise complain again, when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 when solved, 1 when a job ran but did not solve, and 2 on a refusal."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a column's name may not fit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return _dispatch(sys.argv[1:] if argv is None else argv)
     except InputError as error:
@@ -63,7 +71,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("rowmesh: cancelled", file=sys.stderr)
         return 1
-    except BrokenPipeError:
-        # The reader has gone, as under `| head`; Python would complain again when it flushes.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # the reader has gone, as under `| head`
+        _discard_output()
         return 1
+    except OSError as error:  # such as a full disk under standard output
+        print(f"rowmesh: error: {error}", file=sys.stderr)
+        if error.filename is None:
+            _discard_output()
+        return 2

@@ -2,9 +2,10 @@
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
+from rowmesh.background import end_tasks
 from rowmesh.progress import Cancelled, Watcher
 from rowmesh.remote import Forgotten, Remote, Unreachable
 from rowmesh_peer.errors import InputError
@@ -17,6 +18,7 @@ T = TypeVar("T")
 
 _RETRY_SECONDS = 0.2
 _RENEW_SECONDS = 3.0
+_RELEASE_SECONDS = 2.0
 
 
 class Handout:
@@ -36,23 +38,37 @@ class Handout:
                     return [task.result() for task in tasks]
             raise Cancelled
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            await end_tasks(tasks)
 
     async def prepare(
         self, job: Job, blocks: Sequence[System] | None, gate: Gate
     ) -> Callable[[int], Awaitable[None]]:
         """Reserve all peers, then hand out the rows. Returns what starts the job on one peer."""
         signed, remotes = sign_job(job, gate.signer), self._remotes
+        first_asked = asyncio.Event()
+
+        async def reserve(index: int) -> None:
+            """The first peer goes first, so that of two orchestrators one gets all the peers."""
+            if index:
+                await first_asked.wait()
+            try:
+                await remotes[index].configure(signed)
+            except Unreachable:
+                first_asked.set()
+                raise
+            first_asked.set()
 
         async def load(index: int) -> None:
-            await remotes[index].configure(signed)
             if blocks is not None:
-                await remotes[index].upload(job.id, blocks[index])
+                try:
+                    await remotes[index].upload(job.id, blocks[index])
+                except Forgotten:  # it has restarted since
+                    await remotes[index].configure(signed)
+                    await remotes[index].upload(job.id, blocks[index])
 
         async def renew(remote: Remote) -> None:
             """A peer that is ready must not give its reservation up while another's rows travel."""
+            await first_asked.wait()
             while True:
                 await asyncio.sleep(_RENEW_SECONDS)
                 with contextlib.suppress(InputError):
@@ -64,39 +80,36 @@ class Handout:
             except Unreachable:
                 raise
             except InputError:  # it has restarted since, and lacks the job or its rows
+                await remotes[index].configure(signed)
                 await load(index)
                 await remotes[index].start(job.id)
 
         renewals = [asyncio.create_task(renew(remote)) for remote in remotes]
         try:
-            await self.each(lambda index: remotes[index].configure(signed))
-            if blocks is not None:
-                await self.each(load)
+            await self.each(reserve)
+            await self.each(load)
         except BaseException:
-            _cancel(renewals)
-            await asyncio.wait([asyncio.create_task(_release(r, job)) for r in remotes], timeout=2)
+            await end_tasks(renewals)
+            releases = [asyncio.create_task(_release(remote, job)) for remote in remotes]
+            await asyncio.wait(releases, timeout=_RELEASE_SECONDS)
+            await end_tasks(releases)
             raise
-        _cancel(renewals)
+        await end_tasks(renewals)
         return start
 
     async def _persist(self, action: Callable[[int], Awaitable[T]], index: int) -> T:
         clock = asyncio.get_running_loop().time
-        deadline, told = clock() + self._patience, False
+        deadline = None  # it counts from the first failure, since an upload may take long
         while True:
             try:
                 return await action(index)
             except (Unreachable, Forgotten) as error:
-                if clock() > deadline:
-                    raise
-                if not told:
+                if deadline is None:
+                    deadline = clock() + self._patience
                     self._watcher.note(f"{error}; waiting up to {self._patience:g} s")
-                told = True
+                elif clock() > deadline:
+                    raise
                 await asyncio.sleep(_RETRY_SECONDS)
-
-
-def _cancel(tasks: Iterable["asyncio.Task[None]"]) -> None:
-    for task in tasks:
-        task.cancel()
 
 
 async def _release(remote: Remote, job: Job) -> None:

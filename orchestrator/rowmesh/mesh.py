@@ -81,8 +81,11 @@ class Mesh:
         answers = [about for about in abouts if not isinstance(about, InputError)]
         if not answers:
             raise InputError("; ".join(map(str, abouts)))
-        known = {job.id for about in answers for job in about.jobs if job.state != "configured"}
+        started = [[job.id for job in each.jobs if job.state != "configured"] for each in answers]
+        known = {job for jobs in started for job in jobs}
         if not known or (name is not None and name not in known):
             which = "any job" if name is None else f"job {name!r}"
             raise InputError(f"no peer knows of {which}: peers keep their latest results in memory")
-        return await Supervisor(self.remotes, name or max(known), None, watcher).report(None)
+        # The peers' own order counts first, since orchestrators' clocks may differ.
+        latest = max(jobs[-1] for jobs in started if jobs)
+        return await Supervisor(self.remotes, name or latest, None, watcher).report(None)

@@ -2,29 +2,22 @@
 
 import asyncio
 import contextlib
+import socket
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 import grpc
 
 from rowmesh_peer.errors import InputError, TrustError, WireError
-from rowmesh_peer.files import System, printable
+from rowmesh_peer.files import System
 from rowmesh_peer.network.gates import Gate
-from rowmesh_peer.network.transport import CALL_SECONDS
+from rowmesh_peer.network.transport import CALL_SECONDS, GO_AHEAD_KEY, explain, is_refusal, one_line
 from rowmesh_peer.protocol.job import Job
 from rowmesh_peer.protocol.outcome import Outcome
 from rowmesh_peer.wire import arrays, rows
 from rowmesh_peer.wire.jobs import decode_outcome
 from rowmesh_protos.v1 import common_pb2, control_pb2_grpc
 from rowmesh_protos.v1 import control_pb2 as pb
-
-_REFUSALS = (
-    grpc.StatusCode.PERMISSION_DENIED,
-    grpc.StatusCode.FAILED_PRECONDITION,
-    grpc.StatusCode.INVALID_ARGUMENT,
-    grpc.StatusCode.RESOURCE_EXHAUSTED,
-    grpc.StatusCode.UNIMPLEMENTED,
-)
 
 
 class Unreachable(InputError):
@@ -59,9 +52,13 @@ class Remote:
             try:
                 # If the peer ends the call early, its status says why.
                 with contextlib.suppress(asyncio.InvalidStateError, grpc.aio.BaseError):
-                    for request in rows.upload(job, block.a, block.b):
-                        await call.write(request)
-                    await call.done_writing()
+                    requests = rows.upload(job, block.a, block.b)
+                    await call.write(next(requests))
+                    # Writing to a call that has been refused would wipe out the reason.
+                    if GO_AHEAD_KEY in await call.initial_metadata():
+                        for request in requests:
+                            await call.write(request)
+                        await call.done_writing()
                 await call
             finally:
                 call.cancel()
@@ -88,7 +85,7 @@ class Remote:
         return decode_outcome(data)
 
     async def close(self) -> None:
-        channel, self._channel = self._channel, None
+        channel, self._channel, self._stub = self._channel, None, None
         if channel is not None:
             await channel.close()
 
@@ -99,24 +96,33 @@ class Remote:
 
     @contextlib.asynccontextmanager
     async def _connected(self) -> AsyncIterator[Any]:
-        where = f"{self.name} at {self.address}"
+        where, stub = f"{self.name} at {self.address}", None
         try:
             async with self._dialling:
                 if self._stub is None:
                     await self.close()
                     self._channel = await self._gate.dial(self.name, self.address)
                     self._stub = control_pb2_grpc.ControlStub(self._channel)
-            yield self._stub
+                stub = self._stub
+            yield stub
         except grpc.aio.AioRpcError as error:
-            code, details = error.code(), printable(error.details() or "")
-            if code is grpc.StatusCode.NOT_FOUND:
-                raise Forgotten(f"{self.name}: {details}") from None
-            if code in _REFUSALS:
-                kind = TrustError if code is grpc.StatusCode.PERMISSION_DENIED else InputError
-                raise kind(f"{self.name} refused: {details}") from None
-            self._stub = None
-            hung_up = "Socket closed" in details or "reset by peer" in details
-            hint = " (it hung up: it may not trust this certificate, or need TLS)" * hung_up
-            raise Unreachable(f"{where} cannot be reached{hint}") from None
+            if error.code() is grpc.StatusCode.NOT_FOUND:
+                raise Forgotten(f"{self.name}: {one_line(error.details())}") from None
+            if is_refusal(error):
+                denied = error.code() is grpc.StatusCode.PERMISSION_DENIED
+                raise (TrustError if denied else InputError)(
+                    f"{self.name} {explain(error)}"
+                ) from None
+            if self._stub is stub:  # else another call has dialled again since
+                self._stub = None
+            raise Unreachable(f"{where} {explain(error)}") from None
+        except asyncio.CancelledError:
+            # gRPC cancels the calls on a channel that is closed, as another call's failure does.
+            if (task := asyncio.current_task()) is not None and task.cancelling():
+                raise
+            raise Unreachable(f"{where} cannot be reached") from None
+        except TimeoutError:
+            raise Unreachable(f"{where} did not answer in time") from None
         except OSError as error:
-            raise Unreachable(f"{where} cannot be reached ({error})") from None
+            cause = " (its host name is unknown)" if isinstance(error, socket.gaierror) else ""
+            raise Unreachable(f"{where} cannot be reached{cause}") from None

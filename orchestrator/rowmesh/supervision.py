@@ -6,6 +6,7 @@ import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
+from rowmesh.background import end_tasks
 from rowmesh.progress import Watcher
 from rowmesh.remote import Forgotten, Remote
 from rowmesh.result import Report, assemble
@@ -68,9 +69,7 @@ class Supervisor:
                 while self._clock() < patience and any(map(self._expected, self._views)):
                     await asyncio.sleep(0.01)
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            await end_tasks(tasks)
             self._watcher.clear()
         if self._job is None:
             raise InputError(f"no peer gave a result for job {self._name}")
@@ -109,10 +108,12 @@ class Supervisor:
 
     async def _attend(self, index: int) -> None:
         view, unstarted = self._views[index], True
+        told: set[str] = set()
 
         def heard(news: control_pb2.WatchResponse) -> None:
             if view.absent_since is not None:
                 self._watcher.note(f"{view.remote.name} is back")
+                told.clear()
             view.rounds, view.absent_since = news.rounds, None
             if news.HasField("latest"):
                 self._latest = unpack_sample(news.latest)
@@ -123,15 +124,27 @@ class Supervisor:
                     await self._rejoin(index)
                     unstarted = False
                 await view.remote.watch(self._name, heard)
-                job, view.outcome = await view.remote.gather(self._name)
+                job, outcome = await view.remote.gather(self._name)
             except InputError as error:
-                if view.absent_since is None:
+                # A peer that comes back and then refuses the job has a new reason to give.
+                if str(error) not in told and not (told and isinstance(error, Forgotten)):
+                    told.add(str(error))
                     self._watcher.note(str(error))
-                    view.absent_since = self._clock()
+                view.absent_since = view.absent_since or self._clock()
                 unstarted = unstarted or isinstance(error, Forgotten)
                 await asyncio.sleep(_RETRY_SECONDS)
-        self._job = self._job or job
+            else:
+                self._adopt(job, view.remote.name)
+                view.outcome = outcome
         self._first_outcome = min(self._first_outcome, self._clock())
+
+    def _adopt(self, job: Job, sender: str) -> None:
+        """Outcomes are put together by their places on the roster, and entry by entry."""
+        self._job = self._job or job
+        if job.peers != tuple(view.remote.name for view in self._views):
+            raise InputError(f"job {self._name} ran on other peers than this cluster file names")
+        if (job.id, job.columns) != (self._name, self._job.columns):
+            raise InputError(f"{sender} sent the result of another job")
 
     @property
     def _wanted(self) -> bool:

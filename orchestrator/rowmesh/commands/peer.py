@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import logging
+import os
 import signal
 
 from rowmesh.commands import running
@@ -55,19 +56,22 @@ async def _serve(args: argparse.Namespace, cluster: ClusterFile, policy: Policy)
     address = args.listen or cluster.peer(args.name).address
     split_address(address)
     server = PeerServer(policy, gate_of(cluster, args.name, insecure=args.insecure))
+    server.add_health_check()
     if args.metrics:
         serve_metrics(server.peer, *split_address(args.metrics))
     if args.insecure:
         log.warning("--insecure: anyone who can reach this port can read its traffic and run jobs")
     if policy.own is not None:
         _warn_of_exposure(policy.own, cluster, private=args.private)
-    await server.listen(address)
+    port = await server.listen(address)
     rows = "no rows" if policy.own is None else "{} rows and {} columns".format(*policy.own.a.shape)
-    log.info("listening on %s, with %s of its own", address, rows)
+    log.info("listening on %s:%d, with %s of its own", address.rpartition(":")[0], port, rows)
     server.dial({name: entry.address for name, entry in cluster.peers.items()})
     await stopping.wait()
     await server.stop()
     log.info("stopped")
+    # An ordinary exit would wait for the numerics' thread, and a factorisation can take minutes.
+    os._exit(0)
 
 
 def _warn_of_exposure(own: System, cluster: ClusterFile, *, private: bool) -> None:

@@ -9,7 +9,7 @@ import grpc
 
 from rowmesh_peer.errors import InputError, WireError
 from rowmesh_peer.network.gates import Gate
-from rowmesh_peer.network.transport import CALL_SECONDS
+from rowmesh_peer.network.transport import CALL_SECONDS, explain, one_line
 from rowmesh_peer.protocol.messages import Packet
 from rowmesh_peer.wire import arrays, packets
 from rowmesh_protos.v1 import mesh_pb2, mesh_pb2_grpc
@@ -18,6 +18,8 @@ log = logging.getLogger("rowmesh")
 
 _FIRST_REDIAL = 0.05
 _LAST_REDIAL = 1.0
+# After a write has failed, how long the reader gets to learn why.
+_LAST_WORD_SECONDS = 1.0
 
 
 class Stream(Protocol):
@@ -62,14 +64,15 @@ class Link:
             log.info("link to %s is down", self.name)
             self._listener.dropped(self)
 
-    async def carry(self, stream: Stream) -> None:
-        """Use this stream, in place of any other, until it ends."""
+    async def carry(self, stream: Stream, first: object = None) -> None:
+        """Use this stream, in place of any other, until it ends. `first` was read from it."""
         self.close()
         self.greet()
-        tasks = [asyncio.create_task(self._read(stream)), asyncio.create_task(self._write(stream))]
+        tasks = [*map(asyncio.create_task, (self._read(stream, first), self._write(stream)))]
         self._tasks = tasks
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait(tasks[:1], timeout=_LAST_WORD_SECONDS)
         finally:
             if self._tasks is tasks:
                 self.close()
@@ -84,24 +87,28 @@ class Link:
             began, complaint = clock(), ""
             try:
                 async with await gate.dial(self.name, address) as channel:
-                    await self.carry(mesh_pb2_grpc.MeshStub(channel).Link(metadata=gate.metadata))
+                    call = mesh_pb2_grpc.MeshStub(channel).Link(metadata=gate.metadata)
+                    # Writing to a call that has been refused would wipe out the reason.
+                    await self.carry(call, await asyncio.wait_for(call.read(), CALL_SECONDS))
             except grpc.aio.AioRpcError as error:
-                unreachable = error.code() is grpc.StatusCode.UNAVAILABLE
-                complaint = "it cannot be reached" if unreachable else str(error.details())
+                complaint = f"it {explain(error)}"
             except InputError as error:
-                complaint = str(error)
+                complaint = one_line(error)
             except OSError:
                 complaint = "it cannot be reached"
+            except Exception as error:  # nothing may end the dialling, or the link never returns
+                complaint = f"the link failed with {type(error).__name__}"
             if complaint and complaint != last_complaint:
                 log.info("no link to %s at %s: %s", self.name, address, complaint)
             last_complaint = complaint
             pause = _FIRST_REDIAL if clock() - began > 5 else min(2 * pause, _LAST_REDIAL)
             await asyncio.sleep(pause)
 
-    async def _read(self, stream: Stream) -> None:
+    async def _read(self, stream: Stream, frame: object) -> None:
         assembler = arrays.Assembler()
         read: Callable[[], Awaitable[Any]] = stream.read
-        frame = await asyncio.wait_for(read(), CALL_SECONDS)
+        if frame is None:
+            frame = await asyncio.wait_for(read(), CALL_SECONDS)
         while isinstance(frame, mesh_pb2.Frame):
             if frame.HasField("join"):
                 if not self.up:

@@ -13,7 +13,7 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.network.link import Link
 from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.network.runner import Runner
-from rowmesh_peer.network.transport import TIMING
+from rowmesh_peer.network.transport import TIMING, one_line
 from rowmesh_peer.protocol.job import Job
 from rowmesh_peer.protocol.messages import Status
 from rowmesh_peer.protocol.node import Node
@@ -28,6 +28,9 @@ log = logging.getLogger("rowmesh")
 KEPT_RESULTS = 8
 # A job that was configured and then left alone for this long gives way to another.
 RESERVATION_SECONDS = 15.0
+# A refused neighbour dials again every second, which is no news.
+_REPEAT_REFUSAL_SECONDS = 60.0
+_REFUSALS_REMEMBERED = 64
 
 
 class UnknownJob(InputError):
@@ -59,6 +62,8 @@ class Peer:
         self.records: dict[str, Record] = {}
         self.endings: Counter[str] = Counter()
         self.refusals = self._past_rounds = 0
+        self._logged: dict[str, float] = {}
+        self._joins: dict[Link, mesh_pb2.Join] = {}
         self._runner: Runner | None = None
         self._thread = ThreadPoolExecutor(1, "numerics")
         self._loop = asyncio.get_running_loop()
@@ -66,7 +71,8 @@ class Peer:
     @property
     def node(self) -> Node | None:
         """The running job's."""
-        return self._runner.node if self._runner and isinstance(self._runner.node, Node) else None
+        node = self._runner.node if self._runner else None  # read once: metrics have a thread
+        return node if isinstance(node, Node) else None
 
     @property
     def rounds(self) -> int:
@@ -76,6 +82,15 @@ class Peer:
     @property
     def traffic(self) -> int:
         return sum(link.bytes for link in self.links.values())
+
+    def refused(self, reason: str) -> None:
+        self.refusals += 1
+        now, last = self._loop.time(), self._logged.get(reason)
+        if last is None or now > last + _REPEAT_REFUSAL_SECONDS:
+            if len(self._logged) >= _REFUSALS_REMEMBERED:
+                self._logged.clear()
+            self._logged[reason] = now
+            log.warning("refused a call: %s", reason)
 
     def record(self, job: str) -> Record:
         if job not in self.records:
@@ -98,11 +113,16 @@ class Peer:
         if job.private and self._signer is None:
             raise InputError("--method private needs certificates, and it runs with --insecure")
         for other in [each for each in self.records.values() if each.outcome is None]:
-            if other.started or self._loop.time() - other.touched < RESERVATION_SECONDS:
+            if other.started:
                 raise InputError(
                     f"it is busy with job {other.job.id}: wait for it with `rowmesh result`"
                 )
-            self.cancel(other)
+            if self._loop.time() - other.touched < RESERVATION_SECONDS:
+                raise InputError(
+                    f"it is busy, reserved for job {other.job.id}: if that one's orchestrator has "
+                    f"died, try again in {RESERVATION_SECONDS:g} s"
+                )
+            self._release(other)
         self.records[job.id] = Record(job, signed, rows, self._loop.time())
         for old in list(self.records)[:-KEPT_RESULTS]:
             del self.records[old]
@@ -140,8 +160,10 @@ class Peer:
 
     def cancel(self, record: Record) -> None:
         if not record.started:
-            del self.records[record.job.id]
-            record.done.set()
+            self._release(record)
+            # A peer that has just restarted may have turned down its neighbours' job for this one.
+            for link, join in list(self._joins.items()):
+                self._follow(link, join)
         elif record.outcome is None and self._runner:
             self._runner.stop(Status.CANCELLED, CANCELLED_MESSAGE)
 
@@ -163,24 +185,34 @@ class Peer:
         return mesh_pb2.Join(job=job.id, running=self.records[job.id].signed if joinable else None)
 
     def joined(self, link: Link, join: mesh_pb2.Join) -> None:
-        """A neighbour's start is as good as the orchestrator's, which may have died."""
-        record = self.records.get(join.job)
-        if not self.records and join.HasField("running"):
-            try:
-                record = self.configure(join.running)
-            except InputError as error:
-                log.warning("cannot join the job that %s is in: %s", link.name, error)
-        if record is not None and record.rows is not None:
-            self.start(record)
-        self.dropped(link)
+        self._joins[link] = join
+        self._follow(link, join)
+        if self._runner:
+            self._runner.review(link)
 
     def dropped(self, link: Link) -> None:
+        self._joins.pop(link, None)
         if self._runner:
             self._runner.review(link)
 
     def arrived(self, link: Link, data: bytes) -> None:
         if self._runner and (packet := packets.decode(self._runner.job, data)):
             self._runner.deliver(link.index, packet)
+
+    def _follow(self, link: Link, join: mesh_pb2.Join) -> None:
+        """A neighbour's start is as good as the orchestrator's, which may have died."""
+        if not self.records and self.policy.own is not None and join.HasField("running"):
+            try:
+                self.configure(join.running)
+            except InputError as error:
+                log.warning("cannot join the job that %s is in: %s", link.name, one_line(error))
+        record = self.records.get(join.job)
+        if record is not None and record.rows is not None:
+            self.start(record)
+
+    def _release(self, record: Record) -> None:
+        del self.records[record.job.id]
+        record.done.set()
 
     def _ended(self, record: Record, outcome: Outcome, bytes_before: int) -> None:
         def publish() -> None:

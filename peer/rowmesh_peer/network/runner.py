@@ -75,6 +75,15 @@ class Runner:
         except WireError as error:
             log.warning("refused a message from %s: %s", self._links[sender].name, error)
             self._links[sender].close()
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        """Such as MemoryError: the job ends, and the peer serves on. Its text may hold data."""
+        log.error("job %s failed here: %s", self.job.id, type(error).__name__)
+        if isinstance(node := self.node, Node):
+            name = self.job.peers[node.me]
+            node.stop(Status.NOT_CONVERGED, f"Peer {name} failed with {type(error).__name__}.")
 
     def _event(self, key: Hashable, action: Callable[[], None]) -> None:
         if self._busy:
@@ -131,10 +140,8 @@ class Runner:
         began, rounds = self._loop.time(), node.rounds
         try:
             node.work()
-        except Exception as error:  # such as MemoryError: the job ends, and the peer serves on
-            log.error("job %s failed here: %s", self.job.id, type(error).__name__)
-            name = self.job.peers[node.me]
-            node.stop(Status.NOT_CONVERGED, f"Peer {name} failed with {type(error).__name__}.")
+        except Exception as error:
+            self._fail(error)
         if node.rounds > rounds:
             self._quick = self._loop.time() - began < _QUICK
 

@@ -3,9 +3,9 @@
 import asyncio
 import gc
 from collections.abc import Mapping
+from typing import Any
 
 import grpc
-from grpc_health.v1 import health, health_pb2_grpc
 
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.network.gates import Gate
@@ -22,12 +22,18 @@ class PeerServer:
     def __init__(self, policy: Policy, gate: Gate) -> None:
         self.peer, self._gate = Peer(policy, gate.signer), gate
         self._server = grpc.aio.server(options=SERVER_OPTIONS)
-        self._health = health.aio.HealthServicer()
+        self._health: Any = None
         self._dialling: list[asyncio.Task[None]] = []
         mesh_pb2_grpc.add_MeshServicer_to_server(MeshService(self.peer, gate), self._server)
         control_pb2_grpc.add_ControlServicer_to_server(
             ControlService(self.peer, gate), self._server
         )
+
+    def add_health_check(self) -> None:
+        """It answers whoever gets a connection, so peers that share a secret go without."""
+        from grpc_health.v1 import health, health_pb2_grpc
+
+        self._health = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
 
     async def listen(self, address: str) -> int:
@@ -51,7 +57,8 @@ class PeerServer:
         ]
 
     async def stop(self) -> None:
-        await self._health.enter_graceful_shutdown()
+        if self._health is not None:
+            await self._health.enter_graceful_shutdown()
         self.peer.close()
         for task in self._dialling:
             task.cancel()

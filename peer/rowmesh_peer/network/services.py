@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 from collections.abc import AsyncIterator
 
 import grpc
@@ -10,13 +9,12 @@ import grpc
 from rowmesh_peer.errors import InputError, TrustError, WireError
 from rowmesh_peer.network.gates import Context, Gate
 from rowmesh_peer.network.peer import Peer, UnknownJob
+from rowmesh_peer.network.transport import GO_AHEAD_KEY, one_line
 from rowmesh_peer.wire import arrays
 from rowmesh_peer.wire.jobs import ORCHESTRATOR, encode_outcome, pack_sample
 from rowmesh_peer.wire.rows import Download
 from rowmesh_protos.v1 import control_pb2 as pb
 from rowmesh_protos.v1 import control_pb2_grpc, mesh_pb2, mesh_pb2_grpc
-
-log = logging.getLogger("rowmesh")
 
 _PROGRESS_SECONDS = 0.25
 _CODES = {
@@ -31,12 +29,10 @@ async def _refusals(peer: Peer, context: Context) -> AsyncIterator[None]:
     try:
         yield
     except InputError as error:
+        reason = one_line(error)
         if not isinstance(error, UnknownJob):
-            peer.refusals += 1
-            log.warning("refused a call: %s", error)
-        await context.abort(
-            _CODES.get(type(error), grpc.StatusCode.FAILED_PRECONDITION), str(error)
-        )
+            peer.refused(reason)
+        await context.abort(_CODES.get(type(error), grpc.StatusCode.FAILED_PRECONDITION), reason)
     except MemoryError:
         await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "it has too little memory for that")
 
@@ -51,8 +47,11 @@ class MeshService(mesh_pb2_grpc.MeshServicer):
             links = [link for link in self._peer.links.values() if link.name == caller]
             if not links:
                 raise TrustError(f"{caller[:80]!r} is not a neighbour of {self._peer.policy.name}")
-            with contextlib.suppress(TimeoutError, grpc.aio.BaseError):
-                await links[0].carry(context)
+            try:
+                with contextlib.suppress(TimeoutError, grpc.aio.BaseError):
+                    await links[0].carry(context)
+            except WireError as error:
+                raise WireError(f"a message from {caller}: {error}") from None
 
 
 class ControlService(control_pb2_grpc.ControlServicer):
@@ -94,13 +93,14 @@ class ControlService(control_pb2_grpc.ControlServicer):
         self, requests: AsyncIterator[pb.UploadRequest], context: Context
     ) -> pb.UploadResponse:
         async with self._orchestrator(context) as peer:
+            first = await anext(aiter(requests), None)
             if peer.policy.own is not None:
                 raise InputError("it has its own rows and takes none from outside")
-            first = await anext(aiter(requests), None)
             if first is None or not first.HasField("header"):
                 raise WireError("rows must begin with a header")
             record = peer.record(first.header.job)
             download = Download(first.header, record.job.columns)
+            await context.send_initial_metadata(((GO_AHEAD_KEY, "1"),))
             async for request in requests:
                 peer.record(record.job.id)  # keeps the reservation alive
                 download.add(request.data)

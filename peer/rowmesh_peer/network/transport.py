@@ -1,5 +1,7 @@
 """The gRPC settings that long-lived streams on failing networks need."""
 
+import grpc
+
 from rowmesh_peer.limits import MAX_MESSAGE_BYTES
 from rowmesh_peer.protocol.job import Timing
 
@@ -37,3 +39,41 @@ TIMING = Timing(patience=0.02, idle=1.0, resend=15.0, wave=120.0)
 
 # How long a call that should be answered at once may take.
 CALL_SECONDS = 10.0
+
+# In the response headers of an upload whose sizes have been accepted.
+GO_AHEAD_KEY = "rowmesh-go-ahead"
+
+# A refusal travels in a header, and gRPC drops a call whose headers pass 8 KiB.
+_LONGEST_REASON = 600
+
+_REFUSALS = (
+    grpc.StatusCode.PERMISSION_DENIED,
+    grpc.StatusCode.FAILED_PRECONDITION,
+    grpc.StatusCode.INVALID_ARGUMENT,
+    grpc.StatusCode.RESOURCE_EXHAUSTED,
+    grpc.StatusCode.UNIMPLEMENTED,
+)
+# All that a client hears of a handshake that the server broke off.
+_HUNG_UP = ("Socket closed", "reset by peer", "Broken pipe", "End of TCP stream")
+
+
+def one_line(reason: object) -> str:
+    """Text that the other side had a hand in, made fit for a log, a terminal or a header."""
+    return "".join(c if c.isprintable() else "?" for c in str(reason)[:_LONGEST_REASON])
+
+
+def is_refusal(error: grpc.aio.AioRpcError) -> bool:
+    """Whether the peer itself said no, so that asking again would not help."""
+    return error.code() in _REFUSALS
+
+
+def explain(error: grpc.aio.AioRpcError) -> str:
+    """What a failed call says about the peer, to follow its name."""
+    details = error.details() or ""
+    if is_refusal(error):
+        return f"refused: {one_line(details)}"
+    if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
+        return "did not answer in time"
+    if "failed to connect" in details and any(words in details for words in _HUNG_UP):
+        return "hung up: it needs TLS and this side is --insecure, or its ca.pem is another"
+    return "cannot be reached"

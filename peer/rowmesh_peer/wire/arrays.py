@@ -95,8 +95,8 @@ class Assembler:
     """Joins pieces. It allocates only what has really arrived."""
 
     def __init__(self) -> None:
-        self._parts: list[bytes] = []
-        self._missing = self._total = 0
+        self._so_far = bytearray()
+        self._total = 0
 
     def add(self, piece: common_pb2.Piece) -> bytes | None:
         """The whole message, once its last piece is in."""
@@ -105,13 +105,14 @@ class Assembler:
             raise WireError(
                 f"a message of {total:,} bytes: the limit is {limits.MAX_PACKET_BYTES:,}"
             )
-        if not self._parts:
-            self._missing = self._total = total
-        if total != self._total or not 0 < len(data) <= self._missing:
+        if not self._so_far:
+            if 0 < total == len(data):
+                return data
+            self._total = total
+        if total != self._total or not 0 < len(data) <= total - len(self._so_far):
             raise WireError("the pieces of a message do not add up")
-        self._parts.append(data)
-        self._missing -= len(data)
-        if self._missing:
+        self._so_far += data
+        if len(self._so_far) < total:
             return None
-        parts, self._parts = self._parts, []
-        return b"".join(parts)
+        whole, self._so_far = bytes(self._so_far), bytearray()
+        return whole

@@ -114,6 +114,8 @@ def pack_sample(sample: Sample) -> control_pb2.Sample:
 
 
 def unpack_sample(sample: control_pb2.Sample) -> Sample:
+    if len(sample.stage) > 64 or not sample.stage.isprintable():
+        raise WireError("a sample's stage is not a short name")
     figures = [_optional(sample, field) for field in ("objective_value", "residual", "gap")]
     counts = sample.rounds, sample.sums, sample.hops
     return Sample(finite(sample.seconds), *counts, sample.stage, *figures)

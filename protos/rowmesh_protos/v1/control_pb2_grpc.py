@@ -88,7 +88,8 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Upload(self, request_iterator, context):
-        """A header, and then the bytes of the arrays that it announces.
+        """A header, and then the bytes of the arrays that it announces. A peer that accepts the header
+        says so at once, with the key "rowmesh-go-ahead" in its initial metadata.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
