@@ -36,7 +36,8 @@ class DenseBlock:
         else:
             self._q, self.c = a, rows.b
             self.mass = float(rows.norms @ rows.norms)
-        self._active: Indices | None = None
+        self.settled = False  # whether the last two calls of `times` had the same active columns
+        self._active = b""
         self._part = self._q
         self._square: Dense | None = None
         self._factor: tuple[float, Dense] | None = None
@@ -46,11 +47,13 @@ class DenseBlock:
 
     def times(self, x: Vector, active: Indices) -> Vector:
         """Q x for an x that is zero outside `active`, the columns that `newton` then uses."""
-        if self._active is None or not np.array_equal(active, self._active):
+        key = b"+" + active.tobytes()
+        self.settled = key == self._active
+        if not self.settled:
             self._part = self._q  # frees the old columns before the new are gathered
             if active.size < x.size:
                 self._part = self._q[:, active]
-            self._active, self._square, self._factor = active, None, None
+            self._active, self._square, self._factor = key, None, None
         return self._part @ x[active]
 
     def newton(self, residual: Vector, damping: float) -> Vector:
@@ -87,6 +90,8 @@ class DenseBlock:
 
 class SparseBlock:
     """The working rows, kept sparse. Newton systems are solved by conjugate gradients."""
+
+    settled = False
 
     def __init__(self, rows: Rows) -> None:
         from scipy.sparse import csc_array, diags_array

@@ -18,8 +18,8 @@ _CLEARLY = 1e3
 # The rounding in a sum of products, as a share of the sum of their sizes. Errors of both signs
 # cancel, so this is well below the worst case.
 _NOISE = EPSILON / 4
-# Squares of a smaller b underflow, and a residual would read as zero.
-SMALLEST_NORM = 1e-130
+# With smaller data, the squares of residuals underflow and would read as zero.
+_SMALLEST_NORM = 1e-130
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,11 @@ class Scales:
     entry: float  # the typical size of an entry of x
     curvature: float  # the mean diagonal entry of AᵀA, in the rows of the local step
     impossible: int  # rows that read 0 = b_k with b_k ≠ 0; never told under `private`
+
+    @property
+    def measurable(self) -> bool:
+        norms = (self.b_norm, self.working_b, self.working_a)
+        return not any(0 < each < _SMALLEST_NORM for each in norms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +70,7 @@ class Assessment:
 
 
 def relative_residual(reading: Reading, scales: Scales) -> float:
-    if scales.b_norm > SMALLEST_NORM:
+    if scales.b_norm:
         return reading.residual / scales.b_norm
     return np.inf if reading.x.any() or reading.residual else 0.0
 

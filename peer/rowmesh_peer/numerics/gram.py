@@ -23,8 +23,9 @@ class Factor:
         self.basis, self.rest = order[: self.rank], order[self.rank :]
         self.least_pivot = float(np.abs(upper.diagonal()).min(initial=1.0))
         self._order = order
-        self._square = np.asfortranarray(upper[:, : self.rank] * norms[self.basis])
-        self._beside = upper[:, self.rank :] * norms[self.rest]
+        upper *= norms[order]  # in place: it may be the largest array that the root holds
+        self._square = np.asfortranarray(upper[:, : self.rank])
+        self._beside = np.array(upper[:, self.rank :])
 
     def solve(self, v: Vector) -> Vector:
         """A z with G z = v that is zero outside the basis."""
@@ -98,14 +99,10 @@ class Gram:
         squares = self._matrix.diagonal()
         return np.sqrt(np.where(squares > 0, squares, 1.0))
 
-    @property
-    def sharpened(self) -> bool:
-        return self._root is not None
-
     def extend(self, new: Indices, cross: Dense, square: Dense) -> None:
+        self._root, self._factors = None, {}
         self.columns = np.concatenate([self.columns, new])
         self._matrix = np.block([[self._matrix, cross], [cross.T, square]])
-        self._root, self._factors = None, {}
 
     def keep(self, places: Indices) -> None:
         self.columns = self.columns[places]
@@ -165,4 +162,5 @@ def _pivoted_cholesky(square: Dense) -> tuple[Dense, Indices]:
     if square.diagonal().max(initial=0.0) <= _noise(size):
         return np.zeros((0, size)), np.arange(size)
     packed, order, rank, _ = linalg.lapack.dpstrf(square.T, tol=_noise(size), overwrite_a=True)
-    return np.triu(packed[:rank]), order.astype(np.int64) - 1
+    packed[np.tri(size, k=-1, dtype=bool)] = 0.0
+    return packed[:rank], order.astype(np.int64) - 1

@@ -8,7 +8,7 @@ import numpy as np
 from rowmesh_peer.arrays import EPSILON, Vector
 from rowmesh_peer.numerics.block import block_of
 from rowmesh_peer.numerics.penalty import Absolute, Penalty
-from rowmesh_peer.numerics.rows import Rows
+from rowmesh_peer.numerics.rows import Rows, norm
 
 _NEWTON_STEPS = 200
 # Equations that contradict each other, or x ≥ 0, have no step; the search gives up after this many
@@ -16,6 +16,7 @@ _NEWTON_STEPS = 200
 _FRUITLESS_STEPS = 25
 # Damping below this share of a row's squared norm is lost to rounding in the Newton system.
 _LEAST_DAMPING = 1e-10
+_HOPEFUL_DAMPING = 1e-14
 _LINE_STEPS = 30
 
 
@@ -29,13 +30,13 @@ class Stepper:
 
     def __init__(self, rows: Rows, penalty: Penalty, *, enforced: bool = True) -> None:
         self.block = block_of(rows, orthonormal=enforced)
-        self.width = rows.width
         self._penalty = penalty
         self._dual = np.zeros(self.block.c.size)
         self._row_mass = self.block.mass / max(1, self._dual.size) or 1.0
         # About the length of the shortest solution of these rows.
         self.reach = float(np.linalg.norm(self.block.c)) / math.sqrt(self._row_mass)
         self._everything = np.arange(rows.width)
+        self._span = 0.3 * norm(penalty.weights) if isinstance(penalty, Absolute) else 1.0
 
     def step(self, v: Vector, t: float, softness: float = 0.0, slack: float = 0.0) -> Vector:
         """The step, to rounding; or to within about `slack`, where that is all that matters."""
@@ -45,16 +46,22 @@ class Stepper:
         root = math.sqrt(self._row_mass)
         enough = max(slack * root, 4 * EPSILON * root * (self.reach + size))
         least, fruitless = math.inf, 0
-        for _ in range(_NEWTON_STEPS):
+        for attempt in range(_NEWTON_STEPS):
             x = self._penalty.prox(point, t)
             sparse = isinstance(self._penalty, Absolute)
-            active = np.flatnonzero(x) if sparse else self._everything
+            active = x.nonzero()[0] if sparse else self._everything
             residual = block.c - block.times(x, active) - softness * self._dual
             error = math.sqrt(residual @ residual)
             least, fruitless = (error, 0) if error < 0.99 * least else (least, fruitless + 1)
             if not error > enough or fruitless == _FRUITLESS_STEPS:
                 break
-            damping = softness / slope + self._damping(error / root, t if sparse else 0.0)
+            # If the nonzeros are where they were, one undamped step is likely to be exact.
+            hopeful = not attempt and active.size >= residual.size and block.settled
+            damping = softness / slope + (
+                _HOPEFUL_DAMPING * self._row_mass
+                if hopeful
+                else self._damping(error / root, t if sparse else 0.0)
+            )
             direction = block.newton(residual / slope, damping)
             move = block.transposed(direction)
             fall = self._falling(point, x, move, t, softness * float(direction @ direction))
@@ -77,11 +84,6 @@ class Stepper:
         """
         wanted = min(0.1, error / (t * self._span)) if t else 0.0
         return float(self._row_mass * 10.0 ** round(math.log10(max(wanted, _LEAST_DAMPING))))
-
-    @property
-    def _span(self) -> float:
-        assert isinstance(self._penalty, Absolute)
-        return 0.3 * float(np.linalg.norm(self._penalty.weights))
 
     def _falling(
         self, point: Vector, x: Vector, move: Vector, t: float, curvature: float

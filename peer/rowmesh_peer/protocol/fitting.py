@@ -63,8 +63,8 @@ def fit(
         residual = relative_residual(reading, sums.scales)
         settled = residual <= min(_NOISE, sums.job.tol / 10) and reading.misfit > before / 2
         if reading.misfit <= floor or (settled and not careful and not reading.unmet):
+            work.prune(reading.x, floor / work.columns.size)
             return reading
-        before = reading.misfit
         new = _explaining(sums, work, free, reading.gradient, norms, floor)
         if not new.size:
             if residual <= sums.job.tol and not reading.unmet:
@@ -75,6 +75,9 @@ def fit(
             new = _explaining(sums, work, free, tried.g, norms, NULL_LEVEL * tried.size)
         if not new.size:
             raise Stuck(ILL_CONDITIONED)
+        if reading.misfit < before / 2 and not careful:  # only while it gains, or it might cycle
+            work.prune(reading.x, reading.misfit / np.sqrt(sums.scales.rows))
+        before = reading.misfit
         yield from work.grow(new)
 
 

@@ -55,7 +55,7 @@ def _refine(sums: Sums, inverse: Inverse) -> Program[Reading]:
         if not norm(step) < before / 2:
             break
         reading, before = (yield from sums.probe(reading.x + step)), norm(step)
-        exact = reading.misfit <= 4 * EPSILON * sums.scales.working_b
+        exact = reading.misfit <= 16 * EPSILON * sums.scales.working_b
         if exact or before <= 1e-13 * norm(reading.x):
             break
     return reading

@@ -39,6 +39,11 @@ def from_upper_triangle(values: Vector, side: int, *, symmetric: bool) -> Dense:
     return square
 
 
+def _squares(values: Vector) -> float:
+    """Their sum, which is 0 only if all the values are: an underflow must not pass for no data."""
+    return max(float(values @ values), 1e-300) if values.any() else 0.0
+
+
 class Party:
     """Holds the rows and the multipliers. Under `private` nothing leaves it without a mask."""
 
@@ -101,7 +106,7 @@ class Party:
     def _totals(self) -> Vector:
         rows = self._rows
         b, norms = rows.scale * rows.b, rows.scale * rows.norms
-        pooled = [rows.count, rows.b @ rows.b, b @ b, norms @ norms]
+        pooled = [rows.count, *map(_squares, (rows.b, b, norms))]
         if self.stepper is None:
             return np.array([*pooled, 0, 0, 0], dtype=np.float64)
         block = self.stepper.block

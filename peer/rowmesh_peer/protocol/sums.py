@@ -115,6 +115,8 @@ class Sums:
             curvature=step_a / self.job.columns or 1.0,
             impossible=round(impossible),
         )
+        if not self.scales.measurable:
+            raise FloatingPointError("the values of A or b are too small to measure")
         return self.scales
 
     def column_norms(self) -> Program[Vector]:

@@ -9,6 +9,8 @@ from rowmesh_peer.protocol.sums import Program, Stuck, Sums
 
 # The fewest columns worth a sum of their own.
 _BATCH = 32
+# Up to this size a working set costs too little to be worth pruning.
+_SMALL = 1_000
 # Once W holds this share of all columns, taking the rest costs less than pricing them in.
 _NEARLY_ALL = 0.4
 _NEARLY_ALL_COLUMNS = 2_500
@@ -38,6 +40,14 @@ class WorkingSet:
         found = np.flatnonzero(scores > above)
         order = np.argsort(-scores[found], kind="stable")
         return np.sort(found[order[: max(_BATCH, count or self.columns.size // 2)]])
+
+    def prune(self, x: Vector, noise: float) -> None:
+        """Drop the columns that add no more than `noise` to A x, if W is large and x is sparse."""
+        size, rows = self.columns.size, self._sums.scales.rows
+        if _SMALL < size < rows / 2 and not self.gram.factor().rest.size:
+            kept = np.flatnonzero(np.abs(x[self.columns]) * self.gram.norms > noise)
+            if kept.size:
+                self.gram.keep(kept)
 
     def grow(self, new: Indices) -> Program[None]:
         room = limits.MAX_WORKING_SET - self.columns.size
