@@ -70,7 +70,7 @@ class Mesh:
         began = asyncio.get_running_loop().time()
         start = await handout.prepare(job, blocks, self._gate)
         if self._dead is None:
-            watcher.note(f"job {job.id} runs on {len(self.roster)} peers")
+            watcher.note(f"starting job {job.id}")
         supervisor = Supervisor(
             self.remotes, job.id, job, watcher, rejoin=start, dead=self._dead or list
         )

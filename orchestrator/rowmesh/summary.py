@@ -27,7 +27,8 @@ def summarise(report: Report) -> str:
     if measured:
         label = "proof" if result.status == "solved" else "estimate"
         lines.append((label, f"{measured} (tolerance {job.tol:g})"))
-    work = f"{len(job.peers)} peers, {result.rounds:,} rounds, {result.sums:,} sums"
+    peers = "1 peer" if len(job.peers) == 1 else f"{len(job.peers)} peers"
+    work = f"{peers}, {result.rounds:,} rounds, {result.sums:,} sums"
     if result.flow_time is not None:
         work += f", flow time {result.flow_time:.4g}"
     lines.append(("work", f"{work}, {result.bytes:,} bytes, {result.seconds:.3g} s"))
