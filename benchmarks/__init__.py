@@ -1,0 +1,1 @@
+"""Measures rowmesh beside its rivals in one run, and checks every answer."""
