@@ -15,11 +15,15 @@ from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.step import Stepper
 
 
-@pytest.mark.parametrize("kind", ["dense", "dependent", "sparse"])
+@pytest.mark.parametrize("kind", ["dense", "in slabs", "dependent", "sparse"])
 @pytest.mark.parametrize("softness", [0.0, 0.3])
 @pytest.mark.parametrize("t", [0.0, 0.05, 3.0])
 def test_the_local_step_meets_its_optimality_conditions(kind, softness, t, monkeypatch):
     monkeypatch.setattr(block, "_SMALL_CELLS", 0)
+    if kind == "in slabs":
+        monkeypatch.setattr(block, "_GATHERED_CELLS", 0)
+        monkeypatch.setattr(block, "_GATHERED_SHARE", 0.1)
+        monkeypatch.setattr(block, "_SOLVED_COLUMNS", 7)
     random = np.random.default_rng(0)
     a = random.standard_normal((12, 50)) * (random.random((12, 50)) < 0.4)
     if kind == "dependent":
@@ -28,7 +32,10 @@ def test_the_local_step_meets_its_optimality_conditions(kind, softness, t, monke
     rows = Rows(scipy.sparse.csr_array(a) if kind == "sparse" else a, b, balanced=not softness)
     stepper = Stepper(rows, Absolute(weights), enforced=not softness)
     for v in random.standard_normal((3, 50)):
-        x, lam = stepper.step(v, t, softness), stepper.multipliers()
+        x = stepper.step(v, t, softness)
+        if kind != "dense":
+            stepper.block.release()
+        lam = stepper.multipliers()
         pushed = v + a.T @ lam
         expected = np.sign(pushed) * np.maximum(np.abs(pushed) - t * weights, 0)
         np.testing.assert_allclose(x, expected, atol=1e-11)

@@ -184,6 +184,17 @@ def agreed_masks():
     return peers
 
 
+def test_long_sums_carry_and_borrow_as_integers_do():
+    draw = random.Random(0)
+    words = [bytes(8), b"\xff" * 8, b"\x01" + bytes(7), draw.randbytes(8)]
+    for _ in range(500):
+        first, *others = (b"".join(draw.choices(words, k=6)) for _ in range(4))
+        terms = [(other, draw.random() < 0.5) for other in others]
+        total = int.from_bytes(first, "little")
+        total += sum(int.from_bytes(term, "little") * (-1) ** minus for term, minus in terms)
+        assert fixed_point.signed_sum(first, terms) == (total % 2**384).to_bytes(48, "little")
+
+
 def test_masks_cancel_exactly_and_only_when_every_peer_is_in():
     numbers = np.array([[1e300, -5e-324], [3.0, 1e-300], [-1e300, 0.0]])
     vectors = np.array([[1.0, -1e-18, 0.0], [-0.25, 3e-18, -7.0], [2.0**-60, 0.0, 7.0]])

@@ -1,7 +1,6 @@
 """A peer between jobs: its links, the job that it is reserved for or in, and what it remembers."""
 
 import asyncio
-import gc
 import logging
 import os
 from collections import Counter
@@ -10,6 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError
+from rowmesh_peer.network import memory
 from rowmesh_peer.network.link import Link
 from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.network.runner import Runner
@@ -221,7 +221,7 @@ class Peer:
 
         publish()
         self._loop.call_later(0, publish)  # again once the verdict has been written, to count it
-        self._loop.call_later(0.05, gc.collect)  # a node's parts refer to each other, and to rows
+        self._loop.call_later(0.05, memory.clear_up)
         self.endings[record.state] += 1
         self._past_rounds += outcome.rounds
         log.info(

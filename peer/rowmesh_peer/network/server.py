@@ -8,6 +8,7 @@ from typing import Any
 import grpc
 
 from rowmesh_peer.errors import InputError
+from rowmesh_peer.network import memory
 from rowmesh_peer.network.gates import Gate
 from rowmesh_peer.network.peer import Peer
 from rowmesh_peer.network.policy import Policy
@@ -20,6 +21,7 @@ _STOP_SECONDS = 1.0
 
 class PeerServer:
     def __init__(self, policy: Policy, gate: Gate) -> None:
+        memory.share_one_heap()
         self.peer, self._gate = Peer(policy, gate.signer), gate
         self._server = grpc.aio.server(options=SERVER_OPTIONS)
         self._health: Any = None

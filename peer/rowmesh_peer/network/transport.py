@@ -9,7 +9,14 @@ from rowmesh_peer.protocol.job import Timing
 _PING_EVERY_MS = 3_000
 _PING_TIMEOUT_MS = 7_000
 
+# What may be on its way on one stream. Left to itself, gRPC widens this until a peer's whole upload
+# sits in its buffers, and measures it with a ping for nearly every message. This fills a link of
+# 80 MB/s with a round trip of 50 ms.
+_WINDOW_BYTES = 4 << 20
+
 _BOTH = (
+    ("grpc.http2.bdp_probe", 0),
+    ("grpc.http2.lookahead_bytes", _WINDOW_BYTES),
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
     ("grpc.keepalive_time_ms", _PING_EVERY_MS),
     ("grpc.keepalive_timeout_ms", _PING_TIMEOUT_MS),

@@ -1,6 +1,6 @@
 """A peer's equations in the form that the local step works on, and its Newton systems."""
 
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -8,13 +8,15 @@ from scipy import linalg
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.numerics.rows import Rows
 
-if TYPE_CHECKING:
-    pass
-
 # A sparse block with at most this many cells is quicker to treat as dense.
 _SMALL_CELLS = 1 << 20
+# Active columns are copied out up to this many cells, or this share of the block if that is more.
+_GATHERED_CELLS = 1 << 20
+_GATHERED_SHARE = 0.25
 # Cholesky orthonormalises to about rounding / pivot², so smaller pivots go to pivoted QR.
 _CHOLESKY_PIVOT = 1e-3
+# BLAS copies all the right-hand sides that it is given into a buffer, which it never frees.
+_SOLVED_COLUMNS = 512
 # A unit row this close to the span of the others counts as dependent on them.
 _DEPENDENT = 1e-10
 # Newton's method needs only a good direction from conjugate gradients.
@@ -28,48 +30,62 @@ class DenseBlock:
     def __init__(self, rows: Rows, *, orthonormal: bool) -> None:
         self._rows = rows
         self._orthonormal = orthonormal
-        a = rows.a if isinstance(rows.a, np.ndarray) else rows.a.toarray()
         if orthonormal:
-            self._q, self._lower, self._kept = _orthonormalise(a, rows.scale)
+            self._q, self._lower, self._kept = _orthonormalise(_dense(rows), rows.scale)
             self.c: Vector = self._triangular((rows.scale * rows.b)[self._kept], "N")
             self.mass = float(self._kept.size)
         else:
-            self._q, self.c = a, rows.b
+            self.c = rows.b
             self.mass = float(rows.norms @ rows.norms)
         self.settled = False  # whether the last two calls of `times` had the same active columns
-        self._active = b""
-        self._part = self._q
+        self._active: Indices | None = None
+        self._part: Dense | None = None
         self._square: Dense | None = None
         self._factor: tuple[float, Dense] | None = None
+
+    @cached_property
+    def _q(self) -> Dense:
+        a = _dense(self._rows)
+        return _orthonormalise(a, self._rows.scale)[0] if self._orthonormal else a
+
+    def release(self) -> None:
+        """Free the large arrays. They are made again if another step is taken."""
+        vars(self).pop("_q", None)
+        self._active = self._part = self._square = self._factor = None
 
     def transposed(self, y: Vector) -> Vector:
         return y @ self._q
 
     def times(self, x: Vector, active: Indices) -> Vector:
         """Q x for an x that is zero outside `active`, the columns that `newton` then uses."""
-        key = b"+" + active.tobytes()
-        self.settled = key == self._active
+        self.settled = self._active is not None and active.tobytes() == self._active.tobytes()
         if not self.settled:
-            self._part = self._q  # frees the old columns before the new are gathered
-            if active.size < x.size:
+            self._active, self._part, self._square, self._factor = active, None, None, None
+            if active.size < x.size and active.size <= self._slab:
                 self._part = self._q[:, active]
-            self._active, self._square, self._factor = key, None, None
-        return self._part @ x[active]
+        return self._q @ x if self._part is None else self._part @ x[active]
 
     def newton(self, residual: Vector, damping: float) -> Vector:
         """Solve (Q_S Q_Sᵀ + damping·I) d = residual, through the smaller Gram matrix of Q_S."""
-        part = self._part
-        if self._orthonormal and part is self._q:
+        active, q = self._active, self._q
+        assert active is not None
+        if self._orthonormal and active.size == q.shape[1]:
             return residual / (1.0 + damping)
-        if not part.size:
+        if not (active.size and len(q)):
             return residual / damping
-        wide = part.shape[1] >= part.shape[0]
+        wide = active.size >= len(q)
+        if self._part is None and (not wide or active.size == q.shape[1]):
+            self._part = q if active.size == q.shape[1] else q[:, active]
+        part = self._part
         if self._square is None:
-            self._square = part @ part.T if wide else part.T @ part
+            if part is None:
+                self._square = self._square_by_slabs(active)
+            else:
+                self._square = part @ part.T if wide else part.T @ part
         if self._factor is None or self._factor[0] != damping:
             self._factor = damping, shifted_cholesky(self._square, damping)
         upper = self._factor[1]
-        if wide:
+        if wide or part is None:
             return cholesky_solve(upper, residual)
         return (residual - part @ cholesky_solve(upper, residual @ part)) / damping
 
@@ -80,6 +96,22 @@ class DenseBlock:
         nu = np.zeros(self._rows.count)
         nu[self._kept] = self._triangular(y, "T")
         return nu * self._rows.scale
+
+    @property
+    def _slab(self) -> int:
+        """How many columns may be copied at once."""
+        cells = max(_GATHERED_CELLS, _GATHERED_SHARE * self._q.size)
+        return max(1, int(cells / max(1, len(self._q))))
+
+    def _square_by_slabs(self, active: Indices) -> Dense:
+        """Q_S Q_Sᵀ."""
+        q = self._q
+        square = np.zeros((len(q), len(q)))
+        for start in range(0, active.size, self._slab):
+            part = q[:, active[start : start + self._slab]]
+            square += part @ part.T
+            del part
+        return square
 
     def _triangular(self, v: Vector, trans: str) -> Vector:
         if not v.size:
@@ -101,6 +133,9 @@ class SparseBlock:
         self._part = self._q
         self.c: Vector = rows.scale * rows.b
         self.mass = float(self._q.data @ self._q.data)
+
+    def release(self) -> None:
+        self._part = self._q
 
     def transposed(self, y: Vector) -> Vector:
         return np.asarray(y @ self._q)
@@ -156,6 +191,10 @@ def cholesky_solve(upper: Dense, v: Vector) -> Vector:
     return np.asarray(linalg.lapack.dpotrs(upper, v)[0])
 
 
+def _dense(rows: Rows) -> Dense:
+    return rows.a if isinstance(rows.a, np.ndarray) else rows.a.toarray()
+
+
 def _orthonormalise(a: Dense, scale: Vector) -> tuple[Dense, Dense, Indices]:
     """Q, L and the kept rows K, with (S A)[K] = L Q. Q is stored by columns."""
     count, width = a.shape
@@ -163,8 +202,10 @@ def _orthonormalise(a: Dense, scale: Vector) -> tuple[Dense, Dense, Indices]:
         scaled = np.multiply(a, scale[:, None], order="F")
         lower, failure = linalg.lapack.dpotrf(scaled @ scaled.T, lower=True)
         if not failure and lower.diagonal().min() > _CHOLESKY_PIVOT:
-            q = linalg.blas.dtrsm(1.0, lower, scaled, lower=True, overwrite_b=True)
-            return q, lower, np.arange(count)
+            for start in range(0, width, _SOLVED_COLUMNS):
+                part = scaled[:, start : start + _SOLVED_COLUMNS]
+                part[:] = linalg.blas.dtrsm(1.0, lower, part, lower=True, overwrite_b=True)
+            return scaled, lower, np.arange(count)
         del scaled
     basis, upper, order = linalg.qr(
         (a * scale[:, None]).T, mode="economic", pivoting=True, overwrite_a=True, check_finite=False

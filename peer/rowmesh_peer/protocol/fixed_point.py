@@ -5,7 +5,7 @@ a bound that the root derives from earlier totals. Every field is raised by a fi
 room for all peers, so no sign or carry crosses into the next.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -29,12 +29,28 @@ def length(sizes: Sequence[int]) -> int:
     return _WIDE_BYTES * sizes[0] + _ENTRY_BYTES * sum(sizes[1:])
 
 
-def wrap(value: int, size: int) -> bytes:
-    return (value & ((1 << 8 * size) - 1)).to_bytes(size, "little")
-
-
 def add(first: bytes, second: bytes) -> bytes:
-    return wrap(int.from_bytes(first, "little") + int.from_bytes(second, "little"), len(first))
+    return signed_sum(first, [(second, False)])
+
+
+def signed_sum(first: bytes, others: Iterable[tuple[bytes, bool]]) -> bytes:
+    """Add each of `others`, or subtract it if its flag is set, and drop what overflows the length.
+
+    Python's own integers would do the same, in several times the time and memory.
+    """
+    total = np.frombuffer(first, "<u8").copy()
+    for other, subtract in others:
+        words = np.frombuffer(other, "<u8")
+        if subtract:  # a − b = ~(~a + b)
+            np.invert(total, out=total)
+        total += words
+        carried = np.flatnonzero(total < words) + 1
+        while (carried := carried[carried < total.size]).size:
+            total[carried] += np.uint64(1)
+            carried = carried[total[carried] == 0] + 1
+        if subtract:
+            np.invert(total, out=total)
+    return total.tobytes()
 
 
 def encode(parts: Sequence[Vector], exponents: Sequence[int]) -> bytes:

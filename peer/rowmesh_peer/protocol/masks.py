@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from rowmesh_peer.errors import TrustError
-from rowmesh_peer.protocol.fixed_point import wrap
+from rowmesh_peer.protocol.fixed_point import signed_sum
 from rowmesh_peer.protocol.job import Job
 from rowmesh_peer.protocol.messages import WaveId
 from rowmesh_peer.protocol.queries import SignedKey
@@ -67,14 +67,15 @@ class Masks:
             raise TrustError("a wave's masks were asked for twice")
         self._last_wave = wave.number
         context = f"rowmesh masks v1 {self._job.id} {wave.number} {wave.origin}".encode()
-        total, zeros = int.from_bytes(plain, "little"), bytes(len(plain))
-        for other, secret in self._shared.items():
+        zeros = bytes(len(plain))
+
+        def stream(secret: bytes) -> bytes:
             # A key serves one stream, so a fixed nonce is safe.
             key = HKDF(SHA256(), 32, salt=self._roster, info=context).derive(secret)
-            stream = Cipher(ChaCha20(key, bytes(16)), None).encryptor().update(zeros)
-            mask = int.from_bytes(stream, "little")
-            total += mask if self._me < other else -mask
-        return wrap(total, len(plain))
+            return Cipher(ChaCha20(key, bytes(16)), None).encryptor().update(zeros)
+
+        masks = ((stream(secret), other < self._me) for other, secret in self._shared.items())
+        return signed_sum(plain, masks)
 
     def _statement(self, peer: int, key: bytes) -> bytes:
         roster = ",".join(self._job.peers)

@@ -1,0 +1,30 @@
+"""Making a peer's process give back the memory that it has freed.
+
+Left alone, glibc keeps a separate heap for each thread and serves arrays of up to 32 MB from them,
+so the peaks of the upload, of gossip and of the finish add up. Other allocators need no such help.
+"""
+
+import ctypes
+import gc
+import platform
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+# From this size NumPy asks for huge pages, which make fresh memory cheap.
+_OWN_MAPPING_BYTES = 4 << 20
+
+_glibc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+def share_one_heap() -> None:
+    """Before gRPC starts its threads."""
+    if _glibc is not None:
+        _glibc.mallopt(_M_ARENA_MAX, 1)
+        _glibc.mallopt(_M_MMAP_THRESHOLD, _OWN_MAPPING_BYTES)
+        _glibc.mallopt(_M_TRIM_THRESHOLD, 2 * _OWN_MAPPING_BYTES)
+
+
+def clear_up() -> None:
+    """After a job. A node's parts refer to each other and to the rows, so they need collecting."""
+    gc.collect()
+    if _glibc is not None:
+        _glibc.malloc_trim(0)
