@@ -21,10 +21,13 @@ from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.network.server import PeerServer
 from rowmesh_peer.numerics.step import Stepper
 from rowmesh_peer.protocol.job import Job
+from rowmesh_peer.protocol.messages import Packet, State
+from rowmesh_peer.wire import packets
 from rowmesh_peer.wire.jobs import sign_job
 
 COLUMNS = 2_000
 _WARM_UP, _ROUNDS = 1_000, 3_000
+_JOB = Job("bench", ("a", "b"), ((1,), (0,)), 0, COLUMNS, finish=False)
 
 
 async def _cost(messages: Callable[[], int]) -> float:
@@ -38,15 +41,24 @@ async def _cost(messages: Callable[[], int]) -> float:
     return (marks[1][0] - marks[0][0]) / (marks[1][1] - marks[0][1])
 
 
-async def _bare() -> float:
-    """Each end answers every vector that it reads with one of its own."""
-    vector, count = np.ones(COLUMNS), 0
+def _echo(data: bytes) -> bytes:
+    return np.frombuffer(data).tobytes()
+
+
+def _recode(data: bytes) -> bytes:
+    return packets.encode(_JOB.id, packets.decode(_JOB, data))
+
+
+async def _bare(first: bytes, answer: Callable[[bytes], bytes]) -> float:
+    """As in gossip, both ends begin, and each answers every message that it reads."""
+    count = 0
 
     async def exchange(stream: Any) -> None:
         nonlocal count
+        await stream.write(first)
         while (data := await stream.read()) is not grpc.aio.EOF:
             count += 1
-            await stream.write(np.frombuffer(data).tobytes())
+            await stream.write(answer(data))
 
     async def serve(_: object, context: Any) -> None:
         await exchange(context)
@@ -58,7 +70,6 @@ async def _bare() -> float:
     await server.start()
     async with grpc.aio.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
         call = channel.stream_stream("/Bare/Link")()
-        await call.write(vector.tobytes())
         client = asyncio.create_task(exchange(call))
         cost = await _cost(lambda: count)
         client.cancel()
@@ -68,8 +79,7 @@ async def _bare() -> float:
 
 async def _gossip() -> float:
     """Two real peers in a real job, with the root's checks, but with a step that does nothing."""
-    roster, graph = ("a", "b"), ((1,), (0,))
-    job = Job("bench", roster, graph, 0, COLUMNS, finish=False)
+    roster, graph = _JOB.peers, _JOB.graph
     servers = [PeerServer(Policy(name, roster, graph), PlainGate(name)) for name in roster]
     ports = [await server.listen("127.0.0.1:0") for server in servers]
     with mock.patch.object(Stepper, "step", lambda self, v, *_: v):
@@ -77,7 +87,7 @@ async def _gossip() -> float:
             server.dial(
                 {name: f"127.0.0.1:{port}" for name, port in zip(roster, ports, strict=True)}
             )
-            record = server.peer.configure(sign_job(job, None))
+            record = server.peer.configure(sign_job(_JOB, None))
             record.rows = row[None], np.ones(1)
             server.peer.start(record)
         cost = await _cost(lambda: sum(server.peer.rounds for server in servers))
@@ -87,9 +97,15 @@ async def _gossip() -> float:
 
 
 async def _main() -> None:
-    pairs = [(await _gossip(), await _bare()) for _ in range(3)]
-    ours, theirs = (1e6 * statistics.median(each) for each in zip(*pairs, strict=True))
+    vector = np.ones(COLUMNS)
+    packet = packets.encode(_JOB.id, Packet(1, State(1, 1.0, 1, 1, vector)))
+    runs = [
+        (await _gossip(), await _bare(packet, _recode), await _bare(vector.tobytes(), _echo))
+        for _ in range(5)
+    ]
+    ours, codec, theirs = (1e6 * statistics.median(each) for each in zip(*runs, strict=True))
     against("CPU for a gossip message", "a bare stream", ours, theirs, "µs", 1.5)
+    against("A stream of checked packets alone", "a bare stream", codec, theirs, "µs", None)
 
 
 def messages() -> None:

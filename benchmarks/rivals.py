@@ -16,7 +16,7 @@ from benchmarks.measuring import WarmPeers, against, row, timed, warm_peers
 from benchmarks.systems import Planted, WrongAnswer
 from rowmesh_peer.arrays import Matrix, Vector
 
-# Communication steps to 1e-4 with the best of seven ρ, as saved by Mota, Xavier, Aguiar and Püschel.
+# Steps to 1e-4 with the best of seven ρ, as saved by Mota, Xavier, Aguiar and Püschel.
 D_ADMM_STEPS = {
     "erdos-renyi": 748,
     "watts-strogatz": 522,

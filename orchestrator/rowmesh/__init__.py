@@ -3,8 +3,24 @@
 The names here are the public interface. Every submodule, and `rowmesh_peer`, is internal.
 """
 
-from rowmesh.api import Cluster, connect, local_cluster, solve, solve_async
-from rowmesh.result import Result
+import importlib
+from typing import TYPE_CHECKING
+
 from rowmesh_peer.errors import InputError
 
 __all__ = ["Cluster", "InputError", "Result", "connect", "local_cluster", "solve", "solve_async"]
+
+if TYPE_CHECKING:
+    from rowmesh.api import Cluster, connect, local_cluster, solve, solve_async
+    from rowmesh.result import Result
+else:
+    # Imported on first use, so that each command pays only for what it needs.
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'rowmesh' has no attribute {name!r}")
+        home = "rowmesh.result" if name == "Result" else "rowmesh.api"
+        globals()[name] = found = getattr(importlib.import_module(home), name)
+        return found
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

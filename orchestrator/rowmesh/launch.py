@@ -17,6 +17,7 @@ from rowmesh_peer.graph import Graph
 from rowmesh_peer.protocol.job import Job
 from rowmesh_peer.protocol.messages import Status
 from rowmesh_peer.protocol.outcome import CANCELLED_MESSAGE, timeout_message
+from rowmesh_peer.protocol.signer import ORCHESTRATOR
 
 if TYPE_CHECKING:
     from rowmesh.mesh import Mesh
@@ -46,7 +47,6 @@ async def local_mesh(graph: Graph) -> AsyncIterator["Mesh"]:
     try:
         from rowmesh.mesh import Mesh  # imported while the peers start
         from rowmesh_peer.network.gates import PlainGate
-        from rowmesh_peer.wire.jobs import ORCHESTRATOR
 
         addresses = await asyncio.to_thread(processes.connect)
         mesh = Mesh(addresses, graph, PlainGate(ORCHESTRATOR, processes.secret), processes.dead)
@@ -62,7 +62,7 @@ async def local_mesh(graph: Graph) -> AsyncIterator["Mesh"]:
 async def remote_mesh(path: str | os.PathLike[str], *, insecure: bool) -> AsyncIterator["Mesh"]:
     from rowmesh.mesh import Mesh
     from rowmesh_peer.network.tls_gate import gate_of
-    from rowmesh_peer.trust.cluster import ORCHESTRATOR, load_cluster
+    from rowmesh_peer.trust.cluster import load_cluster
 
     cluster = load_cluster(path)
     addresses = {name: cluster.peers[name].address for name in cluster.names}

@@ -102,7 +102,7 @@ class Options(BaseModel):
             objective=self.objective,
             method=self.method,
             penalty=self.penalty,
-            weights=self._weights(),
+            weights=self._weights(columns),
             nonnegative=self.nonnegative,
             finish=not self.no_finish,
             tol=default_tol if self.tol is None else self.tol,
@@ -113,7 +113,7 @@ class Options(BaseModel):
             **flow,
         )
 
-    def _weights(self) -> Vector | None:
+    def _weights(self, columns: int) -> Vector | None:
         if isinstance(self.weights, str | Path):
-            return read_vector(os.fspath(self.weights), ReadOptions())
+            return read_vector(os.fspath(self.weights), ReadOptions(), columns)
         return None if self.weights is None else as_vector(self.weights, "weights")

@@ -21,7 +21,7 @@ def summarise(report: Report) -> str:
         weighted = job.objective == "l1" and job.weights is not None
         label = "weighted" if weighted else _VALUE_LABELS[job.objective]
         value = result.objective_value
-        lines.append((label, f"{value:.{11 if job.objective == 'lasso' else 10}g}"))
+        lines.append((label, f"{value:.{12 if job.objective == 'lasso' else 10}g}"))
     figures = {"residual": result.residual, "gap": None if job.objective == "any" else result.gap}
     measured = ", ".join(f"{k} {v:.1e}" for k, v in figures.items() if v is not None)
     if measured:

@@ -48,6 +48,31 @@ def test_the_result_and_its_files(tmp_path):
     assert float(samples[-1][5]) == pytest.approx(result["objective_value"])
 
 
+@pytest.mark.slow
+def test_the_flow_solves_the_papers_example():
+    with spawned("solve", *EXAMPLE, "--method", "flow", "--json") as process:
+        result = strict_json(process.communicate(timeout=800)[0])
+    assert (process.returncode, result["status"]) == (0, "solved")
+    assert np.abs(result["x"]).sum() == pytest.approx(least_l1_norm(A, B), rel=1e-6)
+    assert np.linalg.norm(A @ result["x"] - B) <= 1e-6 * np.linalg.norm(B)
+
+
+@pytest.mark.slow
+def test_the_flow_with_too_large_a_delta_is_not_called_solved():
+    with spawned("solve", *EXAMPLE, "--method", "flow", "--delta", 0.3) as process:
+        printed, said = process.communicate(timeout=800)
+    assert (process.returncode, printed.split()[:2]) == (1, ["status", "not_converged"])
+    assert "lower δ" in said
+
+
+def test_weights_that_count_up_are_not_taken_for_an_index(tmp_path):
+    weights = np.arange(1, 13)
+    np.savetxt(tmp_path / "w.csv", weights[None], "%d", ",")
+    done = run("solve", *EXAMPLE, "--weights", tmp_path / "w.csv", "--transport=memory", "--json")
+    optimum = least_l1_norm(A / weights, B)
+    assert strict_json(done.stdout)["objective_value"] == pytest.approx(optimum, rel=1e-8)
+
+
 def test_an_inconsistent_system_exits_with_1(tmp_path):
     np.savez(tmp_path / "s.npz", A=np.vstack([A, A[0]]), b=[*B, B[0] + 1])
     done = run("solve", tmp_path / "s.npz", "--peers", 2)

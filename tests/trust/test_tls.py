@@ -16,8 +16,9 @@ from trust_support import FAULTS, days, install, make_cluster, pin, spoiled
 from rowmesh.authority import Authority
 from rowmesh_peer.errors import TrustError
 from rowmesh_peer.network import tls
+from rowmesh_peer.protocol.signer import ORCHESTRATOR
 from rowmesh_peer.trust import certificates
-from rowmesh_peer.trust.cluster import ORCHESTRATOR, PeerEntry
+from rowmesh_peer.trust.cluster import PeerEntry
 from rowmesh_peer.trust.identity import Identity
 
 

@@ -4,7 +4,8 @@ from datetime import UTC, datetime, timedelta
 
 from rowmesh.authority import Authority, create_cluster
 from rowmesh.topology import build
-from rowmesh_peer.trust.cluster import ORCHESTRATOR, load_cluster
+from rowmesh_peer.protocol.signer import ORCHESTRATOR
+from rowmesh_peer.trust.cluster import load_cluster
 
 
 def days(count):

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import grpc
 
 from rowmesh_peer.errors import InputError, WireError
+from rowmesh_peer.limits import CHUNK_BYTES
 from rowmesh_peer.network.gates import Gate
 from rowmesh_peer.network.transport import CALL_SECONDS, explain, one_line
 from rowmesh_peer.protocol.messages import Packet
@@ -42,18 +43,18 @@ class Link:
         self.bytes = 0
         self._queue: dict[Hashable, tuple[str, Packet]] = {}
         self._greet = False
-        self._news = asyncio.Event()
+        self._idle: asyncio.Future[None] | None = None  # what the writer waits for
         self._tasks: list[asyncio.Task[None]] = []
 
     def send(self, job: str, slot: Hashable, packet: Packet) -> None:
         self._queue[slot] = job, packet
-        self._news.set()
+        self._wake()
 
     def greet(self) -> None:
         """Tell the neighbour which job this peer is in. What was queued for another is dropped."""
         self._queue.clear()
         self._greet = True
-        self._news.set()
+        self._wake()
 
     def close(self) -> None:
         tasks, self._tasks = self._tasks, []
@@ -110,18 +111,30 @@ class Link:
         if frame is None:
             frame = await asyncio.wait_for(read(), CALL_SECONDS)
         while isinstance(frame, mesh_pb2.Frame):
-            if frame.HasField("join"):
-                if not self.up:
-                    log.info("link to %s is up", self.name)
-                self.up, self.job = True, frame.join.job
-                self._listener.joined(self, frame.join)
-            elif not self.up:
-                raise WireError("a link must begin with a Join")
-            elif (data := assembler.add(frame.piece)) is not None:
-                self._listener.arrived(self, data)
+            self._take(frame, assembler)
             frame = await read()
 
+    def _take(self, frame: mesh_pb2.Frame, assembler: arrays.Assembler) -> None:
+        kind = frame.WhichOneof("kind")
+        if kind == "join":
+            if not self.up:
+                log.info("link to %s is up", self.name)
+            self.up, self.job = True, frame.join.job
+            self._listener.joined(self, frame.join)
+        elif not self.up:
+            raise WireError("a link must begin with a Join")
+        elif kind == "packet":
+            self._listener.arrived(self, frame.packet)
+        elif (data := assembler.add(frame.piece)) is not None:
+            self._listener.arrived(self, data)
+
+    def _wake(self) -> None:
+        idle, self._idle = self._idle, None
+        if idle is not None and not idle.done():
+            idle.set_result(None)
+
     async def _write(self, stream: Stream) -> None:
+        new_future = asyncio.get_running_loop().create_future
         while True:
             if self._greet:
                 self._greet = False
@@ -129,8 +142,12 @@ class Link:
             elif self._queue:
                 data = packets.encode(*self._queue.pop(next(iter(self._queue))))
                 self.bytes += len(data)
-                for piece in arrays.pieces(data):
-                    await stream.write(mesh_pb2.Frame(piece=piece))
+                if len(data) <= CHUNK_BYTES:
+                    await stream.write(mesh_pb2.Frame(packet=data))
+                else:
+                    for piece in arrays.pieces(data):
+                        await stream.write(mesh_pb2.Frame(piece=piece))
+                    data = b""  # or it would be held until the next packet
             else:
-                self._news.clear()
-                await self._news.wait()
+                self._idle = new_future()
+                await self._idle

@@ -55,6 +55,10 @@ class Runner:
             self._event(key, partial(self._receive, sender, packet))
         else:
             self._receive(sender, packet)
+            node = self.node
+            # A state that completes a round is answered without a turn of the loop.
+            if self._quick and not self._closed and isinstance(node, Node) and node.step_is_due:
+                self._timed(node)
             self._settle()
 
     def stop(self, status: Status, message: str) -> None:

@@ -10,8 +10,9 @@ from rowmesh_peer.errors import InputError, TrustError, WireError
 from rowmesh_peer.network.gates import Context, Gate
 from rowmesh_peer.network.peer import Peer, UnknownJob
 from rowmesh_peer.network.transport import GO_AHEAD_KEY, one_line
+from rowmesh_peer.protocol.signer import ORCHESTRATOR
 from rowmesh_peer.wire import arrays
-from rowmesh_peer.wire.jobs import ORCHESTRATOR, encode_outcome, pack_sample
+from rowmesh_peer.wire.jobs import encode_outcome, pack_sample
 from rowmesh_peer.wire.rows import Download
 from rowmesh_protos.v1 import control_pb2 as pb
 from rowmesh_protos.v1 import control_pb2_grpc, mesh_pb2, mesh_pb2_grpc

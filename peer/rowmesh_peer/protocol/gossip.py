@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.blas import daxpy, dscal
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.step import Stepper
@@ -59,6 +60,9 @@ class Gossip:
             self._era, self._stride, self._last_step = era, stride, -math.inf
 
     def pause(self, era: int) -> None:
+        """Rest, and leave the step's memory to the finish."""
+        if self._paused_until < self._era <= era:
+            self._stepper.block.release()
         self._paused_until = max(self._paused_until, era)
 
     def receive(self, sender: int, state: State) -> None:
@@ -90,21 +94,21 @@ class Gossip:
     def advance(self) -> None:
         began = self._clock()
         for neighbour, q in self._fresh.items():
-            z = self._edge(neighbour)
-            z *= 1 - RELAXATION
-            z += RELAXATION * q
+            kept = dscal(1 - RELAXATION, self._edge(neighbour))  # in place, as daxpy is
+            self._z[neighbour] = daxpy(q, kept, a=RELAXATION)
         self._fresh.clear()
         edges = {neighbour: self._edge(neighbour) for neighbour in sorted(self._up)}
         if edges:
-            self._step(sum(edges.values(), 0.0 * self.x) / len(edges), self._stride / len(edges))
+            mean, share = np.zeros(self.x.size), 1 / len(edges)
+            for z in edges.values():
+                mean = daxpy(z, mean, a=share)
+            self._step(mean, self._stride * share)
         else:
             self._step(self.x, self._stride * _LONE_STRIDES)
         self.rounds += 1
-        twice = 2 * self.x
         for neighbour, z in edges.items():
-            self._send(
-                neighbour, State(self._era, self._stride, self._life, self.rounds, twice - z)
-            )
+            q = daxpy(self.x, -z, a=2.0)
+            self._send(neighbour, State(self._era, self._stride, self._life, self.rounds, q))
         self._last_step = self._clock()
         self._pace += 0.3 * (self._last_step - began - self._pace)
 

@@ -101,6 +101,12 @@ class Node:
         return not (self._urgent or (self.root and self.root.due <= self.clock()))
 
     @property
+    def step_is_due(self) -> bool:
+        mover = self._party.mover
+        ready = mover is not None and mover.due == -math.inf and self.outcome is None
+        return ready and self.only_stepping
+
+    @property
     def _urgent(self) -> bool:
         return not self._prepared or self._echo.owed is not None
 

@@ -5,6 +5,9 @@ from typing import Protocol
 
 from rowmesh_peer.errors import TrustError
 
+# The name that signs jobs. No peer may have it.
+ORCHESTRATOR = "orchestrator"
+
 
 class Signer(Protocol):
     @property

@@ -15,10 +15,10 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.graph import Graph, describe_parts, from_edges, parts
 from rowmesh_peer.limits import MAX_PEERS
+from rowmesh_peer.protocol.signer import ORCHESTRATOR
 from rowmesh_peer.trust.text import read_text
 
 VERSION = 1
-ORCHESTRATOR = "orchestrator"
 AUTHORITY = "ca"
 
 # A name is also a file's name, a bare key of TOML and a certificate's common name.

@@ -37,7 +37,7 @@ def from_bytes(data: bytes, length: int) -> Vector:
     if len(data) != 8 * length:
         raise WireError(f"a vector has {len(data)} bytes, not the {8 * length} of length {length}")
     vector = np.frombuffer(data, "<f8")
-    if not np.isfinite(vector).all():
+    if np.count_nonzero(np.isfinite(vector)) < length:
         raise WireError("a vector holds a value that is not finite")
     return vector
 

@@ -10,11 +10,9 @@ from rowmesh_peer.protocol.history import Sample
 from rowmesh_peer.protocol.job import Job
 from rowmesh_peer.protocol.messages import Status, Verdict
 from rowmesh_peer.protocol.outcome import Outcome
-from rowmesh_peer.protocol.signer import Signer
+from rowmesh_peer.protocol.signer import ORCHESTRATOR, Signer
 from rowmesh_peer.wire.arrays import finite, pack_vector, parse, unpack_exactly, unpack_vector
 from rowmesh_protos.v1 import common_pb2, control_pb2
-
-ORCHESTRATOR = "orchestrator"
 
 _SIGNED_AS = b"rowmesh job v1 "
 _LONGEST_MESSAGE = 100_000

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from rowmesh_protos.v1 import common_pb2 as rowmesh__protos_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1crowmesh_protos/v1/mesh.proto\x12\nrowmesh.v1\x1a\x1erowmesh_protos/v1/common.proto\"U\n\x05\x46rame\x12 \n\x04join\x18\x01 \x01(\x0b\x32\x10.rowmesh.v1.JoinH\x00\x12\"\n\x05piece\x18\x02 \x01(\x0b\x32\x11.rowmesh.v1.PieceH\x00\x42\x06\n\x04kind\";\n\x04Join\x12\x0b\n\x03job\x18\x01 \x01(\t\x12&\n\x07running\x18\x02 \x01(\x0b\x32\x15.rowmesh.v1.SignedJob\"\xb6\x02\n\x06Packet\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0b\n\x03hop\x18\x02 \x01(\x04\x12\"\n\x05state\x18\x03 \x01(\x0b\x32\x11.rowmesh.v1.StateH\x00\x12\x1e\n\x03\x61sk\x18\x04 \x01(\x0b\x32\x0f.rowmesh.v1.AskH\x00\x12$\n\x06\x61nswer\x18\x05 \x01(\x0b\x32\x12.rowmesh.v1.AnswerH\x00\x12&\n\x07\x64\x65\x63line\x18\x06 \x01(\x0b\x32\x13.rowmesh.v1.DeclineH\x00\x12$\n\x06outage\x18\x07 \x01(\x0b\x32\x12.rowmesh.v1.OutageH\x00\x12&\n\x07verdict\x18\x08 \x01(\x0b\x32\x13.rowmesh.v1.VerdictH\x00\x12\'\n\x08received\x18\t \x01(\x0b\x32\x13.rowmesh.v1.NothingH\x00\x42\t\n\x07message\"\t\n\x07Nothing\"Q\n\x05State\x12\x0b\n\x03\x65ra\x18\x01 \x01(\x04\x12\x0e\n\x06stride\x18\x02 \x01(\x01\x12\x0c\n\x04life\x18\x03 \x01(\x04\x12\r\n\x05\x63ount\x18\x04 \x01(\x04\x12\x0e\n\x06vector\x18\x05 \x01(\x0c\"(\n\x06WaveId\x12\x0e\n\x06number\x18\x01 \x01(\x04\x12\x0e\n\x06origin\x18\x02 \x01(\x04\"\xf0\x03\n\x03\x41sk\x12 \n\x04wave\x18\x01 \x01(\x0b\x32\x12.rowmesh.v1.WaveId\x12\r\n\x05\x66lood\x18\x02 \x01(\x08\x12\r\n\x05pause\x18\x03 \x01(\x08\x12\x11\n\texponents\x18\x04 \x03(\x11\x12#\n\x04keys\x18\x05 \x01(\x0b\x32\x13.rowmesh.v1.NothingH\x00\x12$\n\x06roster\x18\x06 \x01(\x0b\x32\x12.rowmesh.v1.RosterH\x00\x12%\n\x06totals\x18\x07 \x01(\x0b\x32\x13.rowmesh.v1.NothingH\x00\x12-\n\x0e\x63olumn_squares\x18\x08 \x01(\x0b\x32\x13.rowmesh.v1.NothingH\x00\x12$\n\x06survey\x18\t \x01(\x0b\x32\x12.rowmesh.v1.SurveyH\x00\x12+\n\ngram_block\x18\n \x01(\x0b\x32\x15.rowmesh.v1.GramBlockH\x00\x12+\n\nmixed_gram\x18\x0b \x01(\x0b\x32\x15.rowmesh.v1.MixedGramH\x00\x12&\n\x07product\x18\x0c \x01(\x0b\x32\x13.rowmesh.v1.ProductH\x00\x12\"\n\x05probe\x18\r \x01(\x0b\x32\x11.rowmesh.v1.ProbeH\x00\x12 \n\x04veto\x18\x0e \x01(\x0b\x32\x10.rowmesh.v1.VetoH\x00\x42\x07\n\x05query\"N\n\tSignedKey\x12\x0c\n\x04peer\x18\x01 \x01(\r\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x03 \x01(\x0c\x12\x11\n\tsignature\x18\x04 \x01(\x0c\"-\n\x06Roster\x12#\n\x04keys\x18\x01 \x03(\x0b\x32\x15.rowmesh.v1.SignedKey\"\x15\n\x06Survey\x12\x0b\n\x03tag\x18\x01 \x01(\x04\"K\n\tGramBlock\x12\x1e\n\x03old\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x1e\n\x03new\x18\x02 \x01(\x0b\x32\x11.rowmesh.v1.Array\"O\n\tMixedGram\x12\"\n\x07\x63olumns\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x1e\n\x03mix\x18\x02 \x01(\x0b\x32\x11.rowmesh.v1.Array\"\'\n\x07Product\x12\x1c\n\x01v\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\"u\n\x05Probe\x12\x1c\n\x01x\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x1c\n\x01u\x18\x02 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x0c\n\x04\x62\x61se\x18\x03 \x01(\x04\x12\x15\n\rwith_residual\x18\x04 \x01(\x08\x12\x0b\n\x03tag\x18\x05 \x01(\x04\"8\n\x04Veto\x12\x1c\n\x01x\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x12\n\nleast_norm\x18\x02 \x01(\x01\"\xbf\x01\n\x06\x41nswer\x12 \n\x04wave\x18\x01 \x01(\x0b\x32\x12.rowmesh.v1.WaveId\x12\x0f\n\x07members\x18\x02 \x01(\x0c\x12\r\n\x05lives\x18\x03 \x01(\x04\x12\x0c\n\x04void\x18\x04 \x01(\x08\x12\x0e\n\x06newest\x18\x05 \x01(\x04\x12 \n\x05parts\x18\x06 \x03(\x0b\x32\x11.rowmesh.v1.Array\x12\x0e\n\x06masked\x18\x07 \x01(\x0c\x12#\n\x04keys\x18\x08 \x03(\x0b\x32\x15.rowmesh.v1.SignedKey\";\n\x07\x44\x65\x63line\x12 \n\x04wave\x18\x01 \x01(\x0b\x32\x12.rowmesh.v1.WaveId\x12\x0e\n\x06newest\x18\x02 \x01(\x04\"E\n\x06Outage\x12\x10\n\x08reporter\x18\x01 \x01(\r\x12\x0c\n\x04life\x18\x02 \x01(\x04\x12\r\n\x05\x63ount\x18\x03 \x01(\x04\x12\x0c\n\x04\x64own\x18\x04 \x03(\r28\n\x04Mesh\x12\x30\n\x04Link\x12\x11.rowmesh.v1.Frame\x1a\x11.rowmesh.v1.Frame(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1crowmesh_protos/v1/mesh.proto\x12\nrowmesh.v1\x1a\x1erowmesh_protos/v1/common.proto\"g\n\x05\x46rame\x12 \n\x04join\x18\x01 \x01(\x0b\x32\x10.rowmesh.v1.JoinH\x00\x12\"\n\x05piece\x18\x02 \x01(\x0b\x32\x11.rowmesh.v1.PieceH\x00\x12\x10\n\x06packet\x18\x03 \x01(\x0cH\x00\x42\x06\n\x04kind\";\n\x04Join\x12\x0b\n\x03job\x18\x01 \x01(\t\x12&\n\x07running\x18\x02 \x01(\x0b\x32\x15.rowmesh.v1.SignedJob\"\xb6\x02\n\x06Packet\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0b\n\x03hop\x18\x02 \x01(\x04\x12\"\n\x05state\x18\x03 \x01(\x0b\x32\x11.rowmesh.v1.StateH\x00\x12\x1e\n\x03\x61sk\x18\x04 \x01(\x0b\x32\x0f.rowmesh.v1.AskH\x00\x12$\n\x06\x61nswer\x18\x05 \x01(\x0b\x32\x12.rowmesh.v1.AnswerH\x00\x12&\n\x07\x64\x65\x63line\x18\x06 \x01(\x0b\x32\x13.rowmesh.v1.DeclineH\x00\x12$\n\x06outage\x18\x07 \x01(\x0b\x32\x12.rowmesh.v1.OutageH\x00\x12&\n\x07verdict\x18\x08 \x01(\x0b\x32\x13.rowmesh.v1.VerdictH\x00\x12\'\n\x08received\x18\t \x01(\x0b\x32\x13.rowmesh.v1.NothingH\x00\x42\t\n\x07message\"\t\n\x07Nothing\"Q\n\x05State\x12\x0b\n\x03\x65ra\x18\x01 \x01(\x04\x12\x0e\n\x06stride\x18\x02 \x01(\x01\x12\x0c\n\x04life\x18\x03 \x01(\x04\x12\r\n\x05\x63ount\x18\x04 \x01(\x04\x12\x0e\n\x06vector\x18\x05 \x01(\x0c\"(\n\x06WaveId\x12\x0e\n\x06number\x18\x01 \x01(\x04\x12\x0e\n\x06origin\x18\x02 \x01(\x04\"\xf0\x03\n\x03\x41sk\x12 \n\x04wave\x18\x01 \x01(\x0b\x32\x12.rowmesh.v1.WaveId\x12\r\n\x05\x66lood\x18\x02 \x01(\x08\x12\r\n\x05pause\x18\x03 \x01(\x08\x12\x11\n\texponents\x18\x04 \x03(\x11\x12#\n\x04keys\x18\x05 \x01(\x0b\x32\x13.rowmesh.v1.NothingH\x00\x12$\n\x06roster\x18\x06 \x01(\x0b\x32\x12.rowmesh.v1.RosterH\x00\x12%\n\x06totals\x18\x07 \x01(\x0b\x32\x13.rowmesh.v1.NothingH\x00\x12-\n\x0e\x63olumn_squares\x18\x08 \x01(\x0b\x32\x13.rowmesh.v1.NothingH\x00\x12$\n\x06survey\x18\t \x01(\x0b\x32\x12.rowmesh.v1.SurveyH\x00\x12+\n\ngram_block\x18\n \x01(\x0b\x32\x15.rowmesh.v1.GramBlockH\x00\x12+\n\nmixed_gram\x18\x0b \x01(\x0b\x32\x15.rowmesh.v1.MixedGramH\x00\x12&\n\x07product\x18\x0c \x01(\x0b\x32\x13.rowmesh.v1.ProductH\x00\x12\"\n\x05probe\x18\r \x01(\x0b\x32\x11.rowmesh.v1.ProbeH\x00\x12 \n\x04veto\x18\x0e \x01(\x0b\x32\x10.rowmesh.v1.VetoH\x00\x42\x07\n\x05query\"N\n\tSignedKey\x12\x0c\n\x04peer\x18\x01 \x01(\r\x12\x0b\n\x03key\x18\x02 \x01(\x0c\x12\x13\n\x0b\x63\x65rtificate\x18\x03 \x01(\x0c\x12\x11\n\tsignature\x18\x04 \x01(\x0c\"-\n\x06Roster\x12#\n\x04keys\x18\x01 \x03(\x0b\x32\x15.rowmesh.v1.SignedKey\"\x15\n\x06Survey\x12\x0b\n\x03tag\x18\x01 \x01(\x04\"K\n\tGramBlock\x12\x1e\n\x03old\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x1e\n\x03new\x18\x02 \x01(\x0b\x32\x11.rowmesh.v1.Array\"O\n\tMixedGram\x12\"\n\x07\x63olumns\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x1e\n\x03mix\x18\x02 \x01(\x0b\x32\x11.rowmesh.v1.Array\"\'\n\x07Product\x12\x1c\n\x01v\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\"u\n\x05Probe\x12\x1c\n\x01x\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x1c\n\x01u\x18\x02 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x0c\n\x04\x62\x61se\x18\x03 \x01(\x04\x12\x15\n\rwith_residual\x18\x04 \x01(\x08\x12\x0b\n\x03tag\x18\x05 \x01(\x04\"8\n\x04Veto\x12\x1c\n\x01x\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x12\n\nleast_norm\x18\x02 \x01(\x01\"\xbf\x01\n\x06\x41nswer\x12 \n\x04wave\x18\x01 \x01(\x0b\x32\x12.rowmesh.v1.WaveId\x12\x0f\n\x07members\x18\x02 \x01(\x0c\x12\r\n\x05lives\x18\x03 \x01(\x04\x12\x0c\n\x04void\x18\x04 \x01(\x08\x12\x0e\n\x06newest\x18\x05 \x01(\x04\x12 \n\x05parts\x18\x06 \x03(\x0b\x32\x11.rowmesh.v1.Array\x12\x0e\n\x06masked\x18\x07 \x01(\x0c\x12#\n\x04keys\x18\x08 \x03(\x0b\x32\x15.rowmesh.v1.SignedKey\";\n\x07\x44\x65\x63line\x12 \n\x04wave\x18\x01 \x01(\x0b\x32\x12.rowmesh.v1.WaveId\x12\x0e\n\x06newest\x18\x02 \x01(\x04\"E\n\x06Outage\x12\x10\n\x08reporter\x18\x01 \x01(\r\x12\x0c\n\x04life\x18\x02 \x01(\x04\x12\r\n\x05\x63ount\x18\x03 \x01(\x04\x12\x0c\n\x04\x64own\x18\x04 \x03(\r28\n\x04Mesh\x12\x30\n\x04Link\x12\x11.rowmesh.v1.Frame\x1a\x11.rowmesh.v1.Frame(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,41 +33,41 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'rowmesh_protos.v1.mesh_pb2'
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_FRAME']._serialized_start=76
-  _globals['_FRAME']._serialized_end=161
-  _globals['_JOIN']._serialized_start=163
-  _globals['_JOIN']._serialized_end=222
-  _globals['_PACKET']._serialized_start=225
-  _globals['_PACKET']._serialized_end=535
-  _globals['_NOTHING']._serialized_start=537
-  _globals['_NOTHING']._serialized_end=546
-  _globals['_STATE']._serialized_start=548
-  _globals['_STATE']._serialized_end=629
-  _globals['_WAVEID']._serialized_start=631
-  _globals['_WAVEID']._serialized_end=671
-  _globals['_ASK']._serialized_start=674
-  _globals['_ASK']._serialized_end=1170
-  _globals['_SIGNEDKEY']._serialized_start=1172
-  _globals['_SIGNEDKEY']._serialized_end=1250
-  _globals['_ROSTER']._serialized_start=1252
-  _globals['_ROSTER']._serialized_end=1297
-  _globals['_SURVEY']._serialized_start=1299
-  _globals['_SURVEY']._serialized_end=1320
-  _globals['_GRAMBLOCK']._serialized_start=1322
-  _globals['_GRAMBLOCK']._serialized_end=1397
-  _globals['_MIXEDGRAM']._serialized_start=1399
-  _globals['_MIXEDGRAM']._serialized_end=1478
-  _globals['_PRODUCT']._serialized_start=1480
-  _globals['_PRODUCT']._serialized_end=1519
-  _globals['_PROBE']._serialized_start=1521
-  _globals['_PROBE']._serialized_end=1638
-  _globals['_VETO']._serialized_start=1640
-  _globals['_VETO']._serialized_end=1696
-  _globals['_ANSWER']._serialized_start=1699
-  _globals['_ANSWER']._serialized_end=1890
-  _globals['_DECLINE']._serialized_start=1892
-  _globals['_DECLINE']._serialized_end=1951
-  _globals['_OUTAGE']._serialized_start=1953
-  _globals['_OUTAGE']._serialized_end=2022
-  _globals['_MESH']._serialized_start=2024
-  _globals['_MESH']._serialized_end=2080
+  _globals['_FRAME']._serialized_end=179
+  _globals['_JOIN']._serialized_start=181
+  _globals['_JOIN']._serialized_end=240
+  _globals['_PACKET']._serialized_start=243
+  _globals['_PACKET']._serialized_end=553
+  _globals['_NOTHING']._serialized_start=555
+  _globals['_NOTHING']._serialized_end=564
+  _globals['_STATE']._serialized_start=566
+  _globals['_STATE']._serialized_end=647
+  _globals['_WAVEID']._serialized_start=649
+  _globals['_WAVEID']._serialized_end=689
+  _globals['_ASK']._serialized_start=692
+  _globals['_ASK']._serialized_end=1188
+  _globals['_SIGNEDKEY']._serialized_start=1190
+  _globals['_SIGNEDKEY']._serialized_end=1268
+  _globals['_ROSTER']._serialized_start=1270
+  _globals['_ROSTER']._serialized_end=1315
+  _globals['_SURVEY']._serialized_start=1317
+  _globals['_SURVEY']._serialized_end=1338
+  _globals['_GRAMBLOCK']._serialized_start=1340
+  _globals['_GRAMBLOCK']._serialized_end=1415
+  _globals['_MIXEDGRAM']._serialized_start=1417
+  _globals['_MIXEDGRAM']._serialized_end=1496
+  _globals['_PRODUCT']._serialized_start=1498
+  _globals['_PRODUCT']._serialized_end=1537
+  _globals['_PROBE']._serialized_start=1539
+  _globals['_PROBE']._serialized_end=1656
+  _globals['_VETO']._serialized_start=1658
+  _globals['_VETO']._serialized_end=1714
+  _globals['_ANSWER']._serialized_start=1717
+  _globals['_ANSWER']._serialized_end=1908
+  _globals['_DECLINE']._serialized_start=1910
+  _globals['_DECLINE']._serialized_end=1969
+  _globals['_OUTAGE']._serialized_start=1971
+  _globals['_OUTAGE']._serialized_end=2040
+  _globals['_MESH']._serialized_start=2042
+  _globals['_MESH']._serialized_end=2098
 # @@protoc_insertion_point(module_scope)

@@ -8,12 +8,14 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Frame(_message.Message):
-    __slots__ = ("join", "piece")
+    __slots__ = ("join", "piece", "packet")
     JOIN_FIELD_NUMBER: _ClassVar[int]
     PIECE_FIELD_NUMBER: _ClassVar[int]
+    PACKET_FIELD_NUMBER: _ClassVar[int]
     join: Join
     piece: _common_pb2.Piece
-    def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., piece: _Optional[_Union[_common_pb2.Piece, _Mapping]] = ...) -> None: ...
+    packet: bytes
+    def __init__(self, join: _Optional[_Union[Join, _Mapping]] = ..., piece: _Optional[_Union[_common_pb2.Piece, _Mapping]] = ..., packet: _Optional[bytes] = ...) -> None: ...
 
 class Join(_message.Message):
     __slots__ = ("job", "running")
