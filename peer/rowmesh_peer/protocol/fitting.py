@@ -76,7 +76,7 @@ def fit(
         if not new.size:
             raise Stuck(ILL_CONDITIONED)
         if reading.misfit < before / 2 and not careful:  # only while it gains, or it might cycle
-            work.prune(reading.x, reading.misfit / np.sqrt(sums.scales.rows))
+            work.sift(reading.x, reading.misfit)
         before = reading.misfit
         yield from work.grow(new)
 

@@ -1,5 +1,7 @@
 """The columns that the finish works on, with their Gram matrix kept up to date."""
 
+import math
+
 import numpy as np
 
 from rowmesh_peer import limits
@@ -10,7 +12,11 @@ from rowmesh_peer.protocol.sums import Program, Stuck, Sums
 # The fewest columns worth a sum of their own.
 _BATCH = 32
 # Up to this size a working set costs too little to be worth pruning.
-_SMALL = 1_000
+_SMALL = 400
+# With more columns than this share of the rows, a fit is too free to tell which ones matter.
+_TELLING = 0.7
+# A column is kept if its entry is this many times what the unexplained part of b would give it.
+_SIGNIFICANT = 2.0
 # Once W holds this share of all columns, taking the rest costs less than pricing them in.
 _NEARLY_ALL = 0.4
 _NEARLY_ALL_COLUMNS = 2_500
@@ -41,10 +47,16 @@ class WorkingSet:
         order = np.argsort(-scores[found], kind="stable")
         return np.sort(found[order[: max(_BATCH, count or self.columns.size // 2)]])
 
+    def sift(self, x: Vector, misfit: float) -> None:
+        """Drop the columns that a least-squares fit x uses only to absorb what W cannot explain."""
+        size, rows = self.columns.size, self._sums.scales.rows
+        if size < rows:
+            self.prune(x, _SIGNIFICANT * misfit * math.sqrt(rows) / (rows - size))
+
     def prune(self, x: Vector, noise: float) -> None:
         """Drop the columns that add no more than `noise` to A x, if W is large and x is sparse."""
         size, rows = self.columns.size, self._sums.scales.rows
-        if _SMALL < size < rows / 2 and not self.gram.factor().rest.size:
+        if _SMALL < size < _TELLING * rows and not self.gram.factor().rest.size:
             kept = np.flatnonzero(np.abs(x[self.columns]) * self.gram.norms > noise)
             if kept.size:
                 self.gram.keep(kept)
