@@ -10,6 +10,7 @@ from solver_support import assert_close, assert_proved, make_job, planted, simul
 from rowmesh import simulation
 from rowmesh.simulation import TICK, Faults, Spell
 from rowmesh.topology import TOPOLOGIES
+from rowmesh_peer import limits
 from rowmesh_peer.protocol import methods
 from rowmesh_peer.protocol.messages import State
 
@@ -150,3 +151,13 @@ def test_the_flow_reports_a_link_that_stays_down():
     result = simulate(job, *EXAMPLE, faults=Faults(cuts=(Spell((1, 2), 0.02),)))
     assert result.status == "not_converged"
     assert all(word in result.message for word in ("link", "p1", "p2"))
+
+
+@pytest.mark.parametrize("method", ["gossip", "private"])
+def test_tiny_entries_do_not_swell_the_working_set(method, monkeypatch):
+    a, _, x = planted(900, 3000, 60)
+    x[x != 0] *= np.logspace(0, -9, 60)
+    monkeypatch.setattr(limits, "MAX_WORKING_SET", 800)
+    result = solve(a, a @ x, method=method, timeout=60)
+    assert (result.status, result.rounds < 10) == ("solved", True)
+    assert_close(result.x, x, 1e-11)

@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
-from solver_support import planted
+from solver_support import highs, planted
 
 from rowmesh_peer.numerics import block, certificate
 from rowmesh_peer.numerics.certificate import Reading, Scales
 from rowmesh_peer.numerics.gram import Gram
+from rowmesh_peer.numerics.multipliers import shortest
+from rowmesh_peer.numerics.nnls import nnls
 from rowmesh_peer.numerics.penalty import Absolute, Quadratic
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.step import Stepper
@@ -90,3 +93,49 @@ def test_the_certificate_accepts_a_proof_worked_out_by_hand():
 )
 def test_the_certificate_refuses_anything_less(changes):
     assert not error_of(**changes) <= 1e-9
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_non_negative_fit_is_as_good_as_scipys(seed):
+    random = np.random.default_rng(seed)
+    rows, columns, rank = random.integers(1, 40, 3)
+    a = random.standard_normal((rows, rank)) @ random.standard_normal((rank, columns))
+    a *= 10.0 ** random.uniform(-6, 6, columns) * (random.random(columns) < 0.9)
+    norms = np.linalg.norm(a, axis=0) + ~a.any(axis=0)
+    b = a @ (random.standard_normal(columns) / norms)
+    x = nnls(a, b, lambda: None)
+    theirs = scipy.optimize.nnls(a / norms, b)[0] / norms
+    assert x.min() >= 0
+    assert np.linalg.norm(a @ x - b) <= np.linalg.norm(a @ theirs - b) + 1e-12 * np.linalg.norm(b)
+
+
+def test_the_non_negative_fit_can_be_interrupted():
+    a, b, _ = planted()
+    polls = iter(range(3))
+    with pytest.raises(StopIteration):
+        nnls(a, b, lambda: next(polls))
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_the_shortest_multipliers_match_a_general_solver(nonnegative):
+    a, _, x = planted(30, 120, 6, seed=2)
+    x, weights = np.abs(x) if nonnegative else x, np.random.default_rng(0).uniform(0.9, 1.1, 120)
+    rows, gram, columns = Rows(a, np.zeros(30), balanced=False), Gram(), np.arange(120)
+    gram.extend(columns, *rows.gram(columns[:0], columns))
+    penalty = Absolute(weights, nonnegative)
+    nu = a @ shortest(gram, x, penalty, lambda: None)
+
+    low = np.where(x != 0, np.sign(x), -np.inf if nonnegative else -1)
+    high = np.where(x != 0, np.sign(x), 1)
+    g = a.T @ nu / weights
+    assert ((low - 1e-12 <= g) & (g <= high + 1e-12)).all()
+    assert np.count_nonzero(np.abs(np.abs(g) - 1) < 1e-3) > np.count_nonzero(x)
+    bounds = [
+        scipy.optimize.LinearConstraint((a / weights).T[part], low[part], high[part])
+        for part in (x != 0, x == 0)
+    ]
+    best = scipy.optimize.minimize(lambda v: v @ v, np.zeros(30), constraints=bounds, tol=1e-12)
+    assert nu @ nu == pytest.approx(best.fun, rel=1e-3)
+    crowded = (columns < 29).astype(float)
+    assert highs(a, a @ crowded, weights, nonnegative) < weights @ crowded
+    assert shortest(gram, crowded, penalty, lambda: None) is None

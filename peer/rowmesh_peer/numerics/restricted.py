@@ -7,23 +7,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rowmesh_peer.arrays import Dense, Indices, Vector
+from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.gram import Factor, Gram
 from rowmesh_peer.numerics.interior import Tableau, solve_tableau
+from rowmesh_peer.numerics.multipliers import ACTIVE_SET_STEPS, DUAL_SLACK, NEGLIGIBLE, choose
 from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.pivoting import lasso_by_pivoting
 
-# Multipliers may pass their bound by this much and count as feasible: a hundredth of the default
-# tolerance, and well above rounding.
-DUAL_SLACK = 1e-11
-# Entries that together carry less than this share of the norm cannot open the gap.
-_NEGLIGIBLE = 1e-11
 # Cuts below which entries may be the solver's noise, relative to the largest, boldest first.
 _CUTS = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
-_ACTIVE_SET_STEPS = 20
 # Smaller entries of a tableau of unit columns are rounding, and no pivot.
 _PIVOT = 1e-9
-# Multipliers beyond this share of their bound are nearly at it.
-NEARLY = 0.9
 
 
 def _interior(
@@ -56,29 +50,15 @@ def least_l1(
     if not factor.rest.size:
         only = _sparsify(gram, x, x, penalty, allowance)
         x = x if only is None else only
-        return x, _multipliers(gram, x, None, penalty)
+        return x, choose(gram, x, None, penalty)
     inner, g = _interior(factor, factor.reduce(x), penalty, poll, soft=False)
     middle = _sparsify(gram, inner, x, penalty, allowance)
     if middle is None:
-        return inner, _multipliers(gram, inner, g, penalty)
+        return inner, choose(gram, inner, g, penalty)
     corner = _sparsify(gram, _vertex(gram, middle), x, penalty, allowance)
     better = corner is not None and penalty.charge(corner) <= penalty.charge(middle) * (1 + 1e-12)
-    return corner if corner is not None and better else middle, _multipliers(
-        gram, middle, g, penalty
-    )
-
-
-def _multipliers(gram: Gram, x: Vector, g: Vector | None, penalty: Absolute) -> Vector:
-    """Where there is a choice, a short ν: it is the likeliest to prove x outside W too."""
-    whole = gram.factor()
-    if g is None or weighty(x, penalty).size < whole.rank:
-        short = pin(gram, np.zeros_like(x), x, penalty, inset=1 - NEARLY)
-        if short is not None:
-            return short
-    if g is None:
-        raise FloatingPointError("the multipliers are lost in rounding")
-    sharper = pin(gram, g, x, penalty)
-    return whole.solve(g) + (0.0 if sharper is None else sharper)
+    best = corner if corner is not None and better else middle
+    return best, choose(gram, middle, g, penalty)
 
 
 def _vertex(gram: Gram, x: Vector) -> Vector:
@@ -118,7 +98,7 @@ def _sparsify(
     """
     whole = gram.factor()
     sizes, tried = np.abs(x) * gram.norms, -1
-    ceiling = penalty.charge(x) * (1 + _NEGLIGIBLE) if whole.rest.size else np.inf
+    ceiling = penalty.charge(x) * (1 + NEGLIGIBLE) if whole.rest.size else np.inf
     for cut in _CUTS:
         support = np.flatnonzero(sizes > cut * sizes.max(initial=0.0))
         if support.size == tried:
@@ -137,76 +117,6 @@ def _sparsify(
     return None
 
 
-def weighty(x: Vector, penalty: Absolute) -> Indices:
-    """The entries of x whose signs the multipliers must match."""
-    shares = penalty.weights * np.abs(x)
-    order = np.argsort(shares)
-    return np.sort(order[np.cumsum(shares[order]) > _NEGLIGIBLE * shares.sum()])
-
-
-def pin(gram: Gram, g: Vector, x: Vector, penalty: Absolute, inset: float = 0.0) -> Vector | None:
-    """A small u such that g + G u is a subgradient of the norm at x, or None if none is found.
-
-    The support is pinned at ±w. Any other column that the multipliers then push past its bound is
-    pinned too, `inset` inside it, and the least change that meets the pins is found again.
-    """
-    whole, pinned = gram.factor(), weighty(x, penalty)
-    goal = np.sign(x) * penalty.weights
-    for _ in range(_ACTIVE_SET_STEPS):
-        u = np.zeros_like(g)
-        moved = g
-        for _ in range(2):
-            u[pinned] += gram.factor(pinned).solve((goal - moved)[pinned])
-            moved = g + whole.pull_back(whole.image(u))
-        missed = np.abs(goal - moved)[pinned] / penalty.weights[pinned]
-        rounding = missed[gram.factor(pinned).basis].max(initial=0.0)
-        if missed.max(initial=0.0) > max(1e-9, 100 * rounding):  # the pins contradict each other
-            return None
-        # What the pins miss by is the rounding in `moved`, and no excess below it can be seen.
-        slack = max(DUAL_SLACK, 2 * missed.max(initial=0.0))
-        over = np.setdiff1d(np.flatnonzero(penalty.pressure(moved) > 1 + slack), pinned)
-        if not over.size:
-            return u
-        goal[over] = np.sign(moved[over]) * penalty.weights[over] * (1 - inset)
-        pinned = np.union1d(pinned, over)
-    return None
-
-
-def _nnls(matrix: Dense, target: Vector) -> Vector:
-    from scipy.optimize import nnls
-
-    try:
-        return np.asarray(nnls(matrix, target, maxiter=30 * matrix.shape[1])[0])
-    except RuntimeError as error:
-        raise FloatingPointError("a non-negative fit did not settle") from error
-
-
-def nonnegative_fit(gram: Gram, x: Vector, gradient: Vector) -> Vector:
-    """The x ≥ 0 of least residual, given Aᵀr at some x."""
-    factor, norms = gram.factor(), gram.norms
-    target = factor.image(x) + factor.coordinates(gradient)
-    unit = float(np.linalg.norm(target))
-    return _nnls(factor.matrix() / norms, target / unit) * unit / norms if unit else 0 * x
-
-
-def lasso_by_pivoting(gram: Gram, x: Vector, gradient: Vector, penalty: Absolute) -> Vector:
-    """`lasso`, a column at a time: slower for many nonzeros, but surer when ill-conditioned.
-
-    The residual is the projection of b on |Aᵀθ| ≤ w, and Lawson and Hanson show how to find such a
-    projection, with its multipliers x, by one non-negative fit.
-    """
-    factor, norms = gram.factor(), gram.norms
-    target = factor.image(x) + factor.coordinates(gradient)
-    unit, signs = float(np.linalg.norm(target)), (1,) if penalty.nonnegative else (1, -1)
-    if not unit:
-        return 0 * x
-    columns = np.hstack([sign * factor.matrix() / norms for sign in signs])
-    excess = (target @ columns - np.tile(penalty.weights / norms, len(signs))) / unit
-    parts = _nnls(np.vstack([-columns, excess]), np.eye(1, factor.rank + 1, factor.rank)[0])
-    parts = parts.reshape(len(signs), -1) * unit / (1 - excess @ parts)
-    return np.asarray(np.array(signs) @ parts / norms)
-
-
 def lasso(
     gram: Gram, x: Vector, gradient: Vector, penalty: Absolute, poll: Callable[[], None]
 ) -> Vector:
@@ -219,7 +129,7 @@ def lasso(
     chosen = shares > (1 - penalty.pressure(g)) * shares.max(initial=0.0)
     best = np.where(chosen, inner, 0.0)
     signs = np.sign(best)
-    for _ in range(_ACTIVE_SET_STEPS):
+    for _ in range(ACTIVE_SET_STEPS):
         support = np.flatnonzero(signs)
         best = np.where(signs != 0, best, 0.0)
         for _ in range(2):
@@ -232,4 +142,4 @@ def lasso(
         if not leaving.any() and not entering.any():
             return best
         signs = np.where(leaving, 0.0, np.where(entering, np.sign(g), signs))
-    return lasso_by_pivoting(gram, x, gradient, penalty)
+    return lasso_by_pivoting(gram, x, gradient, penalty, poll)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rowmesh_peer.arrays import Indices, Vector
-from rowmesh_peer.numerics import restricted
+from rowmesh_peer.numerics import multipliers, pivoting, restricted
 from rowmesh_peer.numerics.certificate import Reading
 from rowmesh_peer.numerics.penalty import Absolute
 from rowmesh_peer.protocol.fitting import ILL_CONDITIONED, REFINEMENTS, fit, rounding
@@ -42,9 +42,17 @@ def least_l1(
         rounding(sums, fitted.x, norms), min(fitted.misfit, 1e-11 * sums.scales.working_b)
     )
 
+    value, settled = np.inf, False
     while True:
-        local = _on(work, penalty)
-        x, u = restricted.least_l1(work.gram, fitted.x[work.columns], local, allowance, sums.poll)
+        local, x = _on(work, penalty), reading.x[work.columns]
+        # Once new columns no longer lower the norm, x likely stands and only its proof is missing.
+        u = multipliers.shortest(work.gram, x, local, sums.poll) if settled else None
+        if u is None:
+            start = fitted.x[work.columns]
+            x, u = restricted.least_l1(work.gram, start, local, allowance, sums.poll)
+        before, value = value, local.charge(x)
+        costly = work.gram.factor().rest.size > 0
+        settled = costly and not careful and value >= before * (1 - multipliers.NEGLIGIBLE)
         reading = yield from sums.probe(work.spread(x), u=work.spread(u))
         outcome = yield from _polish(sums, work, penalty, reading, exact=True)
         if isinstance(outcome, Ending):
@@ -63,10 +71,8 @@ def lasso(sums: Sums, penalty: Absolute, seed: Consensus | None, careful: bool) 
     while True:
         yield from work.grow(new)
         x, gradient = reading.x[work.columns], reading.gradient[work.columns]
-        if careful:
-            x = restricted.lasso_by_pivoting(work.gram, x, gradient, _on(work, penalty))
-        else:
-            x = restricted.lasso(work.gram, x, gradient, _on(work, penalty), sums.poll)
+        solve = pivoting.lasso_by_pivoting if careful else restricted.lasso
+        x = solve(work.gram, x, gradient, _on(work, penalty), sums.poll)
         reading = yield from sums.probe(work.spread(x), with_residual=True)
         outcome = yield from _polish(sums, work, penalty, reading, exact=False)
         if isinstance(outcome, Ending):
@@ -99,11 +105,11 @@ def _polish(
     best, least, before = reading, np.inf, np.inf
     for _ in range(REFINEMENTS):
         x, g = reading.x[columns], reading.g[columns]
-        pinned = restricted.weighty(x, local)
+        pinned = multipliers.weighty(x, local)
         blur = np.abs(g / local.weights - np.sign(x))[pinned].max(initial=0.0)
         pressure = penalty.pressure(reading.g)
-        if work.best(pressure, 1 + max(restricted.DUAL_SLACK, 10 * blur)).size:
-            return work.best(pressure, restricted.NEARLY)  # those nearly over would be next
+        if work.best(pressure, 1 + max(multipliers.DUAL_SLACK, 10 * blur)).size:
+            return work.best(pressure, multipliers.NEARLY)  # those nearly over would be next
         error = sums.assess(reading).error
         if error < least:
             best, least = reading, error
@@ -114,7 +120,7 @@ def _polish(
         wanted = 0.0 if exact else np.sign(x) * local.weights
         x[support] += gram.factor(support).solve((reading.gradient[columns] - wanted)[support])
         x = np.maximum(x, 0.0) if penalty.nonnegative else x
-        u = restricted.pin(gram, g, x, local)
+        u = multipliers.pin(gram, g, x, local)
         u = np.zeros_like(x) if u is None else u
         reading = yield from sums.probe(work.spread(x), base=reading.tag, u=work.spread(u))
     if (yield from sums.certifies(best)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Indices, Vector
 from rowmesh_peer.numerics.certificate import NULL_LEVEL, Reading, refutes, relative_residual
-from rowmesh_peer.numerics.restricted import nonnegative_fit
+from rowmesh_peer.numerics.pivoting import nonnegative_fit
 from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.messages import Status
 from rowmesh_peer.protocol.sums import Ending, Program, Stuck, Sums
@@ -89,7 +89,7 @@ def _fit_within(
     x, free, before = reading.x[columns], np.arange(columns.size), np.inf
     for _ in range(REFINEMENTS):
         if nonnegative:
-            x = nonnegative_fit(work.gram, x, reading.gradient[columns])
+            x = nonnegative_fit(work.gram, x, reading.gradient[columns], sums.poll)
             free = np.flatnonzero(x)
         else:
             x = x + work.gram.factor().solve(reading.gradient[columns])

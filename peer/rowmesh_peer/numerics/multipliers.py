@@ -1,0 +1,111 @@
+"""Choosing multipliers ν = A u that prove an x on the working set.
+
+Every vector here has one entry for each column of the working set.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.numerics.gram import Gram
+from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.pivoting import project
+
+# Multipliers may pass their bound by this much and count as feasible: a hundredth of the default
+# tolerance, and well above rounding.
+DUAL_SLACK = 1e-11
+# Entries that together carry less than this share of the norm cannot open the gap.
+NEGLIGIBLE = 1e-11
+ACTIVE_SET_STEPS = 20
+# Multipliers beyond this share of their bound are nearly at it.
+NEARLY = 0.9
+# The shortest multipliers keep this far inside their bounds, so that rounding cannot cross them.
+_MARGIN = 1e-4
+
+
+def choose(gram: Gram, x: Vector, g: Vector | None, penalty: Absolute) -> Vector:
+    """Where there is a choice, a short ν: it is the likeliest to prove x outside W too."""
+    whole = gram.factor()
+    if g is None or weighty(x, penalty).size < whole.rank:
+        short = pin(gram, np.zeros_like(x), x, penalty, inset=1 - NEARLY)
+        if short is not None:
+            return short
+    if g is None:
+        raise FloatingPointError("the multipliers are lost in rounding")
+    sharper = pin(gram, g, x, penalty)
+    return whole.solve(g) + (0.0 if sharper is None else sharper)
+
+
+def weighty(x: Vector, penalty: Absolute) -> Indices:
+    """The entries of x whose signs the multipliers must match."""
+    shares = penalty.weights * np.abs(x)
+    order = np.argsort(shares)
+    return np.sort(order[np.cumsum(shares[order]) > NEGLIGIBLE * shares.sum()])
+
+
+def pin(
+    gram: Gram,
+    g: Vector,
+    x: Vector,
+    penalty: Absolute,
+    inset: float = 0.0,
+    sides: Vector | None = None,
+) -> Vector | None:
+    """A small u such that g + G u is a subgradient of the norm at x, or None if none is found.
+
+    The support is pinned at ±w. Any other column that the multipliers then push past its bound is
+    pinned too, `inset` inside it, and the least change that meets the pins is found again. Columns
+    with a sign in `sides` are pinned so from the start.
+    """
+    whole, pinned = gram.factor(), weighty(x, penalty)
+    goal = np.sign(x) * penalty.weights
+    if sides is not None:
+        goal += sides * penalty.weights * (1 - inset)
+        pinned = np.union1d(pinned, np.flatnonzero(sides))
+    for _ in range(ACTIVE_SET_STEPS):
+        u = np.zeros_like(g)
+        moved = g
+        for _ in range(2):
+            u[pinned] += gram.factor(pinned).solve((goal - moved)[pinned])
+            moved = g + whole.pull_back(whole.image(u))
+        missed = np.abs(goal - moved)[pinned] / penalty.weights[pinned]
+        rounding = missed[gram.factor(pinned).basis].max(initial=0.0)
+        if missed.max(initial=0.0) > max(1e-9, 100 * rounding):  # the pins contradict each other
+            return None
+        # What the pins miss by is the rounding in `moved`, and no excess below it can be seen.
+        slack = max(DUAL_SLACK, 2 * missed.max(initial=0.0))
+        over = np.setdiff1d(np.flatnonzero(penalty.pressure(moved) > 1 + slack), pinned)
+        if not over.size:
+            return u
+        goal[over] = np.sign(moved[over]) * penalty.weights[over] * (1 - inset)
+        pinned = np.union1d(pinned, over)
+    return None
+
+
+def shortest(gram: Gram, x: Vector, penalty: Absolute, poll: Callable[[], None]) -> Vector | None:
+    """The u of the shortest ν that proves x, or None if there is none with room to spare.
+
+    `pin` never lets a pin go, and so fails when many bounds bind. This finds which ones do.
+    """
+    support, columns = weighty(x, penalty), gram.factor().matrix() / penalty.weights
+    others = np.setdiff1d(np.arange(x.size), support)
+    basis = support[gram.factor(support).basis]
+    if not (basis.size and others.size):
+        return None
+    span, upper = np.linalg.qr(columns[:, basis])
+    start = span @ linalg.solve_triangular(
+        upper.T, np.sign(x[basis]), lower=True, check_finite=False
+    )
+    columns = columns[:, others] * np.linalg.norm(start)
+    g = start @ columns / np.linalg.norm(start)
+    columns -= span @ (span.T @ columns)
+    signs = np.array((1,) if penalty.nonnegative else (1, -1))
+    excess = np.outer(signs, g).ravel() - (1 - _MARGIN)
+    binding = project(np.hstack([sign * columns for sign in signs]), excess, poll)
+    if binding is None:
+        return None
+    sides = np.zeros_like(x)
+    sides[others] = np.sign(signs @ binding.reshape(signs.size, -1))
+    return pin(gram, np.zeros_like(x), x, penalty, _MARGIN, sides)
