@@ -6,7 +6,7 @@ import sys
 
 import threadpoolctl
 
-from benchmarks import growth, messages, rivals
+from benchmarks import growth, messages, rivals, wide_area
 from benchmarks.measuring import heading
 from benchmarks.systems import SEED, WrongAnswer
 
@@ -19,7 +19,9 @@ PARTS = {
     "cold": rivals.cold,
     "public": rivals.public,
     "growth": growth.growth,
+    "wide-area": wide_area.wide_area,
 }
+_WITH_OWN_TABLE = {"growth", "wide-area"}
 
 
 def main() -> int:
@@ -29,12 +31,15 @@ def main() -> int:
             f"no part named {', '.join(unknown)}: choose from {', '.join(PARTS)}", file=sys.stderr
         )
         return 2
-    blas = threadpoolctl.threadpool_info()[0]
+    blas = sorted(
+        f"{each['internal_api']} {each['version']} ({each.get('architecture')})"
+        for each in threadpoolctl.threadpool_info()
+    )
     print(
         f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
-        f"{blas['internal_api']} {blas['version']} ({blas.get('architecture')}), seed {SEED}"
+        f"{', '.join(blas)}, seed {SEED}"
     )
-    if chosen != ["growth"]:
+    if set(chosen) - _WITH_OWN_TABLE:
         heading("Measure", "rowmesh", "Rival", "Its figure", "Ratio", "Target")
     try:
         for part in PARTS:

@@ -63,10 +63,15 @@ def row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
+def _digits(value: float, count: int) -> str:
+    return np.format_float_positional(value, count, fractional=False, trim="-")
+
+
 def against(
     what: str, rival: str, ours: float, theirs: float, unit: str, most: float | None
 ) -> None:
     """One line of the table of rivals."""
     ratio = ours / theirs
     verdict = "none" if most is None else f"{most:.2g}, {'met' if ratio <= most else 'MISSED'}"
-    row(what, f"{ours:.3g} {unit}", rival, f"{theirs:.3g} {unit}", f"{ratio:.2g}", verdict)
+    ours_shown, theirs_shown = (f"{_digits(figure, 3)} {unit}" for figure in (ours, theirs))
+    row(what, ours_shown, rival, theirs_shown, _digits(ratio, 2), verdict)
