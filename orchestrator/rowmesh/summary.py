@@ -11,6 +11,8 @@ _VALUE_LABELS = {
     "least-squares": "|Ax - b|",
     "lasso": "objective",
 }
+# These need not meet the equations, so their residual is no part of the proof.
+_UNMET = ("least-squares", "lasso")
 _ENTRIES_SHOWN = 20
 
 
@@ -23,6 +25,8 @@ def summarise(report: Report) -> str:
         value = result.objective_value
         lines.append((label, f"{value:.{12 if job.objective == 'lasso' else 10}g}"))
     figures = {"residual": result.residual, "gap": None if job.objective == "any" else result.gap}
+    if job.objective in _UNMET and (residual := figures.pop("residual")) is not None:
+        lines.append(("residual", f"{residual:.3g} of |b|"))
     measured = ", ".join(f"{k} {v:.1e}" for k, v in figures.items() if v is not None)
     if measured:
         label = "proof" if result.status == "solved" else "estimate"

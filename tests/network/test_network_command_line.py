@@ -73,6 +73,13 @@ def test_weights_that_count_up_are_not_taken_for_an_index(tmp_path):
     assert strict_json(done.stdout)["objective_value"] == pytest.approx(optimum, rel=1e-8)
 
 
+def test_the_lassos_residual_is_not_shown_as_its_proof():
+    done = run("solve", *EXAMPLE, "--objective=lasso", "--penalty=1", "--transport=memory")
+    lines = dict(line.split(maxsplit=1) for line in done.stdout.splitlines())
+    assert (lines["status"], lines["proof"].split()[0]) == ("solved", "gap")
+    assert 1e-3 < float(lines["residual"].split()[0]) < 1
+
+
 def test_an_inconsistent_system_exits_with_1(tmp_path):
     np.savez(tmp_path / "s.npz", A=np.vstack([A, A[0]]), b=[*B, B[0] + 1])
     done = run("solve", tmp_path / "s.npz", "--peers", 2)

@@ -15,8 +15,6 @@ import scipy.io
 import scipy.sparse
 from network_support import ENVIRONMENT, EXAMPLE, ROOT, least_l1_norm, run, strict_json
 
-pytest.importorskip("hatchling", reason="building without a download needs hatchling")
-
 
 def check(*words, cwd=None):
     done = subprocess.run(words, cwd=cwd, capture_output=True, text=True)
