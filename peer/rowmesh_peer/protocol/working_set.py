@@ -17,9 +17,10 @@ _SMALL = 400
 _TELLING = 0.7
 # A column is kept if its entry is this many times what the unexplained part of b would give it.
 _SIGNIFICANT = 2.0
-# Once W holds this share of all columns, taking the rest costs less than pricing them in.
-_NEARLY_ALL = 0.4
-_NEARLY_ALL_COLUMNS = 2_500
+# Once W holds this share of all columns, taking the rest costs less than pricing them in. In a wide
+# system, whose whole Gram matrix is dear, that takes a larger share.
+_NEARLY_ALL, _NEARLY_ALL_IF_WIDE = 0.4, 0.65
+_WIDE = 2_500
 
 
 class WorkingSet:
@@ -70,7 +71,8 @@ class WorkingSet:
                 final=True,
             )
         share = (self.columns.size + new.size) / self._width
-        if share > _NEARLY_ALL and self._width <= min(_NEARLY_ALL_COLUMNS, limits.MAX_WORKING_SET):
+        enough = _NEARLY_ALL if self._width <= _WIDE else _NEARLY_ALL_IF_WIDE
+        if share > enough and self._width <= limits.MAX_WORKING_SET:
             new = np.setdiff1d(np.arange(self._width), self.columns)
         new = new[:room]
         self.gram.extend(new, *(yield from self._sums.gram(self.columns, new)))
