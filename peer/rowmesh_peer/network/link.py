@@ -43,18 +43,18 @@ class Link:
         self.bytes = 0
         self._queue: dict[Hashable, tuple[str, Packet]] = {}
         self._greet = False
-        self._idle: asyncio.Future[None] | None = None  # what the writer waits for
+        self._news = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
 
     def send(self, job: str, slot: Hashable, packet: Packet) -> None:
         self._queue[slot] = job, packet
-        self._wake()
+        self._news.set()
 
     def greet(self) -> None:
         """Tell the neighbour which job this peer is in. What was queued for another is dropped."""
         self._queue.clear()
         self._greet = True
-        self._wake()
+        self._news.set()
 
     def close(self) -> None:
         tasks, self._tasks = self._tasks, []
@@ -128,13 +128,7 @@ class Link:
         elif (data := assembler.add(frame.piece)) is not None:
             self._listener.arrived(self, data)
 
-    def _wake(self) -> None:
-        idle, self._idle = self._idle, None
-        if idle is not None and not idle.done():
-            idle.set_result(None)
-
     async def _write(self, stream: Stream) -> None:
-        new_future = asyncio.get_running_loop().create_future
         while True:
             if self._greet:
                 self._greet = False
@@ -149,5 +143,5 @@ class Link:
                         await stream.write(mesh_pb2.Frame(piece=piece))
                     data = b""  # or it would be held until the next packet
             else:
-                self._idle = new_future()
-                await self._idle
+                self._news.clear()
+                await self._news.wait()

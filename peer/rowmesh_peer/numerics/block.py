@@ -39,7 +39,7 @@ class DenseBlock:
             self.mass = float(rows.norms @ rows.norms)
         self.settled = False  # whether the last two calls of `times` had the same active columns
         self._active: Indices | None = None
-        self._part: Dense | None = None
+        self._part: Dense | None = None  # Q_S, unless it is wide and too large to copy
         self._square: Dense | None = None
         self._factor: tuple[float, Dense] | None = None
 
@@ -61,22 +61,21 @@ class DenseBlock:
         self.settled = self._active is not None and active.tobytes() == self._active.tobytes()
         if not self.settled:
             self._active, self._part, self._square, self._factor = active, None, None, None
-            if active.size < x.size and active.size <= self._slab:
+            if active.size == x.size:
+                self._part = self._q
+            elif active.size <= self._slab or active.size < len(self._q):
                 self._part = self._q[:, active]
         return self._q @ x if self._part is None else self._part @ x[active]
 
     def newton(self, residual: Vector, damping: float) -> Vector:
         """Solve (Q_S Q_Sᵀ + damping·I) d = residual, through the smaller Gram matrix of Q_S."""
-        active, q = self._active, self._q
+        active, part, q = self._active, self._part, self._q
         assert active is not None
-        if self._orthonormal and active.size == q.shape[1]:
+        if self._orthonormal and part is q:
             return residual / (1.0 + damping)
         if not (active.size and len(q)):
             return residual / damping
         wide = active.size >= len(q)
-        if self._part is None and (not wide or active.size == q.shape[1]):
-            self._part = q if active.size == q.shape[1] else q[:, active]
-        part = self._part
         if self._square is None:
             if part is None:
                 self._square = self._square_by_slabs(active)
