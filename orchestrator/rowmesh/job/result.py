@@ -46,6 +46,7 @@ class Result:
     dual: NDArray[Any] | None
     rank: int | None = None
     finish: str | None = None
+    polished: bool | None = None
     rounds: int
     sums: int
     hops: int
@@ -164,6 +165,7 @@ def assemble(
         dual=dual,
         rank=verdict.rank and verdict.rank // parts,
         finish=verdict.finish,
+        polished=verdict.polished,
         rounds=max((outcome.rounds for outcome in heard), default=0),
         sums=verdict.sums,
         hops=max((outcome.hops for outcome in heard), default=0),

@@ -108,6 +108,7 @@ def pack_verdict(verdict: Verdict) -> common_pb2.Verdict:
         estimates=regression.pack_estimates(verdict.estimates) if verdict.estimates else None,
         refused=verdict.refused,
         finish=verdict.finish,
+        polished=verdict.polished,
     )
 
 
@@ -132,6 +133,7 @@ def unpack_verdict(verdict: common_pb2.Verdict, columns: int) -> Verdict:
         rank=verdict.rank if verdict.HasField("rank") else None,
         estimates=estimates,
         finish=verdict.finish if verdict.finish in FINISHES else None,
+        polished=verdict.polished if verdict.HasField("polished") else None,
         refused=verdict.refused,
     )
 

@@ -131,12 +131,13 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
             return {"mixed_gram": {"columns": pack_indices(columns), "mix": pack_vector(mix)}}
         case q.Product(v):
             return {"product": {"v": pack_vector(v)}}
-        case q.Probe(x, u, base, with_residual, tag, precise):
+        case q.Probe(x, u, base, with_residual, tag, precise, retain):
             vectors = {"x": pack_vector(x), "u": pack_vector(u)}
             flags = {"with_residual": with_residual, "precise": precise}
-            return {"probe": {**vectors, **flags, "base": base, "tag": tag}}
-        case q.Veto(x, units, lenient):
-            return {"veto": {"x": pack_vector(x), "units": pack_vector(units), "lenient": lenient}}
+            return {"probe": {**vectors, **flags, "base": base, "tag": tag, "retain": retain}}
+        case q.Veto(x, units, lenient, tol):
+            vectors = {"x": pack_vector(x), "units": pack_vector(units)}
+            return {"veto": {**vectors, "lenient": lenient, "tol": tol}}
         case q.Terms():
             return {"terms": asdict(query)}
         case q.Doubt(tag, cut, x, floors, weights, most):
@@ -193,11 +194,12 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
                 probe.with_residual,
                 probe.tag,
                 probe.precise,
+                probe.retain,
             )
         case "veto":
-            return q.Veto(
-                unpack_exactly(ask.veto.x, n), _units(ask.veto.units, n), ask.veto.lenient
-            )
+            veto = ask.veto
+            x, units = unpack_exactly(veto.x, n), _units(veto.units, n)
+            return q.Veto(x, units, veto.lenient, arrays.finite(veto.tol))
         case "terms":
             return q.Terms(ask.terms.tag, arrays.finite(ask.terms.cut))
         case "doubt":

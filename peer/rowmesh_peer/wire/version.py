@@ -11,7 +11,7 @@ from google.protobuf.message import Message
 from rowmesh_peer.errors import InputError
 
 # Raise it once in each release that changes what peers send each other, or what a job may ask.
-PROTOCOL = 2
+PROTOCOL = 3
 _NAMES_SHOWN = 10
 
 

@@ -101,7 +101,7 @@ class Attendance(_message.Message):
     def __init__(self, peer: _Optional[int] = ..., incarnation: _Optional[int] = ..., seal: _Optional[bytes] = ...) -> None: ...
 
 class Verdict(_message.Message):
-    __slots__ = ("status", "message", "x", "value", "residual", "gap", "tag", "dual_scale", "sums", "rank", "finish", "estimates", "refused")
+    __slots__ = ("status", "message", "x", "value", "residual", "gap", "tag", "dual_scale", "sums", "rank", "finish", "polished", "estimates", "refused")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     X_FIELD_NUMBER: _ClassVar[int]
@@ -113,6 +113,7 @@ class Verdict(_message.Message):
     SUMS_FIELD_NUMBER: _ClassVar[int]
     RANK_FIELD_NUMBER: _ClassVar[int]
     FINISH_FIELD_NUMBER: _ClassVar[int]
+    POLISHED_FIELD_NUMBER: _ClassVar[int]
     ESTIMATES_FIELD_NUMBER: _ClassVar[int]
     REFUSED_FIELD_NUMBER: _ClassVar[int]
     status: str
@@ -126,6 +127,7 @@ class Verdict(_message.Message):
     sums: int
     rank: int
     finish: str
+    polished: bool
     estimates: _regression_pb2.Estimates
     refused: bool
-    def __init__(self, status: _Optional[str] = ..., message: _Optional[str] = ..., x: _Optional[_Union[Array, _Mapping]] = ..., value: _Optional[float] = ..., residual: _Optional[float] = ..., gap: _Optional[float] = ..., tag: _Optional[int] = ..., dual_scale: _Optional[float] = ..., sums: _Optional[int] = ..., rank: _Optional[int] = ..., finish: _Optional[str] = ..., estimates: _Optional[_Union[_regression_pb2.Estimates, _Mapping]] = ..., refused: bool = ...) -> None: ...
+    def __init__(self, status: _Optional[str] = ..., message: _Optional[str] = ..., x: _Optional[_Union[Array, _Mapping]] = ..., value: _Optional[float] = ..., residual: _Optional[float] = ..., gap: _Optional[float] = ..., tag: _Optional[int] = ..., dual_scale: _Optional[float] = ..., sums: _Optional[int] = ..., rank: _Optional[int] = ..., finish: _Optional[str] = ..., polished: bool = ..., estimates: _Optional[_Union[_regression_pb2.Estimates, _Mapping]] = ..., refused: bool = ...) -> None: ...

@@ -184,32 +184,36 @@ class Product(_message.Message):
     def __init__(self, v: _Optional[_Union[_common_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class Probe(_message.Message):
-    __slots__ = ("x", "u", "base", "with_residual", "tag", "precise")
+    __slots__ = ("x", "u", "base", "with_residual", "tag", "precise", "retain")
     X_FIELD_NUMBER: _ClassVar[int]
     U_FIELD_NUMBER: _ClassVar[int]
     BASE_FIELD_NUMBER: _ClassVar[int]
     WITH_RESIDUAL_FIELD_NUMBER: _ClassVar[int]
     TAG_FIELD_NUMBER: _ClassVar[int]
     PRECISE_FIELD_NUMBER: _ClassVar[int]
+    RETAIN_FIELD_NUMBER: _ClassVar[int]
     x: _common_pb2.Array
     u: _common_pb2.Array
     base: int
     with_residual: bool
     tag: int
     precise: bool
-    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., u: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., base: _Optional[int] = ..., with_residual: bool = ..., tag: _Optional[int] = ..., precise: bool = ...) -> None: ...
+    retain: int
+    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., u: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., base: _Optional[int] = ..., with_residual: bool = ..., tag: _Optional[int] = ..., precise: bool = ..., retain: _Optional[int] = ...) -> None: ...
 
 class Veto(_message.Message):
-    __slots__ = ("x", "least_norm", "units", "lenient")
+    __slots__ = ("x", "least_norm", "units", "lenient", "tol")
     X_FIELD_NUMBER: _ClassVar[int]
     LEAST_NORM_FIELD_NUMBER: _ClassVar[int]
     UNITS_FIELD_NUMBER: _ClassVar[int]
     LENIENT_FIELD_NUMBER: _ClassVar[int]
+    TOL_FIELD_NUMBER: _ClassVar[int]
     x: _common_pb2.Array
     least_norm: float
     units: _common_pb2.Array
     lenient: bool
-    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., least_norm: _Optional[float] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., lenient: bool = ...) -> None: ...
+    tol: float
+    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., least_norm: _Optional[float] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., lenient: bool = ..., tol: _Optional[float] = ...) -> None: ...
 
 class Terms(_message.Message):
     __slots__ = ("tag", "cut")

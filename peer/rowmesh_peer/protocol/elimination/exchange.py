@@ -23,6 +23,7 @@ class Exchange:
 
 class Claim(Enum):
     OPTIMUM = auto()  # the multipliers bound the objective
+    UNPOLISHED = auto()  # the same, for an x that the program will go on to polish
     BEST_FIT = auto()  # they are the residual, which no x can lower
     CONTRADICTION = auto()  # they are Farkas's proof
 
@@ -31,9 +32,8 @@ class Claim(Enum):
 class Proposal:
     """A vector over all columns for the root, to which each member adds its own entries.
 
-    With a claim it is an answer for the root to put to the proof, and the program goes on only if
-    that fails, given Aᵀν if the claim was an optimum. Without a claim it is a correction that the
-    root has asked for.
+    With a claim it is an answer for the root to put to the proof. The program goes on only if that
+    fails or the answer is unpolished. Without a claim it is a correction that the root asked for.
     """
 
     values: Vector

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from rowmesh_peer.arrays import Vector
+from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.certificate import Evaluation
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.elimination.budget import Budget
@@ -13,15 +14,16 @@ from rowmesh_peer.protocol.elimination.exchange import Claim, Proposal
 from rowmesh_peer.protocol.elimination.programs import program
 from rowmesh_peer.protocol.elimination.system import Seat, System
 from rowmesh_peer.protocol.finish.fitting import ILL_CONDITIONED
-from rowmesh_peer.protocol.finish.l1 import solved
 from rowmesh_peer.protocol.finish.least_norm import fitted
 from rowmesh_peer.protocol.finish.orthogonality import measure_gain, null_level, refute, verify
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums
+from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums, solved
 from rowmesh_peer.protocol.model import queries as q
 
 _GO_ON = np.zeros(0)
-# A smaller gap may be the rounding in its own measurement.
-_BLURRED = 1e-3
+# The rounding in a gap's own measurement may be this many times its estimate.
+_BLUR_MARGIN = 30.0
+# An answer that misses the tolerance by less than this factor is measured once more at the end.
+_NEAR = 1e3
 _BORDERLINE = (
     "the equations disagree by about the tolerance, too much to be met and too little to prove a "
     "contradiction; use a larger --tol, or --objective least-squares"
@@ -46,43 +48,72 @@ class _Leader:
         none = Rows(np.zeros((0, job.columns)), np.zeros(0), balanced=False)
         self._steps = program(System(none, Seat(peers, peers, budget)), job)
         self._sums, self._run, self._step = sums, sums.new_tag(), 0
+        self._nearly: dict[bool, Evaluation] = {}  # the best failures, polished and not
+        self._stuck = Stuck(ILL_CONDITIONED)
 
     def lead(self) -> Program[Ending]:
-        sums = self._sums
-        nearly: Evaluation | None = None
-        stuck = Stuck(ILL_CONDITIONED)
-        free = sums.job.weights is not None and not sums.job.weights.all()
-        reply = _GO_ON
+        sums, reply = self._sums, _GO_ON
         while (proposal := (yield from self._next(reply))) is not None:
             reply = _GO_ON
-            x, base = proposal.values, 0 if proposal.multipliers is None else self._run
             if proposal.claim is Claim.CONTRADICTION:
-                fit = yield from sums.probe(x)
-                if fit.unmet or sums.assess(fit).residual > sums.job.tol:
-                    proof = yield from refute(sums, fit, partial(self._inverse, fit))
-                    if isinstance(proof, Ending):
-                        return proof
-                    if sums.assess(fit).residual <= sums.job.tol and not sums.job.sigma:
-                        stuck = Stuck(_BORDERLINE, final=True)
+                if proof := (yield from self._contradiction(proposal.values)):
+                    return proof
             elif proposal.claim is Claim.BEST_FIT:
-                evaluation = yield from self._with_gain(x)
+                evaluation = yield from self._with_gain(proposal.values)
                 if (yield from sums.certifies(evaluation)):
                     return fitted(sums, evaluation, proposal.rank)
             else:
-                evaluation = yield from sums.probe(x, base=base, precise=free)
-                if base and not free and sums.job.tol < sums.assess(evaluation).gap < _BLURRED:
-                    evaluation = yield from sums.probe(x, base=base, precise=True)
+                evaluation = yield from self._measure(proposal)
+                if ending := (yield from self._judge(evaluation, proposal.claim is Claim.OPTIMUM)):
+                    return ending
+                reply = np.append(evaluation.g, sums.unpolished is not None)
+        # No contradiction could be proved, so rounding elsewhere in x may now excuse a row.
+        sums.precise = sums.lenient = True
+        for polished, nearly in sorted(self._nearly.items(), reverse=True):
+            if polished or not sums.unpolished:
+                evaluation = yield from sums.probe(nearly.x, base=nearly.tag)
                 if (yield from sums.certifies(evaluation)):
-                    return solved(evaluation)
-                nearly = nearly or (evaluation if _near(sums, evaluation) else None)
-                reply = evaluation.g
-        if nearly is not None:
-            # No contradiction could be proved, so rounding elsewhere in x may now excuse a row.
-            sums.precise = sums.lenient = True
-            evaluation = yield from sums.probe(nearly.x, base=nearly.tag)
-            if (yield from sums.certifies(evaluation)):
-                return solved(evaluation)
-        raise stuck
+                    return solved(evaluation, polished=polished)
+        raise self._stuck
+
+    def _measure(self, proposal: Proposal) -> Program[Evaluation]:
+        """Probe a proposed optimum, in double-double if the rounding of the probe may matter."""
+        sums, x = self._sums, proposal.values
+        base = 0 if proposal.multipliers is None else self._run
+        free = sums.job.weights is not None and not sums.job.weights.all()
+        evaluation = yield from sums.probe(x, base=base, precise=free)
+        gap = sums.assess(evaluation).gap
+        if base and not free and gap > sums.job.tol:
+            blur = gap - sums.assess(replace(evaluation, noise=compensated.NOISE)).gap
+            if gap <= sums.job.tol + _BLUR_MARGIN * blur:
+                return (yield from sums.probe(x, base=base, precise=True))
+        return evaluation
+
+    def _judge(self, evaluation: Evaluation, polished: bool) -> Program[Ending | None]:
+        """A polished x that is proved ends the job. An unpolished one is kept meanwhile."""
+        sums = self._sums
+        if not (yield from sums.certifies(evaluation)):
+            error, before = sums.assess(evaluation).error, self._nearly.get(polished)
+            if error <= _NEAR * sums.job.tol and (not before or error < sums.assess(before).error):
+                self._nearly[polished] = evaluation
+            return None
+        if polished:
+            return solved(evaluation)
+        # This x meets every row, so there is no contradiction for the rounding term to hide.
+        sums.unpolished, sums.lenient = evaluation, True
+        return None
+
+    def _contradiction(self, x: Vector) -> Program[Ending | None]:
+        """`inconsistent`, if the residual of this best fit is Farkas's proof."""
+        sums = self._sums
+        fit = yield from sums.probe(x)
+        met = sums.assess(fit).residual <= sums.job.tol
+        if met and not fit.unmet:
+            return None
+        proof = yield from refute(sums, fit, partial(self._inverse, fit))
+        if met and not sums.job.sigma:
+            self._stuck = Stuck(_BORDERLINE, final=True)
+        return proof if isinstance(proof, Ending) else None
 
     def _with_gain(self, x: Vector) -> Program[Evaluation]:
         """The members' residual is often orthogonal enough as it is."""
@@ -117,8 +148,3 @@ class _Leader:
             reply = sent.conclude(total)
             if not np.isfinite(reply).all():
                 raise FloatingPointError("the elimination overflowed")
-
-
-def _near(sums: Sums, evaluation: Evaluation) -> bool:
-    """Whether only a row's own test, or the rounding in the totals, stands in the way."""
-    return sums.assess(evaluation).error <= 1e3 * sums.job.tol

@@ -36,7 +36,7 @@ def _equations(system: System, tol: float, *, shortest: bool) -> Steps[None]:
     for _ in range(_PASSES):
         met = yield from meet(system, x, b, shortest=shortest)
         x, y = met.x, y + met.y
-        yield from system.propose(x, y if shortest else None, Claim.OPTIMUM)
+        yield from system.offer(x, y if shortest else None)
         if met.error > ROUNDING:
             if (near := (yield from reconcile(system, met, tol))) is None:
                 break

@@ -15,7 +15,7 @@ from rowmesh_peer.protocol.elimination.refinement import ROUNDING, fit, match, m
 from rowmesh_peer.protocol.elimination.system import System
 from rowmesh_peer.protocol.model.job import Job
 
-_PASSES = 3
+_PASSES, _PROJECTIONS = 3, 6
 # Multipliers that pass their bounds by more than this belong to the wrong nonzeros.
 _ROUGHLY = 1e-6
 # The penalties that are tried for a noise bound, and the most that one differs from the last.
@@ -62,7 +62,7 @@ class Sparsest:
         system, w = self._system, self._w
         (square,) = yield from system.total(system.b @ system.b)
         if square <= sigma**2:
-            yield from system.propose(0 * w, None, Claim.OPTIMUM)
+            yield from system.offer(0 * w, None)
             return
         system.factor(np.full(w.size, np.inf), soft=True)
         _, r = yield from fit(system, 0 * w, system.b, 0 * w)
@@ -105,6 +105,9 @@ class Sparsest:
         path = Path(system, b, signs_of(system, self._job.nonnegative), w)
         yield from path.start(start, self._prices)
         while (signs := (yield from path.next_signs())) is not None:
+            if not system.proved:
+                x = (yield from meet(system, path.x, b, steps=_PROJECTIONS)).x
+                yield from system.offer(self._clipped(x), path.y, polished=False)
             if (x := (yield from support.exactly(system, path.x, signs, b, path))) is None:
                 continue
             y, gap = path.y, (yield from self._gap(x, path.y, path.g))
@@ -119,17 +122,24 @@ class Sparsest:
     def _only_solution(self) -> Steps[None]:
         """With independent columns there is nothing to choose, and y too solves equations."""
         system, zero = self._system, np.zeros(self._w.size)
-        x = (yield from meet(system, zero, system.b)).x
-        signs = np.sign(np.maximum(x, 0.0) if self._job.nonnegative else x)
-        if (found := (yield from support.exactly(system, x, signs, system.b))) is not None:
+        x = self._clipped((yield from meet(system, zero, system.b)).x)
+        theta = 1 / system.squares
+        y, _ = yield from match(system, 0 * system.b, zero, self._bounds.sign(x) * self._w, theta)
+        yield from system.offer(x, y, polished=False)
+        if (found := (yield from support.exactly(system, x, np.sign(x), system.b))) is not None:
+            if system.proved:
+                yield from system.offer(found, y)
             target = self._bounds.sign(found) * self._w
             yield from self._perfect(found, 0 * system.b, zero, target, 1 / system.squares)
+
+    def _clipped(self, x: Vector) -> Vector:
+        return np.maximum(x, 0.0) if self._job.nonnegative else x
 
     def _offer(self, x: Vector, image: Vector, y: Vector) -> Steps[None]:
         """Propose a vertex that is as good as x, and failing that x itself."""
         system = self._system
         for each in ((yield from support.vertex(system, x, image, self._w)), x):
-            g = (yield from system.propose(each, y, Claim.OPTIMUM))[system.columns]
+            g = yield from system.offer(each, y)
             if self._any_free:
                 held = (self._w == 0) & ((x != 0) | (g > 0) | (not self._job.nonnegative))
                 yield from self._perfect(each, y, g, 0 * g, held / system.squares)
@@ -143,10 +153,11 @@ class Sparsest:
         for _ in range(_PASSES):
             change, _ = yield from match(system, 0 * y, g, target, theta, sharply=True)
             kept = compensated.add(kept, compensated.pair(change))
-            g = (yield from system.propose(x, kept, Claim.OPTIMUM))[system.columns]
+            g = yield from system.offer(x, kept)
 
     def _contradiction(self) -> Steps[None]:
-        return least_squares(self._system, self._job.nonnegative, Claim.CONTRADICTION)
+        if not self._system.proved:
+            yield from least_squares(self._system, self._job.nonnegative, Claim.CONTRADICTION)
 
     def _reach(self, y: Vector) -> Steps[float]:
         """‖Aᵀy / w‖∞."""

@@ -62,6 +62,7 @@ class System:
         self.b = rows.scale * rows.b
         self._term: Vector | None = None
         self._schur: Schur | None = None
+        self.proved = False  # whether the root holds an unpolished answer that it has proved
 
     def plan(self, *, soft: bool) -> Steps[None]:
         """Find the shared columns and an order of pivots. The root gives up if they cost too much.
@@ -287,6 +288,12 @@ class System:
         whole[self.columns[self.mine]] = x[self.mine]
         reply = yield Proposal(whole, claim, y, rank)
         return reply
+
+    def offer(self, x: Vector, y: Vector | None, *, polished: bool = True) -> Steps[Vector]:
+        """Propose x as the optimum, with the multipliers y. Gives Aᵀy, as the root measured it."""
+        reply = yield from self.propose(x, y, Claim.OPTIMUM if polished else Claim.UNPOLISHED)
+        self.proved = bool(reply[-1])
+        return reply[self.columns]
 
     def random(self) -> Vector:
         """A number from 0 to 1 for each column, the same for all members and in every job."""

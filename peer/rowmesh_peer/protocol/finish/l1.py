@@ -19,9 +19,8 @@ from rowmesh_peer.protocol.finish.fitting import (
     rounding,
 )
 from rowmesh_peer.protocol.finish.orthogonality import Direct, measure_gain
-from rowmesh_peer.protocol.finish.sums import Consensus, Ending, Program, Stuck, Sums
+from rowmesh_peer.protocol.finish.sums import Consensus, Ending, Program, Stuck, Sums, solved
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
-from rowmesh_peer.protocol.model.messages import Status
 
 # A Gram matrix with a smaller pivot has lost half its digits.
 _SUSPECT = 1e-4
@@ -35,10 +34,6 @@ _PLAINLY_OVER = 1e-2
 
 # Gives a better x on W with the same support, and the penalty that its multipliers must match.
 Correction = Callable[[Evaluation, Absolute], tuple[Vector, Absolute]]
-
-
-def solved(evaluation: Evaluation) -> Ending:
-    return Ending(Status.SOLVED, "Solved, with a proof.", evaluation)
 
 
 def empty_set(sums: Sums, careful: bool) -> WorkingSet:

@@ -11,7 +11,7 @@ from rowmesh_peer.numerics.restricted import lasso as restricted
 from rowmesh_peer.numerics.restricted.lasso import Quadric
 from rowmesh_peer.protocol.finish import l1
 from rowmesh_peer.protocol.finish.fitting import ILL_CONDITIONED, rounding
-from rowmesh_peer.protocol.finish.sums import Consensus, Ending, Program, Stuck, Sums
+from rowmesh_peer.protocol.finish.sums import Consensus, Ending, Program, Stuck, Sums, solved
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
 # Below this share of tol ‖b‖, a noise bound seldom lowers the least norm by as much as tol.
@@ -22,7 +22,7 @@ def lasso(sums: Sums, penalty: Absolute, seed: Consensus | None, careful: bool) 
     work = l1.empty_set(sums, careful)
     evaluation = yield from sums.probe(np.zeros(sums.job.columns), with_residual=True)
     if penalty.dual_ratio(evaluation.g).max() <= 1 and (yield from sums.certifies(evaluation)):
-        return l1.solved(evaluation)
+        return solved(evaluation)
     new = l1.first_columns(sums, work, seed, penalty.dual_ratio(evaluation.g))
 
     while True:

@@ -15,7 +15,6 @@ from rowmesh_peer.numerics.certificate import Evaluation
 from rowmesh_peer.numerics.row_space import RowSpace
 from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.finish.fitting import ILL_CONDITIONED, REFINEMENTS
-from rowmesh_peer.protocol.finish.l1 import solved
 from rowmesh_peer.protocol.finish.orthogonality import (
     Direct,
     Inverse,
@@ -23,7 +22,7 @@ from rowmesh_peer.protocol.finish.orthogonality import (
     refine_exactly,
     refute,
 )
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums
+from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums, solved
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
 FEW_COLUMNS = 1_500

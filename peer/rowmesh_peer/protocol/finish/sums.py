@@ -76,6 +76,11 @@ class Ending:
     rank: int | None = None
     estimates: Estimates | None = None
     refused: bool = False
+    polished: bool = True  # whether the entries of x that should vanish were made exact zeros
+
+
+def solved(evaluation: Evaluation, *, polished: bool = True) -> Ending:
+    return Ending(Status.SOLVED, "Solved, with a proof.", evaluation, polished=polished)
 
 
 @dataclass(frozen=True)
@@ -118,6 +123,7 @@ class Sums:
         self._assess, self._tags, self._observe = assess, tags, observe
         self._sizes = {0: 0.0}
         self.best: tuple[Evaluation, Assessment] | None = None
+        self.unpolished: Evaluation | None = None  # proved, and the answer if polishing fails
         self.lenient = False  # whether every row is allowed the rounding in the rest of x
         self.objected = False  # whether some x has failed on single rows alone
         self.precise = False  # whether probes use double-double arithmetic
@@ -204,7 +210,9 @@ class Sums:
     ) -> Program[Evaluation]:
         """Measure x, and the multipliers (those named `base`) + (r, if asked) + A u."""
         tag = self._tags() if base or with_residual or u is not None else 0
-        query = q.Probe(x, u, base, with_residual, tag, precise or self.precise)
+        kept = self.unpolished or (self.best[0] if self.best else None)
+        retain = kept.tag if kept else 0
+        query = q.Probe(x, u, base, with_residual, tag, precise or self.precise, retain)
         units, longest = self._fixed_point_units(query.precise)
         r_bound = self.scales.working_b + self._reach(x)
         nu_bound = self._sizes.get(base, 0.0) + with_residual * r_bound

@@ -109,6 +109,7 @@ class Verdict:
     estimates: Estimates | None = None  # of a fit, whose x is in the finish's own units
     refused: bool = False  # going on would have broken an owner's rule
     finish: str | None = None  # the last of FINISHES that ran
+    polished: bool | None = None  # whether a solved x has its exact zeros, if the objective has any
 
 
 @dataclass(frozen=True)

@@ -138,6 +138,7 @@ class Probe:
     with_residual: bool = False
     tag: int = 0
     precise: bool = False  # in double-double arithmetic, and summed in fixed point
+    retain: int = 0  # names older multipliers that the answer may still need
 
     def sizes(self, n: int) -> tuple[int, ...]:
         _length(n, self.x, self.u)
@@ -154,6 +155,7 @@ class Veto:
     x: Vector
     units: Vector
     lenient: bool = False
+    tol: float = 0.0  # if not the job's own, to measure by how much x fails
 
     def sizes(self, n: int) -> tuple[int, ...]:
         _length(n, self.x, self.units)

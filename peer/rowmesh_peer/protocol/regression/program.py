@@ -13,8 +13,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.numerics.rows import norm
-from rowmesh_peer.protocol.finish.l1 import solved
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Reduction, Sums
+from rowmesh_peer.protocol.finish.sums import Ending, Program, Reduction, Sums, solved
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import PartialSum, Status

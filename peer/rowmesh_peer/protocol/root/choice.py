@@ -13,7 +13,7 @@ from rowmesh_peer.numerics.penalty import Penalty
 from rowmesh_peer.protocol.elimination.exchange import TooCostly
 from rowmesh_peer.protocol.finish.attempts import explain
 from rowmesh_peer.protocol.finish.least_norm import FEW_COLUMNS
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums
+from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums, solved
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import ELIMINATION, Status
 from rowmesh_peer.protocol.root.reach import Reach, too_full, working_size
@@ -110,6 +110,8 @@ class Choice:
         except TooCostly as refusal:
             self._open, self._needed, self.advice = True, refusal.seconds, str(refusal)
         except Stuck as stuck:
+            if sums.unpolished:
+                return solved(sums.unpolished, polished=False)
             if sums.best and np.count_nonzero(sums.best[0].x) > limits.MAX_WORKING_SET:
                 reason = str(stuck) if stuck.final else explain(sums, "")
                 return Ending(Status.NOT_CONVERGED, f"Not solved: {reason}.")

@@ -8,9 +8,10 @@ from typing import Any, Protocol
 
 from rowmesh_peer.errors import WireError
 from rowmesh_peer.numerics.certificate import Assessment, Evaluation
+from rowmesh_peer.numerics.penalty import Absolute
 from rowmesh_peer.protocol.aggregation import fixed_point
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS
-from rowmesh_peer.protocol.finish.sums import Ending, Reduction, Request, Start, Sums, Wait
+from rowmesh_peer.protocol.finish.sums import Ending, Reduction, Request, Start, Sums, Wait, solved
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import Job, Timing
 from rowmesh_peer.protocol.model.messages import Ask, PartialSum, ReductionId, Status, Verdict
@@ -117,11 +118,7 @@ class Root:
             failed = isinstance(result, FloatingPointError)
             self._request = self._program.throw(result) if failed else self._program.send(result)
         except StopIteration as stop:
-            ending: Ending = stop.value
-            verdict = self.verdict(ending.status, ending.message, ending.evaluation)
-            return replace(
-                verdict, rank=ending.rank, estimates=ending.estimates, refused=ending.refused
-            )
+            return self.verdict(stop.value)
         self._due = -math.inf
         if isinstance(self._request, Reduction):
             self._launch(self._request)
@@ -132,19 +129,35 @@ class Root:
             self._rounds_before, self._rounds_seen = self._host.rounds, -1
         return None
 
-    def verdict(
-        self, status: Status, message: str, evaluation: Evaluation | None = None
-    ) -> Verdict:
-        found = self._best if evaluation is None else (evaluation, self._sums.assess(evaluation))
-        if found is None:
-            return Verdict(status, message, sums=self.sums, finish=self._sums.finish)
+    def verdict(self, ending: Ending) -> Verdict:
+        """A job that fails or runs out of time while it polishes still has its first answer."""
+        sums = self._sums
+        if ending.status is Status.NOT_CONVERGED and sums.unpolished and not self._job.model:
+            ending = solved(sums.unpolished, polished=False)
+        verdict = Verdict(
+            ending.status,
+            ending.message,
+            sums=self.sums,
+            rank=ending.rank,
+            estimates=ending.estimates,
+            refused=ending.refused,
+            finish=sums.finish,
+        )
+        evaluation = ending.evaluation
+        if (found := (evaluation, sums.assess(evaluation)) if evaluation else self._best) is None:
+            return verdict
         evaluation, assessment = found
         value, residual, gap = _figures(assessment)
-        tag = evaluation.tag if value else 0  # ν = 0 proves a value of 0
-        proof = (tag, assessment.dual_scale) if status is Status.SOLVED else (0, 1.0)
-        gap = None if status is Status.INCONSISTENT else gap
-        figures = value, residual, gap, *proof, self.sums
-        return Verdict(status, message, evaluation.x, *figures, finish=self._sums.finish)
+        gap = None if ending.status is Status.INCONSISTENT else gap
+        verdict = replace(verdict, x=evaluation.x, value=value, residual=residual, gap=gap)
+        if ending.status is not Status.SOLVED:
+            return verdict
+        return replace(
+            verdict,
+            tag=evaluation.tag if value else 0,  # ν = 0 proves a value of 0
+            dual_scale=assessment.dual_scale,
+            polished=ending.polished if isinstance(self._objective.penalty, Absolute) else None,
+        )
 
     def _launch(self, reduction: Reduction) -> None:
         name = ReductionId(max(self._host.last_reduction, self._newest) + 1, self._host.incarnation)

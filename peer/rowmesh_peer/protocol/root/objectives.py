@@ -12,7 +12,7 @@ from rowmesh_peer.protocol.finish import l1 as finish
 from rowmesh_peer.protocol.finish.lasso import denoise, lasso
 from rowmesh_peer.protocol.finish.least_norm import fitted, inverse_of, least_norm, least_squares
 from rowmesh_peer.protocol.finish.orthogonality import Direct, Inverse, measure_gain
-from rowmesh_peer.protocol.finish.sums import Consensus, Ending, Program, Sums
+from rowmesh_peer.protocol.finish.sums import Consensus, Ending, Program, Sums, solved
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 from rowmesh_peer.protocol.model.job import Job
 
@@ -52,8 +52,9 @@ class Objective(ABC):
             if evaluation.x[speck].any():
                 clean = yield from sums.probe(evaluation.x * ~speck, base=evaluation.tag)
                 if (yield from sums.certifies(clean)):
-                    return finish.solved(clean)
-        return finish.solved(evaluation) if (yield from sums.certifies(evaluation)) else None
+                    return solved(clean, polished=False)
+        proved = yield from sums.certifies(evaluation)
+        return solved(evaluation, polished=False) if proved else None
 
 
 class L1(Objective):
@@ -198,7 +199,7 @@ class NonnegativeLeastSquares(LeastSquares):
         free = np.flatnonzero(evaluation.x[work.columns])  # W may have taken every column
         inverse = Direct(work.gram.factor(free), work.columns[free])
         evaluation = yield from measure_gain(sums, evaluation, inverse)
-        return finish.solved(evaluation) if (yield from sums.certifies(evaluation)) else None
+        return solved(evaluation) if (yield from sums.certifies(evaluation)) else None
 
 
 _OBJECTIVES: dict[str, type[Objective]] = {

@@ -36,6 +36,8 @@ class Evaluator:
         """The parts are pairs if the probe is precise."""
         if probe.base and probe.base not in self._kept:
             return None
+        if probe.retain in self._kept:
+            self.keep(probe.retain, self._kept[probe.retain])
         x, precise, private = probe.x, probe.precise, self._job.private
 
         def times(v: Vector) -> Dense:
@@ -78,7 +80,7 @@ class Evaluator:
         return numbers, rows.transposed(nu), rows.magnitudes(nu)
 
     def veto(self, rows: Rows, veto: q.Veto) -> q.Parts:
-        x, tol = veto.x, self._job.tol
+        x, tol = veto.x, veto.tol or self._job.tol
         r = rows.b - (compensated.times(rows.a, x).sum(axis=0) if veto.lenient else rows.times(x))
         allowance = rows.rounding(x, veto.units) * (veto.lenient | (rows.sizes(rows.b) == 0))
         return self._objection(bool(rows.unmet(x, r, tol, allowance).any()))

@@ -16,6 +16,7 @@ from rowmesh_peer.numerics.pairs import paired_rows
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.step import Stepper
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS, Echo
+from rowmesh_peer.protocol.finish.sums import Ending
 from rowmesh_peer.protocol.iteration.flow import Lockstep
 from rowmesh_peer.protocol.iteration.gossip import Gossip
 from rowmesh_peer.protocol.model import messages as m
@@ -287,7 +288,9 @@ class Node:
         self._end(self._own(m.Status.NOT_CONVERGED, f"Peer {self.job.peers[self.me]} {what}."))
 
     def _own(self, status: m.Status, message: str) -> m.Verdict:
-        return self.root.verdict(status, message) if self.root else m.Verdict(status, message)
+        if self.root:
+            return self.root.verdict(Ending(status, message))
+        return m.Verdict(status, message)
 
     def _end(self, verdict: m.Verdict) -> None:
         job, party, iteration = self.job, self._party, self._party.iteration
