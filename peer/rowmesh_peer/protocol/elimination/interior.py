@@ -20,10 +20,11 @@ _STEPS = 200
 # The method has stalled after this many steps that do not lower its error by a tenth.
 _FRUITLESS = 12
 # The relative gap at which the nonzeros are first read off, and how much lower each later one is.
-_FIRST_GAP, _FURTHER, _READINGS = 1e-8, 1e-2, 4
-# In θ, a slack counts for at least this share of its price. The factor is regularised in proportion
-# to the largest θ of a row, so larger ones would hide the columns that x needs only a little of.
-_LEAST_SLACK = 1e-8
+_FIRST_GAP, _FURTHER, _READINGS = 5e-10, 1e-2, 3
+# A step pays this share of the price for the square of each move (a proximal term), which caps θ.
+# The factor is regularised in proportion to the largest θ of a row, so a larger θ would hide the
+# columns that x needs only a little of.
+_DRAG = 1e-4
 # A step is refined once the residual is no longer this far below the gap.
 _LAGGING = 1e-3
 
@@ -71,7 +72,11 @@ class Path:
             d = yield from self._predict()
             if self._error < 0.9 * self._least:
                 self._least, self._gained = self._error, self._steps
+                self._best = self._parts, self._slack, self.y, self.g, self._cost
             stalled = self._steps - self._gained >= _FRUITLESS or self._steps >= _STEPS
+            if stalled and self._error > self._least:
+                self._parts, self._slack, self.y, self.g, self._cost = self._best
+                d = yield from self._predict()
             if stalled or self._error <= self._wanted:
                 self._wanted = _FURTHER * self._error
                 self._readings += stalled * _READINGS
@@ -88,10 +93,10 @@ class Path:
     def _predict(self) -> Steps[_Direction]:
         """Factor, measure the error, and find Newton's direction to the optimum."""
         system, parts, slack = self._system, self._parts, self._slack
-        theta = (self._signs**2 * parts / slack).sum(axis=0)
-        self._h = np.divide(1.0, theta, out=np.zeros_like(theta), where=theta > 0)
-        least = _LEAST_SLACK * self._prices / parts.sum(axis=0)
-        system.factor((theta > 0) / (self._h + least), soft=self._soft)
+        drag = _DRAG * self._prices / np.maximum(parts, self._size / self._prices)
+        self._theta = 1 / (slack / parts + drag)
+        self._h = 1 / self._theta.sum(axis=0)
+        system.factor(1 / self._h, soft=self._soft)
         self._residual = r = self._b - system.times(self.x) - self._soft * self.y
         self._excess = self._cost - self._signs * self.g - slack
         change = -parts * slack
@@ -103,12 +108,13 @@ class Path:
             r @ r,
             self._b @ self._b,
         ]
-        totals = yield from system.exchange(figures, right=[(f, r)])
+        over = ((self._signs * self.g - self._cost) / self._prices).max(initial=0.0)
+        totals = yield from system.exchange(figures, [over], [(f, r)])
         self._products, value, excess, miss, size = totals.sums.tolist()
         self._gap = self._products / (value + self._size)
         self._miss = math.sqrt(miss / (size or 1.0))
         self._lagging = not self._soft and self._miss > _LAGGING * self._gap
-        self._error = max(self._gap, self._miss, excess / (value + self._size))
+        self._error = max(self._gap, self._miss, excess / (value + self._size), totals.peaks[0])
         return self._direction(change, f, *system.expand(f, r, totals.shared[0]))
 
     def _correct(self, d: _Direction) -> Steps[None]:
@@ -116,7 +122,7 @@ class Path:
         system, parts, slack, r = self._system, self._parts, self._slack, self._residual
         change = -parts * slack - d.parts * d.slack
         # The right-hand side depends on what this sum will show, so both its pieces are solved for.
-        f, centring = self._right(change), -self._h * (self._signs / slack).sum(axis=0)
+        f, centring = self._right(change), -self._h * (self._signs * self._theta / parts).sum(axis=0)
         pairs = (d.parts, slack), (parts, d.slack), (d.parts, d.slack)
         totals = yield from system.exchange(
             [system.dot(*pair) for pair in pairs], self._falls(d), [(f, r), (centring, 0 * r)]
@@ -145,12 +151,13 @@ class Path:
 
     def _right(self, change: Dense) -> Vector:
         """The f that asks for this change in parts·slack."""
-        moves = self._signs * (change - self._parts * self._excess) / self._slack
+        moves = self._signs * self._theta * (change / self._parts - self._excess)
         return np.asarray(-self._h * moves.sum(axis=0))
 
     def _direction(self, change: Dense, f: Vector, x: Vector, y: Vector) -> _Direction:
-        slack = self._excess - self._signs * (f + self._h * x)
-        return _Direction((change - self._parts * slack) / self._slack, slack, y)
+        pull = change / self._parts - self._excess + self._signs * (f + self._h * x)
+        parts = self._theta * pull
+        return _Direction(parts, (change - self._slack * parts) / self._parts, y)
 
     def _falls(self, d: _Direction) -> list[float]:
         """The largest shares by which a whole step would lower a part, and a slack."""

@@ -13,6 +13,7 @@ from rowmesh_peer.protocol.elimination.system import System
 # An entry that adds less than this to A x, beside the largest terms of a row, is rounding.
 _SPECK = 1e-14
 _CHANGES = 12
+LOG = []
 # A residual above this shows that the support is far from right, and not a few columns short.
 _ASTRAY = 1e-6
 # Vectors of the null space that are found at once, and the solves that each one takes.
@@ -28,6 +29,7 @@ def exactly(
     An interior point misses entries that are smaller than its own error. Given the `path`, the
     columns that explain the residual most cheaply join, as in the dual simplex method.
     """
+    if LOG and system._seat.budget: LOG.append("|P" if system.proved else "|")
     norms, barred = np.sqrt(system.squares), np.zeros(x.size, dtype=bool)
     for _ in range(_CHANGES):
         system.factor(np.abs(signs) / system.squares, soft=False)
@@ -35,6 +37,7 @@ def exactly(
         if met.error > _ASTRAY:
             return None
         x = met.x
+        if LOG and system._seat.budget: LOG.append(f"{met.error:.0e}")
         leaving = (signs != 0) & (x * signs * norms <= _SPECK * met.largest)
         if (yield from system.count(leaving)):
             signs, barred = np.where(leaving, 0.0, signs), barred | leaving
