@@ -7,7 +7,7 @@ sum. Every branch of a program depends on such conclusions alone, so all members
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from typing import TypeVar
 
 from rowmesh_peer.arrays import Vector
@@ -26,6 +26,15 @@ class Claim(Enum):
     UNPOLISHED = auto()  # the same, for an x that the program will go on to polish
     BEST_FIT = auto()  # they are the residual, which no x can lower
     CONTRADICTION = auto()  # they are Farkas's proof
+
+
+class Finding(IntEnum):
+    """The first test that a proposed optimum has failed, as the root tells the members."""
+
+    NONE = 0
+    RESIDUAL = 1
+    GAP = 2
+    ROWS = 3  # the test of single rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.certificate import Evaluation
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.elimination.budget import Budget
-from rowmesh_peer.protocol.elimination.exchange import Claim, Proposal
+from rowmesh_peer.protocol.elimination.exchange import Claim, Finding, Proposal
 from rowmesh_peer.protocol.elimination.programs import program
 from rowmesh_peer.protocol.elimination.system import Seat, System
 from rowmesh_peer.protocol.finish.fitting import ILL_CONDITIONED
@@ -58,16 +58,18 @@ class _Leader:
             if proposal.claim is Claim.CONTRADICTION:
                 if proof := (yield from self._contradiction(proposal.values)):
                     return proof
+                sums.lenient = True  # so rounding elsewhere in x may now excuse a row
             elif proposal.claim is Claim.BEST_FIT:
                 evaluation = yield from self._with_gain(proposal.values)
                 if (yield from sums.certifies(evaluation)):
                     return fitted(sums, evaluation, proposal.rank)
             else:
                 evaluation = yield from self._measure(proposal)
-                if ending := (yield from self._judge(evaluation, proposal.claim is Claim.OPTIMUM)):
-                    return ending
-                reply = np.append(evaluation.g, sums.unpolished is not None)
-        # No contradiction could be proved, so rounding elsewhere in x may now excuse a row.
+                polished = proposal.claim is Claim.OPTIMUM
+                failed = yield from self._judge(evaluation, polished)
+                if polished and not failed:
+                    return solved(evaluation)
+                reply = np.append(evaluation.g, failed)
         sums.precise = sums.lenient = True
         for polished, nearly in sorted(self._nearly.items(), reverse=True):
             if polished or not sums.unpolished:
@@ -89,19 +91,19 @@ class _Leader:
                 return (yield from sums.probe(x, base=base, precise=True))
         return evaluation
 
-    def _judge(self, evaluation: Evaluation, polished: bool) -> Program[Ending | None]:
-        """A polished x that is proved ends the job. An unpolished one is kept meanwhile."""
-        sums = self._sums
-        if not (yield from sums.certifies(evaluation)):
-            error, before = sums.assess(evaluation).error, self._nearly.get(polished)
-            if error <= _NEAR * sums.job.tol and (not before or error < sums.assess(before).error):
-                self._nearly[polished] = evaluation
-            return None
-        if polished:
-            return solved(evaluation)
-        # This x meets every row, so there is no contradiction for the rounding term to hide.
-        sums.unpolished, sums.lenient = evaluation, True
-        return None
+    def _judge(self, evaluation: Evaluation, polished: bool) -> Program[Finding]:
+        """An x that passes is kept as the answer, and one that nearly does for a second look."""
+        sums, tol = self._sums, self._sums.job.tol
+        if (yield from sums.certifies(evaluation)):
+            # This x meets every row, so there is no contradiction for the rounding term to hide.
+            sums.unpolished, sums.lenient = evaluation, True
+            return Finding.NONE
+        found, before = sums.assess(evaluation), self._nearly.get(polished)
+        if found.error <= _NEAR * tol and (not before or found.error < sums.assess(before).error):
+            self._nearly[polished] = evaluation
+        if found.error <= tol:
+            return Finding.ROWS
+        return Finding.GAP if found.gap >= found.error else Finding.RESIDUAL
 
     def _contradiction(self, x: Vector) -> Program[Ending | None]:
         """`inconsistent`, if the residual of this best fit is Farkas's proof."""

@@ -18,13 +18,19 @@ from rowmesh_peer.protocol.elimination.system import System
 
 _STEPS = 200
 # The method has stalled after this many steps that do not lower its error by a tenth.
-_FRUITLESS = 12
+# With an answer proved already, it gives up sooner.
+_FRUITLESS, _FRUITLESS_IF_PROVED = 12, 3
 # The relative gap at which the nonzeros are first read off, and how much lower each later one is.
 _FIRST_GAP, _FURTHER, _READINGS = 5e-10, 1e-2, 3
 # A step pays this share of the price for the square of each move (a proximal term), which caps θ.
 # The factor is regularised in proportion to the largest θ of a row, so a larger θ would hide the
 # columns that x needs only a little of.
-_DRAG = 1e-4
+_DRAG, _LEAST_DRAG = 1e-4, 1e-10
+# The drag lets Aᵀy pass its bounds for as long as x moves. It is eased if the method is held up,
+# with Aᵀy this many times further out than the gap.
+_HELD = 1e3
+# A job with a time limit shows the root its iterate this often, in case it is the last.
+_REPORT = 5
 # A step is refined once the residual is no longer this far below the gap.
 _LAGGING = 1e-3
 
@@ -44,6 +50,7 @@ class Path:
     ) -> None:
         self._system, self._b, self._signs, self._cost, self._soft = system, b, signs, cost, soft
         self.y, self.g = np.zeros(b.size), np.zeros(cost.size)  # with g = Aᵀy
+        self._drag = _DRAG
         self._least, self._wanted = math.inf, _FIRST_GAP
         self._steps = self._gained = self._readings = 0
 
@@ -61,7 +68,7 @@ class Path:
         self._free = (self._cost == 0) & (len(self._signs) > 1)
         self._cost = np.where(self._free, prices, self._cost)
 
-    def next_signs(self) -> Steps[Vector | None]:
+    def next_signs(self, *, reporting: bool = False) -> Steps[Vector | None]:
         """Go on until the gap is small, and give the signs that x is heading for.
 
         Each further call comes nearer to the optimum first. None means that there is no more to
@@ -73,7 +80,8 @@ class Path:
             if self._error < 0.9 * self._least:
                 self._least, self._gained = self._error, self._steps
                 self._best = self._parts, self._slack, self.y, self.g, self._cost
-            stalled = self._steps - self._gained >= _FRUITLESS or self._steps >= _STEPS
+            patience = _FRUITLESS_IF_PROVED if self._system.proved else _FRUITLESS
+            stalled = self._steps - self._gained >= patience or self._steps >= _STEPS
             if stalled and self._error > self._least:
                 self._parts, self._slack, self.y, self.g, self._cost = self._best
                 d = yield from self._predict()
@@ -84,6 +92,8 @@ class Path:
                 kept = d.parts / self._parts > d.slack / self._slack
                 return np.where(self._free, np.sign(self.x), (self._signs * kept).sum(axis=0))
             yield from self._correct(d)
+            if reporting and not self._system.proved and self._steps % _REPORT == 0:
+                yield from self._system.offer(self.x, self.y, polished=False)
         return None
 
     def entry_costs(self, direction: Vector) -> Vector:
@@ -93,7 +103,7 @@ class Path:
     def _predict(self) -> Steps[_Direction]:
         """Factor, measure the error, and find Newton's direction to the optimum."""
         system, parts, slack = self._system, self._parts, self._slack
-        drag = _DRAG * self._prices / np.maximum(parts, self._size / self._prices)
+        drag = self._drag * self._prices / np.maximum(parts, self._size / self._prices)
         self._theta = 1 / (slack / parts + drag)
         self._h = 1 / self._theta.sum(axis=0)
         system.factor(1 / self._h, soft=self._soft)
@@ -113,6 +123,8 @@ class Path:
         self._products, value, excess, miss, size = totals.sums.tolist()
         self._gap = self._products / (value + self._size)
         self._miss = math.sqrt(miss / (size or 1.0))
+        if self._steps > self._gained + 2 and totals.peaks[0] > _HELD * max(self._gap, self._miss):
+            self._drag = max(self._drag / 10, _LEAST_DRAG)
         self._lagging = not self._soft and self._miss > _LAGGING * self._gap
         self._error = max(self._gap, self._miss, excess / (value + self._size), totals.peaks[0])
         return self._direction(change, f, *system.expand(f, r, totals.shared[0]))

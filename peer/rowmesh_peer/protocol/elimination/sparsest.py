@@ -8,7 +8,7 @@ from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.penalty import Absolute, Moduli
 from rowmesh_peer.protocol.elimination import support
-from rowmesh_peer.protocol.elimination.exchange import Claim, Steps
+from rowmesh_peer.protocol.elimination.exchange import Claim, Finding, Steps
 from rowmesh_peer.protocol.elimination.fits import independent, least_squares, ridge
 from rowmesh_peer.protocol.elimination.interior import Path, signs_of
 from rowmesh_peer.protocol.elimination.refinement import ROUNDING, fit, match, meet, reconcile
@@ -16,6 +16,8 @@ from rowmesh_peer.protocol.elimination.system import System
 from rowmesh_peer.protocol.model.job import Job
 
 _PASSES, _PROJECTIONS = 3, 6
+# A gap within this many tolerances may be no more than the rounding in y.
+_BLURRED = 1e3
 # Multipliers that pass their bounds by more than this belong to the wrong nonzeros.
 _ROUGHLY = 1e-6
 # The penalties that are tried for a noise bound, and the most that one differs from the last.
@@ -26,7 +28,8 @@ class Sparsest:
     def __init__(self, system: System, job: Job) -> None:
         self._system, self._job = system, job
         weights = np.ones(job.columns) if job.weights is None else job.weights
-        self._any_free = not weights.all()
+        self._any_free, self._timed = not weights.all(), job.timeout is not None
+        self._searched = False  # for a contradiction
         self._w = w = weights[system.columns]
         # A column of weight 0 still needs a scale, and its bound is left to the very end.
         self._prices = np.where(w > 0, w, np.median(weights[weights > 0]))
@@ -47,8 +50,7 @@ class Sparsest:
         if b is None:
             yield from self._contradiction()
         yield from self._from_inside(start.x, system.b if b is None else b)
-        if b is not None:
-            yield from self._contradiction()
+        yield from self._contradiction()
 
     def lasso(self, beta: float) -> Steps[None]:
         path = yield from self._soft_path(beta)
@@ -104,36 +106,65 @@ class Sparsest:
         system, w, tol = self._system, self._w, self._job.tol
         path = Path(system, b, signs_of(system, self._job.nonnegative), w)
         yield from path.start(start, self._prices)
-        while (signs := (yield from path.next_signs())) is not None:
+        while (signs := (yield from path.next_signs(reporting=self._timed))) is not None:
             if not system.proved:
                 x = (yield from meet(system, path.x, b, steps=_PROJECTIONS)).x
-                yield from system.offer(self._clipped(x), path.y, polished=False)
-            if (x := (yield from support.exactly(system, path.x, signs, b, path))) is None:
+                yield from self._offer_first(self._clipped(x), path.y)
+            if not (found := (yield from support.exactly(system, path.x, signs, b, path))):
                 continue
-            y, gap = path.y, (yield from self._gap(x, path.y, path.g))
-            if gap > tol / 2 or self._any_free:
+            x, y, g = found.x, path.y, path.g
+            if (gap := (yield from self._gap(x, y, g))) > tol / 2 or self._any_free:
                 theta = (x != 0) / system.squares
                 system.factor(theta, soft=False)
-                y, g = yield from match(system, y, path.g, np.sign(x) * w, theta)
+                y, g = yield from match(system, y, g, np.sign(x) * w, theta)
                 gap = yield from self._gap(x, y, g)
-            if gap <= tol:
+            if (found.exact and gap <= tol) or (self._any_free and gap <= tol):
                 yield from self._offer(x, b, y)
+            if found.exact and gap > _BLURRED * tol:
+                continue
+            # A vertex is not worth its cost until this x has passed.
+            g = yield from self._offer_first(x, y)
+            if system.failed is Finding.GAP and gap <= _BLURRED * tol:
+                y = yield from self._perfect(x, y, g, x != 0, polished=False)
+            if not system.failed:
+                yield from self._offer(x, b, y)
+            elif system.failed is Finding.ROWS:
+                x = self._clipped((yield from support.with_tails(system, x, b)))
+                few = (yield from system.count(x)) <= system.height
+                yield from system.offer(x, y, polished=few and found.fading)
+            if system.proved and found.fading:
+                return
 
     def _only_solution(self) -> Steps[None]:
         """With independent columns there is nothing to choose, and y too solves equations."""
         system, zero = self._system, np.zeros(self._w.size)
-        x = self._clipped((yield from meet(system, zero, system.b)).x)
-        theta = 1 / system.squares
-        y, _ = yield from match(system, 0 * system.b, zero, self._bounds.sign(x) * self._w, theta)
-        yield from system.offer(x, y, polished=False)
-        if (found := (yield from support.exactly(system, x, np.sign(x), system.b))) is not None:
-            if system.proved:
-                yield from system.offer(found, y)
-            target = self._bounds.sign(found) * self._w
-            yield from self._perfect(found, 0 * system.b, zero, target, 1 / system.squares)
+        met = yield from meet(system, zero, system.b)
+        x, target = self._clipped(met.x), self._bounds.sign(met.x) * self._w
+        y, _ = yield from match(system, 0 * system.b, zero, target, 1 / system.squares)
+        signs = support.significant(system, met, np.sign(x))
+        clean = not (yield from system.count(signs != np.sign(met.x)))
+        g = yield from self._offer_first(x, y, polished=clean)
+        if not clean and (found := (yield from support.exactly(system, x, signs, system.b))):
+            yield from system.offer(found.x, y)
+            if system.failed is Finding.GAP and (found.exact or not system.proved):
+                yield from self._perfect(found.x, 0 * y, zero, zero + 1)
+        if not system.proved:
+            y = yield from self._perfect(x, y, g, zero + 1, polished=clean)
+        if system.proved:  # x fades away. Only where b is 0 is its tail cut off.
+            touched, _ = yield from system.transposed(system.b)
+            yield from system.offer(np.where(touched, x, self._clipped(support.trimmed(system, met))), y)
 
     def _clipped(self, x: Vector) -> Vector:
         return np.maximum(x, 0.0) if self._job.nonnegative else x
+
+    def _offer_first(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:
+        """Rows whose terms fade below rounding pass only once no contradiction can be proved."""
+        system = self._system
+        g = yield from system.offer(x, y, polished=polished)
+        if system.failed is Finding.ROWS and not self._searched:
+            yield from self._contradiction()
+            yield from system.offer(x, y, polished=polished)
+        return g
 
     def _offer(self, x: Vector, image: Vector, y: Vector) -> Steps[None]:
         """Propose a vertex that is as good as x, and failing that x itself."""
@@ -142,21 +173,26 @@ class Sparsest:
             g = yield from system.offer(each, y)
             if self._any_free:
                 held = (self._w == 0) & ((x != 0) | (g > 0) | (not self._job.nonnegative))
-                yield from self._perfect(each, y, g, 0 * g, held / system.squares)
+                yield from self._perfect(each, y, g, held)
 
     def _perfect(
-        self, x: Vector, y: Vector, g: Vector, target: Vector, theta: Vector
-    ) -> Steps[None]:
-        """Bring g = Aᵀy to its target where θ is not 0, beyond a double's digits if need be."""
-        system, kept = self._system, compensated.pair(y)
+        self, x: Vector, y: Vector, g: Vector, held: Vector, *, polished: bool = True
+    ) -> Steps[Vector]:
+        """Bring g = Aᵀy to ±w on the `held` columns, beyond a double's digits if need be."""
+        system, target = self._system, self._bounds.sign(x) * self._w
+        kept, theta = y if y.ndim > 1 else compensated.pair(y), held / system.squares
         system.factor(theta, soft=False)
         for _ in range(_PASSES):
-            change, _ = yield from match(system, 0 * y, g, target, theta, sharply=True)
+            change, _ = yield from match(system, 0 * system.b, g, target, theta, sharply=True)
             kept = compensated.add(kept, compensated.pair(change))
-            g = yield from system.offer(x, kept)
+            g = yield from system.offer(x, kept, polished=polished)
+            if system.failed is not Finding.GAP:
+                break
+        return kept
 
     def _contradiction(self) -> Steps[None]:
-        if not self._system.proved:
+        if not (self._system.proved or self._searched):
+            self._searched = True
             yield from least_squares(self._system, self._job.nonnegative, Claim.CONTRADICTION)
 
     def _reach(self, y: Vector) -> Steps[float]:

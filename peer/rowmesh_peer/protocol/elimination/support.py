@@ -1,5 +1,7 @@
 """From an interior point to exact zeros: solves that use only the columns that x needs."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from rowmesh_peer import limits
@@ -12,7 +14,10 @@ from rowmesh_peer.protocol.elimination.system import System
 
 # An entry that adds less than this to A x, beside the largest terms of a row, is rounding.
 _SPECK = 1e-14
-_CHANGES = 12
+# One that adds less than this is well within the rounding that the test of single rows allows.
+_UNFELT = EPSILON / 64
+# Changes of the support; and how many in a row may gain nothing, once an answer is proved.
+_CHANGES, _PATIENCE = 12, 3
 LOG = []
 # A residual above this shows that the support is far from right, and not a few columns short.
 _ASTRAY = 1e-6
@@ -21,28 +26,46 @@ _FIRST_BATCH, _LARGEST_BATCH, _PROJECTIONS = 48, 128, 3
 _BATCH_ENTRIES = 1 << 21
 
 
+@dataclass(frozen=True, eq=False)
+class Polish:
+    x: Vector
+    exact: bool  # whether it meets the equations to rounding
+    fading: bool = False  # whether it did until it lost its specks, which were real entries then
+
+
+def significant(system: System, met: Met, signs: Vector) -> Vector:
+    """These signs, with 0 where the entry of x has the other one or is no more than rounding."""
+    return np.where(met.x * signs * np.sqrt(system.squares) > _SPECK * met.largest, signs, 0.0)
+
+
+def trimmed(system: System, met: Met) -> Vector:
+    """x without the entries that are too small for any row to miss."""
+    return np.where(np.abs(met.x) * np.sqrt(system.squares) > _UNFELT * met.largest, met.x, 0.0)
+
+
 def exactly(
     system: System, x: Vector, signs: Vector, b: Vector, path: Path | None = None
-) -> Steps[Vector | None]:
+) -> Steps[Polish | None]:
     """An x near the given one with A x = b, whose entries have these signs or are exactly 0.
 
     An interior point misses entries that are smaller than its own error. Given the `path`, the
     columns that explain the residual most cheaply join, as in the dual simplex method.
     """
-    if LOG and system._seat.budget: LOG.append("|P" if system.proved else "|")
-    norms, barred = np.sqrt(system.squares), np.zeros(x.size, dtype=bool)
+    barred, errors = np.zeros(x.size, dtype=bool), []
     for _ in range(_CHANGES):
         system.factor(np.abs(signs) / system.squares, soft=False)
         met = yield from meet(system, np.where(signs, x, 0.0), b)
         if met.error > _ASTRAY:
             return None
-        x = met.x
-        if LOG and system._seat.budget: LOG.append(f"{met.error:.0e}")
-        leaving = (signs != 0) & (x * signs * norms <= _SPECK * met.largest)
+        x, leaving = met.x, significant(system, met, signs) != signs
+        errors.append(met.error)
+        if LOG and system._seat.budget: LOG.append(f"{met.error:.0e}"+"P"*system.proved)
+        if system.proved and met.error > ROUNDING and not (path and _is_gaining(errors)):
+            break
         if (yield from system.count(leaving)):
             signs, barred = np.where(leaving, 0.0, signs), barred | leaving
         elif met.error <= ROUNDING:
-            return x
+            return Polish(x, exact=True)
         elif (
             path is None
             or (entering := (yield from _entering(system, met, signs, barred, path))) is None
@@ -50,11 +73,40 @@ def exactly(
             break
         else:
             signs = signs + entering
+    if LOG and system._seat.budget: LOG.append("|")
     x = np.where(x * signs > 0, x, 0.0)
+    if not system.proved:
+        x = yield from _evened(system, replace(met, x=x), signs, b)
+    return Polish(x, exact=False, fading=min(errors) <= ROUNDING)
+
+
+def _is_gaining(errors: list[float]) -> bool:
+    return len(errors) <= _PATIENCE or errors[-1] < max(errors[-_PATIENCE - 1 :]) / 2
+
+
+def with_tails(system: System, x: Vector, b: Vector) -> Steps[Vector]:
+    """x with the least change that meets the equations, on whichever columns that takes.
+
+    If the residual is tiny and in few rows, the change costs nothing and fades out around them.
+    """
+    system.factor(1 / system.squares, soft=False)
+    return trimmed(system, (yield from meet(system, x, b)))
+
+
+def _evened(system: System, met: Met, signs: Vector, b: Vector) -> Steps[Vector]:
+    """Move what is left of the residual to the rows that have the terms to bear it.
+
+    Where x fades away, rows without terms ask for large moves instead, and x is left as it was.
+    """
+    x = met.x
     for _ in range(2):
         system.factor(x**2, soft=False)
         x = (yield from meet(system, x, b)).x
-        x = np.where(x * signs * norms > _SPECK * met.largest, x, 0.0)
+        x = x * np.abs(significant(system, replace(met, x=x), signs))
+        r = b - system.times(x)
+        left, size = yield from system.total(r @ r, b @ b)
+        if not left <= _ASTRAY**2 * size:
+            return met.x
     return x
 
 
@@ -99,7 +151,7 @@ def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vecto
     while batch:
         moved, batch = yield from _across_peers(system, moved, weights, batch)
     found = yield from exactly(system, moved, np.sign(moved), b)
-    return x if found is None else found
+    return x if found is None else found.x
 
 
 def _across_peers(

@@ -20,7 +20,7 @@ from rowmesh_peer.numerics.sparse.local import Coupling, LocalFactor
 from rowmesh_peer.numerics.sparse.ordering import Cost
 from rowmesh_peer.numerics.sparse.schur import Schur
 from rowmesh_peer.protocol.elimination.budget import Budget
-from rowmesh_peer.protocol.elimination.exchange import Claim, Exchange, Proposal, Steps
+from rowmesh_peer.protocol.elimination.exchange import Claim, Exchange, Finding, Proposal, Steps
 from rowmesh_peer.protocol.model.queries import triangle
 
 # What stands in for a zero on the diagonal, as a share of what elimination adds to that entry. It
@@ -62,7 +62,8 @@ class System:
         self.b = rows.scale * rows.b
         self._term: Vector | None = None
         self._schur: Schur | None = None
-        self.proved = False  # whether the root holds an unpolished answer that it has proved
+        self.failed = Finding.NONE  # what the root found of the latest offer
+        self.proved = False  # whether it holds an unpolished answer that passed every test
 
     def plan(self, *, soft: bool) -> Steps[None]:
         """Find the shared columns and an order of pivots. The root gives up if they cost too much.
@@ -292,7 +293,8 @@ class System:
     def offer(self, x: Vector, y: Vector | None, *, polished: bool = True) -> Steps[Vector]:
         """Propose x as the optimum, with the multipliers y. Gives Aᵀy, as the root measured it."""
         reply = yield from self.propose(x, y, Claim.OPTIMUM if polished else Claim.UNPOLISHED)
-        self.proved = bool(reply[-1])
+        self.failed = Finding(round(reply[-1]))
+        self.proved |= not self.failed
         return reply[self.columns]
 
     def random(self) -> Vector:

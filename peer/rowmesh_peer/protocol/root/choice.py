@@ -73,7 +73,7 @@ class Choice:
         )
         if isinstance(query, q.Product):
             self._spent += _SECONDS_A_SUM + _SECONDS_OF_A_STEP * self._sums.scales.nonzeros
-        costly = self._spent > _CHEAP / 4 and not self.small
+        costly = self._spent > (_CHEAP if self.small else _CHEAP / 4)
         ending = (yield from self._eliminate(self._spent)) if costly else None
         return ending or (yield from self._if_too_full(size))
 
