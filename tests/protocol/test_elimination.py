@@ -15,6 +15,7 @@ from rowmesh.job.partition import partition
 from rowmesh.job.topology import TOPOLOGIES
 from rowmesh_peer import limits
 from rowmesh_peer.files import as_system, read_system
+from rowmesh_peer.numerics.sparse import ordering
 from rowmesh_peer.numerics.sparse.ordering import order
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import Ask
@@ -271,6 +272,22 @@ def test_an_ordering_counts_its_factor_exactly_and_is_not_sought_where_all_fills
     tangle = sparse.csr_array((np.ones(600_000), tuple(ends)), (30_000, 30_000))
     pivots, cost = order(tangle + tangle.T, 30_000)
     assert cost.is_too_large and np.array_equal(pivots, np.arange(30_000))
+
+
+def test_the_spanning_tree_is_given_the_32_bit_indices_that_older_scipy_needs(monkeypatch):
+    given, spanning_tree = set(), ordering.minimum_spanning_tree
+
+    def watched(graph, **options):
+        given.update((graph.indices.dtype.name, graph.indptr.dtype.name))
+        return spanning_tree(graph, **options)
+
+    monkeypatch.setattr(ordering, "minimum_spanning_tree", watched)
+    a, _ = lattice(5)
+    graph = sparse.csr_array(a @ a.T + sparse.eye_array(25))
+    graph.indices, graph.indptr = graph.indices.astype(np.int64), graph.indptr.astype(np.int64)
+    pivots, cost = order(graph, 25)
+    assert given == {"int32"}
+    assert cost.entries == np.count_nonzero(np.linalg.cholesky(graph[pivots][:, pivots].toarray()))
 
 
 @slow

@@ -131,7 +131,8 @@ def _column_lengths(graph: Sparse) -> tuple[Indices, Indices]:
 def _elimination_tree(later: Any, earlier: Any, size: int) -> tuple[Indices, ...]:
     """For each node: its parent (`size` for none), its subtree's size, its place and its depth."""
     # The edges that first connect their ends give the same tree, and are few enough for a loop.
-    weighted = sparse.csr_array((later.astype(np.float64), (later, earlier)), (size, size))
+    ends = later.astype(np.int32), earlier.astype(np.int32)  # SciPy up to 1.17.0 takes no others
+    weighted = sparse.csr_array((later.astype(np.float64), ends), (size, size))
     spanning = minimum_spanning_tree(weighted, overwrite=True).tocoo()
     parent, top, extent = [size] * size, list(range(size)), [1] * size
     for i, j in zip(spanning.row.tolist(), spanning.col.tolist(), strict=True):
