@@ -1,4 +1,4 @@
-"""What the tests of the release share. Like them, it uses only what release 0.1.0 made public."""
+"""The list of releases, and what their tests share. It uses only what the releases made public."""
 
 import contextlib
 import io
@@ -8,14 +8,43 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
 STORED = Path(__file__).parent / "stored"
-RESULT = json.loads((STORED / "result.json").read_text())
+INPUTS = STORED / "inputs"
 NAMES = ("east", "north", "west")
 # Reached only when something is broken, however busy the machine.
 DEADLINE = 120.0
+
+
+@dataclass(frozen=True)
+class Release:
+    version: str
+    commit: str
+    protocol: int
+
+    def __str__(self):
+        return self.version
+
+    @property
+    def stored(self):
+        """The folder of the files that this release wrote."""
+        return STORED / self.version
+
+    def read_json(self, name):
+        return json.loads((self.stored / name).read_text())
+
+
+RELEASES = [Release("0.1.0", "8821838", protocol=1), Release("0.2.0", "a77bd34", protocol=2)]
+# The solution of inputs/table.csv, which is the same in every release.
+RESULT = RELEASES[0].read_json("result.json")
+
+
+def since(version):
+    """That release and all later ones."""
+    return RELEASES[[each.version for each in RELEASES].index(version) :]
 
 
 def here(*words):
@@ -81,6 +110,15 @@ class Peers(contextlib.ExitStack):
                 [*map(str, command), "--cluster", self.path], stdout=log, stderr=log, env=env
             )
         self.callback(self.stop, name)
+
+    def start_all(self, words_of):
+        """Start or restart every peer with the arguments `words_of(name)`, and wait for them."""
+        for name in NAMES:
+            self.stop(name)
+        for name in NAMES:
+            self.start(name, *words_of(name))
+        for name in NAMES:
+            self.await_log(name, "listening")
 
     def stop(self, name):
         if process := self._running.pop(name, None):

@@ -1,12 +1,16 @@
 """A protocol as one line for each field and call. Run it to list the installed one."""
 
+import importlib
+import pkgutil
+
 from google.protobuf.descriptor_pb2 import FieldDescriptorProto, FileDescriptorProto
 
-from rowmesh_protos.v1 import common_pb2, control_pb2, mesh_pb2
+from rowmesh_protos import v1
 
 
 def installed():
-    modules = (common_pb2, control_pb2, mesh_pb2)
+    names = [each.name for each in pkgutil.iter_modules(v1.__path__) if each.name.endswith("_pb2")]
+    modules = [importlib.import_module(f"{v1.__name__}.{name}") for name in names]
     return [FileDescriptorProto.FromString(each.DESCRIPTOR.serialized_pb) for each in modules]
 
 
@@ -14,11 +18,7 @@ def listing(files):
     lines = []
     for file in files:
         for message in file.message_type:
-            lines += [
-                f"{file.package}.{message.name}.{field.name} = {field.number}: "
-                + _kind(message, field)
-                for field in message.field
-            ]
+            lines += _fields(file.package, message)
         for service in file.service:
             lines += [
                 f"{file.package}.{service.name}/{call.name}: "
@@ -27,6 +27,14 @@ def listing(files):
                 for call in service.method
             ]
     return lines
+
+
+def _fields(scope, message):
+    name = f"{scope}.{message.name}"
+    for field in message.field:
+        yield f"{name}.{field.name} = {field.number}: {_kind(message, field)}"
+    for nested in message.nested_type:
+        yield from _fields(name, nested)
 
 
 def _kind(message, field):

@@ -1,17 +1,17 @@
-"""A script written against release 0.1.0: every command, flag, exit code and JSON field."""
+"""Scripts written against the releases: what the commands and flags do, and the exit codes."""
 
 import json
 import urllib.request
 
 import numpy as np
 import pytest
-from release_support import NAMES, RESULT, STORED, Peers, apart, here, output
+from release_support import INPUTS, NAMES, RELEASES, RESULT, Peers, apart, here, output
 
 import rowmesh
 
 pytestmark = pytest.mark.timeout(300)
 
-SYSTEM = [STORED / "sparse.mtx", STORED / "b.npy"]
+SYSTEM = [INPUTS / "sparse.mtx", INPUTS / "b.npy"]
 AWKWARD = "Проба\nряд;цинк;y;медь\nа;0,5;2;1\nб;0;-1,5;1\n"
 TABLE_FLAGS = [
     *("--rhs", "y", "--header", "yes", "--index", "yes", "--delimiter", "semicolon"),
@@ -37,6 +37,10 @@ def simulated(*words):
         "--no-finish",
         "--method private",
         "--method flow --peers 1 --step 0.05 --delta-bar 0.2 --delta 0.1",
+        # From 0.2.0 on:
+        "--sigma 1e-6",
+        "--peers 2 --partition graph",
+        "--partition in-order --topology path,star --period 5",
     ],
 )
 def test_the_flags_of_solve(flags):
@@ -49,6 +53,26 @@ def test_the_flags_of_the_lasso(tmp_path):
     flags = ["--objective", "lasso", "--penalty", 1, "--weights", tmp_path / "w.csv"]
     result = simulated(tmp_path / "A.csv", tmp_path / "b.csv", *flags, "--nonnegative")
     assert result["x"] == pytest.approx([1, 0])
+
+
+def test_the_flags_that_name_a_partition_and_a_start(tmp_path):
+    (tmp_path / "owners.csv").write_text("2\n1\n2\n")
+    (tmp_path / "start.csv").write_text("1\n2\n3\n4\n5\n")
+    partition = ["--partition", tmp_path / "owners.csv"]
+    result = simulated(*SYSTEM, *partition, "--start", tmp_path / "start.csv", "--record")
+    assert [peer["rows"] for peer in result["peers"]] == [1, 2]
+    assert result["states"][0] == [pytest.approx([1, 2, 3, 4, 5])] * 2
+    output(here("split", *SYSTEM, *partition, "--peers", 2, "--out", tmp_path))
+    with np.load(tmp_path / "peer2.npz") as rows:
+        assert rows["b"].tolist() == [8, -3]
+
+
+def test_the_flags_for_labelled_rows(tmp_path):
+    (tmp_path / "A.csv").write_text("key,u,v\n# r,5,5\np,1,0\nq,0,1\n")
+    (tmp_path / "b.csv").write_text("key,b\nq,2\np,1\n")
+    words = [tmp_path / "A.csv", tmp_path / "b.csv", "--index", "key", "--comments", "yes"]
+    assert simulated(*words)["x"] == pytest.approx([1, 2])
+    assert simulated(*words, "--by-position")["x"] == pytest.approx([2, 1])
 
 
 def test_the_flags_for_tables(awkward, tmp_path):
@@ -92,8 +116,8 @@ def test_a_private_cluster_with_the_stored_rows(tmp_path):
             peers.path.write_text(peers.path.read_text().replace(table, table + pin))
         for name in NAMES:
             flags = ["--private", "--listen", peers.addresses[name]]
-            flags += ["--metrics", metrics] * (name == "east")
-            peers.start(name, STORED / "dense" / f"{name}.npz", *flags)
+            flags += ["--metrics", metrics, "--state", tmp_path / "state"] * (name == "east")
+            peers.start(name, RELEASES[0].stored / "dense" / f"{name}.npz", *flags)
         for name in NAMES:
             peers.await_log(name, "listening")
 
@@ -119,6 +143,7 @@ def test_a_private_cluster_with_the_stored_rows(tmp_path):
         for metric in (
             *("job_running ", "rounds_total ", "refusals_total ", 'jobs_total{status="solved"} 1'),
             *("link_up{neighbor=", "sent_bytes_total{neighbor="),
+            *("state_writable 1", "certificate_expiry_timestamp_seconds "),  # from 0.2.0 on
         ):
             assert f"\nrowmesh_{metric}" in page
 

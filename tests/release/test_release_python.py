@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0: every public name, argument and option of Python."""
+"""Programs written against the releases: what the public names and options of Python do."""
 
 import asyncio
 import json
@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from release_support import RESULT
 
 import rowmesh
 from rowmesh import Cluster, InputError, Result, connect, local_cluster, solve, solve_async
@@ -30,6 +29,7 @@ OPTIONS = (
     *("objective", "penalty", "weights", "nonnegative", "method", "no_finish", "step"),
     *("delta_bar", "delta", "tol", "timeout", "grace", "peers", "topology", "transport", "seed"),
     *("loss", "delay", "out", "trace", "plot"),
+    *("sigma", "partition", "period", "start", "record"),  # from 0.2.0 on
 )
 
 
@@ -52,6 +52,11 @@ def assert_solved(result, x):
         ({"method": "flow", "step": 0.05, "delta_bar": 0.2, "delta": 0.1}, LEAST_L1),
         ({"peers": 2, "topology": "path", "seed": 3, "loss": 0.1, "delay": 5}, LEAST_L1),
         *(({"topology": t}, LEAST_L1) for t in ("ring", "star", "grid", "complete", "random")),
+        # From 0.2.0 on:
+        ({"sigma": 5**0.5 / 4}, [0, 0.875, -0.5]),
+        ({"partition": [2, 1]}, LEAST_L1),
+        ({"topology": [(0, 1)]}, LEAST_L1),
+        ({"topology": ["path", "ring"], "period": 5, "start": [1, 1, 1]}, LEAST_L1),
     ],
 )
 def test_the_options(options, x):
@@ -90,15 +95,23 @@ def test_the_options_that_are_files(tmp_path):
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_result_has_the_fields_of_the_json():
+def test_a_result_has_the_fields_of_the_json(release):
+    released = release.read_json("result.json")
     result = asyncio.run(solve_async(A=A, b=B, transport="memory"))
     plain = json.loads(json.dumps(result.to_dict(), allow_nan=False))
-    for field in RESULT.keys() - {"peers"}:
+    for field in released.keys() - {"peers"}:
         np.testing.assert_equal(getattr(result, field), plain[field])
     assert isinstance(result.x, np.ndarray) and isinstance(result.dual, np.ndarray)
     first = result.peers[0]
     assert (first.name, first.rows, first.rounds) == ("peer1", 1, plain["peers"][0]["rounds"])
-    assert Result(**{field: getattr(result, field) for field in RESULT}).status == "solved"
+    assert Result(**{field: getattr(result, field) for field in released}).status == "solved"
+
+
+def test_a_complex_result_and_its_recorded_states_are_complex_arrays():
+    result = solve(np.multiply(A, 1j), B, record=True, transport="memory")
+    assert_solved(result, np.multiply(LEAST_L1, -1j))
+    assert result.states.shape == (len(result.state_rounds), 2, 3)
+    assert result.dual.dtype == result.states.dtype == np.complex128
 
 
 def test_refusals_are_value_errors(tmp_path):
