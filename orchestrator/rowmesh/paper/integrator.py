@@ -1,9 +1,12 @@
 """Exact integration of  ẏ ∈ Σ k(t) M F[sgn](Dy),  the form that all three updates have.
 
-Each update is steepest descent on a convex, piecewise-linear function. So its Filippov solution
-is unique, moves with the shortest of the velocities that the inclusion allows, and keeps that
-velocity until another entry of Dy reaches zero. We go from one such corner straight to the next.
-There is no step size, and nothing overshoots.
+The path keeps its velocity until another entry of Dy reaches zero. We go from one such corner
+straight to the next. There is no step size, and nothing overshoots.
+
+Each of the paper's updates is steepest descent on a convex, piecewise-linear function. So its
+Filippov solution is unique, and moves with the shortest of the velocities that the inclusion
+allows. Other updates, such as those on a directed graph, need the general rule in `sliding`, and
+may have more than one solution.
 
 A gain that varies is replaced by its mean over short stretches of time, which is the only
 approximation. It keeps ∫k dt, and that is all that matters once the agents agree.
@@ -19,7 +22,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rowmesh.paper.network import Network, real_array
-from rowmesh.paper.shortest import shortest
+from rowmesh.paper.shortest import ROUNDING, shortest
+from rowmesh.paper.sliding import sliding_velocity
 from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.errors import InputError
 
@@ -28,6 +32,9 @@ from rowmesh_peer.errors import InputError
 ZERO = 1e-11
 # Within one stretch, δ̄/(t+1) falls by this factor.
 STRETCH = 1.02
+# A path that spirals into a point passes ZERO and stops there. One that has this many corners in a
+# row, each within TINY_MOVE of the last as a share of the largest |y|, is not closing in.
+TINY_MOVE, MOST_TINY_MOVES = 100 * ZERO, 10_000
 
 
 @dataclass(frozen=True)
@@ -102,13 +109,20 @@ class Trajectory:
 
 
 def integrate(update: Sequence[Term], start: ArrayLike, *, until: float) -> Trajectory:
-    """Follow an update from y(0) = start, one row for each agent, up to t = until."""
+    """Follow an update from y(0) = start, one row for each agent, up to t = until.
+
+    Raises InputError if the path comes to a point with several ways on, and none to prefer.
+    """
     until, start = _checked_time(until), _checked_start(update, start)
     D = np.vstack([term.sign_of for term in update])
+    # A row's size does not change its sign, and must not change what counts as zero.
+    sizes = np.abs(D).max(axis=1, keepdims=True, initial=0.0)
+    D = D / np.where(sizes > 0, sizes, 1.0)
+    descends = _is_steepest_descent(np.hstack([term.matrix for term in update]), D)
     y = start.ravel()
     times, states = [0.0], [y]
     phi = np.zeros(len(D))
-    scale = 0.0
+    scale, tiny_moves = 0.0, 0
     for t, end in pairwise(_stretches(update, until)):
         M = np.hstack([term.gain.mean(t, end) * term.matrix for term in update])
         while t < end:
@@ -117,11 +131,27 @@ def integrate(update: Sequence[Term], start: ArrayLike, *, until: float) -> Traj
             zero = np.abs(z) <= ZERO * scale
             # F[sgn] fixes φ = ±1 where z ≠ 0, and leaves it anywhere in [−1, 1] where z = 0.
             phi = np.where(zero, phi, np.sign(z))
-            phi, velocity = shortest(M, phi, open_=zero)
+            if descends:
+                phi, velocity = shortest(M, phi, open_=zero)
+            elif (found := sliding_velocity(M, D, phi, open_=zero)) is not None:
+                velocity = found
+            else:
+                raise InputError(
+                    f"the update has more than one solution from t = {t:.12g}: the signs of the "
+                    "entries that are zero there allow different velocities, as when agents "
+                    "that follow each other round a cycle have met; integrate up to an earlier time"
+                )
             span = min(end - t, _time_to_zero(z[~zero], (D @ velocity)[~zero]))
             t, y = end if span == end - t else t + span, y + span * velocity
             times.append(t)
             states.append(y)
+            tiny = 0 < span * np.abs(velocity).max() < TINY_MOVE * scale
+            tiny_moves = tiny_moves + 1 if tiny and t < end else 0
+            if tiny_moves > MOST_TINY_MOVES:
+                raise InputError(
+                    f"the update's signs switch too fast to follow at t = {t:.12g}, where the "
+                    "path circles at the level of rounding; integrate up to an earlier time"
+                )
     return Trajectory(np.array(times), np.reshape(states, (len(times), *start.shape)))
 
 
@@ -146,6 +176,21 @@ def _checked_start(update: Sequence[Term], start: ArrayLike) -> Dense:
         if term.network is not None:
             term.network.check(states)
     return states
+
+
+def _is_steepest_descent(M: Dense, D: Dense) -> bool:
+    """Whether M = −P Dᵀ W, for an orthogonal projector P and a diagonal of weights W ≥ 0.
+
+    The update then descends Σ W_k |(Dy)_k| within the range of P, whatever its gains. The test is
+    that each row of MᵀM is such a multiple of the same row of −D M.
+    """
+    M = M / (np.abs(M).max(initial=0.0) or 1.0)
+    gram, slopes = M.T @ M, -D @ M
+    squares = np.square(slopes).sum(axis=1)
+    weights = np.maximum((gram * slopes).sum(axis=1), 0) / np.where(squares > 0, squares, 1.0)
+    misses = np.abs(gram - weights[:, None] * slopes).max(axis=1, initial=0.0)
+    lengths = np.linalg.norm(M, axis=0)
+    return bool(np.all((misses <= ROUNDING * (lengths + weights)) | (lengths <= ROUNDING)))
 
 
 def _stretches(update: Sequence[Term], until: float) -> list[float]:
