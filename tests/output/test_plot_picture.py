@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
+import rowmesh
 from rowmesh.job import topology
 from rowmesh.output import plot
 from rowmesh_peer.errors import InputError
@@ -77,6 +78,56 @@ def test_missing_values_are_skipped_and_zeros_are_marked(draw, monkeypatch):
     assert drawn["zero"] == [[2, plot.FLOOR]]
     [finish] = convergence.patches
     assert (finish.get_x(), finish.get_width()) == (1, 1)
+
+
+@pytest.fixture
+def curves(tmp_path, monkeypatch):
+    """Solve a random system, and give back A, b, the result and each line's last value."""
+    figures = []
+    monkeypatch.setattr(plot, "save", lambda figure, path: figures.append(figure))
+    monkeypatch.setattr(plot, "FEWEST_SAMPLES", 1)
+
+    def curves(shape, **options):
+        random = np.random.default_rng(0)
+        a, b = random.normal(size=shape), random.normal(size=shape[0])
+        path = str(tmp_path / "out.png")
+        result = rowmesh.solve(a, b, peers=3, transport="memory", plot=path, **options)
+        ends = {label: points[-1][1] for label, points in lines(figures[-1].axes[0]).items()}
+        ends.pop("zero", None)
+        return a, b, result, ends
+
+    return curves
+
+
+TALL, WIDE = (30, 4), (6, 12)
+
+
+@pytest.mark.parametrize("no_finish", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "options", "measures"),
+    [
+        (TALL, {"objective": "least-squares"}, ["gap"]),
+        (TALL, {"objective": "least-squares", "nonnegative": True}, ["gap"]),
+        (WIDE, {"objective": "lasso", "penalty": 0.5}, ["gap"]),
+        (WIDE, {"sigma": 0.5}, ["gap"]),
+        (WIDE, {"objective": "l1"}, ["residual", "gap"]),
+        (WIDE, {"objective": "l2"}, ["residual", "gap"]),
+        (WIDE, {"objective": "any"}, ["residual"]),
+    ],
+)
+def test_a_solved_job_s_curves_end_below_the_tolerance(curves, shape, options, measures, no_finish):
+    _, _, result, ends = curves(shape, no_finish=no_finish, **options)
+    assert result.status == "solved" and list(ends) == [*measures, "tolerance 1e-09"]
+    for name in measures:
+        assert ends[name] == max(getattr(result, name), plot.FLOOR) <= 1e-9
+
+
+@pytest.mark.parametrize(("options", "limit"), [({}, ["tolerance 1e-09"]), ({"sigma": 0.1}, [])])
+def test_an_inconsistent_job_shows_a_residual_that_no_x_removes(curves, options, limit):
+    a, b, result, ends = curves(TALL, **options)
+    assert result.status == "inconsistent" and list(ends) == ["residual", *limit]
+    least = np.linalg.norm(b - a @ np.linalg.lstsq(a, b)[0]) / np.linalg.norm(b)
+    assert ends["residual"] == pytest.approx(result.residual) and result.residual > least - 1e-12
 
 
 def test_samples_taken_at_one_instant_are_set_out_in_order(draw, monkeypatch):

@@ -52,9 +52,10 @@ def write_outputs(options: Options, report: Report) -> None:
     if options.out is not None:
         write_solution(options.out, result.x, report.job.names)
     if options.plot is not None:
-        from rowmesh.output.plot import draw
+        from rowmesh.output.plot import draw, proof_measures
         from rowmesh.output.states import draw_states
 
+        measures, tol = proof_measures(report.job, result.status)
         draw(
             options.plot,
             status=result.status,
@@ -63,7 +64,8 @@ def write_outputs(options: Options, report: Report) -> None:
             history=report.history,
             peers=[(peer.name, peer.rows or 0) for peer in result.peers],
             graph=report.job.graph,
-            tol=report.job.tol,
+            tol=tol,
+            measures=measures,
             simulated=options.transport == "memory",
             states=None if result.states is None else partial(draw_states, report),
         )

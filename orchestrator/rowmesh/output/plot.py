@@ -17,6 +17,7 @@ from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files import atomic_write, check_writable
 from rowmesh_peer.protocol.model.history import Sample
+from rowmesh_peer.protocol.model.job import Job
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,6 +59,16 @@ def check_plot(path: str) -> None:
     check_writable(path)
 
 
+def proof_measures(job: Job, status: str) -> tuple[tuple[str, ...], float | None]:
+    """The figures that a job's status rests on, and the limit that they are held to, if any."""
+    if status == "inconsistent":
+        # No x has a gap. Under --sigma the limit is σ / ‖b‖, and only the peers know ‖b‖.
+        return ("residual",), None if job.sigma else job.tol
+    if job.sigma or job.objective in ("least-squares", "lasso"):
+        return ("gap",), job.tol
+    return ("residual",) if job.objective == "any" else ("residual", "gap"), job.tol
+
+
 def draw(
     path: str,
     *,
@@ -67,16 +78,18 @@ def draw(
     history: Sequence[Sample],
     peers: Sequence[tuple[str, int]],
     graph: Graph,
-    tol: float,
+    tol: float | None,
+    measures: Sequence[str] = ("residual", "gap"),
     simulated: bool = False,
     states: Callable[[Axes, Axes], None] | None = None,
 ) -> None:
     """Save the picture. peers holds each one's name and rows, and graph their neighbours.
 
+    `measures` names the figures of a sample to draw, and `tol` is their limit, if they have one.
     `states` draws two more panels, in a row above the rest.
     """
     check_plot(path)
-    measured = sum(each.residual is not None or each.gap is not None for each in history)
+    measured = sum(any(getattr(each, name) is not None for name in measures) for each in history)
     has_curve = measured >= FEWEST_SAMPLES
     inches = [3.5] * bool(states) + [7 if has_curve else 4.2]
     figure = new_figure(11, sum(inches))
@@ -87,7 +100,7 @@ def draw(
         states(figure.add_subplot(pair[0]), figure.add_subplot(pair[1]))
     grid = bands[-1].subgridspec(len(heights), 2, width_ratios=(3, 2), height_ratios=heights)
     if has_curve:
-        _convergence(figure.add_subplot(grid[0, 0]), history, tol, simulated)
+        _convergence(figure.add_subplot(grid[0, 0]), history, measures, tol, simulated)
     _network(figure.add_subplot(grid[0, 1]), peers, graph)
     _solution(figure.add_subplot(grid[1, :] if has_curve else grid[0, 0]), x, names)
     rows = sum(count for _, count in peers)
@@ -120,12 +133,14 @@ def save(figure: Figure, path: str) -> None:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=DOTS_PER_INCH)
 
 
-def _convergence(axes: Axes, history: Sequence[Sample], tol: float, simulated: bool) -> None:
+def _convergence(
+    axes: Axes,
+    history: Sequence[Sample],
+    measures: Sequence[str],
+    tol: float | None,
+    simulated: bool,
+) -> None:
     axes.set_title("Convergence")
-    series = {
-        "residual": np.array([sample.residual for sample in history], dtype=float),
-        "gap": np.array([sample.gap for sample in history], dtype=float),
-    }
     when = np.array([sample.seconds for sample in history])
     axes.set(xlabel="virtual " * simulated + "seconds", ylabel="relative size", yscale="log")
     if np.ptp(when) == 0:
@@ -133,7 +148,9 @@ def _convergence(axes: Axes, history: Sequence[Sample], tol: float, simulated: b
         axes.set_xlabel("measurement")
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     exact = np.zeros(len(when), dtype=bool)
-    for (label, values), colour in zip(series.items(), COLOURS, strict=False):
+    for label in measures:
+        values = np.array([getattr(sample, label) for sample in history], dtype=float)
+        colour = BLUE if label == "residual" else ORANGE
         known = np.isfinite(values)
         if known.any():
             sizes = np.maximum(np.abs(values[known]), FLOOR)
@@ -142,7 +159,8 @@ def _convergence(axes: Axes, history: Sequence[Sample], tol: float, simulated: b
             exact[known] |= sizes == FLOOR
     if exact.any():
         axes.plot(when[exact], np.full(exact.sum(), FLOOR), "v", color=GREY, label="zero")
-    axes.axhline(tol, color=GREY, linestyle="--", linewidth=1, label=f"tolerance {tol:g}")
+    if tol is not None:
+        axes.axhline(tol, color=GREY, linestyle="--", linewidth=1, label=f"tolerance {tol:g}")
     # A sample closes the stretch of time since the one before it.
     finishing = np.array([0, *(sample.stage == "finish" for sample in history), 0])
     for n, (first, end) in enumerate(np.flatnonzero(np.diff(finishing)).reshape(-1, 2)):
