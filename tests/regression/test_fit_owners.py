@@ -78,8 +78,13 @@ def test_a_peer_with_a_table_refuses_a_right_hand_side(tmp_path, capsys):
     assert "each fit names its own --outcome" in capsys.readouterr().err
 
 
-def test_only_masked_sums_travel():
-    job, blocks = job_for(clinics(), cv=3)
+@pytest.mark.parametrize(
+    ("extra", "options"),
+    [({}, {"cv": 3}), ({"months": lambda t: 12 * t.age}, {})],
+    ids=["folds", "collinear"],
+)
+def test_only_masked_sums_travel(extra, options):
+    job, blocks = job_for([table.assign(**extra) for table in clinics()], **options)
     answers = []
 
     def tap(sender, receiver, packet):

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Dense, Indices, Vector
 from rowmesh_peer.numerics.gram import Factor
@@ -13,8 +12,6 @@ from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.regression import Model
 from rowmesh_peer.protocol.regression.validation import gram_of
 
-# A term's share in a dependence among columns counts from here, if the rest are well conditioned.
-_INVOLVED = 1e-11
 # A unit column that is further than this from the span of the others is never called collinear.
 _APART = 1e-6
 
@@ -56,29 +53,12 @@ def unit_errors(factor: Factor, model: Model, centre: Centre) -> Vector:
     return errors
 
 
-def collinear(factor: Factor, model: Model, centre: Centre, kept: Vector) -> NDArray[np.bool_]:
-    """Which terms take part in some dependence, so that the data do not determine them."""
-    norms, means = np.sqrt(centre.squares[:-1]), (centre.mean + centre.rest)[:-1]
-    noise = min(_INVOLVED / factor.least_pivot, 1e-4)
-    found = np.zeros(factor.size, dtype=bool)
-    for place, column in enumerate(factor.rest):
-        if (model.intercept and column == 0) or not kept[column]:
-            continue
-        null = np.zeros(factor.size)
-        null[factor.basis], null[column] = -factor.tableau[:, place], 1.0
-        null[np.abs(null) * norms < noise * norms[column]] = 0.0
-        found |= null != 0
-        if abs(means @ null) > noise * (np.abs(means) @ np.abs(null)):
-            found[0] = True
-    return found
-
-
 def lost_in_rounding(errors: Vector, model: Model, centre: Centre) -> Indices:
     """The columns whose distance from the span of the others, 1 / error, is their own rounding.
 
     The factor cannot tell, since that rounding goes with the mean, which has been taken off.
     """
-    rounding = 4 * EPSILON * np.abs(centre.mean[:-1]) * math.sqrt(model.rows)
+    rounding = EPSILON * np.abs(centre.mean[:-1]) * math.sqrt(model.rows)
     return np.flatnonzero(errors * np.minimum(rounding, _APART * np.sqrt(centre.squares[:-1])) > 1)
 
 

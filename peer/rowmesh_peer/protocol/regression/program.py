@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.numerics.rows import norm
@@ -20,11 +21,9 @@ from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import PartialSum, Status
 from rowmesh_peer.protocol.model.regression import Estimates, Model, Role
 from rowmesh_peer.protocol.regression import inference
+from rowmesh_peer.protocol.regression.dependence import NEEDED, dependences
 from rowmesh_peer.protocol.regression.inference import Centre
 from rowmesh_peer.protocol.regression.validation import Problem, gram_of
-
-# A term took part in a dependence if leaving a column out cuts its error this many times.
-_INFLATED = 1e3
 
 Finish = Callable[[], Program[Ending]]
 
@@ -88,36 +87,64 @@ def _fit_of(residual: float, freedom: float, centre: Centre) -> dict[str, float 
 
 
 def _ordinary(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Program[Ending]:
-    """A column that only its own rounding sets apart from the others is left out, as dependent."""
+    """Least squares, in which columns count as dependent if only rounding sets them apart.
+
+    The finish does not know that rounding, so its rank is checked, and it is run again if need be.
+    """
     kept, worst = np.ones(sums.job.columns), np.zeros(sums.job.columns)
+    collinear, retried = np.zeros(kept.size, dtype=bool), False
     while True:
         ending = yield from finish()
-        if ending.status is not Status.SOLVED or ending.evaluation is None:
-            return ending
+        proved = ending.evaluation if ending.status is Status.SOLVED else None
         if sums.factor is None or sums.factor.size < kept.size:
+            if proved is None:
+                return ending
             yield from WorkingSet(sums, np.inf).grow(np.arange(kept.size))
         factor = sums.factor
         assert factor is not None
         errors = inference.unit_errors(factor, model, centre)
         worst = np.maximum(worst, errors)
-        if not (lost := inference.lost_in_rounding(errors, model, centre)).size:
-            break
-        kept[lost[-1]] = 0.0
+        leave_out = inference.lost_in_rounding(errors, model, centre)[-1:]
+        if not leave_out.size:
+            found = yield from dependences(sums, factor, errors, model, centre, kept)
+            if found.nearly.any():
+                if retried or proved is None:
+                    return _nearly_dependent(model, found.nearly)
+                # The careful form of the finish resolves much shorter distances.
+                sums.precise = retried = True
+                continue
+            collinear |= found.collinear
+            if proved is not None:
+                break
+            leave_out = factor.rest[sums.scales.columns[factor.rest] > 0]
+            if not leave_out.size:
+                return ending
+        kept[leave_out] = 0.0
         yield from _sum(centre.prepare(kept))
-        sums.factor = None
+        sums.factor, retried = None, False
     rank = factor.rank + model.intercept
-    fit = _fit_of(ending.evaluation.residual, model.rows - rank, centre)
-    collinear = inference.collinear(factor, model, centre, kept) | (worst > _INFLATED * errors)
+    fit = _fit_of(proved.residual, model.rows - rank, centre)
+    # A term took part in a dependence if leaving a column out has cut its error.
+    collinear |= worst > NEEDED * errors
     stderr = None if fit["sigma"] is None else np.where(collinear, 0.0, fit["sigma"] * errors)
     estimates = Estimates(
-        coef=centre.with_intercept(model, ending.evaluation.x),
+        coef=centre.with_intercept(model, proved.x),
         stderr=stderr,
         collinear=tuple(np.flatnonzero(collinear).tolist()),
         rank=rank,
         sigma=fit["sigma"],
         r2=fit["r2"],
     )
-    return replace(solved(ending.evaluation), estimates=estimates)
+    return replace(solved(proved), estimates=estimates)
+
+
+def _nearly_dependent(model: Model, involved: NDArray[np.bool_]) -> Ending:
+    names = ", ".join(repr(model.terms[place]) for place in np.flatnonzero(involved))
+    return Ending(
+        Status.NOT_CONVERGED,
+        f"The terms {names} are not collinear, but so nearly that rounding hides "
+        "their coefficients: leave one of them out with --predictors.",
+    )
 
 
 def _fold_grams(model: Model, centre: Centre) -> Program[list[Dense]]:
