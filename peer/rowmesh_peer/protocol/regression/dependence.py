@@ -55,7 +55,7 @@ def dependences(
     # The error of a term is the reciprocal of its column's distance from the span of the others.
     involved = (np.abs(null) > np.outer(errors, noise)) & (kept[factor.rest] > 0)
     exact = distances <= rounding
-    return Dependences(involved[:, exact].any(axis=1), involved[:, ~exact].any(axis=1))
+    return Dependences(collinear=involved @ exact, nearly=involved @ ~exact)
 
 
 def _null_vectors(sums: Sums, factor: Factor) -> Program[tuple[Dense, Vector]]:
