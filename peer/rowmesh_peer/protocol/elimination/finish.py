@@ -15,7 +15,13 @@ from rowmesh_peer.protocol.elimination.programs import program
 from rowmesh_peer.protocol.elimination.system import Seat, System
 from rowmesh_peer.protocol.finish.fitting import ILL_CONDITIONED
 from rowmesh_peer.protocol.finish.least_norm import fitted
-from rowmesh_peer.protocol.finish.orthogonality import measure_gain, null_level, refute, verify
+from rowmesh_peer.protocol.finish.orthogonality import (
+    Independent,
+    measure_gain,
+    null_level,
+    refute,
+    verify,
+)
 from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums, solved
 from rowmesh_peer.protocol.model import queries as q
 
@@ -60,9 +66,9 @@ class _Leader:
                     return proof
                 sums.lenient = True  # so rounding elsewhere in x may now excuse a row
             elif proposal.claim is Claim.BEST_FIT:
-                evaluation = yield from self._with_gain(proposal.values)
-                if (yield from sums.certifies(evaluation)):
-                    return fitted(sums, evaluation, proposal.rank)
+                if ending := (yield from self._best_fit(proposal)):
+                    return ending
+                sums.lenient = True  # least squares has no contradiction to hide
             else:
                 evaluation = yield from self._measure(proposal)
                 polished = proposal.claim is Claim.OPTIMUM
@@ -81,6 +87,7 @@ class _Leader:
     def _measure(self, proposal: Proposal) -> Program[Evaluation]:
         """Probe a proposed optimum, in double-double if the rounding of the probe may matter."""
         sums, x = self._sums, proposal.values
+        x = np.maximum(x, 0.0) if sums.job.nonnegative else x
         base = 0 if proposal.multipliers is None else self._run
         free = sums.job.weights is not None and not sums.job.weights.all()
         evaluation = yield from sums.probe(x, base=base, precise=free)
@@ -117,6 +124,17 @@ class _Leader:
             self._stuck = Stuck(_BORDERLINE, final=True)
         return proof if isinstance(proof, Ending) else None
 
+    def _best_fit(self, proposal: Proposal) -> Program[Ending | None]:
+        sums, x = self._sums, proposal.values
+        evaluation = yield from self._with_gain(x)
+        passed, free = (yield from sums.certifies(evaluation)), sums.scales.columns > 0
+        if not passed and proposal.independent:  # the residual may fade below its own rounding
+            free &= (x != 0) | (not sums.job.nonnegative)
+            evaluation = yield from measure_gain(sums, evaluation, Independent(self._solve, free))
+            passed = yield from sums.certifies(evaluation)
+        known = proposal.independent and not sums.job.nonnegative
+        return fitted(sums, evaluation, int(free.sum()) if known else None) if passed else None
+
     def _with_gain(self, x: Vector) -> Program[Evaluation]:
         """The members' residual is often orthogonal enough as it is."""
         sums = self._sums
@@ -131,6 +149,9 @@ class _Leader:
         level = null_level(self._sums) / 4 * fit.scaled_residual
         if (np.abs(v) <= level * self._sums.scales.columns).all():
             return np.zeros_like(v)
+        return (yield from self._solve(v))
+
+    def _solve(self, v: Vector) -> Program[Vector]:
         correction = yield from self._next(v)
         assert correction is not None
         return correction.values

@@ -23,26 +23,32 @@ def least_squares(system: System, nonnegative: bool, claim: Claim) -> Steps[None
         prices = np.sqrt(system.squares * (size or 1.0) / system.height)
         yield from path.start((yield from ridge(system)), prices)
         while (signs := (yield from path.next_signs())) is not None:
-            x, r = yield from support.best_fit(system, path.x, signs, zero)
-            yield from _propose_fit(system, x, r, x != 0, claim)
+            x, r, _ = yield from support.best_fit(system, path.x, signs, zero, nonnegative)
+            alone = claim is Claim.BEST_FIT and (yield from _full_rank(system, x != 0))
+            yield from _propose_fit(system, x, r, x != 0, claim, alone)
         return
     free = np.ones(zero.size, dtype=bool)
     system.factor(zero + np.inf, soft=True)
     x, r = yield from fit(system, zero, system.b, zero)
-    rank = None
-    if claim is Claim.BEST_FIT and (yield from _full_rank(system)):
-        rank = system.used
-    elif claim is Claim.BEST_FIT:
+    tall = claim is Claim.BEST_FIT and system.height >= system.used
+    alone = tall and (yield from _full_rank(system, free))
+    if claim is Claim.BEST_FIT and not alone:
         system.factor(zero + 1, soft=False)
         x = (yield from meet(system, zero, system.times(x), shortest=True)).x
-    yield from _propose_fit(system, x, r, free, claim, rank)
+    yield from _propose_fit(system, x, r, free, claim, alone)
+
+
+def contradiction_near(system: System, x: Vector) -> Steps[None]:
+    """The search for x ≥ 0, from an x that fails only on rows with tiny terms."""
+    x, r, _ = yield from support.best_fit(system, x, np.sign(x), 0 * x, nonnegative=True)
+    yield from _propose_fit(system, x, r, x != 0, Claim.CONTRADICTION, False)
 
 
 def _propose_fit(
-    system: System, x: Vector, r: Vector, free: Vector, claim: Claim, rank: int | None = None
+    system: System, x: Vector, r: Vector, free: Vector, claim: Claim, alone: bool
 ) -> Steps[None]:
     """To refine the proof, the root may ask for a z with AᵀA z = v on the free columns."""
-    v = yield from system.propose(x, r, claim, rank)
+    v = yield from system.propose(x, r, claim, alone)
     if v.size:
         system.factor(np.where(free, np.inf, 0.0), soft=True)
     while v.size:
@@ -56,24 +62,22 @@ def _propose_fit(
         v = yield from system.propose(z)
 
 
-def independent(system: System) -> Steps[bool]:
-    """Whether a random x can be had back from its image. It leaves a factor of all the columns."""
-    v = (system.random() - 0.5) / np.sqrt(system.squares)
-    system.factor(1 / system.squares, soft=False)
+def independent(system: System, free: Vector | float = 1.0) -> Steps[bool]:
+    """Whether a random x on the free columns can be had back from its image. It factors them."""
+    v = free * (system.random() - 0.5) / np.sqrt(system.squares)
+    system.factor(free / system.squares, soft=False)
     found = yield from meet(system, 0 * v, system.times(v))
     (lost,) = yield from system.total(system.dot(system.squares, (found.x - v) ** 2))
     return lost < _FILTERED**2
 
 
-def _full_rank(system: System) -> Steps[bool]:
+def _full_rank(system: System, free: Vector) -> Steps[bool]:
     """The soft factor, times its own regularisation, keeps a vector's part in the null space."""
-    if system.height < system.used:
-        return False
-    v, none = (system.random() - 0.5) / np.sqrt(system.squares), np.zeros_like(system.b)
+    v, none = free * (system.random() - 0.5) / np.sqrt(system.squares), np.zeros_like(system.b)
     for _ in range(2):
         v, _ = yield from system.solve(REGULARISATION * system.squares * v, none)
     (left,) = yield from system.total(system.dot(system.squares, v**2))
-    return left < _FILTERED**2 or (yield from independent(system))  # it may be ill-conditioned
+    return left < _FILTERED**2 or (yield from independent(system, free))  # if ill-conditioned
 
 
 def ridge(system: System) -> Steps[Vector]:

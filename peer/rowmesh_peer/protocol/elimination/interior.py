@@ -20,6 +20,9 @@ _STEPS = 200
 # The method has stalled after this many steps that do not lower its error by a tenth.
 # With an answer proved already, it gives up sooner.
 _FRUITLESS, _FRUITLESS_IF_PROVED = 12, 3
+# An error above this after so many steps shows that the optimum lies far beyond the start, as it
+# may in an ill-conditioned fit. The method then starts again, this much wider.
+_CRAWLING, _WIDER = 1e-2, 1e4
 # The relative gap at which the nonzeros are first read off, and how much lower each later one is.
 _FIRST_GAP, _FURTHER, _READINGS = 5e-10, 1e-2, 3
 # A step pays this share of the price for the square of each move (a proximal term), which caps θ.
@@ -43,14 +46,14 @@ class _Direction:
 
 
 class Path:
-    """The iterates. `signs` has a row for each part, and a column of zeros holds that x at 0."""
+    """The iterates. `signs` has a row for each part, and so has `cost` if the parts differ in it."""
 
     def __init__(
         self, system: System, b: Vector, signs: Dense, cost: Vector, *, soft: bool = False
     ) -> None:
         self._system, self._b, self._signs, self._cost, self._soft = system, b, signs, cost, soft
-        self.y, self.g = np.zeros(b.size), np.zeros(cost.size)  # with g = Aᵀy
-        self._drag = _DRAG
+        self.y, self.g = np.zeros(b.size), np.zeros(signs.shape[1])  # with g = Aᵀy
+        self._drag = _LEAST_DRAG if soft else _DRAG
         self._least, self._wanted = math.inf, _FIRST_GAP
         self._steps = self._gained = self._readings = 0
 
@@ -64,8 +67,9 @@ class Path:
         (value,) = yield from system.total(system.dot(prices, np.abs(x)))
         self._prices, self._size = prices, value / system.used or 1.0
         self._parts = np.maximum(self._signs * x, 0.0) + self._size / prices
-        self._slack = np.tile(prices, (len(self._signs), 1))
-        self._free = (self._cost == 0) & (len(self._signs) > 1)
+        self._slack = np.maximum(np.tile(prices, (len(self._signs), 1)), self._cost)
+        self._first = self._parts, self._slack
+        self._free = (np.atleast_2d(self._cost) == 0).all(axis=0) & (len(self._signs) > 1)
         self._cost = np.where(self._free, prices, self._cost)
 
     def next_signs(self, *, reporting: bool = False) -> Steps[Vector | None]:
@@ -80,6 +84,12 @@ class Path:
             if self._error < 0.9 * self._least:
                 self._least, self._gained = self._error, self._steps
                 self._best = self._parts, self._slack, self.y, self.g, self._cost
+            crawling = self._steps == _FRUITLESS and self._least > _CRAWLING
+            if crawling and self._soft and self._first:
+                self._parts, self._slack = (_WIDER * each for each in self._first)
+                self.y, self.g, self._least, self._first = 0 * self.y, 0 * self.g, math.inf, None
+                self._steps = 0
+                continue
             patience = _FRUITLESS_IF_PROVED if self._system.proved else _FRUITLESS
             stalled = self._steps - self._gained >= patience or self._steps >= _STEPS
             if stalled and self._error > self._least:
@@ -134,7 +144,10 @@ class Path:
         system, parts, slack, r = self._system, self._parts, self._slack, self._residual
         change = -parts * slack - d.parts * d.slack
         # The right-hand side depends on what this sum will show, so both its pieces are solved for.
-        f, centring = self._right(change), -self._h * (self._signs * self._theta / parts).sum(axis=0)
+        f, centring = (
+            self._right(change),
+            -self._h * (self._signs * self._theta / parts).sum(axis=0),
+        )
         pairs = (d.parts, slack), (parts, d.slack), (d.parts, d.slack)
         totals = yield from system.exchange(
             [system.dot(*pair) for pair in pairs], self._falls(d), [(f, r), (centring, 0 * r)]

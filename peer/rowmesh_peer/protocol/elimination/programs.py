@@ -16,6 +16,8 @@ def program(system: System, job: Job) -> Steps[None]:
     yield from system.plan(soft=job.objective in ("least-squares", "lasso") or bool(job.sigma))
     if job.objective == "least-squares":
         yield from least_squares(system, job.nonnegative, Claim.BEST_FIT)
+        if job.nonnegative:  # a residual of 0 is reached sooner as the equations that it meets
+            yield from Sparsest(system, job).least_l1()
     elif job.objective == "lasso":
         yield from Sparsest(system, job).lasso(job.penalty or 1.0)
     elif job.sigma:

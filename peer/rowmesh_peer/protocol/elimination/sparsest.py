@@ -5,23 +5,25 @@ import math
 import numpy as np
 
 from rowmesh_peer.arrays import Vector
-from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.penalty import Absolute, Moduli
 from rowmesh_peer.protocol.elimination import support
-from rowmesh_peer.protocol.elimination.exchange import Claim, Finding, Steps
-from rowmesh_peer.protocol.elimination.fits import independent, least_squares, ridge
+from rowmesh_peer.protocol.elimination.exchange import Finding, Steps
+from rowmesh_peer.protocol.elimination.fits import independent, ridge
 from rowmesh_peer.protocol.elimination.interior import Path, signs_of
+from rowmesh_peer.protocol.elimination.offers import Offers
 from rowmesh_peer.protocol.elimination.refinement import ROUNDING, fit, match, meet, reconcile
 from rowmesh_peer.protocol.elimination.system import System
 from rowmesh_peer.protocol.model.job import Job
 
-_PASSES, _PROJECTIONS = 3, 6
+_PROJECTIONS = 6
 # A gap within this many tolerances may be no more than the rounding in y.
 _BLURRED = 1e3
 # Multipliers that pass their bounds by more than this belong to the wrong nonzeros.
 _ROUGHLY = 1e-6
 # The penalties that are tried for a noise bound, and the most that one differs from the last.
 _PENALTIES, _LEAP = 16, 30.0
+# Where x ≥ 0 leaves no interior to move through, negative entries are allowed at these prices.
+_NEGATIVE_PRICES = (1e2, 1e5)
 
 
 class Sparsest:
@@ -29,18 +31,18 @@ class Sparsest:
         self._system, self._job = system, job
         weights = np.ones(job.columns) if job.weights is None else job.weights
         self._any_free, self._timed = not weights.all(), job.timeout is not None
-        self._searched = False  # for a contradiction
         self._w = w = weights[system.columns]
         # A column of weight 0 still needs a scale, and its bound is left to the very end.
         self._prices = np.where(w > 0, w, np.median(weights[weights > 0]))
         kind = Moduli if job.paired else Absolute
         self._bounds = kind(np.where(w > 0, w, np.inf), job.nonnegative)
+        self._offers = Offers(system, job, kind(w, job.nonnegative))
 
     def least_l1(self) -> Steps[None]:
         system, job = self._system, self._job
         if system.height >= system.used and (yield from independent(system)):
             yield from self._only_solution()
-            yield from self._contradiction()
+            yield from self._offers.contradiction()
             return
         if job.paired:  # moduli make it a cone program, which only the working set solves
             return
@@ -48,16 +50,28 @@ class Sparsest:
         start = yield from meet(system, np.zeros(self._w.size), system.b)
         b = system.b if start.error <= ROUNDING else (yield from reconcile(system, start, job.tol))
         if b is None:
-            yield from self._contradiction()
-        yield from self._from_inside(start.x, system.b if b is None else b)
-        yield from self._contradiction()
+            b = system.b
+            yield from self._offers.contradiction()
+        path = Path(system, b, signs_of(system, job.nonnegative), self._w)
+        yield from self._from_inside(path, start.x, b)
+        for price in _NEGATIVE_PRICES if job.nonnegative else ():
+            if not system.proved:
+                costs = np.stack([self._w, price * self._prices])
+                yield from self._from_inside(
+                    Path(system, b, signs_of(system, False), costs), start.x, b
+                )
+        yield from self._offers.contradiction()
 
     def lasso(self, beta: float) -> Steps[None]:
-        path = yield from self._soft_path(beta)
-        while (signs := (yield from path.next_signs())) is not None:
-            x, r = yield from support.best_fit(self._system, path.x, signs, beta * self._w)
-            if (yield from self._reach(r)) <= beta * (1 + _ROUGHLY):
-                yield from self._offer(x, self._system.times(x), r)
+        system, path = self._system, (yield from self._soft_path(beta))
+        while (signs := (yield from path.next_signs(reporting=self._timed))) is not None:
+            if not system.proved:
+                yield from system.offer(path.x, path.y, polished=False)
+            x, r, settled = yield from self._best_fit(path, signs, beta)
+            if settled or (yield from self._reach(r)) <= beta * (1 + _ROUGHLY):
+                yield from self._offers.vertex(x, system.times(x), r, any_free=self._any_free)
+                if not system.failed:
+                    return
 
     def denoise(self, sigma: float) -> Steps[None]:
         """Lassos, each at the penalty that would give the last one's nonzeros this residual."""
@@ -75,7 +89,9 @@ class Sparsest:
             path = yield from self._soft_path(beta)
             if (signs := (yield from path.next_signs())) is None:
                 break
-            x, r = yield from support.best_fit(system, path.x, signs, beta * w)
+            if not system.proved:
+                yield from self._offer_scaled(path.x, path.y, sigma)
+            x, r, _ = yield from self._best_fit(path, signs, beta)
             dx, dr = yield from fit(system, 0 * x, 0 * r, beta * w * np.sign(x))
             square, growth = yield from system.total(r @ r, dr @ dr)
             low, high = (beta, high) if square < sigma**2 else (low, beta)
@@ -87,13 +103,29 @@ class Sparsest:
                 and not crossed
                 and (yield from self._reach(r)) <= times * beta * (1 + _ROUGHLY)
             ):
-                yield from self._offer(moved, system.times(moved), r)
+                image = system.times(moved)
+                yield from self._offers.vertex(moved, image, r, any_free=self._any_free)
+                if system.proved:
+                    return
             beta *= min(max(times, 1 / _LEAP), _LEAP)
             if not low <= beta <= high:
                 beta = math.sqrt(max(low, high / _LEAP) * high)
             if high <= low * (1 + _ROUGHLY):
                 break
-        yield from self._contradiction()
+        yield from self._offers.contradiction()
+
+    def _offer_scaled(self, x: Vector, y: Vector, sigma: float) -> Steps[None]:
+        """A lasso's answer, times the number that brings its residual to σ.
+
+        That moves along the tangent of the optimal curve, so the gap is the square of the move.
+        """
+        system, image = self._system, self._system.times(x)
+        r = system.b - image
+        square, slope, curve = yield from system.total(r @ r, r @ image, image @ image)
+        excess = square - sigma**2 * (1 - self._job.tol / 8)
+        if slope > 0 and (room := slope**2 - curve * excess) >= 0:
+            x = x * (1 + excess / (slope + math.sqrt(room)))
+        yield from system.offer(x, y, polished=False)
 
     def _soft_path(self, beta: float) -> Steps[Path]:
         system = self._system
@@ -102,98 +134,69 @@ class Sparsest:
         yield from path.start((yield from ridge(system)), beta * self._prices)
         return path
 
-    def _from_inside(self, start: Vector, b: Vector) -> Steps[None]:
-        system, w, tol = self._system, self._w, self._job.tol
-        path = Path(system, b, signs_of(system, self._job.nonnegative), w)
+    def _best_fit(
+        self, path: Path, signs: Vector, beta: float
+    ) -> Steps[tuple[Vector, Vector, bool]]:
+        return support.best_fit(self._system, path.x, signs, beta * self._w, self._job.nonnegative)
+
+    def _from_inside(self, path: Path, start: Vector, b: Vector) -> Steps[None]:
+        system = self._system
         yield from path.start(start, self._prices)
         while (signs := (yield from path.next_signs(reporting=self._timed))) is not None:
             if not system.proved:
                 x = (yield from meet(system, path.x, b, steps=_PROJECTIONS)).x
-                yield from self._offer_first(self._clipped(x), path.y)
-            if not (found := (yield from support.exactly(system, path.x, signs, b, path))):
-                continue
-            x, y, g = found.x, path.y, path.g
-            if (gap := (yield from self._gap(x, y, g))) > tol / 2 or self._any_free:
-                theta = (x != 0) / system.squares
-                system.factor(theta, soft=False)
-                y, g = yield from match(system, y, g, np.sign(x) * w, theta)
-                gap = yield from self._gap(x, y, g)
-            if (found.exact and gap <= tol) or (self._any_free and gap <= tol):
-                yield from self._offer(x, b, y)
-            if found.exact and gap > _BLURRED * tol:
-                continue
-            # A vertex is not worth its cost until this x has passed.
-            g = yield from self._offer_first(x, y)
-            if system.failed is Finding.GAP and gap <= _BLURRED * tol:
-                y = yield from self._perfect(x, y, g, x != 0, polished=False)
+                yield from self._offers.first(self._clipped(x), path.y)
+            found = yield from support.exactly(system, path.x, self._clipped(signs), b, path)
+            if found is not None:
+                yield from self._prove(found, b, path.y, path.g)
+                if system.proved and (found.exact or found.fading):
+                    return
+
+    def _prove(self, found: support.Polish, b: Vector, y: Vector, g: Vector) -> Steps[None]:
+        """Offer an x with exact zeros, with multipliers that are made to match its signs."""
+        system, offers, x, tol = self._system, self._offers, found.x, self._job.tol
+        if (gap := (yield from self._gap(x, y, g))) > tol / 2 or self._any_free:
+            theta = (x != 0) / system.squares
+            system.factor(theta, soft=False)
+            y, g = yield from match(system, y, g, np.sign(x) * self._w, theta)
+            gap = yield from self._gap(x, y, g)
+        if gap <= tol and (found.exact or self._any_free):
+            yield from offers.vertex(x, b, y, any_free=self._any_free)
             if not system.failed:
-                yield from self._offer(x, b, y)
-            elif system.failed is Finding.ROWS:
-                x = self._clipped((yield from support.with_tails(system, x, b)))
-                few = (yield from system.count(x)) <= system.height
-                yield from system.offer(x, y, polished=few and found.fading)
-            if system.proved and found.fading:
                 return
+        # Otherwise a vertex is not worth its cost until this x has passed.
+        g = yield from offers.first(x, y)
+        if system.failed is Finding.GAP and gap <= _BLURRED * tol:
+            y = yield from offers.perfected(x, y, g, x != 0, polished=False)
+        if not system.failed:
+            yield from offers.vertex(x, b, y, any_free=self._any_free)
+        elif system.failed is Finding.ROWS:
+            x = yield from support.with_tails(system, x, b, self._job.nonnegative)
+            few = (yield from system.count(x)) <= system.height
+            yield from system.offer(x, y, polished=few and found.fading)
 
     def _only_solution(self) -> Steps[None]:
         """With independent columns there is nothing to choose, and y too solves equations."""
-        system, zero = self._system, np.zeros(self._w.size)
+        system, offers, zero = self._system, self._offers, np.zeros(self._w.size)
         met = yield from meet(system, zero, system.b)
-        x, target = self._clipped(met.x), self._bounds.sign(met.x) * self._w
+        x = self._clipped(met.x)
+        target = self._bounds.sign(x) * self._w
         y, _ = yield from match(system, 0 * system.b, zero, target, 1 / system.squares)
         signs = support.significant(system, met, np.sign(x))
         clean = not (yield from system.count(signs != np.sign(met.x)))
-        g = yield from self._offer_first(x, y, polished=clean)
+        g = yield from offers.first(x, y, polished=clean)
         if not clean and (found := (yield from support.exactly(system, x, signs, system.b))):
             yield from system.offer(found.x, y)
             if system.failed is Finding.GAP and (found.exact or not system.proved):
-                yield from self._perfect(found.x, 0 * y, zero, zero + 1)
+                yield from offers.perfected(found.x, 0 * y, zero, zero + 1)
         if not system.proved:
-            y = yield from self._perfect(x, y, g, zero + 1, polished=clean)
-        if system.proved:  # x fades away. Only where b is 0 is its tail cut off.
+            y = yield from offers.perfected(x, y, g, zero + 1, polished=clean)
+        if system.proved:  # x fades away, and its tail is cut off wherever b is 0
             touched, _ = yield from system.transposed(system.b)
-            yield from system.offer(np.where(touched, x, self._clipped(support.trimmed(system, met))), y)
+            yield from system.offer(np.where(touched, x, support.trimmed(system, met)), y)
 
     def _clipped(self, x: Vector) -> Vector:
         return np.maximum(x, 0.0) if self._job.nonnegative else x
-
-    def _offer_first(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:
-        """Rows whose terms fade below rounding pass only once no contradiction can be proved."""
-        system = self._system
-        g = yield from system.offer(x, y, polished=polished)
-        if system.failed is Finding.ROWS and not self._searched:
-            yield from self._contradiction()
-            yield from system.offer(x, y, polished=polished)
-        return g
-
-    def _offer(self, x: Vector, image: Vector, y: Vector) -> Steps[None]:
-        """Propose a vertex that is as good as x, and failing that x itself."""
-        system = self._system
-        for each in ((yield from support.vertex(system, x, image, self._w)), x):
-            g = yield from system.offer(each, y)
-            if self._any_free:
-                held = (self._w == 0) & ((x != 0) | (g > 0) | (not self._job.nonnegative))
-                yield from self._perfect(each, y, g, held)
-
-    def _perfect(
-        self, x: Vector, y: Vector, g: Vector, held: Vector, *, polished: bool = True
-    ) -> Steps[Vector]:
-        """Bring g = Aᵀy to ±w on the `held` columns, beyond a double's digits if need be."""
-        system, target = self._system, self._bounds.sign(x) * self._w
-        kept, theta = y if y.ndim > 1 else compensated.pair(y), held / system.squares
-        system.factor(theta, soft=False)
-        for _ in range(_PASSES):
-            change, _ = yield from match(system, 0 * system.b, g, target, theta, sharply=True)
-            kept = compensated.add(kept, compensated.pair(change))
-            g = yield from system.offer(x, kept, polished=polished)
-            if system.failed is not Finding.GAP:
-                break
-        return kept
-
-    def _contradiction(self) -> Steps[None]:
-        if not (self._system.proved or self._searched):
-            self._searched = True
-            yield from least_squares(self._system, self._job.nonnegative, Claim.CONTRADICTION)
 
     def _reach(self, y: Vector) -> Steps[float]:
         """‖Aᵀy / w‖∞."""

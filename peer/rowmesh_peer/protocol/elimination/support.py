@@ -21,6 +21,8 @@ _CHANGES, _PATIENCE = 12, 3
 LOG = []
 # A residual above this shows that the support is far from right, and not a few columns short.
 _ASTRAY = 1e-6
+# A column joins a fit if its slope passes its cost by this share of both.
+_OVER = 1e-12
 # Vectors of the null space that are found at once, and the solves that each one takes.
 _FIRST_BATCH, _LARGEST_BATCH, _PROJECTIONS = 48, 128, 3
 _BATCH_ENTRIES = 1 << 21
@@ -59,7 +61,8 @@ def exactly(
             return None
         x, leaving = met.x, significant(system, met, signs) != signs
         errors.append(met.error)
-        if LOG and system._seat.budget: LOG.append(f"{met.error:.0e}"+"P"*system.proved)
+        if LOG and system._seat.budget:
+            LOG.append(f"{met.error:.0e}" + "P" * system.proved)
         if system.proved and met.error > ROUNDING and not (path and _is_gaining(errors)):
             break
         if (yield from system.count(leaving)):
@@ -73,7 +76,8 @@ def exactly(
             break
         else:
             signs = signs + entering
-    if LOG and system._seat.budget: LOG.append("|")
+    if LOG and system._seat.budget:
+        LOG.append("|")
     x = np.where(x * signs > 0, x, 0.0)
     if not system.proved:
         x = yield from _evened(system, replace(met, x=x), signs, b)
@@ -84,11 +88,13 @@ def _is_gaining(errors: list[float]) -> bool:
     return len(errors) <= _PATIENCE or errors[-1] < max(errors[-_PATIENCE - 1 :]) / 2
 
 
-def with_tails(system: System, x: Vector, b: Vector) -> Steps[Vector]:
+def with_tails(system: System, x: Vector, b: Vector, nonnegative: bool) -> Steps[Vector]:
     """x with the least change that meets the equations, on whichever columns that takes.
 
     If the residual is tiny and in few rows, the change costs nothing and fades out around them.
     """
+    if nonnegative:
+        return (yield from best_fit(system, x, np.sign(x), 0 * x, nonnegative))[0]
     system.factor(1 / system.squares, soft=False)
     return trimmed(system, (yield from meet(system, x, b)))
 
@@ -125,21 +131,30 @@ def _entering(
 
 
 def best_fit(
-    system: System, x: Vector, signs: Vector, cost: Vector
-) -> Steps[tuple[Vector, Vector]]:
-    """The least ½‖b − A x‖² + Σ cost·|x| with these signs, and its residual."""
-    (size,) = yield from system.total(system.b @ system.b)
+    system: System, x: Vector, signs: Vector, cost: Vector, nonnegative: bool
+) -> Steps[tuple[Vector, Vector, bool]]:
+    """The least ½‖b − A x‖² + Σ cost·|x|, from a guess at its signs (block principal pivoting).
+
+    With it come its residual, and whether no other column would lower it.
+    """
+    (size,), norms = (yield from system.total(system.b @ system.b)), np.sqrt(system.squares)
     for _ in range(_CHANGES):
         system.factor(np.where(signs, np.inf, 0.0), soft=True)
         x, r = yield from fit(system, np.where(signs, x, 0.0), system.b, cost * signs)
-        leaving = (signs != 0) & (x * signs * np.sqrt(system.squares) <= EPSILON * np.sqrt(size))
-        signs = np.where(leaving, 0.0, signs)
-        if not (yield from system.count(leaving)):
-            break
-    return np.where(signs, x, 0.0), r
+        leaving = (signs != 0) & (x * signs * norms <= EPSILON * np.sqrt(size))
+        g, totals = yield from system.transposed(r, [np.count_nonzero(leaving[system.mine]), r @ r])
+        excess = (g if nonnegative else np.abs(g)) - cost
+        wanted = (signs == 0) & (excess > _OVER * (cost + norms * np.sqrt(totals.sums[1])))
+        if totals.sums[0]:
+            signs = np.where(leaving, 0.0, signs)
+        elif (yield from system.count(wanted)):
+            signs = np.where(wanted, np.sign(g), signs)
+        else:
+            return x, r, True
+    return np.where(signs, x, 0.0), r, False
 
 
-def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vector]:
+def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vector | None]:
     """Where the optimum is not unique, an equally good x with fewer nonzeros.
 
     Up to the size of the largest working set, its columns are independent. Beyond that, each peer's
@@ -151,7 +166,7 @@ def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vecto
     while batch:
         moved, batch = yield from _across_peers(system, moved, weights, batch)
     found = yield from exactly(system, moved, np.sign(moved), b)
-    return x if found is None else found.x
+    return None if found is None else found.x
 
 
 def _across_peers(

@@ -282,12 +282,12 @@ class System:
         x: Vector,
         y: Vector | None = None,
         claim: Claim | None = None,
-        rank: int | None = None,
+        independent: bool = False,
     ) -> Steps[Vector]:
         """Hand x to the root, which may answer with a vector over the columns."""
         whole = np.zeros(self.width)
         whole[self.columns[self.mine]] = x[self.mine]
-        reply = yield Proposal(whole, claim, y, rank)
+        reply = yield Proposal(whole, claim, y, independent)
         return reply
 
     def offer(self, x: Vector, y: Vector | None, *, polished: bool = True) -> Steps[Vector]:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Indices, Vector
 from rowmesh_peer.numerics.certificate import Evaluation, relative_residual
@@ -51,6 +52,20 @@ class Direct:
         z = np.zeros_like(v)
         z[self.columns] = self.factor.solve(v[self.columns])
         return z
+
+
+@dataclass(frozen=True, eq=False)
+class Independent:
+    """An Inverse on columns that were found independent, but whose condition was not measured.
+
+    It is taken for the worst that a factor can have, so ν must be orthogonal to many more digits.
+    """
+
+    solve: Inverse
+    columns: NDArray[np.bool_]
+
+    def __call__(self, v: Vector) -> Program[Vector]:
+        return self.solve(v)
 
 
 def null_level(sums: Sums) -> float:
@@ -126,7 +141,7 @@ def _remove_range(
             left, enough = norm(inverse.factor.coordinates(found.g[inverse.columns])), _EXACT
         else:
             left = float(_levels(sums, found).max()) * found.size
-            enough = _EXACT if sums.job.private else EPSILON
+            enough = _EXACT if sums.job.private or isinstance(inverse, Independent) else EPSILON
         left += found.resolution  # which shrinks, once ν's size is known
         if not enough / 10 * found.size < left < before / 4 or found.size < _EXACT * first:
             break
@@ -142,7 +157,7 @@ def _doubtful(sums: Sums, g: Vector, inverse: Inverse, margin: float) -> np.ndar
         doubtful &= ~(g < -margin * sums.scales.columns)
     if isinstance(inverse, Direct) and inverse.factor.condition < _TRUSTED:
         doubtful[inverse.columns[inverse.factor.basis]] = False
-    return doubtful
+    return doubtful & ~inverse.columns if isinstance(inverse, Independent) else doubtful
 
 
 def verify(sums: Sums, found: Evaluation, inverse: Inverse, margin: float) -> Program[float | None]:
@@ -152,7 +167,8 @@ def verify(sums: Sums, found: Evaluation, inverse: Inverse, margin: float) -> Pr
     """
     scales, levels = sums.scales, _levels(sums, found)
     level = max(float(levels.max()), 0.0) + found.resolution / (found.size or 1.0)
-    condition = inverse.factor.condition if isinstance(inverse, Direct) else 1.0
+    condition = _TRUSTED if isinstance(inverse, Independent) else 1.0
+    condition = inverse.factor.condition if isinstance(inverse, Direct) else condition
     clear = level <= _EXACT or condition <= _CLEAR_RANK
     doubtful = _doubtful(sums, found.g, inverse, EPSILON * found.size).any()
     if not (found.size and level <= null_level(sums) and (clear or not doubtful)):
