@@ -29,6 +29,8 @@ def summarise(report: Report, *, simulated: bool = False, tip: str | None = None
     if measured:
         label = "proof" if result.status == "solved" else "estimate"
         lines.append((label, f"{measured} (tolerance {job.tol:g})"))
+    if result.polished is False:
+        lines.append(("polished", "no: x is proved, but tiny entries may stand for exact zeros"))
     if result.rank is not None:
         short = f", short of the {job.unknowns:,} columns: other x fit as well"
         lines.append(("rank", f"{result.rank:,}" + short * (result.rank < job.unknowns)))

@@ -99,6 +99,16 @@ def least_l1(
     return best, choose(gram, middle, g, penalty)
 
 
+def unrounded(
+    gram: Gram, x: Vector, penalty: Absolute, poll: Callable[[], None]
+) -> tuple[Vector, Vector]:
+    """As `least_l1`, but with no entry rounded to zero."""
+    if not gram.factor().rest.size:
+        return x, choose(gram, x, None, penalty)
+    inner, g = interior(gram, x, penalty, poll, soft=False)
+    return inner, gram.factor().solve(g)
+
+
 def without_specks(gram: Gram, x: Vector, penalty: Absolute, allowance: float) -> Vector:
     """A refined x without the entries that only made up for the rounding in the factor."""
     sizes = penalty.sizes(x * gram.norms)

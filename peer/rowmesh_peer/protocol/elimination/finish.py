@@ -13,7 +13,8 @@ from rowmesh_peer.protocol.elimination.budget import Budget
 from rowmesh_peer.protocol.elimination.exchange import Claim, Finding, Proposal
 from rowmesh_peer.protocol.elimination.programs import program
 from rowmesh_peer.protocol.elimination.system import Seat, System
-from rowmesh_peer.protocol.finish.fitting import ILL_CONDITIONED
+from rowmesh_peer.protocol.finish.attempts import second_look
+from rowmesh_peer.protocol.finish.fitting import rounding
 from rowmesh_peer.protocol.finish.least_norm import fitted
 from rowmesh_peer.protocol.finish.orthogonality import (
     Independent,
@@ -28,11 +29,9 @@ from rowmesh_peer.protocol.model import queries as q
 _GO_ON = np.zeros(0)
 # The rounding in a gap's own measurement may be this many times its estimate.
 _BLUR_MARGIN = 30.0
-# An answer that misses the tolerance by less than this factor is measured once more at the end.
-_NEAR = 1e3
 _BORDERLINE = (
-    "the equations disagree by about the tolerance, too much to be met and too little to prove a "
-    "contradiction; use a larger --tol, or --objective least-squares"
+    "even the best fit leaves a residual of {:.1e}, too much for some rows to be met and too "
+    "little to prove a contradiction (--objective least-squares gives that fit)"
 )
 
 
@@ -54,8 +53,7 @@ class _Leader:
         none = Rows(np.zeros((0, job.columns)), np.zeros(0), balanced=False)
         self._steps = program(System(none, Seat(peers, peers, budget)), job)
         self._sums, self._run, self._step = sums, sums.new_tag(), 0
-        self._nearly: dict[bool, Evaluation] = {}  # the best failures, polished and not
-        self._stuck = Stuck(ILL_CONDITIONED)
+        self._cause = ""
 
     def lead(self) -> Program[Ending]:
         sums, reply = self._sums, _GO_ON
@@ -72,17 +70,13 @@ class _Leader:
             else:
                 evaluation = yield from self._measure(proposal)
                 polished = proposal.claim is Claim.OPTIMUM
-                failed = yield from self._judge(evaluation, polished)
+                failed = yield from self._judge(evaluation)
                 if polished and not failed:
                     return solved(evaluation)
                 reply = np.append(evaluation.g, failed)
-        sums.precise = sums.lenient = True
-        for polished, nearly in sorted(self._nearly.items(), reverse=True):
-            if polished or not sums.unpolished:
-                evaluation = yield from sums.probe(nearly.x, base=nearly.tag)
-                if (yield from sums.certifies(evaluation)):
-                    return solved(evaluation, polished=polished)
-        raise self._stuck
+        if ending := (yield from second_look(sums, lenient=sums.lenient)):
+            return ending
+        raise Stuck(self._cause)
 
     def _measure(self, proposal: Proposal) -> Program[Evaluation]:
         """Probe a proposed optimum, in double-double if the rounding of the probe may matter."""
@@ -98,17 +92,15 @@ class _Leader:
                 return (yield from sums.probe(x, base=base, precise=True))
         return evaluation
 
-    def _judge(self, evaluation: Evaluation, polished: bool) -> Program[Finding]:
-        """An x that passes is kept as the answer, and one that nearly does for a second look."""
+    def _judge(self, evaluation: Evaluation) -> Program[Finding]:
+        """An x that passes is kept as the answer."""
         sums, tol = self._sums, self._sums.job.tol
         if (yield from sums.certifies(evaluation)):
             # This x meets every row, so there is no contradiction for the rounding term to hide.
-            sums.unpolished, sums.lenient = evaluation, True
+            sums.keep(evaluation)
+            sums.lenient = True
             return Finding.NONE
-        found, before = sums.assess(evaluation), self._nearly.get(polished)
-        if found.error <= _NEAR * tol and (not before or found.error < sums.assess(before).error):
-            self._nearly[polished] = evaluation
-        if found.error <= tol:
+        if (found := sums.assess(evaluation)).error <= tol:
             return Finding.ROWS
         return Finding.GAP if found.gap >= found.error else Finding.RESIDUAL
 
@@ -120,8 +112,8 @@ class _Leader:
         if met and not fit.unmet:
             return None
         proof = yield from refute(sums, fit, partial(self._inverse, fit))
-        if met and not sums.job.sigma:
-            self._stuck = Stuck(_BORDERLINE, final=True)
+        if met and not sums.job.sigma and fit.scaled_residual > rounding(sums, x):
+            self._cause = _BORDERLINE.format(sums.assess(fit).residual)
         return proof if isinstance(proof, Ending) else None
 
     def _best_fit(self, proposal: Proposal) -> Program[Ending | None]:

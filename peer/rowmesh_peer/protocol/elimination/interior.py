@@ -27,11 +27,9 @@ _CRAWLING, _WIDER = 1e-2, 1e4
 _FIRST_GAP, _FURTHER, _READINGS = 5e-10, 1e-2, 3
 # A step pays this share of the price for the square of each move (a proximal term), which caps θ.
 # The factor is regularised in proportion to the largest θ of a row, so a larger θ would hide the
-# columns that x needs only a little of.
+# columns that x needs only a little of. The drag lets Aᵀy pass its bounds for as long as x moves,
+# so it is eased if nothing else holds the method up.
 _DRAG, _LEAST_DRAG = 1e-4, 1e-10
-# The drag lets Aᵀy pass its bounds for as long as x moves. It is eased if the method is held up,
-# with Aᵀy this many times further out than the gap.
-_HELD = 1e3
 # A job with a time limit shows the root its iterate this often, in case it is the last.
 _REPORT = 5
 # A step is refined once the residual is no longer this far below the gap.
@@ -46,7 +44,7 @@ class _Direction:
 
 
 class Path:
-    """The iterates. `signs` has a row for each part, and so has `cost` if the parts differ in it."""
+    """The iterates. `signs` has a row for each part, as has `cost` if the parts differ in it."""
 
     def __init__(
         self, system: System, b: Vector, signs: Dense, cost: Vector, *, soft: bool = False
@@ -68,9 +66,10 @@ class Path:
         self._prices, self._size = prices, value / system.used or 1.0
         self._parts = np.maximum(self._signs * x, 0.0) + self._size / prices
         self._slack = np.maximum(np.tile(prices, (len(self._signs), 1)), self._cost)
-        self._first = self._parts, self._slack
+        self._wider = [(_WIDER * self._parts, _WIDER * self._slack)] * self._soft
         self._free = (np.atleast_2d(self._cost) == 0).all(axis=0) & (len(self._signs) > 1)
         self._cost = np.where(self._free, prices, self._cost)
+        self._best = self._parts, self._slack, self.y, self.g, self._cost
 
     def next_signs(self, *, reporting: bool = False) -> Steps[Vector | None]:
         """Go on until the gap is small, and give the signs that x is heading for.
@@ -84,11 +83,9 @@ class Path:
             if self._error < 0.9 * self._least:
                 self._least, self._gained = self._error, self._steps
                 self._best = self._parts, self._slack, self.y, self.g, self._cost
-            crawling = self._steps == _FRUITLESS and self._least > _CRAWLING
-            if crawling and self._soft and self._first:
-                self._parts, self._slack = (_WIDER * each for each in self._first)
-                self.y, self.g, self._least, self._first = 0 * self.y, 0 * self.g, math.inf, None
-                self._steps = 0
+            if self._wider and self._steps == _FRUITLESS and self._least > _CRAWLING:
+                self._parts, self._slack = self._wider.pop()
+                self.y, self.g, self._least, self._steps = 0 * self.y, 0 * self.g, math.inf, 0
                 continue
             patience = _FRUITLESS_IF_PROVED if self._system.proved else _FRUITLESS
             stalled = self._steps - self._gained >= patience or self._steps >= _STEPS
@@ -133,9 +130,10 @@ class Path:
         self._products, value, excess, miss, size = totals.sums.tolist()
         self._gap = self._products / (value + self._size)
         self._miss = math.sqrt(miss / (size or 1.0))
-        if self._steps > self._gained + 2 and totals.peaks[0] > _HELD * max(self._gap, self._miss):
-            self._drag = max(self._drag / 10, _LEAST_DRAG)
         self._lagging = not self._soft and self._miss > _LAGGING * self._gap
+        held = max(self._gap, self._miss) < _FIRST_GAP < totals.peaks[0]
+        if held and self._steps > self._gained + 2 and self._drag > 2 * _LEAST_DRAG:
+            self._drag, self._gained = self._drag / 100, self._steps
         self._error = max(self._gap, self._miss, excess / (value + self._size), totals.peaks[0])
         return self._direction(change, f, *system.expand(f, r, totals.shared[0]))
 

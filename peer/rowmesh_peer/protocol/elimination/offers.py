@@ -1,6 +1,4 @@
-"""How a program that charges Σ w_j |x_j| puts its answers to the root: proof first, polish second."""
-
-import numpy as np
+"""How the programs that charge Σ w_j |x_j| put an x to the root: proof first, polish second."""
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics import compensated
@@ -22,7 +20,7 @@ class Offers:
         self._searched = job.objective == "least-squares"  # which no contradiction can end
 
     def first(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:
-        """Offer x. Rows whose terms fade below rounding pass once no contradiction can be proved."""
+        """Offer x. Rows whose terms are below rounding pass once no contradiction is found."""
         system = self._system
         g = yield from system.offer(x, y, polished=polished)
         if system.failed is not Finding.ROWS or self._searched:

@@ -146,6 +146,10 @@ class Sparsest:
             if not system.proved:
                 x = (yield from meet(system, path.x, b, steps=_PROJECTIONS)).x
                 yield from self._offers.first(self._clipped(x), path.y)
+                if system.failed is Finding.ROWS:  # let each entry move in proportion to its size
+                    system.factor(path.x**2, soft=False)
+                    x = (yield from meet(system, path.x, b, steps=_PROJECTIONS)).x
+                    yield from system.offer(x, path.y, polished=False)
             found = yield from support.exactly(system, path.x, self._clipped(signs), b, path)
             if found is not None:
                 yield from self._prove(found, b, path.y, path.g)

@@ -18,7 +18,6 @@ _SPECK = 1e-14
 _UNFELT = EPSILON / 64
 # Changes of the support; and how many in a row may gain nothing, once an answer is proved.
 _CHANGES, _PATIENCE = 12, 3
-LOG = []
 # A residual above this shows that the support is far from right, and not a few columns short.
 _ASTRAY = 1e-6
 # A column joins a fit if its slope passes its cost by this share of both.
@@ -61,8 +60,6 @@ def exactly(
             return None
         x, leaving = met.x, significant(system, met, signs) != signs
         errors.append(met.error)
-        if LOG and system._seat.budget:
-            LOG.append(f"{met.error:.0e}" + "P" * system.proved)
         if system.proved and met.error > ROUNDING and not (path and _is_gaining(errors)):
             break
         if (yield from system.count(leaving)):
@@ -76,8 +73,6 @@ def exactly(
             break
         else:
             signs = signs + entering
-    if LOG and system._seat.budget:
-        LOG.append("|")
     x = np.where(x * signs > 0, x, 0.0)
     if not system.proved:
         x = yield from _evened(system, replace(met, x=x), signs, b)

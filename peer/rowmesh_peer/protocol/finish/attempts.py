@@ -1,18 +1,20 @@
-"""Trying a finish again with more care against rounding, and explaining why it still failed."""
+"""Trying a finish again with more care against rounding."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.pairs import moduli
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums
+from rowmesh_peer.protocol.finish.explanation import explain
+from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums, solved
 
 # Passes of Sinkhorn's scaling, of the rows and then the columns.
 _BALANCING_PASSES = 3
-# A larger tolerance would prove too little to be worth suggesting.
-_LOOSEST = 1e-3
+# An answer that misses the tolerance by less than this factor is measured once more at the end.
+_NEAR = 1e3
 
 
 def persist(
@@ -32,10 +34,12 @@ def persist(
             if stuck.final:
                 raise
         except (FloatingPointError, np.linalg.LinAlgError) as error:
-            reason = f" ({error})"
+            reason = str(error)
         finally:
             sums.precise = sums.lenient = False
-    raise Stuck(explain(sums, reason))
+    if ending := (yield from second_look(sums, lenient=sums.objected or not reason)):
+        return ending
+    raise Stuck((yield from explain(sums, reason)))
 
 
 def _as_it_is(sums: Sums) -> Program[None]:
@@ -73,24 +77,20 @@ def _centred(units: Vector) -> Vector:
     return np.clip(units / math.sqrt(units.max()) / math.sqrt(units.min()), 1e-50, 1e50)
 
 
-def explain(sums: Sums, reason: str) -> str:
-    """What was reached, the condition number, and what to try."""
-    found = [f"rounding stands in the way of a proof to {sums.job.tol:g}{reason}"]
-    advice = ["centre any column that is far from 0, such as a date or its powers"]
-    if sums.job.private:
-        advice.append("have owners scale their rows to a similar size")
-    if sums.best is not None:
-        best = sums.best[1]
-        if best.error <= sums.job.tol:
-            found.append("the best x fails some rows that are small beside the others")
-        else:
-            found.append(f"the best x has a residual of {best.residual:.1e}")
-            found[-1] += f" and a gap of {best.gap:.1e}" if 0 < best.gap != best.residual else ""
-            if best.error < _LOOSEST / 2:
-                advice.append(f"use --tol {10.0 ** math.ceil(math.log10(2 * best.error)):g}")
-    if (factor := sums.factor) is not None:
-        size = f"about {factor.condition:.0e}"
-        if factor.rank < min(factor.size, sums.scales.rows):
-            size = f"beyond 1e+12 (and {size} for the {factor.rank:,} that look independent)"
-        found.append(f"the condition number of the scaled columns is {size}")
-    return f"{'; '.join(found)}. You could {', or '.join(advice)}"
+def second_look(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
+    """The last resort: put the best x so far to the proof, measured in double-double."""
+    if sums.unpolished or sums.job.model or not sums.best:
+        return None
+    best, assessment = sums.best
+    if assessment.estimated or not assessment.error <= _NEAR * sums.job.tol:
+        return None
+    sums.lenient = lenient
+    try:
+        evaluation = yield from sums.probe(best.x, base=best.tag, precise=True)
+        evaluation = replace(evaluation, gain=best.gain)
+        passed = yield from sums.certifies(evaluation)
+    except FloatingPointError:
+        return None
+    finally:
+        sums.lenient = False
+    return solved(evaluation, polished=False) if passed else None

@@ -15,8 +15,6 @@ REFINEMENTS = 8
 # A residual below this that more columns do not halve is noise in b, not a missing column.
 _NOISE = 1e-11
 
-ILL_CONDITIONED = "the system is too ill-conditioned to prove an answer to this tolerance"
-
 
 def rounding(sums: Sums, x: Vector) -> float:
     """The size of the working residual that rounding alone leaves."""
@@ -54,7 +52,7 @@ def fit(
             if residual <= sums.job.tol and (not new.size or tried.size <= EPSILON * left):
                 return evaluation
         if not new.size:
-            raise Stuck(ILL_CONDITIONED)
+            raise Stuck
         if (
             evaluation.scaled_residual < before / 2 and not careful
         ):  # only while it gains, or it might cycle

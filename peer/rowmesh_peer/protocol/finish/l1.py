@@ -10,7 +10,6 @@ from rowmesh_peer.numerics.penalty import Absolute
 from rowmesh_peer.numerics.restricted import l1 as restricted
 from rowmesh_peer.numerics.restricted import multipliers
 from rowmesh_peer.protocol.finish.fitting import (
-    ILL_CONDITIONED,
     REFINEMENTS,
     explaining,
     fit,
@@ -102,10 +101,24 @@ def least_l1(
         costly = work.gram.factor().rest.size > 0
         settled = costly and not careful and value >= before * (1 - multipliers.NEGLIGIBLE)
         evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
-        outcome = yield from polish(sums, work, penalty, evaluation, correct)
+        try:
+            outcome = yield from polish(sums, work, penalty, evaluation, correct)
+        except Stuck:
+            yield from _keep_unpolished(sums, work, local, fitted.x[work.columns])
+            raise
         if isinstance(outcome, Ending):
             return outcome
         yield from work.grow(outcome)
+
+
+def _keep_unpolished(sums: Sums, work: WorkingSet, local: Absolute, x: Vector) -> Program[None]:
+    """Exact zeros have failed the proof. The point that they were rounded from may still pass."""
+    if sums.unpolished:
+        return
+    x, u = restricted.unrounded(work.gram, x, local, sums.poll)
+    evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
+    if (yield from sums.certifies(evaluation)):
+        sums.keep(evaluation)
 
 
 def nonnegative_least_squares(sums: Sums, careful: bool) -> Program[Ending]:
@@ -122,7 +135,7 @@ def nonnegative_least_squares(sums: Sums, careful: bool) -> Program[Ending]:
     evaluation = yield from measure_gain(sums, evaluation, inverse)
     if (yield from sums.certifies(evaluation)):
         return solved(evaluation)
-    raise Stuck(ILL_CONDITIONED)
+    raise Stuck
 
 
 def first_columns(
@@ -170,5 +183,6 @@ def polish(
         u = np.zeros_like(x) if u is None else u
         evaluation = yield from sums.probe(work.spread(x), base=evaluation.tag, u=work.spread(u))
     if (yield from sums.certifies(best)):
-        return solved(best)
-    raise Stuck(ILL_CONDITIONED)
+        inside = gram.factor().rest.size > 0 and best.x[columns].all()  # no zero could be made
+        return solved(best, polished=not inside)
+    raise Stuck

@@ -10,7 +10,7 @@ from rowmesh_peer.numerics.penalty import Absolute
 from rowmesh_peer.numerics.restricted import lasso as restricted
 from rowmesh_peer.numerics.restricted.lasso import Quadric
 from rowmesh_peer.protocol.finish import l1
-from rowmesh_peer.protocol.finish.fitting import ILL_CONDITIONED, rounding
+from rowmesh_peer.protocol.finish.fitting import rounding
 from rowmesh_peer.protocol.finish.sums import Consensus, Ending, Program, Stuck, Sums, solved
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
@@ -53,7 +53,7 @@ def denoise(
         return evaluation
     aim = _aim(sums, evaluation.x)
     if not evaluation.residual < aim:
-        raise Stuck(ILL_CONDITIONED)
+        raise Stuck
     # The first penalty is the one at which a fit with these signs would have that residual.
     pull = (penalty.sign(evaluation.x) * penalty.weights)[work.columns]
     room, growth = aim**2 - evaluation.residual**2, pull @ work.gram.factor().solve(pull)
@@ -88,5 +88,5 @@ def _correct(
 ) -> tuple[Vector, Absolute]:
     x, beta = restricted.newton_step(_on(work, evaluation), penalty.on(work.columns), sigma)
     if not beta:
-        raise Stuck(ILL_CONDITIONED)
+        raise Stuck
     return x, penalty.times(beta)

@@ -14,7 +14,7 @@ from rowmesh_peer.arrays import EPSILON, Vector
 from rowmesh_peer.numerics.certificate import Evaluation
 from rowmesh_peer.numerics.row_space import RowSpace
 from rowmesh_peer.numerics.rows import norm
-from rowmesh_peer.protocol.finish.fitting import ILL_CONDITIONED, REFINEMENTS
+from rowmesh_peer.protocol.finish.fitting import REFINEMENTS
 from rowmesh_peer.protocol.finish.orthogonality import (
     Direct,
     Inverse,
@@ -50,7 +50,7 @@ def least_norm(sums: Sums, careful: bool, *, with_dual: bool) -> Program[Ending]
         evaluation = yield from _multipliers(sums, evaluation, solver.matching)
     if (yield from sums.certifies(evaluation)):
         return solved(evaluation)
-    raise Stuck(ILL_CONDITIONED)
+    raise Stuck
 
 
 def least_squares(sums: Sums, careful: bool) -> Program[Ending]:
@@ -62,7 +62,7 @@ def least_squares(sums: Sums, careful: bool) -> Program[Ending]:
         return fitted(
             sums, evaluation, inverse.factor.rank if isinstance(inverse, Direct) else None
         )
-    raise Stuck(ILL_CONDITIONED)
+    raise Stuck
 
 
 def fitted(sums: Sums, evaluation: Evaluation, rank: int | None) -> Ending:

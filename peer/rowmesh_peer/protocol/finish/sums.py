@@ -61,9 +61,12 @@ Program = Generator[Request, Any, T]
 
 
 class Stuck(Exception):
-    """An attempt at the finish has failed; the text says why. Unless `final`, another may work."""
+    """An attempt at the finish has failed, perhaps for a known reason.
 
-    def __init__(self, reason: str, *, final: bool = False) -> None:
+    Unless it is `final`, another attempt may work.
+    """
+
+    def __init__(self, reason: str = "", *, final: bool = False) -> None:
         super().__init__(reason)
         self.final = final
 
@@ -123,14 +126,24 @@ class Sums:
         self._assess, self._tags, self._observe = assess, tags, observe
         self._sizes = {0: 0.0}
         self.best: tuple[Evaluation, Assessment] | None = None
-        self.unpolished: Evaluation | None = None  # proved, and the answer if polishing fails
+        self.unpolished: tuple[Evaluation, Assessment] | None = None  # proved, and kept in reserve
         self.lenient = False  # whether every row is allowed the rounding in the rest of x
         self.objected = False  # whether some x has failed on single rows alone
         self.precise = False  # whether probes use double-double arithmetic
         self.factor: Factor | None = None  # that of the latest working set
 
     def assess(self, evaluation: Evaluation) -> Assessment:
+        if self.unpolished and evaluation is self.unpolished[0]:
+            return self.unpolished[1]  # the rows may have been rescaled since
         return self._assess(evaluation, self.scales)
+
+    def keep(self, evaluation: Evaluation) -> None:
+        """Hold a certified x as the answer, in case no polished one passes."""
+        self.unpolished = evaluation, self.assess(evaluation)
+
+    @property
+    def reserve(self) -> Ending | None:
+        return solved(self.unpolished[0], polished=False) if self.unpolished else None
 
     def agree_on_masks(self) -> Program[None]:
         collected: PartialSum = yield Reduction(q.Keys(), True, ())
@@ -210,8 +223,7 @@ class Sums:
     ) -> Program[Evaluation]:
         """Measure x, and the multipliers (those named `base`) + (r, if asked) + A u."""
         tag = self._tags() if base or with_residual or u is not None else 0
-        kept = self.unpolished or (self.best[0] if self.best else None)
-        retain = kept.tag if kept else 0
+        retain = kept[0].tag if (kept := self.unpolished or self.best) else 0
         query = q.Probe(x, u, base, with_residual, tag, precise or self.precise, retain)
         units, longest = self._fixed_point_units(query.precise)
         r_bound = self.scales.working_b + self._reach(x)

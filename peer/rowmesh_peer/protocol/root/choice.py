@@ -9,11 +9,12 @@ import math
 import numpy as np
 
 from rowmesh_peer import limits
+from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.penalty import Penalty
 from rowmesh_peer.protocol.elimination.exchange import TooCostly
-from rowmesh_peer.protocol.finish.attempts import explain
+from rowmesh_peer.protocol.finish.explanation import explain
 from rowmesh_peer.protocol.finish.least_norm import FEW_COLUMNS
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums, solved
+from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import ELIMINATION, Status
 from rowmesh_peer.protocol.root.reach import Reach, too_full, working_size
@@ -110,10 +111,16 @@ class Choice:
         except TooCostly as refusal:
             self._open, self._needed, self.advice = True, refusal.seconds, str(refusal)
         except Stuck as stuck:
-            if sums.unpolished:
-                return solved(sums.unpolished, polished=False)
-            if sums.best and np.count_nonzero(sums.best[0].x) > limits.MAX_WORKING_SET:
-                reason = str(stuck) if stuck.final else explain(sums, "")
+            if sums.reserve:
+                return sums.reserve
+            if sums.best and _needed_columns(sums, sums.best[0].x) > limits.MAX_WORKING_SET:
+                reason = yield from explain(sums, str(stuck))
                 return Ending(Status.NOT_CONVERGED, f"Not solved: {reason}.")
         sums.finish = before
         return None
+
+
+def _needed_columns(sums: Sums, x: Vector) -> int:
+    """An interior point has no zeros, so entries below the tolerance are not counted."""
+    sizes = np.abs(x) * sums.scales.columns
+    return int(np.count_nonzero(sizes > sums.job.tol * sizes.max()))

@@ -11,7 +11,7 @@ from rowmesh_peer.numerics.certificate import Assessment, Evaluation
 from rowmesh_peer.numerics.penalty import Absolute
 from rowmesh_peer.protocol.aggregation import fixed_point
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS
-from rowmesh_peer.protocol.finish.sums import Ending, Reduction, Request, Start, Sums, Wait, solved
+from rowmesh_peer.protocol.finish.sums import Ending, Reduction, Request, Start, Sums, Wait
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import Job, Timing
 from rowmesh_peer.protocol.model.messages import Ask, PartialSum, ReductionId, Status, Verdict
@@ -132,8 +132,8 @@ class Root:
     def verdict(self, ending: Ending) -> Verdict:
         """A job that fails or runs out of time while it polishes still has its first answer."""
         sums = self._sums
-        if ending.status is Status.NOT_CONVERGED and sums.unpolished and not self._job.model:
-            ending = solved(sums.unpolished, polished=False)
+        if ending.status is Status.NOT_CONVERGED and not self._job.model:
+            ending = sums.reserve or ending
         verdict = Verdict(
             ending.status,
             ending.message,

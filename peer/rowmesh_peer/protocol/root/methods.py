@@ -69,7 +69,7 @@ def gossip(sums: Sums, objective: Objective) -> Program[Ending]:
                 finish = _finish(sums, objective, (yield from sums.survey()))
                 return (yield from overseen(finish, choice.offer))
             except Stuck as stuck:
-                if ending := (yield from choice.eliminate_instead()):
+                if ending := (yield from choice.eliminate_instead()) or sums.reserve:
                     return ending
                 advice = "; ".join(filter(None, [str(stuck), choice.advice]))
                 # Gossip cannot prove what rounding has barred, and crawls on large sparse systems.

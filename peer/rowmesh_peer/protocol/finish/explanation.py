@@ -1,0 +1,71 @@
+"""Why a job ended unproved: which test its best x failed and by how much."""
+
+import math
+
+from rowmesh_peer.numerics.certificate import Assessment, Evaluation
+from rowmesh_peer.protocol.finish.sums import Program, Sums
+from rowmesh_peer.protocol.model import queries as q
+
+# A larger tolerance would prove too little to be worth suggesting.
+_LOOSEST = 1e-3
+# A smaller condition number costs too few digits to account for a failure.
+_ILL_CONDITIONED = 1e6
+
+
+def explain(sums: Sums, *causes: str) -> Program[str]:
+    """`causes` are what the finish itself has found."""
+    found, advice, passing = [cause for cause in causes if cause], [], None
+    if sums.best is not None:
+        passing = yield from _passing_tolerance(sums, *sums.best)
+        found.insert(0, _failure(sums, *sums.best))
+    factor = sums.factor
+    if factor is not None and factor.condition > _ILL_CONDITIONED:
+        which = "" if factor.rank == factor.size else f"{factor.rank:,} independent "
+        found.append(
+            f"the condition number of the {which}scaled columns is about {factor.condition:.0e}"
+        )
+        advice.append("centre any column that is far from 0, such as a date or its powers")
+        if sums.job.private:
+            advice.append("have owners scale their rows to a similar size")
+    elif factor is not None and factor.rank < min(factor.size, sums.scales.rows):
+        found.append(
+            f"only {factor.rank:,} of the {factor.size:,} columns in use look independent, so "
+            "their condition number is beyond 1e+12"
+        )
+    if passing is not None:
+        advice.append(f"use --tol {passing:g}")
+    text = "; ".join(found) or "no x was reached"
+    return f"{text}. You could {', or '.join(advice)}" if advice else text
+
+
+def _failure(sums: Sums, evaluation: Evaluation, best: Assessment) -> str:
+    tol = sums.job.tol
+    if best.estimated:
+        return "no bound was found on how much better another x could fit"
+    if best.error <= tol:
+        rows = f"{evaluation.unmet:,} of the rows" if evaluation.unmet else "some rows"
+        return (
+            f"the best x has a residual of only {best.residual:.1e}, but misses {rows} by more "
+            f"than {tol:g} of their own terms"
+        )
+    figures = {"residual": best.residual * best.by_rows, "gap": best.gap}
+    if best.gap == best.residual and best.by_rows:  # a fit that could only be proved as equations
+        del figures["gap"]
+    failed = [f"a {name} of {value:.1e}" for name, value in figures.items() if not value <= tol]
+    if sums.job.sigma and not best.by_rows and best.error > best.gap:
+        failed.insert(0, f"a residual that passes --sigma by {best.error:.1e} of it")
+    return f"the best x has {' and '.join(failed)}, where the tolerance is {tol:g}"
+
+
+def _passing_tolerance(
+    sums: Sums, evaluation: Evaluation, best: Assessment
+) -> Program[float | None]:
+    """The least power of ten at which this x passes every test, with room to spare."""
+    if best.estimated or not best.error < _LOOSEST / 2:
+        return None
+    first = math.ceil(math.log10(2 * max(best.error, sums.job.tol)))
+    for tol in (10.0**power for power in range(first, round(math.log10(_LOOSEST)) + 1)):
+        veto = q.Veto(evaluation.x, 1 / sums.scales.divisors, True, tol)
+        if not (best.by_rows and (yield from sums.objects(veto))):
+            return tol
+    return None
