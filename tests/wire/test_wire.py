@@ -27,7 +27,17 @@ JOB = Job("j", ("a", "b", "c"), ((1,), (0, 2), (1,)), 1, N, weights=abs(DENSE), 
 PRIVATE = dataclasses.replace(JOB, method="private", names=tuple("vwxyz"))
 REDUCTION, KEY = m.ReductionId(7, 9), q.SignedKey(2, b"key", b"certificate", b"signature")
 VERDICT = m.Verdict(
-    m.Status.SOLVED, "Solved.", SPARSE, 2.5, 1e-12, 0.0, 4, 0.5, 11, finish="elimination"
+    m.Status.SOLVED,
+    "Solved.",
+    SPARSE,
+    2.5,
+    1e-12,
+    0.0,
+    4,
+    0.5,
+    11,
+    finish="elimination",
+    polished=False,
 )
 SAMPLE = Sample(0.5, 1, 2, 3, "gossip", 1.0, None, 0.25)
 OUTCOME = Outcome(VERDICT, DENSE, DENSE[:2], 2, 3, 4, 0.5, 1.5, (SAMPLE,), 99)

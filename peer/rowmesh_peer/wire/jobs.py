@@ -94,7 +94,7 @@ def open_job(signed: common_pb2.SignedJob, signer: Signer | None) -> Job:
 
 
 def pack_verdict(verdict: Verdict) -> common_pb2.Verdict:
-    return common_pb2.Verdict(
+    packed = common_pb2.Verdict(
         status=verdict.status.value,
         message=verdict.message,
         x=pack_vector(verdict.x),
@@ -108,8 +108,10 @@ def pack_verdict(verdict: Verdict) -> common_pb2.Verdict:
         estimates=regression.pack_estimates(verdict.estimates) if verdict.estimates else None,
         refused=verdict.refused,
         finish=verdict.finish,
-        polished=verdict.polished,
     )
+    if verdict.polished is not None:
+        packed.polished = verdict.polished
+    return packed
 
 
 def unpack_verdict(verdict: common_pb2.Verdict, columns: int) -> Verdict:

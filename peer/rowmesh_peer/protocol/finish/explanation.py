@@ -2,6 +2,7 @@
 
 import math
 
+from rowmesh_peer.arrays import EPSILON
 from rowmesh_peer.numerics.certificate import Assessment, Evaluation
 from rowmesh_peer.protocol.finish.sums import Program, Sums
 from rowmesh_peer.protocol.model import queries as q
@@ -18,6 +19,10 @@ def explain(sums: Sums, *causes: str) -> Program[str]:
     if sums.best is not None:
         passing = yield from _passing_tolerance(sums, *sums.best)
         found.insert(0, _failure(sums, *sums.best))
+        evaluation, best = sums.best
+        extent = sums.scales.extent(evaluation.x)
+        if best.residual > sums.job.tol and evaluation.scaled_residual <= EPSILON * extent:
+            found.insert(1, "rounding x to doubles is enough to leave such a residual")
     factor = sums.factor
     if factor is not None and factor.condition > _ILL_CONDITIONED:
         which = "" if factor.rank == factor.size else f"{factor.rank:,} independent "

@@ -5,7 +5,7 @@ A program is a generator. It yields a request, and is resumed with the result.
 
 import math
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -80,6 +80,7 @@ class Ending:
     estimates: Estimates | None = None
     refused: bool = False
     polished: bool = True  # whether the entries of x that should vanish were made exact zeros
+    finish: str | None = None  # that found x, if not the last one to run
 
 
 def solved(evaluation: Evaluation, *, polished: bool = True) -> Ending:
@@ -139,11 +140,13 @@ class Sums:
 
     def keep(self, evaluation: Evaluation) -> None:
         """Hold a certified x as the answer, in case no polished one passes."""
-        self.unpolished = evaluation, self.assess(evaluation)
+        self.unpolished, self._kept_by = (evaluation, self.assess(evaluation)), self.finish
 
     @property
     def reserve(self) -> Ending | None:
-        return solved(self.unpolished[0], polished=False) if self.unpolished else None
+        if self.unpolished is None:
+            return None
+        return replace(solved(self.unpolished[0], polished=False), finish=self._kept_by)
 
     def agree_on_masks(self) -> Program[None]:
         collected: PartialSum = yield Reduction(q.Keys(), True, ())

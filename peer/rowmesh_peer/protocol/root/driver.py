@@ -141,7 +141,7 @@ class Root:
             rank=ending.rank,
             estimates=ending.estimates,
             refused=ending.refused,
-            finish=sums.finish,
+            finish=ending.finish or sums.finish,
         )
         evaluation = ending.evaluation
         if (found := (evaluation, sums.assess(evaluation)) if evaluation else self._best) is None:
