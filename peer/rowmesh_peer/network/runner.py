@@ -147,7 +147,7 @@ class Runner:
         elif isinstance(node, TerminationBroadcast):
             node.work()
             self._settle()
-        elif self._quick and node.only_stepping:
+        elif node.work_is_brief or (self._quick and node.only_stepping):
             self._timed(node)
             self._settle()
         else:

@@ -31,6 +31,9 @@ from rowmesh_peer.protocol.runtime.outages import Outages
 from rowmesh_peer.protocol.runtime.party import Party
 from rowmesh_peer.protocol.runtime.termination import TerminationBroadcast
 
+# Within these sizes, a local step or a peer's term of any sum takes milliseconds at most.
+_SMALL_COLUMNS, _SMALL_ROWS, _SMALL_PEERS = 64, 64, 16
+
 
 class _Interrupted(Exception):
     """The job was stopped, or its time ran out, in the middle of a long computation."""
@@ -110,9 +113,22 @@ class Node:
         )
 
     @property
+    def work_is_brief(self) -> bool:
+        """Whether the job is so small that the next `work` cannot take long.
+
+        The root's program iterates, so it can take long at any size.
+        """
+        return (
+            self.job.columns <= _SMALL_COLUMNS
+            and self._rows.count <= _SMALL_ROWS
+            and len(self.job.peers) <= _SMALL_PEERS
+            and not self._root_is_due
+        )
+
+    @property
     def only_stepping(self) -> bool:
         """Whether the next `work` is at most a local step, whose cost the last one foretells."""
-        return not (self._urgent or (self.root and self.root.due <= self.clock()))
+        return not (self._urgent or self._root_is_due)
 
     @property
     def step_is_due(self) -> bool:
@@ -123,6 +139,10 @@ class Node:
     @property
     def _urgent(self) -> bool:
         return not self._prepared or self._echo.owed is not None
+
+    @property
+    def _root_is_due(self) -> bool:
+        return self.root is not None and self.root.due <= self.clock()
 
     def take(self) -> list[tuple[int, m.Packet]]:
         sent, self._outbox = self._outbox, []
