@@ -79,7 +79,7 @@ class Mesh:
             how = read_partition(options.partition, system.b.size)
             row_peers = assign(system, len(self.roster), how)
             blocks = divide(system, len(self.roster), row_peers)
-        handout, abouts = await self._meet(options, watcher, with_names=system is None)
+        handout, abouts = await self._meet(options, watcher, own_data=system is None)
         if system is None:
             columns, names = common_columns(abouts)
             paired = any(about.own_rows.is_complex for about in abouts)
@@ -101,7 +101,7 @@ class Mesh:
         self, designs: "Designs | None", options: "FitOptions", watcher: Watcher
     ) -> Report:
         """Without `designs`, each peer uses its own table."""
-        handout, abouts = await self._meet(options, watcher, with_names=designs is None)
+        handout, abouts = await self._meet(options, watcher, own_data=designs is None)
         if designs is None:
             selection = options.selection(offered_columns(abouts))
             accounts = await handout.each(lambda i: self.remotes[i].tabulate(selection))
@@ -113,14 +113,20 @@ class Mesh:
         return (await self._run(job, blocks, handout, watcher)).of_fit(labels)
 
     async def _meet(
-        self, options: Options, watcher: Watcher, *, with_names: bool
+        self, options: Options, watcher: Watcher, *, own_data: bool
     ) -> tuple[Handout, list[control_pb2.DescribeResponse]]:
-        """Wait until every peer is up, and check that they can work together."""
+        """Wait until every peer is up, and check that they can work together.
+
+        What they say of themselves is needed only for a job on their `own_data`. For any other,
+        peers that have passed this check and are still connected are not asked again.
+        """
         if self._dead and (dead := self._dead()):
             raise InputError(f"the process of {', '.join(dead)} has died: start a new cluster")
         patience = min(STARTUP_SECONDS, options.grace, options.timeout or STARTUP_SECONDS)
         handout = Handout(self.remotes, patience, watcher)
-        abouts = await handout.each(lambda i: self.remotes[i].describe(with_names=with_names))
+        if not own_data and all(remote.is_current for remote in self.remotes):
+            return handout, []
+        abouts = await handout.each(lambda i: self.remotes[i].describe(with_names=own_data))
         if advice := upgrade_advice({about.name: version_of(about.protocol) for about in abouts}):
             raise InputError(advice)
         return handout, abouts

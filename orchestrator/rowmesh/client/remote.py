@@ -48,11 +48,17 @@ class Remote:
         self._stub: Any = None
         self._dialling = asyncio.Lock()
         self._heartbeat: list[asyncio.Task[None]] = []
+        self._protocol: int | None = None  # as the peer described it on this channel
 
     @property
     def connected(self) -> bool:
         """Whether the peer's heartbeat still arrives."""
         return bool(self._heartbeat) and not any(task.done() for task in self._heartbeat)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the peer has told this version of the protocol, and stayed connected since."""
+        return self.connected and self._protocol == PROTOCOL
 
     async def describe(self, *, with_names: bool = False) -> pb.DescribeResponse:
         about: pb.DescribeResponse = await self._call(
@@ -60,6 +66,7 @@ class Remote:
         )
         if about.name != self.name:
             raise InputError(f"the peer at {self.address} is {about.name!r}, not {self.name}")
+        self._protocol = version_of(about.protocol)
         return about
 
     async def tabulate(self, selection: Selection) -> Tabulation:
@@ -106,7 +113,22 @@ class Remote:
             async for news in stub.Watch(pb.WatchRequest(job=job), metadata=self._gate.metadata):
                 heard(news)
 
-    async def gather(self, job: str) -> tuple[Job, Outcome]:
+    async def follow(
+        self, job: str, heard: Callable[[pb.WatchResponse], None]
+    ) -> tuple[Job, Outcome]:
+        """Watch the job to its end on this peer, and fetch its outcome."""
+        assembler, data = arrays.Assembler(), None
+        request = pb.WatchRequest(job=job, with_outcome=True)
+        async with self._connected() as stub:
+            async for news in stub.Watch(request, metadata=self._gate.metadata):
+                if news.HasField("piece"):
+                    data = assembler.add(news.piece)
+                else:
+                    heard(news)
+        # An older peer sends no outcome here. If a peer has none to send, Gather says why.
+        return await self._gather(job) if data is None else decode_outcome(data)
+
+    async def _gather(self, job: str) -> tuple[Job, Outcome]:
         assembler, data = arrays.Assembler(), None
         async with self._connected() as stub:
             async for part in stub.Gather(pb.GatherRequest(job=job), metadata=self._gate.metadata):
@@ -117,7 +139,7 @@ class Remote:
 
     async def close(self) -> None:
         channel, self._channel, self._stub = self._channel, None, None
-        heartbeat, self._heartbeat = self._heartbeat, []
+        heartbeat, self._heartbeat, self._protocol = self._heartbeat, [], None
         for task in heartbeat:
             task.cancel()
         if channel is not None:

@@ -156,8 +156,7 @@ class Supervisor:
                 if unstarted and self._rejoin and self._wanted:
                     await self._rejoin(index)
                     unstarted = False
-                await view.remote.watch(self._name, heard)
-                job, outcome = await view.remote.gather(self._name)
+                job, outcome = await view.remote.follow(self._name, heard)
             except KeepsCrashing as error:
                 self._crashing, view.absent_since = str(error), self._clock()
                 return

@@ -187,6 +187,9 @@ class ControlService(control_pb2_grpc.ControlServicer):
                 yield pb.WatchResponse(rounds=peer.rounds_of(record), latest=sample)
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(record.done.wait(), _PROGRESS_SECONDS)
+            if request.with_outcome and record.outcome is not None:
+                for piece in arrays.pieces(encode_outcome(record.job, record.outcome)):
+                    yield pb.WatchResponse(piece=piece)
 
     async def Gather(
         self, request: pb.GatherRequest, context: Context

@@ -110,18 +110,22 @@ class StartResponse(_message.Message):
     def __init__(self, attendance: _Optional[_Union[_common_pb2.Attendance, _Mapping]] = ...) -> None: ...
 
 class WatchRequest(_message.Message):
-    __slots__ = ("job",)
+    __slots__ = ("job", "with_outcome")
     JOB_FIELD_NUMBER: _ClassVar[int]
+    WITH_OUTCOME_FIELD_NUMBER: _ClassVar[int]
     job: str
-    def __init__(self, job: _Optional[str] = ...) -> None: ...
+    with_outcome: bool
+    def __init__(self, job: _Optional[str] = ..., with_outcome: bool = ...) -> None: ...
 
 class WatchResponse(_message.Message):
-    __slots__ = ("rounds", "latest")
+    __slots__ = ("rounds", "latest", "piece")
     ROUNDS_FIELD_NUMBER: _ClassVar[int]
     LATEST_FIELD_NUMBER: _ClassVar[int]
+    PIECE_FIELD_NUMBER: _ClassVar[int]
     rounds: int
     latest: Sample
-    def __init__(self, rounds: _Optional[int] = ..., latest: _Optional[_Union[Sample, _Mapping]] = ...) -> None: ...
+    piece: _common_pb2.Piece
+    def __init__(self, rounds: _Optional[int] = ..., latest: _Optional[_Union[Sample, _Mapping]] = ..., piece: _Optional[_Union[_common_pb2.Piece, _Mapping]] = ...) -> None: ...
 
 class Sample(_message.Message):
     __slots__ = ("seconds", "rounds", "sums", "hops", "stage", "objective_value", "residual", "gap")
