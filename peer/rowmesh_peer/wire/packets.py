@@ -45,7 +45,7 @@ def encode(job: str, packet: m.Packet) -> bytes:
         case m.Answer():
             sent.answer.CopyFrom(_pack_answer(message))
         case m.Decline():
-            sent.decline.CopyFrom(pb.Decline(wave=asdict(message.reduction), newest=message.newest))
+            sent.decline.CopyFrom(pb.Decline(wave=vars(message.reduction), newest=message.newest))
         case m.Outage():
             report = asdict(message)
             sent.outage.CopyFrom(pb.Outage(life=report.pop("incarnation"), **report))
@@ -226,7 +226,7 @@ def _units(array: common_pb2.Array, n: int) -> Vector:
 
 def _pack_ask(ask: m.Ask) -> pb.Ask:
     return pb.Ask(
-        wave=asdict(ask.reduction),
+        wave=vars(ask.reduction),
         flood=ask.flood,
         pause=ask.pause,
         exponents=ask.exponents,
@@ -249,7 +249,7 @@ def _unpack_ask(job: Job, ask: pb.Ask) -> m.Ask:
 def _pack_answer(answer: m.Answer) -> pb.Answer:
     partial = answer.partial
     return pb.Answer(
-        wave=asdict(answer.reduction),
+        wave=vars(answer.reduction),
         members=partial.members.to_bytes((partial.members.bit_length() + 7) // 8, "little"),
         lives=partial.incarnations,
         void=partial.void,
