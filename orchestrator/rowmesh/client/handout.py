@@ -13,7 +13,9 @@ from rowmesh_peer.files import System
 from rowmesh_peer.network.gates import Gate
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.state.attendance import FATAL_RESTART, Register, crash_message
+from rowmesh_peer.wire import rows
 from rowmesh_peer.wire.jobs import sign_job
+from rowmesh_protos.v1.control_pb2 import UploadRequest
 
 T = TypeVar("T")
 
@@ -48,17 +50,21 @@ class Handout:
     async def prepare(
         self, job: Job, blocks: Sequence[System] | None, gate: Gate
     ) -> Callable[[int], Awaitable[None]]:
-        """Reserve all peers, then hand out the rows. Returns what starts the job on one peer."""
+        """Reserve all peers, and hand out the rows. Returns what starts the job on one peer."""
         signed, remotes = sign_job(job, gate.signer), self._remotes
         first_asked, register = asyncio.Event(), Register(job)
         restarts = [0] * len(remotes)
+        # A few rows travel with the job. Any more wait until every peer is reserved.
+        enclosed: list[list[UploadRequest]] = [[] for _ in remotes]
+        if blocks and all(rows.are_few(block.a, block.b) for block in blocks):
+            enclosed = [list(rows.upload(job.id, block.a, block.b)) for block in blocks]
 
         async def reserve(index: int) -> None:
             """The first peer goes first, so that of two orchestrators one gets all the peers."""
             if index:
                 await first_asked.wait()
             try:
-                await remotes[index].configure(signed)
+                await remotes[index].configure(signed, enclosed[index])
             except Unreachable:
                 first_asked.set()
                 raise
@@ -101,7 +107,8 @@ class Handout:
         renewals = [asyncio.create_task(renew(remote)) for remote in remotes]
         try:
             await self.each(reserve)
-            await self.each(load)
+            if not any(enclosed):
+                await self.each(load)
         except BaseException:
             await end_tasks(renewals)
             releases = [asyncio.create_task(_release(remote, job)) for remote in remotes]

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
 
 import grpc
@@ -74,8 +74,12 @@ class Remote:
         answer = await self._call("Tabulate", request, long_answer=True)
         return regression.unpack_tabulation(answer, selection.names)
 
-    async def configure(self, job: common_pb2.SignedJob) -> None:
-        answer = await self._call("Configure", pb.ConfigureRequest(job=job, protocol=PROTOCOL))
+    async def configure(
+        self, job: common_pb2.SignedJob, enclosed: Iterable[pb.UploadRequest] = ()
+    ) -> None:
+        """Rows that are `enclosed` need no upload."""
+        request = pb.ConfigureRequest(job=job, protocol=PROTOCOL, rows=enclosed)
+        answer = await self._call("Configure", request)
         if advice := upgrade_advice({self.name: version_of(answer.protocol)}):
             await self.cancel(
                 arrays.parse(common_pb2.Job, job.job).id

@@ -67,6 +67,11 @@ class Record:
             return self.outcome.verdict.status.value
         return "running" if self.started else "configured"
 
+    def load(self, rows: tuple[Matrix, Vector]) -> None:
+        """Rows that are sent again after the start are dropped."""
+        if not self.started:
+            self.rows = rows
+
 
 class Peer:
     def __init__(self, policy: Policy, signer: Signer | None, owner: Owner) -> None:

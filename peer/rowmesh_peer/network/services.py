@@ -11,7 +11,7 @@ import grpc
 
 from rowmesh_peer.errors import InputError, TrustError, WireError
 from rowmesh_peer.network.gates import Context, Gate
-from rowmesh_peer.network.peer import Peer, UnknownJob
+from rowmesh_peer.network.peer import Peer, Record, UnknownJob
 from rowmesh_peer.network.transport import GO_AHEAD_KEY, HEARTBEAT_SECONDS, one_line
 from rowmesh_peer.protocol.model.regression import Selection
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
@@ -55,6 +55,21 @@ async def _refusals(
         reason = "it has too little memory for that"
         peer.refusals.add(_identify(request, context), reason, link=link)
         await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, reason)
+
+
+def _rows_header(peer: Peer, first: pb.UploadRequest | None) -> pb.RowsHeader:
+    if peer.policy.has_data:
+        raise InputError("it has its own rows and takes none from outside")
+    if first is None or not first.HasField("header"):
+        raise WireError("rows must begin with a header")
+    refuse_unknown(first, "the header of the rows")
+    return first.header
+
+
+def _download(record: Record, header: pb.RowsHeader) -> Download:
+    if header.is_complex and not record.job.paired:
+        raise WireError("complex rows came for a real job")
+    return Download(header, record.job.unknowns, 0 if record.job.model else 1)
 
 
 class MeshService(mesh_pb2_grpc.MeshServicer):
@@ -138,23 +153,21 @@ class ControlService(control_pb2_grpc.ControlServicer):
             # An orchestrator of version 1 has seen every peer up by now, or else by its upload.
             if record.job.own_rows:
                 await peer.compare_versions(record)
+            if request.rows:
+                download = _download(record, _rows_header(peer, request.rows[0]))
+                for chunk in request.rows[1:]:
+                    download.add(chunk.data)
+                record.load(download.finish())
             return pb.ConfigureResponse(protocol=PROTOCOL)
 
     async def Upload(
         self, requests: AsyncIterator[pb.UploadRequest], context: Context
     ) -> pb.UploadResponse:
         async with self._orchestrator(context) as peer:
-            first = await anext(aiter(requests), None)
-            if peer.policy.has_data:
-                raise InputError("it has its own rows and takes none from outside")
-            if first is None or not first.HasField("header"):
-                raise WireError("rows must begin with a header")
-            refuse_unknown(first, "the header of the rows")
-            record = peer.record(first.header.job)
+            header = _rows_header(peer, await anext(aiter(requests), None))
+            record = peer.record(header.job)
             await peer.compare_versions(record)
-            if first.header.is_complex and not record.job.paired:
-                raise WireError("complex rows came for a real job")
-            download = Download(first.header, record.job.unknowns, 0 if record.job.model else 1)
+            download = _download(record, header)
             await context.send_initial_metadata(((GO_AHEAD_KEY, "1"),))
             record.uploads += 1  # on a slow link one chunk can outlast a reservation
             try:
@@ -163,9 +176,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
                     download.add(request.data)
             finally:
                 record.uploads -= 1
-            rows = download.finish()
-            if not record.started:
-                record.rows = rows
+            record.load(download.finish())
             return pb.UploadResponse()
 
     async def Start(self, request: pb.StartRequest, context: Context) -> pb.StartResponse:

@@ -11,6 +11,14 @@ from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import WireError
 from rowmesh_protos.v1 import control_pb2
 
+# Up to this many entries, rows cost less to send than a call of their own does.
+_FEW_ENTRIES = 2_000
+
+
+def are_few(a: Matrix, b: Vector) -> bool:
+    """Whether these rows should travel with their job."""
+    return b.size + (a.size if isinstance(a, np.ndarray) else int(a.nnz)) <= _FEW_ENTRIES
+
 
 def _kind(header: control_pb2.RowsHeader) -> str:
     return "<c16" if header.is_complex else "<f8"

@@ -26,7 +26,7 @@ from rowmesh_protos.v1 import common_pb2 as rowmesh__protos_dot_v1_dot_common__p
 from rowmesh_protos.v1 import regression_pb2 as rowmesh__protos_dot_v1_dot_regression__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1frowmesh_protos/v1/control.proto\x12\nrowmesh.v1\x1a\x1erowmesh_protos/v1/common.proto\x1a\"rowmesh_protos/v1/regression.proto\"%\n\x0f\x44\x65scribeRequest\x12\x12\n\nwith_names\x18\x01 \x01(\x08\"\x98\x02\n\x10\x44\x65scribeResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07private\x18\x02 \x01(\x08\x12%\n\x08own_rows\x18\x03 \x01(\x0b\x32\x13.rowmesh.v1.OwnRows\x12\x10\n\x08links_up\x18\x04 \x03(\t\x12\"\n\x04jobs\x18\x05 \x03(\x0b\x32\x14.rowmesh.v1.JobState\x12\x10\n\x08protocol\x18\x06 \x01(\r\x12 \n\x13\x63\x65rtificate_expires\x18\x07 \x01(\x03H\x00\x88\x01\x01\x12\x13\n\x0bstate_error\x18\x08 \x01(\t\x12\'\n\town_table\x18\x0c \x01(\x0b\x32\x14.rowmesh.v1.OwnTableB\x16\n\x14_certificate_expires\"K\n\x07OwnRows\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\x04\x12\r\n\x05names\x18\x03 \x03(\t\x12\x12\n\nis_complex\x18\x04 \x01(\x08\"5\n\x08JobState\x12\n\n\x02id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0e\n\x06rounds\x18\x03 \x01(\x04\"H\n\x10\x43onfigureRequest\x12\"\n\x03job\x18\x01 \x01(\x0b\x32\x15.rowmesh.v1.SignedJob\x12\x10\n\x08protocol\x18\x02 \x01(\r\"%\n\x11\x43onfigureResponse\x12\x10\n\x08protocol\x18\x01 \x01(\r\"Q\n\rUploadRequest\x12(\n\x06header\x18\x01 \x01(\x0b\x32\x16.rowmesh.v1.RowsHeaderH\x00\x12\x0e\n\x04\x64\x61ta\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04kind\"_\n\nRowsHeader\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0c\n\x04rows\x18\x02 \x01(\x04\x12\x15\n\x08nonzeros\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x12\n\nis_complex\x18\x04 \x01(\x08\x42\x0b\n\t_nonzeros\"\x10\n\x0eUploadResponse\"G\n\x0cStartRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12*\n\nattendance\x18\x02 \x03(\x0b\x32\x16.rowmesh.v1.Attendance\";\n\rStartResponse\x12*\n\nattendance\x18\x01 \x01(\x0b\x32\x16.rowmesh.v1.Attendance\"1\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x14\n\x0cwith_outcome\x18\x02 \x01(\x08\"e\n\rWatchResponse\x12\x0e\n\x06rounds\x18\x01 \x01(\x04\x12\"\n\x06latest\x18\x02 \x01(\x0b\x32\x12.rowmesh.v1.Sample\x12 \n\x05piece\x18\x03 \x01(\x0b\x32\x11.rowmesh.v1.Piece\"\xc4\x01\n\x06Sample\x12\x0f\n\x07seconds\x18\x01 \x01(\x01\x12\x0e\n\x06rounds\x18\x02 \x01(\x04\x12\x0c\n\x04sums\x18\x03 \x01(\x04\x12\x0c\n\x04hops\x18\x04 \x01(\x04\x12\r\n\x05stage\x18\x05 \x01(\t\x12\x1c\n\x0fobjective_value\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x15\n\x08residual\x18\x07 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x03gap\x18\x08 \x01(\x01H\x02\x88\x01\x01\x42\x12\n\x10_objective_valueB\x0b\n\t_residualB\x06\n\x04_gap\"\x1c\n\rGatherRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"2\n\x0eGatherResponse\x12 \n\x05piece\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Piece\"\xaa\x02\n\x07Outcome\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.rowmesh.v1.Job\x12$\n\x07verdict\x18\x02 \x01(\x0b\x32\x13.rowmesh.v1.Verdict\x12#\n\x08\x65stimate\x18\x03 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x1f\n\x04\x64ual\x18\x04 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x0c\n\x04rows\x18\x05 \x01(\x04\x12\x0e\n\x06rounds\x18\x06 \x01(\x04\x12\x0c\n\x04hops\x18\x07 \x01(\x04\x12\r\n\x05\x62ytes\x18\x08 \x01(\x04\x12\x0f\n\x07seconds\x18\t \x01(\x01\x12\x16\n\tflow_time\x18\n \x01(\x01H\x00\x88\x01\x01\x12#\n\x07history\x18\x0b \x03(\x0b\x32\x12.rowmesh.v1.SampleB\x0c\n\n_flow_time\".\n\rCancelRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x10\n\x08\x66or_good\x18\x02 \x01(\x08\"\x10\n\x0e\x43\x61ncelResponse\"\x06\n\x04\x42\x65\x61t2\xdb\x04\n\x07\x43ontrol\x12\x45\n\x08\x44\x65scribe\x12\x1b.rowmesh.v1.DescribeRequest\x1a\x1c.rowmesh.v1.DescribeResponse\x12\x45\n\x08Tabulate\x12\x1b.rowmesh.v1.TabulateRequest\x1a\x1c.rowmesh.v1.TabulateResponse\x12H\n\tConfigure\x12\x1c.rowmesh.v1.ConfigureRequest\x1a\x1d.rowmesh.v1.ConfigureResponse\x12\x41\n\x06Upload\x12\x19.rowmesh.v1.UploadRequest\x1a\x1a.rowmesh.v1.UploadResponse(\x01\x12<\n\x05Start\x12\x18.rowmesh.v1.StartRequest\x1a\x19.rowmesh.v1.StartResponse\x12>\n\x05Watch\x12\x18.rowmesh.v1.WatchRequest\x1a\x19.rowmesh.v1.WatchResponse0\x01\x12\x41\n\x06Gather\x12\x19.rowmesh.v1.GatherRequest\x1a\x1a.rowmesh.v1.GatherResponse0\x01\x12?\n\x06\x43\x61ncel\x12\x19.rowmesh.v1.CancelRequest\x1a\x1a.rowmesh.v1.CancelResponse\x12\x33\n\tHeartbeat\x12\x10.rowmesh.v1.Beat\x1a\x10.rowmesh.v1.Beat(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1frowmesh_protos/v1/control.proto\x12\nrowmesh.v1\x1a\x1erowmesh_protos/v1/common.proto\x1a\"rowmesh_protos/v1/regression.proto\"%\n\x0f\x44\x65scribeRequest\x12\x12\n\nwith_names\x18\x01 \x01(\x08\"\x98\x02\n\x10\x44\x65scribeResponse\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07private\x18\x02 \x01(\x08\x12%\n\x08own_rows\x18\x03 \x01(\x0b\x32\x13.rowmesh.v1.OwnRows\x12\x10\n\x08links_up\x18\x04 \x03(\t\x12\"\n\x04jobs\x18\x05 \x03(\x0b\x32\x14.rowmesh.v1.JobState\x12\x10\n\x08protocol\x18\x06 \x01(\r\x12 \n\x13\x63\x65rtificate_expires\x18\x07 \x01(\x03H\x00\x88\x01\x01\x12\x13\n\x0bstate_error\x18\x08 \x01(\t\x12\'\n\town_table\x18\x0c \x01(\x0b\x32\x14.rowmesh.v1.OwnTableB\x16\n\x14_certificate_expires\"K\n\x07OwnRows\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x0f\n\x07\x63olumns\x18\x02 \x01(\x04\x12\r\n\x05names\x18\x03 \x03(\t\x12\x12\n\nis_complex\x18\x04 \x01(\x08\"5\n\x08JobState\x12\n\n\x02id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0e\n\x06rounds\x18\x03 \x01(\x04\"q\n\x10\x43onfigureRequest\x12\"\n\x03job\x18\x01 \x01(\x0b\x32\x15.rowmesh.v1.SignedJob\x12\x10\n\x08protocol\x18\x02 \x01(\r\x12\'\n\x04rows\x18\x03 \x03(\x0b\x32\x19.rowmesh.v1.UploadRequest\"%\n\x11\x43onfigureResponse\x12\x10\n\x08protocol\x18\x01 \x01(\r\"Q\n\rUploadRequest\x12(\n\x06header\x18\x01 \x01(\x0b\x32\x16.rowmesh.v1.RowsHeaderH\x00\x12\x0e\n\x04\x64\x61ta\x18\x02 \x01(\x0cH\x00\x42\x06\n\x04kind\"_\n\nRowsHeader\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x0c\n\x04rows\x18\x02 \x01(\x04\x12\x15\n\x08nonzeros\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x12\n\nis_complex\x18\x04 \x01(\x08\x42\x0b\n\t_nonzeros\"\x10\n\x0eUploadResponse\"G\n\x0cStartRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12*\n\nattendance\x18\x02 \x03(\x0b\x32\x16.rowmesh.v1.Attendance\";\n\rStartResponse\x12*\n\nattendance\x18\x01 \x01(\x0b\x32\x16.rowmesh.v1.Attendance\"1\n\x0cWatchRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x14\n\x0cwith_outcome\x18\x02 \x01(\x08\"e\n\rWatchResponse\x12\x0e\n\x06rounds\x18\x01 \x01(\x04\x12\"\n\x06latest\x18\x02 \x01(\x0b\x32\x12.rowmesh.v1.Sample\x12 \n\x05piece\x18\x03 \x01(\x0b\x32\x11.rowmesh.v1.Piece\"\xc4\x01\n\x06Sample\x12\x0f\n\x07seconds\x18\x01 \x01(\x01\x12\x0e\n\x06rounds\x18\x02 \x01(\x04\x12\x0c\n\x04sums\x18\x03 \x01(\x04\x12\x0c\n\x04hops\x18\x04 \x01(\x04\x12\r\n\x05stage\x18\x05 \x01(\t\x12\x1c\n\x0fobjective_value\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x15\n\x08residual\x18\x07 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x03gap\x18\x08 \x01(\x01H\x02\x88\x01\x01\x42\x12\n\x10_objective_valueB\x0b\n\t_residualB\x06\n\x04_gap\"\x1c\n\rGatherRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\"2\n\x0eGatherResponse\x12 \n\x05piece\x18\x01 \x01(\x0b\x32\x11.rowmesh.v1.Piece\"\xaa\x02\n\x07Outcome\x12\x1c\n\x03job\x18\x01 \x01(\x0b\x32\x0f.rowmesh.v1.Job\x12$\n\x07verdict\x18\x02 \x01(\x0b\x32\x13.rowmesh.v1.Verdict\x12#\n\x08\x65stimate\x18\x03 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x1f\n\x04\x64ual\x18\x04 \x01(\x0b\x32\x11.rowmesh.v1.Array\x12\x0c\n\x04rows\x18\x05 \x01(\x04\x12\x0e\n\x06rounds\x18\x06 \x01(\x04\x12\x0c\n\x04hops\x18\x07 \x01(\x04\x12\r\n\x05\x62ytes\x18\x08 \x01(\x04\x12\x0f\n\x07seconds\x18\t \x01(\x01\x12\x16\n\tflow_time\x18\n \x01(\x01H\x00\x88\x01\x01\x12#\n\x07history\x18\x0b \x03(\x0b\x32\x12.rowmesh.v1.SampleB\x0c\n\n_flow_time\".\n\rCancelRequest\x12\x0b\n\x03job\x18\x01 \x01(\t\x12\x10\n\x08\x66or_good\x18\x02 \x01(\x08\"\x10\n\x0e\x43\x61ncelResponse\"\x06\n\x04\x42\x65\x61t2\xdb\x04\n\x07\x43ontrol\x12\x45\n\x08\x44\x65scribe\x12\x1b.rowmesh.v1.DescribeRequest\x1a\x1c.rowmesh.v1.DescribeResponse\x12\x45\n\x08Tabulate\x12\x1b.rowmesh.v1.TabulateRequest\x1a\x1c.rowmesh.v1.TabulateResponse\x12H\n\tConfigure\x12\x1c.rowmesh.v1.ConfigureRequest\x1a\x1d.rowmesh.v1.ConfigureResponse\x12\x41\n\x06Upload\x12\x19.rowmesh.v1.UploadRequest\x1a\x1a.rowmesh.v1.UploadResponse(\x01\x12<\n\x05Start\x12\x18.rowmesh.v1.StartRequest\x1a\x19.rowmesh.v1.StartResponse\x12>\n\x05Watch\x12\x18.rowmesh.v1.WatchRequest\x1a\x19.rowmesh.v1.WatchResponse0\x01\x12\x41\n\x06Gather\x12\x19.rowmesh.v1.GatherRequest\x1a\x1a.rowmesh.v1.GatherResponse0\x01\x12?\n\x06\x43\x61ncel\x12\x19.rowmesh.v1.CancelRequest\x1a\x1a.rowmesh.v1.CancelResponse\x12\x33\n\tHeartbeat\x12\x10.rowmesh.v1.Beat\x1a\x10.rowmesh.v1.Beat(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,37 +42,37 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_JOBSTATE']._serialized_start=514
   _globals['_JOBSTATE']._serialized_end=567
   _globals['_CONFIGUREREQUEST']._serialized_start=569
-  _globals['_CONFIGUREREQUEST']._serialized_end=641
-  _globals['_CONFIGURERESPONSE']._serialized_start=643
-  _globals['_CONFIGURERESPONSE']._serialized_end=680
-  _globals['_UPLOADREQUEST']._serialized_start=682
-  _globals['_UPLOADREQUEST']._serialized_end=763
-  _globals['_ROWSHEADER']._serialized_start=765
-  _globals['_ROWSHEADER']._serialized_end=860
-  _globals['_UPLOADRESPONSE']._serialized_start=862
-  _globals['_UPLOADRESPONSE']._serialized_end=878
-  _globals['_STARTREQUEST']._serialized_start=880
-  _globals['_STARTREQUEST']._serialized_end=951
-  _globals['_STARTRESPONSE']._serialized_start=953
-  _globals['_STARTRESPONSE']._serialized_end=1012
-  _globals['_WATCHREQUEST']._serialized_start=1014
-  _globals['_WATCHREQUEST']._serialized_end=1063
-  _globals['_WATCHRESPONSE']._serialized_start=1065
-  _globals['_WATCHRESPONSE']._serialized_end=1166
-  _globals['_SAMPLE']._serialized_start=1169
-  _globals['_SAMPLE']._serialized_end=1365
-  _globals['_GATHERREQUEST']._serialized_start=1367
-  _globals['_GATHERREQUEST']._serialized_end=1395
-  _globals['_GATHERRESPONSE']._serialized_start=1397
-  _globals['_GATHERRESPONSE']._serialized_end=1447
-  _globals['_OUTCOME']._serialized_start=1450
-  _globals['_OUTCOME']._serialized_end=1748
-  _globals['_CANCELREQUEST']._serialized_start=1750
-  _globals['_CANCELREQUEST']._serialized_end=1796
-  _globals['_CANCELRESPONSE']._serialized_start=1798
-  _globals['_CANCELRESPONSE']._serialized_end=1814
-  _globals['_BEAT']._serialized_start=1816
-  _globals['_BEAT']._serialized_end=1822
-  _globals['_CONTROL']._serialized_start=1825
-  _globals['_CONTROL']._serialized_end=2428
+  _globals['_CONFIGUREREQUEST']._serialized_end=682
+  _globals['_CONFIGURERESPONSE']._serialized_start=684
+  _globals['_CONFIGURERESPONSE']._serialized_end=721
+  _globals['_UPLOADREQUEST']._serialized_start=723
+  _globals['_UPLOADREQUEST']._serialized_end=804
+  _globals['_ROWSHEADER']._serialized_start=806
+  _globals['_ROWSHEADER']._serialized_end=901
+  _globals['_UPLOADRESPONSE']._serialized_start=903
+  _globals['_UPLOADRESPONSE']._serialized_end=919
+  _globals['_STARTREQUEST']._serialized_start=921
+  _globals['_STARTREQUEST']._serialized_end=992
+  _globals['_STARTRESPONSE']._serialized_start=994
+  _globals['_STARTRESPONSE']._serialized_end=1053
+  _globals['_WATCHREQUEST']._serialized_start=1055
+  _globals['_WATCHREQUEST']._serialized_end=1104
+  _globals['_WATCHRESPONSE']._serialized_start=1106
+  _globals['_WATCHRESPONSE']._serialized_end=1207
+  _globals['_SAMPLE']._serialized_start=1210
+  _globals['_SAMPLE']._serialized_end=1406
+  _globals['_GATHERREQUEST']._serialized_start=1408
+  _globals['_GATHERREQUEST']._serialized_end=1436
+  _globals['_GATHERRESPONSE']._serialized_start=1438
+  _globals['_GATHERRESPONSE']._serialized_end=1488
+  _globals['_OUTCOME']._serialized_start=1491
+  _globals['_OUTCOME']._serialized_end=1789
+  _globals['_CANCELREQUEST']._serialized_start=1791
+  _globals['_CANCELREQUEST']._serialized_end=1837
+  _globals['_CANCELRESPONSE']._serialized_start=1839
+  _globals['_CANCELRESPONSE']._serialized_end=1855
+  _globals['_BEAT']._serialized_start=1857
+  _globals['_BEAT']._serialized_end=1863
+  _globals['_CONTROL']._serialized_start=1866
+  _globals['_CONTROL']._serialized_end=2469
 # @@protoc_insertion_point(module_scope)

@@ -58,12 +58,14 @@ class JobState(_message.Message):
     def __init__(self, id: _Optional[str] = ..., state: _Optional[str] = ..., rounds: _Optional[int] = ...) -> None: ...
 
 class ConfigureRequest(_message.Message):
-    __slots__ = ("job", "protocol")
+    __slots__ = ("job", "protocol", "rows")
     JOB_FIELD_NUMBER: _ClassVar[int]
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
     job: _common_pb2.SignedJob
     protocol: int
-    def __init__(self, job: _Optional[_Union[_common_pb2.SignedJob, _Mapping]] = ..., protocol: _Optional[int] = ...) -> None: ...
+    rows: _containers.RepeatedCompositeFieldContainer[UploadRequest]
+    def __init__(self, job: _Optional[_Union[_common_pb2.SignedJob, _Mapping]] = ..., protocol: _Optional[int] = ..., rows: _Optional[_Iterable[_Union[UploadRequest, _Mapping]]] = ...) -> None: ...
 
 class ConfigureResponse(_message.Message):
     __slots__ = ("protocol",)
