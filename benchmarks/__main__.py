@@ -15,12 +15,14 @@ from benchmarks import (
     regression,
     rivals,
     signals,
+    textbook,
     wide_area,
 )
 from benchmarks.measuring import timed
 from benchmarks.systems import SEED, WrongAnswer
 
 PARTS = {
+    "example": rivals.example,
     "small": rivals.small,
     "public": rivals.public,
     "lasso": rivals.lasso,
@@ -29,6 +31,7 @@ PARTS = {
     "large": rivals.large,
     "grids": grids.grids,
     "scale": grids.scale,
+    "textbook": textbook.textbook,
     "hops": rivals.hops,
     "messages": messages.messages,
     "paper": iteration.paper,

@@ -65,10 +65,10 @@ class WarmPeers:
         children = [each for each in psutil.Process().children() if _PEER in each.cmdline()]
         self._idle = {child.pid: child.memory_info().rss for child in children}
 
-    def measure(self, a: Matrix, b: Vector, **options: object) -> Run:
+    def measure(self, a: Matrix, b: Vector, repeats: int = REPEATS, **options: object) -> Run:
         """The median time of a solve, with the result that took the most sums."""
         results = []
-        seconds = timed(lambda: results.append(self.solve(a, b, **options)))
+        seconds = timed(lambda: results.append(self.solve(a, b, **options)), repeats)
         worst = max(results, key=lambda result: (result.status != "solved", result.sums))
         return Run(worst, seconds, self._peaks())
 
@@ -97,7 +97,7 @@ def row(*cells: str) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def _digits(value: float, count: int) -> str:
+def digits(value: float, count: int) -> str:
     return np.format_float_positional(value, count, fractional=False, trim="-")
 
 
@@ -127,12 +127,12 @@ def compare(
     heading("System", "rowmesh", "Rival", "Its time", "Ratio", *costs, "Target")
     row(
         what,
-        f"{_digits(run.seconds, 3)} s",
+        f"{digits(run.seconds, 3)} s",
         rival,
-        f"{_digits(theirs, 3)} s",
-        _digits(ratio, 2),
+        f"{digits(theirs, 3)} s",
+        digits(ratio, 2),
         str(result.sums),
-        f"{_digits(result.bytes / 1e6, 2)} MB",
+        f"{digits(result.bytes / 1e6, 2)} MB",
         ", ".join(f"{peak / 1e6:.0f}" for peak in run.peaks) + " MB",
         ("; ".join(targets) or "solved, met") if run.solved else f"MISSED: {result.status}",
     )
@@ -145,5 +145,5 @@ def against(
     ratio = ours / theirs
     verdict = "none" if most is None else f"{most:.2g}, {_met(ratio <= most)}"
     heading("Measure", "rowmesh", "Rival", "Its figure", "Ratio", "Target")
-    ours_shown, theirs_shown = (f"{_digits(figure, 3)} {unit}" for figure in (ours, theirs))
-    row(what, ours_shown, rival, theirs_shown, _digits(ratio, 2), verdict)
+    ours_shown, theirs_shown = (f"{digits(figure, 3)} {unit}" for figure in (ours, theirs))
+    row(what, ours_shown, rival, theirs_shown, digits(ratio, 2), verdict)

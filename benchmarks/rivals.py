@@ -23,6 +23,9 @@ D_ADMM_STEPS = {
     "lattice": 442,
 }
 _LASSO_PENALTY = 0.3
+_EXAMPLE = [Path(__file__).parents[1] / "examples" / name for name in ("A.csv", "b.csv")]
+# So short a job varies much from run to run.
+_EXAMPLE_REPEATS = 21
 
 
 def hops() -> None:
@@ -48,6 +51,16 @@ def _planted(system: Planted, **options: object) -> Run:
         run = peers.measure(system.a, system.b, **options)
     system.accept(run.result)
     return run
+
+
+def example() -> None:
+    """The paper's system is so small that its time is the fixed cost of a job."""
+    a, b = (np.loadtxt(path, delimiter=",") for path in _EXAMPLE)
+    theirs, optimum = solvers.highs(a, b)
+    with warm_peers() as peers:
+        run = peers.measure(a, b, _EXAMPLE_REPEATS)
+    systems.check_value("rowmesh", a, b, run.result.x, "l1", optimum)
+    compare("The paper's example, 8 × 12", run, "HiGHS", theirs)
 
 
 def small() -> None:
@@ -95,8 +108,7 @@ def lasso() -> None:
 
 
 def cold() -> None:
-    examples = Path(__file__).parents[1] / "examples"
-    command = [sys.executable, "-m", "rowmesh", "solve", examples / "A.csv", examples / "b.csv"]
+    command = [sys.executable, "-m", "rowmesh", "solve", *_EXAMPLE]
     # An installed package has its bytecode, as the rival's libraries do.
     env = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
 

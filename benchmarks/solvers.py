@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.measuring import timed
 from benchmarks.systems import ACCURACY, WrongAnswer
 from rowmesh_peer.arrays import Matrix, Vector
+
+HIGHS_TOLERANCE = 1e-7  # its default, for both kinds of feasibility
 
 
 class _Arrived(Exception):
@@ -62,27 +65,45 @@ def loosest_seconds(
     raise WrongAnswer(f"{who} does not come within {ACCURACY:g} at any tolerance")
 
 
+@dataclass(frozen=True)
+class HighsRuns:
+    seconds: float  # of the quickest method
+    norm: float  # the ‖x‖₁ that this method found
+    all_norms: list[float]  # of every run that ended in time
+
+
+def highs_runs(
+    a: Matrix, b: Vector, methods: Sequence[str], limit: float, tolerance: float
+) -> HighsRuns:
+    """HiGHS on the least ‖x‖₁. Each method gets `limit` seconds, or the best time so far."""
+    both = scipy.sparse.hstack([scipy.sparse.csc_array(a), -scipy.sparse.csc_array(a)], "csc")
+    tolerances = {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
+    norms, best = [], (math.inf, math.nan)
+
+    def run(method: str) -> None:
+        options = {"time_limit": min(best[0], limit), **tolerances}
+        found = linprog(np.ones(both.shape[1]), A_eq=both, b_eq=b, method=method, options=options)
+        if not found.success:
+            raise TimeoutError
+        norms.append(found.fun)
+
+    for method in methods:
+        with contextlib.suppress(TimeoutError):
+            best = min(best, (timed(partial(run, method)), norms[-1]))
+    if best[0] == math.inf:
+        raise WrongAnswer(f"HiGHS found no solution within {limit:g} s")
+    return HighsRuns(*best, norms)
+
+
 def highs(a: Matrix, b: Vector, optimum: float | None = None) -> tuple[float, float]:
     """The time of the quicker of its dual simplex and interior-point methods, and the least ‖x‖₁.
 
-    Its tolerances stay at their default of 1e-7, which is looser than ours.
+    Its tolerances stay at their default, which is looser than ours.
     """
-    both = scipy.sparse.hstack([scipy.sparse.csc_array(a), -scipy.sparse.csc_array(a)], "csc")
-    values, best = [], math.inf
-
-    def run(method: str) -> None:
-        limit = {"time_limit": min(best, 600.0)}
-        found = linprog(np.ones(both.shape[1]), A_eq=both, b_eq=b, method=method, options=limit)
-        if not found.success:
-            raise TimeoutError
-        values.append(found.fun)
-
-    for method in ("highs-ipm", "highs-ds"):
-        with contextlib.suppress(TimeoutError):
-            best = min(best, timed(partial(run, method)))
-    if not values or not np.allclose(values, optimum or values[0], 1e-7, 0):
-        raise WrongAnswer(f"HiGHS found {values}, where the optimum is {optimum}")
-    return best, values[-1]
+    runs = highs_runs(a, b, ("highs-ipm", "highs-ds"), 600.0, HIGHS_TOLERANCE)
+    if not np.allclose(runs.all_norms, optimum or runs.norm, 1e-7, 0):
+        raise WrongAnswer(f"HiGHS found {runs.all_norms}, where the optimum is {optimum}")
+    return runs.seconds, runs.norm
 
 
 def superlu(a: Matrix, b: Vector) -> tuple[float, Vector]:

@@ -36,9 +36,14 @@ def check_value(
         raise WrongAnswer(f"{who} has the value {value}, not {optimum}")
 
 
+def dual_bound(a: Matrix, b: Vector, dual: Vector) -> float:
+    """A lower bound on every solution's l1 norm. It holds for any vector, whoever found it."""
+    return float(b @ dual / max(1.0, np.abs(a.T @ dual).max()))
+
+
 def check_dual(a: Matrix, b: Vector, result: rowmesh.Result) -> None:
     """The result's dual bounds every solution's l1 norm from below by that of its x."""
-    bound = b @ result.dual / max(1.0, np.abs(a.T @ result.dual).max())
+    bound = dual_bound(a, b, result.dual)
     if not np.abs(result.x).sum() <= (1 + 2 * ACCURACY) * bound:
         raise WrongAnswer(f"rowmesh's dual proves only {bound}, not {result.objective_value}")
 
