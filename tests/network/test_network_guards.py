@@ -102,9 +102,10 @@ def new_job(site):
     return Job(f"job{next(NUMBERS)}", NAMES, site.cluster.graph, root=1, columns=X.size)
 
 
-def configure(site, job, signer="orchestrator"):
+def configure(site, job, signer="orchestrator", enclosed=()):
     signed = sign_job(job, Identity.load(site.cluster, signer))
-    return Caller(site).call("Configure", pb.ConfigureRequest(job=signed, protocol=PROTOCOL))
+    request = pb.ConfigureRequest(job=signed, protocol=PROTOCOL, rows=enclosed)
+    return Caller(site).call("Configure", request)
 
 
 def states(site):
@@ -255,6 +256,14 @@ def test_bad_rows_are_refused(site, reserved, words):
     caller = Caller(site)
     assert words in refusal(caller.upload, BAD_UPLOADS[words](reserved.id))[1]
     assert "not arrived" in refusal(caller.call, "Start", pb.StartRequest(job=reserved.id))[1]
+
+
+@pytest.mark.parametrize("words", [words for words in BAD_UPLOADS if words != "knows no job"])
+def test_bad_rows_that_come_with_the_job_are_refused(site, words):
+    job, caller = new_job(site), Caller(site)
+    assert words in refusal(configure, site, job, "orchestrator", BAD_UPLOADS[words](job.id))[1]
+    assert "not arrived" in refusal(caller.call, "Start", pb.StartRequest(job=job.id))[1]
+    caller.call("Cancel", pb.CancelRequest(job=job.id))
 
 
 def test_the_orchestrator_always_hears_why_an_upload_is_refused(site, reserved):
