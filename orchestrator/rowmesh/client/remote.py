@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
 
 import grpc
@@ -48,11 +48,17 @@ class Remote:
         self._stub: Any = None
         self._dialling = asyncio.Lock()
         self._heartbeat: list[asyncio.Task[None]] = []
+        self._protocol: int | None = None  # as the peer described it on this channel
 
     @property
     def connected(self) -> bool:
         """Whether the peer's heartbeat still arrives."""
         return bool(self._heartbeat) and not any(task.done() for task in self._heartbeat)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the peer has told this version of the protocol, and stayed connected since."""
+        return self.connected and self._protocol == PROTOCOL
 
     async def describe(self, *, with_names: bool = False) -> pb.DescribeResponse:
         about: pb.DescribeResponse = await self._call(
@@ -60,6 +66,7 @@ class Remote:
         )
         if about.name != self.name:
             raise InputError(f"the peer at {self.address} is {about.name!r}, not {self.name}")
+        self._protocol = version_of(about.protocol)
         return about
 
     async def tabulate(self, selection: Selection) -> Tabulation:
@@ -67,8 +74,12 @@ class Remote:
         answer = await self._call("Tabulate", request, long_answer=True)
         return regression.unpack_tabulation(answer, selection.names)
 
-    async def configure(self, job: common_pb2.SignedJob) -> None:
-        answer = await self._call("Configure", pb.ConfigureRequest(job=job, protocol=PROTOCOL))
+    async def configure(
+        self, job: common_pb2.SignedJob, enclosed: Iterable[pb.UploadRequest] = ()
+    ) -> None:
+        """Rows that are `enclosed` need no upload."""
+        request = pb.ConfigureRequest(job=job, protocol=PROTOCOL, rows=enclosed)
+        answer = await self._call("Configure", request)
         if advice := upgrade_advice({self.name: version_of(answer.protocol)}):
             await self.cancel(
                 arrays.parse(common_pb2.Job, job.job).id
@@ -106,7 +117,22 @@ class Remote:
             async for news in stub.Watch(pb.WatchRequest(job=job), metadata=self._gate.metadata):
                 heard(news)
 
-    async def gather(self, job: str) -> tuple[Job, Outcome]:
+    async def follow(
+        self, job: str, heard: Callable[[pb.WatchResponse], None]
+    ) -> tuple[Job, Outcome]:
+        """Watch the job to its end on this peer, and fetch its outcome."""
+        assembler, data = arrays.Assembler(), None
+        request = pb.WatchRequest(job=job, with_outcome=True)
+        async with self._connected() as stub:
+            async for news in stub.Watch(request, metadata=self._gate.metadata):
+                if news.HasField("piece"):
+                    data = assembler.add(news.piece)
+                else:
+                    heard(news)
+        # An older peer sends no outcome here. If a peer has none to send, Gather says why.
+        return await self._gather(job) if data is None else decode_outcome(data)
+
+    async def _gather(self, job: str) -> tuple[Job, Outcome]:
         assembler, data = arrays.Assembler(), None
         async with self._connected() as stub:
             async for part in stub.Gather(pb.GatherRequest(job=job), metadata=self._gate.metadata):
@@ -117,7 +143,7 @@ class Remote:
 
     async def close(self) -> None:
         channel, self._channel, self._stub = self._channel, None, None
-        heartbeat, self._heartbeat = self._heartbeat, []
+        heartbeat, self._heartbeat, self._protocol = self._heartbeat, [], None
         for task in heartbeat:
             task.cancel()
         if channel is not None:

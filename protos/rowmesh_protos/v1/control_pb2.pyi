@@ -58,12 +58,14 @@ class JobState(_message.Message):
     def __init__(self, id: _Optional[str] = ..., state: _Optional[str] = ..., rounds: _Optional[int] = ...) -> None: ...
 
 class ConfigureRequest(_message.Message):
-    __slots__ = ("job", "protocol")
+    __slots__ = ("job", "protocol", "rows")
     JOB_FIELD_NUMBER: _ClassVar[int]
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
     job: _common_pb2.SignedJob
     protocol: int
-    def __init__(self, job: _Optional[_Union[_common_pb2.SignedJob, _Mapping]] = ..., protocol: _Optional[int] = ...) -> None: ...
+    rows: _containers.RepeatedCompositeFieldContainer[UploadRequest]
+    def __init__(self, job: _Optional[_Union[_common_pb2.SignedJob, _Mapping]] = ..., protocol: _Optional[int] = ..., rows: _Optional[_Iterable[_Union[UploadRequest, _Mapping]]] = ...) -> None: ...
 
 class ConfigureResponse(_message.Message):
     __slots__ = ("protocol",)
@@ -110,18 +112,22 @@ class StartResponse(_message.Message):
     def __init__(self, attendance: _Optional[_Union[_common_pb2.Attendance, _Mapping]] = ...) -> None: ...
 
 class WatchRequest(_message.Message):
-    __slots__ = ("job",)
+    __slots__ = ("job", "with_outcome")
     JOB_FIELD_NUMBER: _ClassVar[int]
+    WITH_OUTCOME_FIELD_NUMBER: _ClassVar[int]
     job: str
-    def __init__(self, job: _Optional[str] = ...) -> None: ...
+    with_outcome: bool
+    def __init__(self, job: _Optional[str] = ..., with_outcome: bool = ...) -> None: ...
 
 class WatchResponse(_message.Message):
-    __slots__ = ("rounds", "latest")
+    __slots__ = ("rounds", "latest", "piece")
     ROUNDS_FIELD_NUMBER: _ClassVar[int]
     LATEST_FIELD_NUMBER: _ClassVar[int]
+    PIECE_FIELD_NUMBER: _ClassVar[int]
     rounds: int
     latest: Sample
-    def __init__(self, rounds: _Optional[int] = ..., latest: _Optional[_Union[Sample, _Mapping]] = ...) -> None: ...
+    piece: _common_pb2.Piece
+    def __init__(self, rounds: _Optional[int] = ..., latest: _Optional[_Union[Sample, _Mapping]] = ..., piece: _Optional[_Union[_common_pb2.Piece, _Mapping]] = ...) -> None: ...
 
 class Sample(_message.Message):
     __slots__ = ("seconds", "rounds", "sums", "hops", "stage", "objective_value", "residual", "gap")
