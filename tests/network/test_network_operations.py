@@ -72,7 +72,7 @@ def test_status_shows_the_links_and_the_latest_job(site):
         "rows": None,
         "columns": None,
         "links": {"north": True},
-        "protocol": 2,
+        "protocol": 3,
     }
     assert (set(job), job["state"]) == ({"id", "state", "rounds"}, "solved")
     proxy = f"http://127.0.0.1:{site.reserve_port()}"  # which must not be used

@@ -98,6 +98,8 @@ class Path:
                 # Of a part and its slack, the predictor takes one to zero and leaves the other.
                 kept = d.parts / self._parts > d.slack / self._slack
                 return np.where(self._free, np.sign(self.x), (self._signs * kept).sum(axis=0))
+            if self._system.proved and self._lagging:  # further steps are dear, and show little
+                break
             yield from self._correct(d)
             if reporting and not self._system.proved and self._steps % _REPORT == 0:
                 yield from self._system.offer(self.x, self.y, polished=False)

@@ -23,7 +23,7 @@ class Offers:
         """Offer x. Rows whose terms are below rounding pass once no contradiction is found."""
         system = self._system
         g = yield from system.offer(x, y, polished=polished)
-        if system.failed is not Finding.ROWS or self._searched:
+        if system.failed is not Finding.ROWS or self._searched or system.proved:
             return g
         if self._penalty.nonnegative:
             self._searched = True

@@ -189,9 +189,10 @@ class Sparsest:
         signs = support.significant(system, met, np.sign(x))
         clean = not (yield from system.count(signs != np.sign(met.x)))
         g = yield from offers.first(x, y, polished=clean)
-        if not clean and (found := (yield from support.exactly(system, x, signs, system.b))):
+        found = None if clean else (yield from support.exactly(system, x, signs, system.b))
+        if found and (found.exact or not system.proved):
             yield from system.offer(found.x, y)
-            if system.failed is Finding.GAP and (found.exact or not system.proved):
+            if system.failed is Finding.GAP:
                 yield from offers.perfected(found.x, 0 * y, zero, zero + 1)
         if not system.proved:
             y = yield from offers.perfected(x, y, g, zero + 1, polished=clean)

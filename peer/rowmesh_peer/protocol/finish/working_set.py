@@ -12,6 +12,8 @@ from rowmesh_peer.protocol.finish.sums import Program, Stuck, Sums
 
 # The fewest columns worth a sum of their own.
 _BATCH = 32
+# No more columns than this all join W at once, so nothing is gained by ranking them first.
+TAKEN_WHOLE = _BATCH
 # Up to this size a working set costs too little to be worth pruning.
 _SMALL = 400
 # With more columns than this share of the rows, a fit is too free to tell which ones matter.

@@ -18,7 +18,7 @@ from rowmesh_peer.protocol.finish.sums import (
     Sums,
     overseen,
 )
-from rowmesh_peer.protocol.finish.working_set import WorkingSet
+from rowmesh_peer.protocol.finish.working_set import TAKEN_WHOLE, WorkingSet
 from rowmesh_peer.protocol.model.messages import WORKING_SET, Status
 from rowmesh_peer.protocol.regression.program import regression
 from rowmesh_peer.protocol.root.choice import Choice
@@ -56,18 +56,20 @@ def gossip(sums: Sums, objective: Objective) -> Program[Ending]:
         return ending
     stretch = _FAILED_FINISH_STRETCH if sums.job.finish else _GOSSIP_STRETCH
     progress = Progress(sums, stretch, _GOSSIP_BUDGET)
-    handover = _HANDOVER_ROUNDS if sums.job.finish else math.inf
+    ranking = sums.job.columns > TAKEN_WHOLE or not sums.job.finish
+    rounds = _HANDOVER_ROUNDS if ranking else 1
+    handover = rounds if sums.job.finish else math.inf
     advice = "try it without --no-finish"
     yield from objective.prepare(sums)
     restarts = Restarts(objective.step_size(scales))
     yield restarts.resume()
     while True:
-        yield from progress.wait(_HANDOVER_ROUNDS, 0.05)
+        yield from progress.wait(rounds, 0.05)
         if progress.rounds >= handover:
             sums.stage = "finish"
             try:
-                finish = _finish(sums, objective, (yield from sums.survey()))
-                return (yield from overseen(finish, choice.offer))
+                seed = (yield from sums.survey()) if ranking else None
+                return (yield from overseen(_finish(sums, objective, seed), choice.offer))
             except Stuck as stuck:
                 if ending := (yield from choice.eliminate_instead()) or sums.reserve:
                     return ending
