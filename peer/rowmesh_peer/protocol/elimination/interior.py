@@ -33,7 +33,7 @@ _DRAG, _LEAST_DRAG = 1e-4, 1e-10
 # A job with a time limit shows the root its iterate this often, in case it is the last.
 _REPORT = 5
 # A step is refined once the residual is no longer this far below the gap.
-_LAGGING = 1e-3
+_LAGGING = 3e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +164,7 @@ class Path:
         d, missed = self._direction(change + centre, f, x, y), r - system.times(x)
         g, totals = yield from system.transposed(y, [missed @ missed, r @ r], self._falls(d))
         if self._lagging and totals.sums[0] > 1e-2 * totals.sums[1]:
-            more = yield from meet(system, 0 * x, missed, gain=1e-2, steps=8)
+            more = yield from meet(system, 0 * x, missed, steps=1)
             d = self._direction(change + centre, f, x + more.x, y + more.y)
             g, totals = yield from system.transposed(d.y, peaks=self._falls(d))
         primal, dual = self._lengths(totals.peaks, 1 - min(max(self._gap, 1e-4), 1e-2))
