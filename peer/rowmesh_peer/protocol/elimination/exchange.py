@@ -48,7 +48,7 @@ class Proposal:
     values: Vector
     claim: Claim | None = None
     multipliers: Vector | None = None  # on the member's working rows, perhaps in double-double
-    independent: bool = False  # whether the columns that a best fit is free to use are
+    independent: bool = False  # for a best fit: whether its free columns are independent
 
 
 T = TypeVar("T")

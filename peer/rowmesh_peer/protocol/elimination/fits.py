@@ -15,8 +15,9 @@ _CORRECTION = 1e-4
 _FILTERED = 1e-5
 
 
-def least_squares(system: System, nonnegative: bool, claim: Claim) -> Steps[None]:
-    zero = np.zeros(system.columns.size)
+def least_squares(system: System, nonnegative: bool, claim: Claim) -> Steps[Vector]:
+    """Propose best fits until one passes. If none does, this gives the last one's residual."""
+    zero, r = np.zeros(system.columns.size), system.b
     if nonnegative:
         path = Path(system, system.b, signs_of(system, True), zero, soft=True)
         (size,) = yield from system.total(system.b @ system.b)
@@ -26,7 +27,7 @@ def least_squares(system: System, nonnegative: bool, claim: Claim) -> Steps[None
             x, r, _ = yield from support.best_fit(system, path.x, signs, zero, nonnegative)
             alone = claim is Claim.BEST_FIT and (yield from _full_rank(system, x != 0))
             yield from _propose_fit(system, x, r, x != 0, claim, alone)
-        return
+        return r
     free = np.ones(zero.size, dtype=bool)
     system.factor(zero + np.inf, soft=True)
     x, r = yield from fit(system, zero, system.b, zero)
@@ -36,6 +37,7 @@ def least_squares(system: System, nonnegative: bool, claim: Claim) -> Steps[None
         system.factor(zero + 1, soft=False)
         x = (yield from meet(system, zero, system.times(x), shortest=True)).x
     yield from _propose_fit(system, x, r, free, claim, alone)
+    return r
 
 
 def contradiction_near(system: System, x: Vector) -> Steps[None]:

@@ -47,17 +47,28 @@ class Path:
     """The iterates. `signs` has a row for each part, as has `cost` if the parts differ in it."""
 
     def __init__(
-        self, system: System, b: Vector, signs: Dense, cost: Vector, *, soft: bool = False
+        self,
+        system: System,
+        b: Vector,
+        signs: Dense,
+        cost: Vector,
+        *,
+        soft: bool = False,
+        dragged: bool = True,
     ) -> None:
         self._system, self._b, self._signs, self._cost, self._soft = system, b, signs, cost, soft
         self.y, self.g = np.zeros(b.size), np.zeros(signs.shape[1])  # with g = Aᵀy
-        self._drag = _LEAST_DRAG if soft else _DRAG
+        self._drag = _DRAG if dragged and not soft else _LEAST_DRAG
         self._least, self._wanted = math.inf, _FIRST_GAP
         self._steps = self._gained = self._readings = 0
 
     @property
     def x(self) -> Vector:
         return np.asarray((self._signs * self._parts).sum(axis=0))
+
+    @property
+    def came_near(self) -> bool:
+        return self._least <= _CRAWLING
 
     def start(self, x: Vector, prices: Vector) -> Steps[None]:
         """Begin near x, with the slacks at `prices`, well inside the bounds."""

@@ -10,13 +10,16 @@ from rowmesh_peer.protocol.elimination.system import System
 from rowmesh_peer.protocol.model.job import Job
 
 _PASSES = 3
+# A fit with x ≥ 0 comes only slowly to a residual of 0. Below this one, the equations are tried.
+_NEARLY_MET = 1e-4
 
 
 def program(system: System, job: Job) -> Steps[None]:
     yield from system.plan(soft=job.objective in ("least-squares", "lasso") or bool(job.sigma))
     if job.objective == "least-squares":
-        yield from least_squares(system, job.nonnegative, Claim.BEST_FIT)
-        if job.nonnegative:  # a residual of 0 is reached sooner as the equations that it meets
+        r = yield from least_squares(system, job.nonnegative, Claim.BEST_FIT)
+        left, whole = yield from system.total(r @ r, system.b @ system.b)
+        if job.nonnegative and left <= _NEARLY_MET**2 * whole:
             yield from Sparsest(system, job).least_l1()
     elif job.objective == "lasso":
         yield from Sparsest(system, job).lasso(job.penalty or 1.0)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import EPSILON, Vector
 from rowmesh_peer.numerics.penalty import Absolute, Moduli
 from rowmesh_peer.protocol.elimination import support
 from rowmesh_peer.protocol.elimination.exchange import Finding, Steps
@@ -52,8 +52,10 @@ class Sparsest:
         if b is None:
             b = system.b
             yield from self._offers.contradiction()
-        path = Path(system, b, signs_of(system, job.nonnegative), self._w)
-        yield from self._from_inside(path, start.x, b)
+        signs = signs_of(system, job.nonnegative)
+        yield from self._from_inside(path := Path(system, b, signs, self._w), start.x, b)
+        if path.came_near and not system.proved:  # the drag holds back columns in small units
+            yield from self._from_inside(Path(system, b, signs, self._w, dragged=False), start.x, b)
         for price in _NEGATIVE_PRICES if job.nonnegative else ():
             if not system.proved:
                 costs = np.stack([self._w, price * self._prices])
@@ -89,13 +91,14 @@ class Sparsest:
             path = yield from self._soft_path(beta)
             if (signs := (yield from path.next_signs())) is None:
                 break
+            aim = yield from self._aim(path.x, sigma)
             if not system.proved:
-                yield from self._offer_scaled(path.x, path.y, sigma)
+                yield from self._offer_scaled(path.x, path.y, aim)
             x, r, _ = yield from self._best_fit(path, signs, beta)
             dx, dr = yield from fit(system, 0 * x, 0 * r, beta * w * np.sign(x))
             square, growth = yield from system.total(r @ r, dr @ dr)
-            low, high = (beta, high) if square < sigma**2 else (low, beta)
-            times = math.sqrt(max(1 + (sigma**2 - square) / growth, 0.0)) if growth else 0.0
+            low, high = (beta, high) if square < aim**2 else (low, beta)
+            times = math.sqrt(max(1 + (aim**2 - square) / growth, 0.0)) if growth else 0.0
             moved, r = x + (times - 1) * dx, r + (times - 1) * dr
             crossed = yield from system.count(moved * x * w < 0)
             if (
@@ -114,6 +117,13 @@ class Sparsest:
                 break
         yield from self._offers.contradiction()
 
+    def _aim(self, x: Vector, sigma: float) -> Steps[float]:
+        """A residual far enough inside σ that rounding x cannot cross it."""
+        system = self._system
+        squares = yield from system.total(system.b @ system.b, system.dot(system.squares, x**2))
+        rounding = 2 * EPSILON * sum(map(math.sqrt, squares))
+        return min(sigma, max(sigma * (1 + self._job.tol / 2) - rounding, sigma / 2))
+
     def _offer_scaled(self, x: Vector, y: Vector, sigma: float) -> Steps[None]:
         """A lasso's answer, times the number that brings its residual to σ.
 
@@ -122,7 +132,7 @@ class Sparsest:
         system, image = self._system, self._system.times(x)
         r = system.b - image
         square, slope, curve = yield from system.total(r @ r, r @ image, image @ image)
-        excess = square - sigma**2 * (1 - self._job.tol / 8)
+        excess = square - sigma**2
         if slope > 0 and (room := slope**2 - curve * excess) >= 0:
             x = x * (1 + excess / (slope + math.sqrt(room)))
         yield from system.offer(x, y, polished=False)
@@ -145,8 +155,10 @@ class Sparsest:
         while (signs := (yield from path.next_signs(reporting=self._timed))) is not None:
             if not system.proved:
                 x = (yield from meet(system, path.x, b, steps=_PROJECTIONS)).x
-                yield from self._offers.first(self._clipped(x), path.y)
-                if system.failed is Finding.ROWS:  # let each entry move in proportion to its size
+                g = yield from self._offers.first(x := self._clipped(x), path.y)
+                if system.failed is Finding.GAP and path.came_near:
+                    yield from self._offers.perfected(x, path.y, g, signs != 0, polished=False)
+                elif system.failed is Finding.ROWS:  # let each entry move in proportion to its size
                     system.factor(path.x**2, soft=False)
                     x = (yield from meet(system, path.x, b, steps=_PROJECTIONS)).x
                     yield from system.offer(x, path.y, polished=False)
@@ -176,8 +188,7 @@ class Sparsest:
             yield from offers.vertex(x, b, y, any_free=self._any_free)
         elif system.failed is Finding.ROWS:
             x = yield from support.with_tails(system, x, b, self._job.nonnegative)
-            few = (yield from system.count(x)) <= system.height
-            yield from system.offer(x, y, polished=few and found.fading)
+            yield from system.offer(x, y, polished=False)
 
     def _only_solution(self) -> Steps[None]:
         """With independent columns there is nothing to choose, and y too solves equations."""
@@ -198,7 +209,9 @@ class Sparsest:
             y = yield from offers.perfected(x, y, g, zero + 1, polished=clean)
         if system.proved:  # x fades away, and its tail is cut off wherever b is 0
             touched, _ = yield from system.transposed(system.b)
-            yield from system.offer(np.where(touched, x, support.trimmed(system, met)), y)
+            yield from system.offer(
+                np.where(touched, x, support.trimmed(system, met)), y, polished=False
+            )
 
     def _clipped(self, x: Vector) -> Vector:
         return np.maximum(x, 0.0) if self._job.nonnegative else x

@@ -8,7 +8,6 @@ import numpy as np
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.pairs import moduli
-from rowmesh_peer.protocol.finish.explanation import explain
 from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums, solved
 
 # Passes of Sinkhorn's scaling, of the rows and then the columns.
@@ -39,7 +38,7 @@ def persist(
             sums.precise = sums.lenient = False
     if ending := (yield from second_look(sums, lenient=sums.objected or not reason)):
         return ending
-    raise Stuck((yield from explain(sums, reason)))
+    raise Stuck(reason)
 
 
 def _as_it_is(sums: Sums) -> Program[None]:
@@ -86,11 +85,14 @@ def second_look(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
         return None
     sums.lenient = lenient
     try:
-        evaluation = yield from sums.probe(best.x, base=best.tag, precise=True)
+        # An exact sum needs the size of ν, which has changed if the rows were rescaled.
+        tag = (yield from sums.probe(best.x, base=best.tag)).tag
+        evaluation = yield from sums.probe(best.x, base=tag, precise=True)
         evaluation = replace(evaluation, gain=best.gain)
         passed = yield from sums.certifies(evaluation)
     except FloatingPointError:
         return None
     finally:
         sums.lenient = False
-    return solved(evaluation, polished=False) if passed else None
+    clean = sums.significant(best.x) == np.count_nonzero(best.x)
+    return solved(evaluation, polished=clean) if passed else None

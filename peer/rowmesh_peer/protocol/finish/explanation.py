@@ -7,8 +7,9 @@ from rowmesh_peer.numerics.certificate import Assessment, Evaluation
 from rowmesh_peer.protocol.finish.sums import Program, Sums
 from rowmesh_peer.protocol.model import queries as q
 
-# A larger tolerance would prove too little to be worth suggesting.
-_LOOSEST = 1e-3
+# A larger tolerance would prove too little to be worth suggesting. Whether a smaller one passes
+# turns on the last bits of x, which differ from run to run.
+_LOOSEST, _TIGHTEST = 1e-3, 1e-14
 # A smaller condition number costs too few digits to account for a failure.
 _ILL_CONDITIONED = 1e6
 
@@ -23,24 +24,32 @@ def explain(sums: Sums, *causes: str) -> Program[str]:
         extent = sums.scales.extent(evaluation.x)
         if best.residual > sums.job.tol and evaluation.scaled_residual <= EPSILON * extent:
             found.insert(1, "rounding x to doubles is enough to leave such a residual")
-    factor = sums.factor
-    if factor is not None and factor.condition > _ILL_CONDITIONED:
-        which = "" if factor.rank == factor.size else f"{factor.rank:,} independent "
-        found.append(
-            f"the condition number of the {which}scaled columns is about {factor.condition:.0e}"
-        )
+    if conditioning := _conditioning(sums):
+        found.append(conditioning)
         advice.append("centre any column that is far from 0, such as a date or its powers")
         if sums.job.private:
             advice.append("have owners scale their rows to a similar size")
-    elif factor is not None and factor.rank < min(factor.size, sums.scales.rows):
-        found.append(
-            f"only {factor.rank:,} of the {factor.size:,} columns in use look independent, so "
-            "their condition number is beyond 1e+12"
-        )
     if passing is not None:
         advice.append(f"use --tol {passing:g}")
     text = "; ".join(found) or "no x was reached"
     return f"{text}. You could {', or '.join(advice)}" if advice else text
+
+
+def _conditioning(sums: Sums) -> str | None:
+    """What the working set's factor has shown, if it can account for the failure."""
+    if (factor := sums.factor) is None:
+        return None
+    if factor.condition > _ILL_CONDITIONED:
+        which = "" if factor.rank == factor.size else f"{factor.rank:,} independent "
+        return f"the condition number of the {which}scaled columns is about {factor.condition:.0e}"
+    # Dependent columns do no harm, unless b needs the direction that they seem to lack.
+    unreached = sums.best is None or sums.best[1].residual > max(sums.job.tol, _TIGHTEST)
+    if unreached and factor.rank < min(factor.size, sums.scales.rows):
+        return (
+            f"only {factor.rank:,} of the {factor.size:,} columns in use look independent, so "
+            "their condition number is beyond 1e+12"
+        )
+    return None
 
 
 def _failure(sums: Sums, evaluation: Evaluation, best: Assessment) -> str:
@@ -68,7 +77,7 @@ def _passing_tolerance(
     """The least power of ten at which this x passes every test, with room to spare."""
     if best.estimated or not best.error < _LOOSEST / 2:
         return None
-    first = math.ceil(math.log10(2 * max(best.error, sums.job.tol)))
+    first = math.ceil(math.log10(max(2 * best.error, 2 * sums.job.tol, _TIGHTEST)))
     for tol in (10.0**power for power in range(first, round(math.log10(_LOOSEST)) + 1)):
         veto = q.Veto(evaluation.x, 1 / sums.scales.divisors, True, tol)
         if not (best.by_rows and (yield from sums.objects(veto))):

@@ -128,6 +128,7 @@ class Sums:
         self._sizes = {0: 0.0}
         self.best: tuple[Evaluation, Assessment] | None = None
         self.unpolished: tuple[Evaluation, Assessment] | None = None  # proved, and kept in reserve
+        self._kept_by: str | None = None  # the finish that proved it
         self.lenient = False  # whether every row is allowed the rounding in the rest of x
         self.objected = False  # whether some x has failed on single rows alone
         self.precise = False  # whether probes use double-double arithmetic
@@ -137,6 +138,11 @@ class Sums:
         if self.unpolished and evaluation is self.unpolished[0]:
             return self.unpolished[1]  # the rows may have been rescaled since
         return self._assess(evaluation, self.scales)
+
+    def significant(self, x: Vector) -> int:
+        """How many entries add more to A x than the tolerance, beside the one that adds most."""
+        sizes = np.abs(x) * self.scales.columns
+        return int(np.count_nonzero(sizes > self.job.tol * sizes.max()))
 
     def keep(self, evaluation: Evaluation) -> None:
         """Hold a certified x as the answer, in case no polished one passes."""

@@ -6,10 +6,7 @@ elimination is cheap, the working set starts, and yields once it is about to cos
 
 import math
 
-import numpy as np
-
 from rowmesh_peer import limits
-from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.penalty import Penalty
 from rowmesh_peer.protocol.elimination.exchange import TooCostly
 from rowmesh_peer.protocol.finish.explanation import explain
@@ -31,6 +28,8 @@ _LASSOS = 4.0  # for a noise bound
 _CHEAP = 4.0
 # With no more rows than this, the working set is quick whatever the answer, and takes fewer sums.
 _FEW_ROWS = 1_000
+# If an unpolished x needs no more columns than this, the working set has one quick try at it.
+_FEW = 500
 # More nonzeros than this, which fill this share of the cells, are not sparse.
 _FEW_NONZEROS, _DENSE = 1 << 16, 0.1
 
@@ -56,11 +55,12 @@ class Choice:
         self.small = self._most <= (_FEW_ROWS if self._interior else FEW_COLUMNS)
         self._needed = 0.0  # a lower bound on the seconds of one factor
         self._spent = 0.0  # by the other finish, with its next step
+        self._polishing = False  # whether the working set runs only to give a proved x its zeros
         self.advice = ""
 
     def eliminate_if_quicker(self) -> Program[Ending | None]:
         ending = yield from self._eliminate(self._first_budget())
-        return ending or (yield from self._if_too_full(self._likely))
+        return ending or (None if self._polishing else (yield from self._if_too_full(self._likely)))
 
     def eliminate_instead(self) -> Program[Ending | None]:
         return (yield from self._eliminate(math.inf))
@@ -74,6 +74,8 @@ class Choice:
         )
         if isinstance(query, q.Product):
             self._spent += _SECONDS_A_SUM + _SECONDS_OF_A_STEP * self._sums.scales.nonzeros
+        if self._polishing and (self._spent > _CHEAP / 4 or self._sums.precise):
+            return self._sums.reserve
         costly = self._spent > (_CHEAP if self.small else _CHEAP / 4)
         ending = (yield from self._eliminate(self._spent)) if costly else None
         return ending or (yield from self._if_too_full(size))
@@ -111,16 +113,12 @@ class Choice:
         except TooCostly as refusal:
             self._open, self._needed, self.advice = True, refusal.seconds, str(refusal)
         except Stuck as stuck:
-            if sums.reserve:
-                return sums.reserve
-            if sums.best and _needed_columns(sums, sums.best[0].x) > limits.MAX_WORKING_SET:
+            if sums.unpolished:
+                self._polishing = not self._spent and sums.significant(sums.unpolished[0].x) <= _FEW
+                if not self._polishing:
+                    return sums.reserve
+            elif sums.best and sums.significant(sums.best[0].x) > limits.MAX_WORKING_SET:
                 reason = yield from explain(sums, str(stuck))
                 return Ending(Status.NOT_CONVERGED, f"Not solved: {reason}.")
         sums.finish = before
         return None
-
-
-def _needed_columns(sums: Sums, x: Vector) -> int:
-    """An interior point has no zeros, so entries below the tolerance are not counted."""
-    sizes = np.abs(x) * sums.scales.columns
-    return int(np.count_nonzero(sizes > sums.job.tol * sizes.max()))

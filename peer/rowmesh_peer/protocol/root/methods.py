@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rowmesh_peer.protocol.finish.attempts import persist
+from rowmesh_peer.protocol.finish.explanation import explain
 from rowmesh_peer.protocol.finish.fitting import fit
 from rowmesh_peer.protocol.finish.least_norm import contradiction
 from rowmesh_peer.protocol.finish.orthogonality import inconsistent
@@ -73,7 +74,7 @@ def gossip(sums: Sums, objective: Objective) -> Program[Ending]:
             except Stuck as stuck:
                 if ending := (yield from choice.eliminate_instead()) or sums.reserve:
                     return ending
-                advice = "; ".join(filter(None, [str(stuck), choice.advice]))
+                advice = "; ".join(filter(None, [(yield from _why(sums, stuck)), choice.advice]))
                 # Gossip cannot prove what rounding has barred, and crawls on large sparse systems.
                 if not stuck.final or (choice.advice and not choice.small):
                     return Ending(Status.NOT_CONVERGED, f"Not solved: {advice}.")
@@ -124,7 +125,14 @@ def _from_cold(sums: Sums, objective: Objective) -> Program[Ending]:
         reach = Reach(sums, objective.penalty)
         return (yield from overseen(_finish(sums, objective, None), reach.guard))
     except Stuck as stuck:
-        return Ending(Status.NOT_CONVERGED, f"The method private cannot solve this: {stuck}.")
+        if sums.reserve and sums.job.model is None:
+            return sums.reserve
+        why = yield from _why(sums, stuck)
+        return Ending(Status.NOT_CONVERGED, f"The method private cannot solve this: {why}.")
+
+
+def _why(sums: Sums, stuck: Stuck) -> Program[str]:
+    return str(stuck) if stuck.final else (yield from explain(sums, str(stuck)))
 
 
 PROGRAMS: dict[str, Callable[[Sums, Objective], Program[Ending]]] = {
