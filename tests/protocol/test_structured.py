@@ -11,7 +11,7 @@ import pytest
 
 from support.judging import assert_true, reference
 from support.solving import solve
-from support.structured import FAMILIES, SIGNALS, TEXTBOOK, system
+from support.structured import FAMILIES, SIGNALS, TEXTBOOK, system, trend
 
 slow = pytest.mark.slow
 PROVED_SHARE = 0.97
@@ -100,6 +100,21 @@ def test_a_planted_x_comes_back_with_exact_zeros(family):
     sizes = np.abs(result.x[result.x != 0])
     assert sizes.size < a.shape[1] / 8
     assert sizes.min() > 1e-8
+
+
+def test_a_trend_filter_ends_at_a_vertex():
+    a, b = trend(3_000)
+    result = solve(a, b, peers=4)
+    assert (result.status, result.polished) == ("solved", True)
+    assert np.count_nonzero(result.x) <= b.size
+    assert result.objective_value == pytest.approx(reference(a, b)[0], rel=1e-8)
+
+
+def test_a_noise_bound_near_rounding_keeps_its_zeros():
+    a, b = system("spline", 2_000, "planted")
+    result = solve(a, b, peers=4, sigma=1e-8 * np.linalg.norm(b))
+    assert (result.status, result.polished) == ("solved", True)
+    assert np.count_nonzero(result.x) < 220
 
 
 def test_the_tail_of_a_fading_x_is_cut_off_only_where_b_is_zero():

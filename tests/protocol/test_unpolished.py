@@ -9,7 +9,7 @@ from rowmesh_peer.numerics.restricted import l1 as restricted
 from rowmesh_peer.protocol.elimination import support
 from support.judging import assert_true
 from support.oracles import least_l1_norm
-from support.solving import TOL, solve
+from support.solving import TOL, eliminate_first, solve
 from support.structured import band, system
 from support.systems import planted
 
@@ -44,6 +44,42 @@ def test_elimination_keeps_its_first_answer(monkeypatch, options):
     assert (result.status, result.finish) == ("solved", "elimination")
     assert result.objective_value == pytest.approx(polished.objective_value, rel=2 * TOL)
     assert_true(a, b, result, **options)
+
+
+def test_a_job_whose_time_runs_out_in_the_polish_is_solved(monkeypatch):
+    def endless(system, *_):
+        while True:
+            yield from system.total(0.0)
+
+    monkeypatch.setattr(support, "exactly", endless)
+    a, b = system("storage", 300, "smooth")
+    eliminate_first(monkeypatch)
+    result = solve(a, b, peers=2, timeout=5)
+    assert (result.status, result.polished) == ("solved", False)
+    assert result.dual is not None
+    assert_true(a, b, result)
+
+
+def test_a_job_whose_time_runs_out_says_which_test_its_x_fails():
+    a, b, _ = planted()
+    result = solve(a, b, peers=4, no_finish=True, tol=1e-300, timeout=1)
+    assert result.status == "not_converged"
+    assert f"a residual of {result.residual:.1e}" in result.message
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_message_on_a_wild_system_is_about_the_x_that_is_given(seed):
+    """With a condition number of 1e11 and units 1e20 apart, some of these have no proof."""
+    random = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(random.standard_normal((n, 6)))[0] for n in (6, 7))
+    a = left * np.logspace(0, -11, 6) @ right.T
+    a *= 10 ** random.uniform(-4, 4, (6, 1)) * 10 ** random.uniform(-6, 6, 7)
+    b = a @ random.standard_normal(7)
+    result = solve(a, b, peers=2)
+    assert result.status in ("solved", "not_converged")
+    assert "broke down" not in result.message
+    for name, figure in re.findall(r"a (residual|gap) of (\d\.\de.\d+)", result.message):
+        assert figure == f"{getattr(result, name):.1e}"
 
 
 def test_the_working_set_keeps_its_first_answer(monkeypatch):

@@ -56,6 +56,13 @@ def _control(n, motion, push):
     )
 
 
+def trend(n):
+    """Trend filtering of a random walk, with third differences that cost a thousand times more."""
+    third = band(n, (0, 0, 0, -1, 3, -3, 1))[:-3]
+    walk = np.cumsum(np.random.default_rng(0).standard_normal(n))
+    return sparse.hstack([third, sparse.eye_array(n - 3) / 1000], format="csr"), third @ walk
+
+
 def _incidence(starts, ends):
     """A row for each node and a column for each edge, so the rows add up to zero."""
     edges = np.arange(len(starts))

@@ -32,8 +32,9 @@ _FIRST_GAP, _FURTHER, _READINGS = 5e-10, 1e-2, 3
 _DRAG, _LEAST_DRAG = 1e-4, 1e-10
 # A job with a time limit shows the root its iterate this often, in case it is the last.
 _REPORT = 5
-# A step is refined once the residual is no longer this far below the gap.
-_LAGGING = 3e-2
+# A step is refined once if the residual is no longer this far below the gap, and up to so many
+# times if it is above the gap.
+_LAGGING, _REFINEMENTS = 3e-2, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,10 @@ class Path:
     def came_near(self) -> bool:
         return self._least <= _CRAWLING
 
+    @property
+    def was_held_back(self) -> bool:
+        return self._drag < _DRAG
+
     def start(self, x: Vector, prices: Vector) -> Steps[None]:
         """Begin near x, with the slacks at `prices`, well inside the bounds."""
         system = self._system
@@ -88,6 +93,7 @@ class Path:
         Each further call comes nearer to the optimum first. None means that there is no more to
         be had.
         """
+        hasty = self._system.proved and self._readings > 0
         self._readings += 1
         while self._readings <= _READINGS:
             d = yield from self._predict()
@@ -98,7 +104,7 @@ class Path:
                 self._parts, self._slack = self._wider.pop()
                 self.y, self.g, self._least, self._steps = 0 * self.y, 0 * self.g, math.inf, 0
                 continue
-            patience = _FRUITLESS_IF_PROVED if self._system.proved else _FRUITLESS
+            patience = _FRUITLESS_IF_PROVED if hasty else _FRUITLESS
             stalled = self._steps - self._gained >= patience or self._steps >= _STEPS
             if stalled and self._error > self._least:
                 self._parts, self._slack, self.y, self.g, self._cost = self._best
@@ -109,7 +115,7 @@ class Path:
                 # Of a part and its slack, the predictor takes one to zero and leaves the other.
                 kept = d.parts / self._parts > d.slack / self._slack
                 return np.where(self._free, np.sign(self.x), (self._signs * kept).sum(axis=0))
-            if self._system.proved and self._lagging:  # further steps are dear, and show little
+            if hasty and self._lagging:  # further steps are dear, and show little
                 break
             yield from self._correct(d)
             if reporting and not self._system.proved and self._steps % _REPORT == 0:
@@ -175,7 +181,8 @@ class Path:
         d, missed = self._direction(change + centre, f, x, y), r - system.times(x)
         g, totals = yield from system.transposed(y, [missed @ missed, r @ r], self._falls(d))
         if self._lagging and totals.sums[0] > 1e-2 * totals.sums[1]:
-            more = yield from meet(system, 0 * x, missed, steps=1)
+            steps = _REFINEMENTS if self._miss > self._gap else 1
+            more = yield from meet(system, 0 * x, missed, gain=1e-2, steps=steps)
             d = self._direction(change + centre, f, x + more.x, y + more.y)
             g, totals = yield from system.transposed(d.y, peaks=self._falls(d))
         primal, dual = self._lengths(totals.peaks, 1 - min(max(self._gap, 1e-4), 1e-2))

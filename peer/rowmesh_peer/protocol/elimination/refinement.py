@@ -88,6 +88,7 @@ def meet(
     x: Vector,
     b: Vector,
     *,
+    gain: float = 0.0,
     steps: int = _STEPS,
     shortest: bool = False,
 ) -> Steps[Met]:
@@ -106,7 +107,7 @@ def meet(
         left, size = map(math.sqrt, totals.sums)
         norms.append(left)
         met = Met(x, y, r, left / (size or 1.0), totals.peaks[0])
-        if met.error <= EPSILON or _stalled(norms, steps):
+        if met.error <= EPSILON or left <= gain * norms[0] or _stalled(norms, steps):
             return met
         dx, dy = system.expand(zero, r, totals.shared[0])
         if shortest:

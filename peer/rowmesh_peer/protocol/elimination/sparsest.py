@@ -54,7 +54,8 @@ class Sparsest:
             yield from self._offers.contradiction()
         signs = signs_of(system, job.nonnegative)
         yield from self._from_inside(path := Path(system, b, signs, self._w), start.x, b)
-        if path.came_near and not system.proved:  # the drag holds back columns in small units
+        # The drag holds back columns in small units, which can cost the proof or the polish.
+        if path.was_held_back if system.proved else path.came_near:
             yield from self._from_inside(Path(system, b, signs, self._w, dragged=False), start.x, b)
         for price in _NEGATIVE_PRICES if job.nonnegative else ():
             if not system.proved:

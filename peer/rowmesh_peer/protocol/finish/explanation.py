@@ -6,6 +6,7 @@ from rowmesh_peer.arrays import EPSILON
 from rowmesh_peer.numerics.certificate import Assessment, Evaluation
 from rowmesh_peer.protocol.finish.sums import Program, Sums
 from rowmesh_peer.protocol.model import queries as q
+from rowmesh_peer.protocol.model.job import Job
 
 # A larger tolerance would prove too little to be worth suggesting. Whether a smaller one passes
 # turns on the last bits of x, which differ from run to run.
@@ -19,14 +20,14 @@ def explain(sums: Sums, *causes: str) -> Program[str]:
     found, advice, passing = [cause for cause in causes if cause], [], None
     if sums.best is not None:
         passing = yield from _passing_tolerance(sums, *sums.best)
-        found.insert(0, _failure(sums, *sums.best))
+        found.insert(0, failure(sums.job, *sums.best))
         evaluation, best = sums.best
         extent = sums.scales.extent(evaluation.x)
         if best.residual > sums.job.tol and evaluation.scaled_residual <= EPSILON * extent:
             found.insert(1, "rounding x to doubles is enough to leave such a residual")
     if conditioning := _conditioning(sums):
         found.append(conditioning)
-        advice.append("centre any column that is far from 0, such as a date or its powers")
+        advice.append("centre a column if it is far from 0, as dates and their powers are")
         if sums.job.private:
             advice.append("have owners scale their rows to a similar size")
     if passing is not None:
@@ -52,8 +53,9 @@ def _conditioning(sums: Sums) -> str | None:
     return None
 
 
-def _failure(sums: Sums, evaluation: Evaluation, best: Assessment) -> str:
-    tol = sums.job.tol
+def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
+    """Which test the best x has failed, and by how much."""
+    tol = job.tol
     if best.estimated:
         return "no bound was found on how much better another x could fit"
     if best.error <= tol:
@@ -66,7 +68,7 @@ def _failure(sums: Sums, evaluation: Evaluation, best: Assessment) -> str:
     if best.gap == best.residual and best.by_rows:  # a fit that could only be proved as equations
         del figures["gap"]
     failed = [f"a {name} of {value:.1e}" for name, value in figures.items() if not value <= tol]
-    if sums.job.sigma and not best.by_rows and best.error > best.gap:
+    if job.sigma and not best.by_rows and best.error > best.gap:
         failed.insert(0, f"a residual that passes --sigma by {best.error:.1e} of it")
     return f"the best x has {' and '.join(failed)}, where the tolerance is {tol:g}"
 

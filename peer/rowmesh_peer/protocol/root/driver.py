@@ -11,10 +11,12 @@ from rowmesh_peer.numerics.certificate import Assessment, Evaluation
 from rowmesh_peer.numerics.penalty import Absolute
 from rowmesh_peer.protocol.aggregation import fixed_point
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS
+from rowmesh_peer.protocol.finish.explanation import failure
 from rowmesh_peer.protocol.finish.sums import Ending, Reduction, Request, Start, Sums, Wait
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import Job, Timing
 from rowmesh_peer.protocol.model.messages import Ask, PartialSum, ReductionId, Status, Verdict
+from rowmesh_peer.protocol.model.outcome import timeout_message
 from rowmesh_peer.protocol.model.queries import ProofQuestion, Question, is_precise, units_of_answer
 from rowmesh_peer.protocol.root.methods import PROGRAMS
 from rowmesh_peer.protocol.root.objectives import Objective
@@ -150,6 +152,10 @@ class Root:
         value, residual, gap = _figures(assessment)
         gap = None if ending.status is Status.INCONSISTENT else gap
         verdict = replace(verdict, x=evaluation.x, value=value, residual=residual, gap=gap)
+        if ending.message == timeout_message(self._job) and not self._job.model:
+            short = assessment.error > self._job.tol or (assessment.by_rows and evaluation.unmet)
+            so_far = f" So far, {failure(self._job, evaluation, assessment)}." if short else ""
+            return replace(verdict, message=ending.message + so_far)
         if ending.status is not Status.SOLVED:
             return verdict
         return replace(
