@@ -7,7 +7,9 @@ import pytest
 
 from rowmesh_peer.numerics.restricted import l1 as restricted
 from rowmesh_peer.protocol.elimination import support
-from support.judging import assert_true
+from rowmesh_peer.protocol.elimination.interior import Path
+from rowmesh_peer.protocol.root import driver
+from support.judging import assert_true, reference
 from support.oracles import least_l1_norm
 from support.solving import TOL, eliminate_first, solve
 from support.structured import band, system
@@ -58,6 +60,23 @@ def test_a_job_whose_time_runs_out_in_the_polish_is_solved(monkeypatch):
     assert (result.status, result.polished) == ("solved", False)
     assert result.dual is not None
     assert_true(a, b, result)
+
+
+def test_a_job_that_is_stopped_on_its_way_gives_its_latest_iterate(monkeypatch):
+    def stalling(path, direction):
+        while path._steps == 7:
+            yield from path._system.total(0.0)
+        yield from correct(path, direction)
+
+    correct = Path._correct
+    monkeypatch.setattr(Path, "_correct", stalling)
+    monkeypatch.setattr(driver, "_LATE", 0.0)
+    eliminate_first(monkeypatch)
+    a, b = system("blur", 300, "planted")
+    result = solve(a, b, peers=2, timeout=5)
+    assert result.status == "not_converged"
+    assert result.objective_value == pytest.approx(reference(a, b)[0], rel=result.gap)
+    assert result.gap < 0.1
 
 
 def test_a_job_whose_time_runs_out_says_which_test_its_x_fails():

@@ -3,7 +3,7 @@
 Times are rough, in seconds of one ordinary core. Only their ratios decide anything.
 """
 
-import math
+from collections.abc import Callable
 
 from rowmesh_peer import limits
 from rowmesh_peer.arrays import Vector
@@ -22,8 +22,9 @@ _NEARLY_ALL, _SECONDS_OF_COUNTING = 0.95, 0.25
 class Budget:
     """The root's checks, each made once its counts are known. One factor may take `seconds`."""
 
-    def __init__(self, seconds: float = math.inf) -> None:
+    def __init__(self, seconds: float, late: Callable[[], bool]) -> None:
         self._seconds, self._spent = seconds, 0.0
+        self.late = late  # whether the job's time may run out before the next answer
 
     @property
     def operations(self) -> float:

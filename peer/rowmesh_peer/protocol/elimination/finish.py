@@ -40,7 +40,7 @@ def eliminate(sums: Sums, seconds: float) -> Program[Ending]:
     care = sums.precise, sums.lenient
     sums.precise = sums.lenient = False
     try:
-        return (yield from _Leader(sums, Budget(seconds)).lead())
+        return (yield from _Leader(sums, Budget(seconds, sums.late)).lead())
     except ArithmeticError as error:
         raise Stuck(f"{error}; rescale the data") from error
     finally:

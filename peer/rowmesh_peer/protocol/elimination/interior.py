@@ -30,8 +30,8 @@ _FIRST_GAP, _FURTHER, _READINGS = 5e-10, 1e-2, 3
 # columns that x needs only a little of. The drag lets Aᵀy pass its bounds for as long as x moves,
 # so it is eased if nothing else holds the method up.
 _DRAG, _LEAST_DRAG = 1e-4, 1e-10
-# A job with a time limit shows the root its iterate this often, in case it is the last.
-_REPORT = 5
+# When time is short, the root is shown the iterate this often, in case it is the last.
+_REPORT = 3
 # A step is refined once if the residual is no longer this far below the gap, and up to so many
 # times if it is above the gap.
 _LAGGING, _REFINEMENTS = 3e-2, 8
@@ -87,7 +87,7 @@ class Path:
         self._cost = np.where(self._free, prices, self._cost)
         self._best = self._parts, self._slack, self.y, self.g, self._cost
 
-    def next_signs(self, *, reporting: bool = False) -> Steps[Vector | None]:
+    def next_signs(self) -> Steps[Vector | None]:
         """Go on until the gap is small, and give the signs that x is heading for.
 
         Each further call comes nearer to the optimum first. None means that there is no more to
@@ -118,7 +118,7 @@ class Path:
             if hasty and self._lagging:  # further steps are dear, and show little
                 break
             yield from self._correct(d)
-            if reporting and not self._system.proved and self._steps % _REPORT == 0:
+            if self._late and not self._system.proved and self._steps % _REPORT == 0:
                 yield from self._system.offer(self.x, self.y, polished=False)
         return None
 
@@ -145,7 +145,8 @@ class Path:
             self._b @ self._b,
         ]
         over = ((self._signs * self.g - self._cost) / self._prices).max(initial=0.0)
-        totals = yield from system.exchange(figures, [over], [(f, r)])
+        totals = yield from system.exchange(figures, [over, system.late], [(f, r)])
+        self._late = bool(totals.peaks[1])
         self._products, value, excess, miss, size = totals.sums.tolist()
         self._gap = self._products / (value + self._size)
         self._miss = math.sqrt(miss / (size or 1.0))

@@ -30,7 +30,7 @@ class Sparsest:
     def __init__(self, system: System, job: Job) -> None:
         self._system, self._job = system, job
         weights = np.ones(job.columns) if job.weights is None else job.weights
-        self._any_free, self._timed = not weights.all(), job.timeout is not None
+        self._any_free = not weights.all()
         self._w = w = weights[system.columns]
         # A column of weight 0 still needs a scale, and its bound is left to the very end.
         self._prices = np.where(w > 0, w, np.median(weights[weights > 0]))
@@ -67,7 +67,7 @@ class Sparsest:
 
     def lasso(self, beta: float) -> Steps[None]:
         system, path = self._system, (yield from self._soft_path(beta))
-        while (signs := (yield from path.next_signs(reporting=self._timed))) is not None:
+        while (signs := (yield from path.next_signs())) is not None:
             if not system.proved:
                 yield from system.offer(path.x, path.y, polished=False)
             x, r, settled = yield from self._best_fit(path, signs, beta)
@@ -153,7 +153,7 @@ class Sparsest:
     def _from_inside(self, path: Path, start: Vector, b: Vector) -> Steps[None]:
         system = self._system
         yield from path.start(start, self._prices)
-        while (signs := (yield from path.next_signs(reporting=self._timed))) is not None:
+        while (signs := (yield from path.next_signs())) is not None:
             if not system.proved:
                 x = (yield from meet(system, path.x, b, steps=_PROJECTIONS)).x
                 g = yield from self._offers.first(x := self._clipped(x), path.y)

@@ -65,6 +65,11 @@ class System:
         self.failed = Finding.NONE  # what the root found of the latest offer
         self.proved = False  # whether it holds an unpolished answer that passed every test
 
+    @property
+    def late(self) -> bool:
+        """Whether time is short. Only the root knows, so it takes a sum for the others to."""
+        return self._seat.budget is not None and self._seat.budget.late()
+
     def plan(self, *, soft: bool) -> Steps[None]:
         """Find the shared columns and an order of pivots. The root gives up if they cost too much.
 

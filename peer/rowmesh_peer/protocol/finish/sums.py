@@ -117,9 +117,11 @@ class Sums:
         tags: Callable[[], int],
         observe: Callable[[Evaluation, Assessment, str], None],
         poll: Callable[[], None],
+        late: Callable[[], bool],
     ) -> None:
         self.job = job
         self.poll = poll  # raises when the job's time is up; for long computations at the root
+        self.late = late  # whether much of that time has gone
         self.stage = "finish"  # the only stage in which gossip rests
         self.finish: str | None = None  # the last one that ran
         self.softness = 1.0  # that gossip is to use, from the next survey on

@@ -76,7 +76,9 @@ class Choice:
             self._spent += _SECONDS_A_SUM + _SECONDS_OF_A_STEP * self._sums.scales.nonzeros
         if self._polishing and (self._spent > _CHEAP / 4 or self._sums.precise):
             return self._sums.reserve
-        costly = self._spent > (_CHEAP if self.small else _CHEAP / 4)
+        # A small system is likely to end soon all the same, unless its first attempt has failed.
+        patience = (1 if self._sums.precise else 4) if self.small else 1 / 4
+        costly = self._spent > patience * _CHEAP
         ending = (yield from self._eliminate(self._spent)) if costly else None
         return ending or (yield from self._if_too_full(size))
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol
@@ -23,6 +24,8 @@ from rowmesh_peer.protocol.root.objectives import Objective
 
 # Beyond this length a history keeps every other sample.
 _HISTORY_SAMPLES = 10_000
+# After this share of its --timeout, a job takes care to have an x to give.
+_LATE = 0.25
 
 
 class Host(Protocol):
@@ -52,6 +55,8 @@ class Root:
         self._tags = itertools.count(host.incarnation)
         self._newest = 0
         self._flood = True
+        # Not the host's clock: a simulated job too is stopped by the time on the wall.
+        self._late = time.monotonic() + _LATE * (job.timeout or math.inf)
         self._retry_after, self._stall_after = timing.patience / 4, timing.reduction
         self._begin()
 
@@ -63,6 +68,7 @@ class Root:
             lambda: next(self._tags) % INCARNATION_MODULUS or 1,
             self._observe,
             self._host.poll,
+            lambda: time.monotonic() > self._late,
         )
         self._program = PROGRAMS[self._job.method](self._sums, self._objective)
         self._request: Request | None = None
