@@ -15,7 +15,7 @@ from rowmesh_peer.protocol.elimination.refinement import ROUNDING, fit, match, m
 from rowmesh_peer.protocol.elimination.system import System
 from rowmesh_peer.protocol.model.job import Job
 
-_PROJECTIONS = 6
+_PROJECTIONS = 3
 # A gap within this many tolerances may be no more than the rounding in y.
 _BLURRED = 1e3
 # Multipliers that pass their bounds by more than this belong to the wrong nonzeros.
@@ -31,6 +31,7 @@ class Sparsest:
         self._system, self._job = system, job
         weights = np.ones(job.columns) if job.weights is None else job.weights
         self._any_free = not weights.all()
+        self._has_tails = False  # whether x fades away, so that no polish can succeed
         self._w = w = weights[system.columns]
         # A column of weight 0 still needs a scale, and its bound is left to the very end.
         self._prices = np.where(w > 0, w, np.median(weights[weights > 0]))
@@ -55,7 +56,7 @@ class Sparsest:
         signs = signs_of(system, job.nonnegative)
         yield from self._from_inside(path := Path(system, b, signs, self._w), start.x, b)
         # The drag holds back columns in small units, which can cost the proof or the polish.
-        if path.was_held_back if system.proved else path.came_near:
+        if (path.was_held_back and not self._has_tails) if system.proved else path.came_near:
             yield from self._from_inside(Path(system, b, signs, self._w, dragged=False), start.x, b)
         for price in _NEGATIVE_PRICES if job.nonnegative else ():
             if not system.proved:
@@ -188,6 +189,7 @@ class Sparsest:
         if not system.failed:
             yield from offers.vertex(x, b, y, any_free=self._any_free)
         elif system.failed is Finding.ROWS:
+            self._has_tails = True
             x = yield from support.with_tails(system, x, b, self._job.nonnegative)
             yield from system.offer(x, y, polished=False)
 
