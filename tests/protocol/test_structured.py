@@ -41,7 +41,8 @@ def is_proved(family, n, signal, goal=None):
     result, case = solve(a, b, peers=4, timeout=120, **options), (family, n, signal, goal)
     assert result.status in ("solved", "not_converged"), case  # every b here can be met
     judged = goal in (None, "l1, x ≥ 0")
-    least = reference(a, b, "nonnegative" in options) if judged else None
+    seconds = 60 if result.dual is None else 5  # a dual is checked below, whatever HiGHS finds
+    least = reference(a, b, "nonnegative" in options, seconds) if judged else None
     if result.status != "solved":
         print(*case, result.message)
         return None if judged and least is None else False
@@ -131,12 +132,14 @@ def assert_nearly_all(outcomes):
 
 
 @slow
+@pytest.mark.timeout(3600)  # for 372 systems
 def test_the_sweep_of_least_l1_norms():
     cases = [*itertools.product(FAMILIES, (300, 3_000), SIGNALS), *in_turn(30_000)]
     assert_nearly_all([is_proved(*case) for case in cases + in_turn(30_000, 2)])
 
 
 @slow
+@pytest.mark.timeout(3600)  # for 217 systems
 def test_the_sweep_of_the_other_objectives():
     cases = [(*case, goal) for k, goal in enumerate(GOALS) for case in in_turn(3_000, k)]
     assert_nearly_all([is_proved(*case) for case in cases])
