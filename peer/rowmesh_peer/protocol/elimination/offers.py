@@ -17,6 +17,7 @@ class Offers:
 
     def __init__(self, system: System, job: Job, penalty: Absolute) -> None:
         self._system, self._penalty = system, penalty
+        self._any_free = job.weights is not None and not job.weights.all()
         self._searched = job.objective == "least-squares"  # which no contradiction can end
 
     def first(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:
@@ -31,14 +32,14 @@ class Offers:
         yield from self.contradiction()
         return (yield from system.offer(x, y, polished=polished))
 
-    def vertex(self, x: Vector, image: Vector, y: Vector, *, any_free: bool) -> Steps[None]:
+    def vertex(self, x: Vector, image: Vector, y: Vector) -> Steps[None]:
         """Offer a vertex that is as good as x, and failing that x itself."""
         system, w = self._system, self._penalty.weights
         corner = yield from support.vertex(system, x, image, w)
         for each in (x,) if corner is None else (corner, x):
             few = each is corner or (yield from system.count(x)) <= system.height
             g = yield from system.offer(each, y, polished=few)
-            if any_free and system.failed:
+            if self._any_free and system.failed:
                 held = (w == 0) & ((x != 0) | (g > 0) | (not self._penalty.nonnegative))
                 yield from self.perfected(each, y, g, held, polished=few)
 

@@ -73,7 +73,7 @@ class Sparsest:
                 yield from system.offer(path.x, path.y, polished=False)
             x, r, settled = yield from self._best_fit(path, signs, beta)
             if settled or (yield from self._reach(r)) <= beta * (1 + _ROUGHLY):
-                yield from self._offers.vertex(x, system.times(x), r, any_free=self._any_free)
+                yield from self._offers.vertex(x, system.times(x), r)
                 if not system.failed:
                     return
 
@@ -109,7 +109,7 @@ class Sparsest:
                 and (yield from self._reach(r)) <= times * beta * (1 + _ROUGHLY)
             ):
                 image = system.times(moved)
-                yield from self._offers.vertex(moved, image, r, any_free=self._any_free)
+                yield from self._offers.vertex(moved, image, r)
                 if system.proved:
                     return
             beta *= min(max(times, 1 / _LEAP), _LEAP)
@@ -179,7 +179,7 @@ class Sparsest:
             y, g = yield from match(system, y, g, np.sign(x) * self._w, theta)
             gap = yield from self._gap(x, y, g)
         if gap <= tol and (found.exact or self._any_free):
-            yield from offers.vertex(x, b, y, any_free=self._any_free)
+            yield from offers.vertex(x, b, y)
             if not system.failed:
                 return
         # Otherwise a vertex is not worth its cost until this x has passed.
@@ -187,7 +187,7 @@ class Sparsest:
         if system.failed is Finding.GAP and gap <= _BLURRED * tol:
             y = yield from offers.perfected(x, y, g, x != 0, polished=False)
         if not system.failed:
-            yield from offers.vertex(x, b, y, any_free=self._any_free)
+            yield from offers.vertex(x, b, y)
         elif system.failed is Finding.ROWS:
             self._has_tails = True
             x = yield from support.with_tails(system, x, b, self._job.nonnegative)

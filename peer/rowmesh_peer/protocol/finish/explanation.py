@@ -15,9 +15,9 @@ _LOOSEST, _TIGHTEST = 1e-3, 1e-14
 _ILL_CONDITIONED = 1e6
 
 
-def explain(sums: Sums, *causes: str) -> Program[str]:
-    """`causes` are what the finish itself has found."""
-    found, advice, passing = [cause for cause in causes if cause], [], None
+def explain(sums: Sums, cause: str) -> Program[str]:
+    """`cause` is what the finish itself has found, and may be empty."""
+    found, advice, passing = [cause] if cause else [], [], None
     if sums.best is not None:
         passing = yield from _passing_tolerance(sums, *sums.best)
         found.insert(0, failure(sums.job, *sums.best))
