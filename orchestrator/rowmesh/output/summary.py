@@ -35,7 +35,8 @@ def summarise(report: Report, *, simulated: bool = False, tip: str | None = None
         short = f", short of the {job.unknowns:,} columns: other x fit as well"
         lines.append(("rank", f"{result.rank:,}" + short * (result.rank < job.unknowns)))
     peers = "1 peer" if len(job.peers) == 1 else f"{len(job.peers)} peers"
-    work = f"{peers}, {result.rounds:,} rounds, {result.sums:,} sums"
+    rounds = "1 round" if result.rounds == 1 else f"{result.rounds:,} rounds"
+    work = f"{peers}, {rounds}, {result.sums:,} sums"
     if result.finish == ELIMINATION:
         work += " of elimination"
     if result.flow_time is not None:
