@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import as_array
-from rowmesh_peer.numerics.pairs import split
+from rowmesh_peer.numerics.fields import split
 from rowmesh_peer.protocol.model.job import Job
 
 # The numbers in one record, which take 80 MB.

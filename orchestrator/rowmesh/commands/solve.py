@@ -13,7 +13,8 @@ from rowmesh.job.topology import TOPOLOGIES
 from rowmesh.output.files import check_outputs
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import read_system
-from rowmesh_peer.protocol.model.job import DEFAULT_GRACE, METHODS, OBJECTIVES
+from rowmesh_peer.protocol.model.job import DEFAULT_GRACE, METHODS
+from rowmesh_peer.protocol.model.objectives import OBJECTIVES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,7 +14,8 @@ from rowmesh.job.options import Options
 from rowmesh.job.partition import PARTITIONS
 from rowmesh.job.topology import TOPOLOGIES, Topology
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.protocol.model.job import METHODS, OBJECTIVES
+from rowmesh_peer.protocol.model.job import METHODS
+from rowmesh_peer.protocol.model.objectives import OBJECTIVES
 
 F = TypeVar("F", bound=Callable[..., Any])
 File = str | os.PathLike[str]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,6 +14,7 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import as_weights
 from rowmesh_peer.graph import Graph, centre
 from rowmesh_peer.protocol.model.job import DEFAULT_GRACE, Job
+from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
 
 DEFAULT_PEERS = 4
 DEFAULT_PERIOD = 10.0  # in milliseconds
@@ -108,9 +110,7 @@ class Options(BaseModel):
         flow = self.model_dump(include={"step", "delta_bar", "delta"}, exclude_none=True)
         default_tol = _FLOW_TOL if self.method == "flow" else _TOL
         weights = None if self.weights is None else as_weights(self.weights, columns, names)
-        if self.objective != "l1":
-            self._refuse(f"is for --objective l1, not {self.objective}", "sigma")
-        return Job(
+        job = Job(
             id=name,
             peers=roster,
             graph=graph,
@@ -129,6 +129,8 @@ class Options(BaseModel):
             grace=self.grace,
             own_rows=own_rows,
             names=names,
-            row_peers=row_peers if self.objective == "l1" and self.method != "private" else None,
             **flow,
         )
+        if "sigma" not in OBJECTIVES[job.objective].takes:  # to a Job, a σ of 0 is none at all
+            self._refuse(f"is for {those_taking('sigma')}, not {job.objective}", "sigma")
+        return replace(job, row_peers=row_peers) if job.shares_dual else job

@@ -11,7 +11,7 @@ from rowmesh.job.keywords import in_python
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import printable
-from rowmesh_peer.numerics.pairs import join
+from rowmesh_peer.numerics.fields import join
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import PROVEN, Status, Verdict
@@ -152,7 +152,7 @@ def assemble(
     if job.private and job.model is None and (warning := unhidden(len(job.peers))):
         message = f"{message} {warning}"
     times = [outcome.flow_time for outcome in heard if outcome.flow_time is not None]
-    parts = 1 + job.paired
+    parts = job.field.parts
     result = Result(
         status=ending.status.value,
         message=message,

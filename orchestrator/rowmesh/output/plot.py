@@ -63,10 +63,8 @@ def proof_measures(job: Job, status: str) -> tuple[tuple[str, ...], float | None
     """The figures that a job's status rests on, and the limit that they are held to, if any."""
     if status == "inconsistent":
         # No x has a gap. Under --sigma the limit is σ / ‖b‖, and only the peers know ‖b‖.
-        return ("residual",), None if job.sigma else job.tol
-    if job.sigma or job.objective in ("least-squares", "lasso"):
-        return ("gap",), job.tol
-    return ("residual",) if job.objective == "any" else ("residual", "gap"), job.tol
+        return ("residual",), None if job.problem.loss.radius else job.tol
+    return job.problem.proof_measures, job.tol
 
 
 def draw(

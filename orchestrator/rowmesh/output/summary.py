@@ -2,29 +2,21 @@
 
 from rowmesh.job.result import Report, largest_entries
 from rowmesh_peer.protocol.model.messages import ELIMINATION
+from rowmesh_peer.protocol.model.objectives import OBJECTIVES
 
-_VALUE_LABELS = {
-    "l1": "l1 norm",
-    "l2": "l2 norm",
-    "least-squares": "|Ax - b|",
-    "lasso": "objective",
-}
-# These need not meet the equations, so their residual is no part of the proof.
-_UNMET = ("least-squares", "lasso")
 _ENTRIES_SHOWN = 20
 
 
 def summarise(report: Report, *, simulated: bool = False, tip: str | None = None) -> str:
     job, result = report.job, report.result
     lines = [("status", result.status)]
-    if result.objective_value is not None and job.objective in _VALUE_LABELS:
-        weighted = job.objective == "l1" and job.weights is not None
-        label = "weighted" if weighted else _VALUE_LABELS[job.objective]
-        value = result.objective_value
-        lines.append((label, f"{value:.{12 if job.objective == 'lasso' else 10}g}"))
-    figures = {"residual": result.residual, "gap": None if job.objective == "any" else result.gap}
-    if (job.sigma or job.objective in _UNMET) and (residual := figures.pop("residual")) is not None:
-        lines.append(("residual", f"{residual:.3g} of |b|"))
+    objective, measures = OBJECTIVES[job.objective], job.problem.proof_measures
+    label = (job.weights is not None and objective.weighted_label) or objective.label
+    if result.objective_value is not None and label:
+        lines.append((label, f"{result.objective_value:.{objective.digits}g}"))
+    if "residual" not in measures and result.residual is not None:
+        lines.append(("residual", f"{result.residual:.3g} of |b|"))
+    figures = {name: getattr(result, name) for name in measures}
     measured = ", ".join(f"{k} {v:.1e}" for k, v in figures.items() if v is not None)
     if measured:
         label = "proof" if result.status == "solved" else "estimate"

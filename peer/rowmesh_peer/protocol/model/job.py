@@ -10,9 +10,13 @@ from rowmesh_peer import limits
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.graph import Graph
+from rowmesh_peer.numerics.fields import COMPLEX, REAL, Field
+from rowmesh_peer.numerics.problem.bounds import FREE, NONNEGATIVE
+from rowmesh_peer.numerics.problem.losses import NoiseBall
+from rowmesh_peer.numerics.problem.problem import Problem
+from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
 from rowmesh_peer.protocol.model.regression import Model
 
-OBJECTIVES = ("l1", "l2", "any", "least-squares", "lasso")
 METHODS = ("gossip", "flow", "private")
 
 # How long a peer may be out of reach before the job ends as `peer_lost`.
@@ -60,13 +64,31 @@ class Job:
         return self.method == "private"
 
     @property
+    def field(self) -> Field:
+        return COMPLEX if self.paired else REAL
+
+    @property
     def unknowns(self) -> int:
-        return self.columns // (1 + self.paired)
+        return self.columns // self.field.parts
+
+    @cached_property
+    def problem(self) -> Problem:
+        """What the job minimises. Solvers ask this, and never the settings that it comes from."""
+        objective = OBJECTIVES[self.objective]
+        weights = self.weights
+        if weights is None:
+            weights = np.full(self.columns, float("weights" in objective.takes))
+        return Problem(
+            NoiseBall(self.sigma) if self.sigma else objective.loss,
+            objective.penalty(weights).times(self.penalty or 1.0),
+            NONNEGATIVE if self.nonnegative else FREE,
+            self.field,
+        )
 
     @property
     def shares_dual(self) -> bool:
         """Multipliers go only to an orchestrator that has seen the rows anyway."""
-        return self.objective == "l1" and not self.own_rows and not self.private
+        return OBJECTIVES[self.objective].has_dual and not self.own_rows and not self.private
 
     @cached_property
     def widest(self) -> int:
@@ -86,7 +108,7 @@ class Job:
         _need(mutual, "the graph has a one-sided or unknown neighbour")
 
     def _check_numbers(self) -> None:
-        count, most = self.unknowns, limits.MAX_COLUMNS // (1 + self.paired)
+        count, most = self.unknowns, limits.MAX_COLUMNS // self.field.parts
         _need(0 < count <= most, f"{count:,} columns: the limit is 1 to {most:,}")
         _need(not (self.paired and self.columns % 2), "a column has no pair")
         _need(0 <= self.sigma < math.inf, f"--sigma must be 0 or more, not {self.sigma:g}")
@@ -105,7 +127,7 @@ class Job:
             _need(size == self.columns, f"--weights has {size} values for {self.columns} columns")
             for place in np.flatnonzero(~((self.weights >= 0) & (self.weights < math.inf)))[:1]:
                 raise InputError(
-                    f"--weights must be 0 or more, but number {place // (1 + self.paired) + 1} is "
+                    f"--weights must be 0 or more, but number {place // self.field.parts + 1} is "
                     f"{self.weights[place]:g}"
                 )
 
@@ -113,14 +135,19 @@ class Job:
         objective, method = self.objective, self.method
         _need(objective in OBJECTIVES, f"--objective {objective!r}: use {', '.join(OBJECTIVES)}")
         _need(method in METHODS, f"--method {method!r}: use {', '.join(METHODS)}")
-        if objective == "lasso":
-            _need(self.penalty is not None, "--objective lasso needs --penalty")
-        else:
-            _need(self.penalty is None, f"--penalty is for --objective lasso, not {objective}")
-        if objective not in ("l1", "lasso"):
-            _need(self.weights is None, f"--weights is for l1 and lasso, not {objective}")
+        takes = OBJECTIVES[objective].takes
+        if "penalty" in takes:
+            _need(self.penalty is not None, f"--objective {objective} needs --penalty")
+        given = {
+            "penalty": self.penalty is not None,
+            "weights": self.weights is not None,
+            "sigma": self.sigma > 0,
+            "nonnegative": self.nonnegative,
+        }
+        for option in given:
+            if given[option] and option not in takes:
+                raise InputError(f"--{option} is for {those_taking(option)}, not {objective}")
         if self.sigma:
-            _need(objective == "l1", f"--sigma is for --objective l1, not {objective}")
             _need(
                 method != "flow", "--method flow meets the equations exactly, so it has no --sigma"
             )
@@ -133,14 +160,11 @@ class Job:
                 "--method flow follows the signs of x, and complex numbers have none: use gossip",
             )
             _need(self.model is None, "a fit needs real data")
-        if self.nonnegative:
-            allowed = objective in ("l1", "lasso", "least-squares")
-            _need(allowed, f"--nonnegative is for l1, lasso and least-squares, not {objective}")
         if self.weights is not None and not self.weights.all():
             finished = self.finish and method != "flow"
             _need(finished, "only the finish can prove --weights of 0: use the default method")
         if method == "flow":
-            _need(objective in ("l1", "any"), f"--method flow solves l1 and any, not {objective}")
+            _need("flow" in takes, f"--method flow solves {those_taking('flow')}, not {objective}")
         if method == "private":
             _need(self.finish, "--no-finish needs gossip, and --method private has none")
         if self.model is not None:

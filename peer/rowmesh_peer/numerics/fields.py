@@ -1,0 +1,107 @@
+"""Real and complex unknowns. All solvers work on real vectors, and ask the field for sizes.
+
+A complex x_j is held as a pair: entries 2j and 2j + 1 of a real vector. Equations are paired
+alike, so Aᴴν becomes Aᵀν, and Re(bᴴν) becomes bᵀν.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh_peer.arrays import Matrix, Sparse, Vector
+
+
+def split(values: NDArray[Any]) -> Vector:
+    """Write each complex number along the last axis as a pair of real ones."""
+    return np.ascontiguousarray(values, np.complex128).view(np.float64)
+
+
+def join(values: Vector) -> NDArray[np.complex128]:
+    """Read each pair along the last axis as one complex number."""
+    return np.ascontiguousarray(values).view(np.complex128)
+
+
+class Field:
+    """The kind of number that an unknown is. This base class is the real numbers."""
+
+    parts: ClassVar[int] = 1  # the real entries that hold one unknown
+
+    def embed(self, a: Matrix, b: Vector) -> tuple[Matrix, Vector]:
+        """The equations A x = b as a real system."""
+        return a, b
+
+    def combine(self, sizes: Vector) -> Vector:
+        """The size of each entry's unknown, given the sizes of the single entries."""
+        return sizes
+
+    def sizes(self, x: Vector) -> Vector:
+        """|x_j|, repeated for each entry that holds x_j."""
+        return np.abs(x)
+
+    def sign(self, x: Vector) -> Vector:
+        """x_j / |x_j|, or 0 where x_j is 0."""
+        return np.sign(x)
+
+    def along(self, signs: Vector, v: Vector) -> Vector:
+        """The component of each v_j in the direction of the given sign."""
+        return signs * v
+
+    def derivative_root(self, x: Vector, radial: Vector, tangential: Vector) -> Sparse:
+        """A matrix K such that KᵀK scales a change of each x_j by one of two factors.
+
+        `radial` applies to a change in its size, and `tangential` to a change in its phase, which a
+        real number does not have.
+        """
+        from scipy.sparse import csr_array, diags_array
+
+        return csr_array(diags_array(np.sqrt(radial)))
+
+
+class ComplexField(Field):
+    """The complex numbers, held as pairs."""
+
+    parts = 2
+
+    def embed(self, a: Matrix, b: Vector) -> tuple[Matrix, Vector]:
+        """Each entry u + i v of A becomes the block [[u, −v], [v, u]]."""
+        count, width = a.shape
+        if isinstance(a, np.ndarray):
+            rows = np.empty((count, 2, width), np.complex128)
+            np.conjugate(a, out=rows[:, 0])
+            np.multiply(rows[:, 0], 1j, out=rows[:, 1])
+            return split(rows).reshape(2 * count, 2 * width), split(b)
+        from scipy.sparse import csr_array, kron
+
+        times_i = np.array([[0.0, -1.0], [1.0, 0.0]])
+        whole = csr_array(kron(a.real, np.eye(2), "csr") + kron(a.imag, times_i, "csr"))
+        whole.eliminate_zeros()
+        whole.sort_indices()
+        return whole, split(b)
+
+    def combine(self, sizes: Vector) -> Vector:
+        return self.sizes(sizes)
+
+    def sizes(self, x: Vector) -> Vector:
+        return np.abs(join(x)).repeat(2)
+
+    def sign(self, x: Vector) -> Vector:
+        sizes = self.sizes(x)
+        return x / np.where(sizes > 0, sizes, 1.0)
+
+    def along(self, signs: Vector, v: Vector) -> Vector:
+        return np.asarray((join(signs).conj() * join(v)).real.repeat(2))
+
+    def derivative_root(self, x: Vector, radial: Vector, tangential: Vector) -> Sparse:
+        """K has a row for each direction of each pair, but none for a radial factor of 0."""
+        from scipy.sparse import csr_array
+
+        phases = join(self.sign(x))
+        rows = [phases * np.sqrt(radial[::2])] if radial.any() else []
+        values = np.column_stack([*rows, 1j * phases * np.sqrt(tangential[::2])])
+        columns = np.arange(x.size).reshape(-1, 1, 2).repeat(len(rows) + 1, axis=1)
+        parts = split(values).ravel(), columns.ravel(), 2 * np.arange(values.size + 1)
+        return csr_array(parts, shape=(values.size, x.size))
+
+
+REAL, COMPLEX = Field(), ComplexField()

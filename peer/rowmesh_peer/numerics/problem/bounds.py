@@ -1,0 +1,61 @@
+"""The bounds on x: none, or x ≥ 0."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh_peer.arrays import Vector
+
+
+class Bounds:
+    """The set in which x must lie. This base class leaves x free."""
+
+    free: ClassVar[bool] = True
+    # The signs that an entry may have. An interior-point method has one part ≥ 0 for each.
+    signs: ClassVar[tuple[float, ...]] = (1.0, -1.0)
+    # What to call an x inside the bounds in a message.
+    noun: ClassVar[str] = "x"
+
+    def contain(self, x: Vector) -> bool:
+        return True
+
+    def project(self, x: Vector) -> Vector:
+        """The nearest point inside the bounds."""
+        return x
+
+    def active(self, x: Vector) -> NDArray[np.bool_]:
+        """Which entries of x lie on a bound."""
+        return np.zeros(x.size, dtype=bool)
+
+    def pull(self, g: Vector) -> Vector:
+        """The largest g_j x_j over the allowed x_j of size 1, which the penalty must outweigh."""
+        return np.abs(g)
+
+    def violation(self, g: Vector, x: Vector) -> Vector:
+        """How far the descent direction g is from showing that x is optimal.
+
+        That needs g_j = 0, except that g_j may point out of the set where x_j lies on a bound.
+        """
+        return np.where(self.active(x), self.pull(g), np.abs(g))
+
+
+class Nonnegative(Bounds):
+    """x ≥ 0."""
+
+    free, signs, noun = False, (1.0,), "non-negative x"
+
+    def contain(self, x: Vector) -> bool:
+        return not (x < 0).any()
+
+    def project(self, x: Vector) -> Vector:
+        return np.maximum(x, 0.0)
+
+    def active(self, x: Vector) -> NDArray[np.bool_]:
+        return np.asarray(x == 0)
+
+    def pull(self, g: Vector) -> Vector:
+        return g
+
+
+FREE, NONNEGATIVE = Bounds(), Nonnegative()

@@ -1,0 +1,192 @@
+"""The losses on the rows, each with its proof: equations, a noise ball, and squares.
+
+A proof rests only on network-wide totals for one common x. Agreement between peers and small steps
+play no part. Each test is written so that a NaN fails it.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.numerics.evaluation import Assessment, Evaluation, Scales
+from rowmesh_peer.numerics.problem import duality
+from rowmesh_peer.numerics.problem.duality import ratio, worst
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
+
+
+class Loss(ABC):
+    """A cost on the residual r = b − A x.
+
+    Solvers treat a loss that is not `enforced` as ‖r‖² / 2ε, where ε is its *softness*. That puts ε
+    on the diagonal of the local step's Newton system, and of the interior-point method's.
+    """
+
+    # Whether A x = b must hold. If not, scaling a row would change the answer, so none is scaled.
+    enforced: ClassVar[bool] = False
+    # Whether it forbids some residuals, so that a system can be inconsistent.
+    constrains: ClassVar[bool] = False
+    radius: float = 0.0  # the ‖r‖ that a constraint allows
+
+    @abstractmethod
+    def assess(
+        self, evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
+    ) -> Assessment:
+        """The objective's value at the evaluated x, and how near to optimal that is proved."""
+
+    def first_softness(self, scales: Scales, regulariser: Regulariser) -> float:
+        """The softness with which gossip starts."""
+        return 1.0
+
+    def next_softness(self, softness: float, evaluation: Evaluation) -> float:
+        """The softness with which gossip goes on, after a look at its mean."""
+        return softness
+
+
+class Equations(Loss):
+    """The constraint A x = b."""
+
+    enforced = constrains = True
+
+    def assess(
+        self, evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
+    ) -> Assessment:
+        """x is optimal if it meets the equations, and its penalty meets the dual bound."""
+        x, residual = evaluation.x, evaluation.relative_residual(scales)
+        value = regulariser.value(x)
+        if not value and not x[regulariser.weights > 0].any():  # ν = 0 proves a value of 0
+            return Assessment(0.0, residual, 0.0, residual, by_rows=True)
+        gap = duality.relative_gap(evaluation, scales, regulariser, value)
+        scale = duality.dual_scale(evaluation, scales, regulariser, value, tol)
+        return Assessment(value, residual, gap, worst(residual, gap), True, scale)
+
+
+@dataclass(frozen=True)
+class NoiseBall(Loss):
+    """The constraint ‖A x − b‖ ≤ σ. Its optimum is that of squares, at one softness ε = σ / ‖ν‖."""
+
+    radius: float  # σ
+    constrains = True
+
+    def assess(
+        self, evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
+    ) -> Assessment:
+        """As for equations, with bᵀν − σ‖ν‖ in the dual bound, and ‖r‖ at most σ (1 + tol).
+
+        A σ below the tolerance itself is also kept by an x that meets the equations.
+        """
+        sigma, x, nu_norm = self.radius, evaluation.x, evaluation.nu_norm
+        residual = evaluation.relative_residual(scales)
+        excess = (evaluation.residual + evaluation.residual_error(scales)) / sigma - 1
+        by_rows = sigma <= tol * scales.b_norm and not excess <= tol
+        if not x.any() and not by_rows:
+            return Assessment(0.0, residual, worst(excess, 0.0), worst(excess, 0.0), False)
+        # ν may be a residual, of any length. It is first scaled to the penalty's slopes at x.
+        slopes = regulariser.linearised(x).weights
+        ratios = regulariser.pull(evaluation.g)[slopes > 0] / slopes[slopes > 0]
+        length = float(ratios.max(initial=0.0))
+        length = length if length > 0 else 1.0
+        radius_terms = sigma * nu_norm * EPSILON / evaluation.roundoff
+        shifted = replace(
+            evaluation,
+            g=evaluation.g / length,
+            dual_objective=(evaluation.dual_objective - sigma * nu_norm) / length,
+            nu_norm=nu_norm / length,
+            g_terms=evaluation.g_terms / length,
+            dual_terms=(evaluation.dual_terms + radius_terms) / length,
+            resolution=evaluation.resolution / length,
+        )
+        found = Equations().assess(shifted, scales, regulariser, tol)
+        error = worst(found.gap, residual if by_rows else excess)
+        return replace(found, error=error, by_rows=by_rows, dual_scale=found.dual_scale / length)
+
+    def first_softness(self, scales: Scales, regulariser: Regulariser) -> float:
+        """σ / ‖ν‖, for a ν at which |Aᵀν| reaches w on a quarter as many columns as rows."""
+        weights = regulariser.with_positive_weights(scales.divisors).weights
+        return self.radius / float(np.median(weights / scales.divisors) * np.sqrt(scales.rows / 4))
+
+    def next_softness(self, softness: float, evaluation: Evaluation) -> float:
+        """Move towards σ / ‖ν‖ for the present ν, by at most a factor of 2."""
+        if not evaluation.nu_norm:
+            return softness
+        return min(max(self.radius / evaluation.nu_norm, softness / 2), 2 * softness)
+
+    def target(self, term_size: float, tol: float) -> float:
+        """The ‖r‖ to aim for: far enough inside σ that rounding x cannot carry it outside.
+
+        `term_size` is the size of the terms that are added up in b − A x.
+        """
+        return min(self.radius, self.radius * (1 + tol / 2) - 2 * EPSILON * term_size)
+
+
+class Squares(Loss):
+    """The cost ½‖A x − b‖². Without a penalty, the value that is reported is ‖A x − b‖."""
+
+    def assess(
+        self, evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
+    ) -> Assessment:
+        prove = _assess_least_squares if regulariser.penalty.constant else _assess_penalised
+        return prove(evaluation, scales, regulariser, tol)
+
+
+def _assess_least_squares(
+    evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
+) -> Assessment:
+    """Either the equations are met, or r has almost no part in the range of A.
+
+    That part is the distance from A x to the best fitted values. It must be small beside A x, and
+    leave ‖r‖ within tol of the least. Where it is no more than rounding x would cause, ‖r‖ need
+    only be within tol ‖b‖ of the least.
+    """
+    x, value, part = evaluation.x, evaluation.residual, evaluation.range_part
+    residual, estimated = evaluation.relative_residual(scales), part is None
+    if part is None:  # the part along the best single column is a lower bound
+        slopes = regulariser.bounds.violation(evaluation.gradient / scales.divisors, x)
+        part = float(slopes.max(initial=0.0))
+    excess = min(part, ratio(part**2, value))  # of ‖r‖ over the least possible
+    error = worst(ratio(part, evaluation.fitted_norm), ratio(excess, value))
+    if part <= 4 * EPSILON * scales.term_size(x):
+        error = min(error, ratio(excess, scales.b_norm))
+    if not regulariser.bounds.contain(x):
+        error = residual = math.inf
+    if residual <= tol if estimated else error > max(tol, residual):
+        return Assessment(value, residual, residual, residual, by_rows=True)
+    return Assessment(value, residual, error, error, by_rows=False, estimated=estimated)
+
+
+def _assess_penalised(
+    evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
+) -> Assessment:
+    """For θ = ν / divisor, the duality gap is penalty(x) + conjugate − θᵀA x + ½‖r − θ‖².
+
+    For a norm, θ may also be ν itself, with the weights raised by at most the tolerance. The gap
+    counts against the part of the value that x can change, so an unreachable part of b widens
+    nothing.
+    """
+    x, residual = evaluation.x, evaluation.relative_residual(scales)
+    cost = regulariser.value(x)
+    value = 0.5 * evaluation.residual**2 + cost
+    if not value:
+        return Assessment(value, residual, residual, residual, by_rows=True)
+    divisor, conjugate = duality.dual_part(evaluation, scales, regulariser)
+    distance = evaluation.nu_distance + evaluation.residual_error(scales)
+    error_in_g: Vector = (
+        evaluation.roundoff * evaluation.nu_norm + evaluation.resolution
+    ) * scales.columns
+
+    def relative_gap(scale: float) -> float:
+        """The gap for θ = scale · ν, over the part of the value that x can change."""
+        gap = abs(cost + conjugate - scale * float(evaluation.g @ x))
+        gap += float(error_in_g @ np.abs(x))
+        gap += 0.5 * (distance + abs(1 - scale) * evaluation.nu_norm) ** 2
+        return ratio(gap, min(value, 0.5 * evaluation.fitted_norm**2 + cost))
+
+    gap = relative_gap(1 / divisor)
+    if not conjugate:
+        gap = float(np.minimum(gap, relative_gap(1.0) + abs(divisor - 1)))
+    if not cost and residual <= tol and not gap <= tol:  # unpenalised columns meet the equations
+        return Assessment(value, residual, residual, residual, by_rows=True)
+    return Assessment(value, residual, gap, gap, by_rows=False)

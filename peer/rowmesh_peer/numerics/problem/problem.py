@@ -1,0 +1,45 @@
+"""A loss, a penalty and bounds, put together."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from rowmesh_peer.numerics.evaluation import Assessment, Evaluation, Scales
+from rowmesh_peer.numerics.fields import REAL, Field
+from rowmesh_peer.numerics.problem.bounds import FREE, Bounds
+from rowmesh_peer.numerics.problem.losses import Loss
+from rowmesh_peer.numerics.problem.penalties import Penalty
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise loss(b − A x) + penalty(x), over the x in `field` that lie inside `bounds`."""
+
+    loss: Loss
+    penalty: Penalty
+    bounds: Bounds = FREE
+    field: Field = REAL
+
+    @cached_property
+    def regulariser(self) -> Regulariser:
+        return Regulariser(self.penalty, self.bounds, self.field)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the residual is all that is minimised. No dual bound is needed to prove that."""
+        return self.penalty.constant and not self.loss.constrains
+
+    @property
+    def has_unpenalised_columns(self) -> bool:
+        """Whether some columns have a weight of 0, so that a proof must show Aᵀν = 0 on them."""
+        return not (self.penalty.quadratic or self.penalty.weights.all())
+
+    @property
+    def proof_measures(self) -> tuple[str, ...]:
+        """The figures of an `Assessment` that must be within the tolerance for x to be optimal."""
+        if not self.loss.enforced:
+            return ("gap",)
+        return ("residual",) if self.penalty.constant else ("residual", "gap")
+
+    def assess(self, evaluation: Evaluation, scales: Scales, tol: float) -> Assessment:
+        return self.loss.assess(evaluation, scales, self.regulariser, tol)
