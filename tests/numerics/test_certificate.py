@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rowmesh_peer.numerics import certificate
-from rowmesh_peer.numerics.certificate import Evaluation, Scales
-from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.evaluation import Evaluation, Scales
+from rowmesh_peer.numerics.problem.losses import Equations, Squares
+from rowmesh_peer.numerics.problem.penalties import L1, L2, NoPenalty
+from rowmesh_peer.numerics.problem.problem import Problem
 from rowmesh_peer.numerics.rows import Rows
 
 TOL = 1e-9
-ONES = Absolute(np.ones(2))
+ONES, ZEROS = np.ones(2), np.zeros(2)
 
 
 def measured(a, b, x, nu, **changes):
@@ -42,7 +43,7 @@ def proves(assessment):
 
 LINE = [[1, 2]], [2]  # x1 + 2 x2 = 2
 SPOILED = [{"residual": 1e-8}, {"residual": np.nan}, {"dual_objective": np.nan}]
-SPOILED += [{"g": np.array([np.nan, 1.0])}, {"g_terms": 1e9, "size": 1e9}, {"resolution": 1e-8}]
+SPOILED += [{"g": np.array([np.nan, 1.0])}, {"g_terms": 1e9, "nu_norm": 1e9}, {"resolution": 1e-8}]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +60,10 @@ SPOILED += [{"g": np.array([np.nan, 1.0])}, {"g_terms": 1e9, "size": 1e9}, {"res
     ids=str,
 )
 def test_least_l1(x, nu, changes, right):
-    assert proves(certificate.assess_l1(*measured(*LINE, x, nu, **changes), ONES, TOL)) == right
+    assert (
+        proves(Problem(Equations(), L1(ONES)).assess(*measured(*LINE, x, nu, **changes), TOL))
+        == right
+    )
 
 
 @pytest.mark.parametrize(
@@ -72,14 +76,20 @@ def test_least_l1(x, nu, changes, right):
     ids=str,
 )
 def test_least_l2(x, changes, right):
-    assert proves(certificate.assess_l2(*measured(*LINE, x, [1], **changes))) == right
+    assert (
+        proves(Problem(Equations(), L2(ZEROS)).assess(*measured(*LINE, x, [1], **changes), TOL))
+        == right
+    )
 
 
 @pytest.mark.parametrize(
     ("x", "right"), [([4, -1], True), ([4, -1.00001], False), ([np.nan, 0], False)]
 )
 def test_any_solution(x, right):
-    assert proves(certificate.assess_any(*measured(*LINE, x, [0]))) == right
+    assert (
+        proves(Problem(Equations(), NoPenalty(ZEROS)).assess(*measured(*LINE, x, [0]), TOL))
+        == right
+    )
 
 
 @pytest.mark.parametrize(
@@ -93,8 +103,8 @@ def test_any_solution(x, right):
     ],
 )
 def test_least_squares(unreachable, x, gain, right):
-    totals = measured([[1, 0], [0, 1], [0, 0]], [1, 2, unreachable], x, [0, 0, 0], gain=gain)
-    assert proves(certificate.assess_least_squares(*totals, TOL)) == right
+    totals = measured([[1, 0], [0, 1], [0, 0]], [1, 2, unreachable], x, [0, 0, 0], range_part=gain)
+    assert proves(Problem(Squares(), NoPenalty(ZEROS)).assess(*totals, TOL)) == right
 
 
 @pytest.mark.parametrize("unreachable", [0, 1e5])
@@ -106,7 +116,7 @@ def test_least_squares(unreachable, x, gain, right):
         ([1, 1.999], [1, 1.001], {}, False),
         ([0, 0], [2, 3], {}, False),
         ([1, 2], [1, 1], {"resolution": 1e-6}, False),
-        ([1, 2], [1, 1], {"departure": np.nan}, False),
+        ([1, 2], [1, 1], {"nu_distance": np.nan}, False),
         ([1, 2], [1, 1], {"g": np.array([np.nan, 1.0])}, False),
     ],
     ids=str,
@@ -115,7 +125,7 @@ def test_the_lasso(unreachable, x, nu, changes, right):
     totals = measured(
         [[1, 0], [0, 1], [0, 0]], [2, 3, unreachable], x, [*nu, unreachable], **changes
     )
-    assert proves(certificate.assess_lasso(*totals, ONES, 1e-9)) == right
+    assert proves(Problem(Squares(), L1(ONES)).assess(*totals, 1e-9)) == right
 
 
 def test_a_row_is_judged_by_its_own_terms():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from rowmesh_peer.numerics.block import DenseBlock
-from rowmesh_peer.numerics.penalty import Absolute, Quadratic
+from rowmesh_peer.numerics.problem.penalties import L1, NoPenalty
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.step import Stepper
 
@@ -28,7 +29,7 @@ def test_a_direction_is_good_whichever_way_it_is_found(spread, damping, iterated
 @pytest.mark.parametrize("softness", [0.0, 300.0])
 def test_the_step_is_still_exact(softness):
     rows = Rows(A, B, balanced=not softness)
-    stepper = Stepper(rows, Absolute(np.ones(900)), enforced=not softness)
+    stepper = Stepper(rows, Regulariser(L1(np.ones(900))), enforced=not softness)
     x, multipliers = stepper.step(V, 0.5, softness), stepper.multipliers()
     pushed = V + A.T @ multipliers
     np.testing.assert_allclose(x, np.sign(pushed) * np.maximum(np.abs(pushed) - 0.5, 0), atol=1e-11)
@@ -43,7 +44,7 @@ def test_only_rows_that_need_it_are_orthonormalised(nearness):
     if nearness is not None:
         a[7] = a[100] + nearness * a[7]
     b = a @ random.standard_normal(3000)
-    stepper = Stepper(Rows(a, b, balanced=True), Quadratic(0.0))
+    stepper = Stepper(Rows(a, b, balanced=True), Regulariser(NoPenalty(np.zeros(a.shape[1]))))
     q = stepper.block.transposed(np.eye(stepper.block.c.size))
     assert np.allclose(q @ q.T, np.eye(len(q)), atol=1e-6) == (nearness is not None)
     for _ in range(2):

@@ -7,7 +7,9 @@ import scipy.sparse
 
 from rowmesh_peer.numerics import block, compensated
 from rowmesh_peer.numerics.gram import Gram
-from rowmesh_peer.numerics.penalty import Absolute, Quadratic
+from rowmesh_peer.numerics.problem.bounds import FREE, NONNEGATIVE
+from rowmesh_peer.numerics.problem.penalties import L1, NoPenalty
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.restricted.multipliers import shortest
 from rowmesh_peer.numerics.restricted.nnls import nnls
 from rowmesh_peer.numerics.rows import Rows
@@ -32,7 +34,7 @@ def test_the_local_step_meets_its_optimality_conditions(kind, softness, t, monke
         a[5] = a[0] - 2 * a[1]
     b, weights = a @ random.standard_normal(50), random.uniform(0.5, 2, 50)
     rows = Rows(scipy.sparse.csr_array(a) if kind == "sparse" else a, b, balanced=not softness)
-    stepper = Stepper(rows, Absolute(weights), enforced=not softness)
+    stepper = Stepper(rows, Regulariser(L1(weights)), enforced=not softness)
     for v in random.standard_normal((3, 50)):
         x = stepper.step(v, t, softness)
         if kind != "dense":
@@ -47,7 +49,7 @@ def test_the_local_step_meets_its_optimality_conditions(kind, softness, t, monke
 def test_with_no_penalty_the_step_is_the_projection():
     a, b, _ = planted()
     v = np.arange(64.0)
-    x = Stepper(Rows(a, b, balanced=True), Quadratic(0.0)).step(v, 1.0)
+    x = Stepper(Rows(a, b, balanced=True), Regulariser(NoPenalty(0 * v))).step(v, 1.0)
     np.testing.assert_allclose(x, v + np.linalg.pinv(a) @ (b - a @ v), atol=1e-12)
 
 
@@ -114,7 +116,7 @@ def test_the_shortest_multipliers_match_a_general_solver(nonnegative):
     x, weights = np.abs(x) if nonnegative else x, np.random.default_rng(0).uniform(0.9, 1.1, 120)
     rows, gram, columns = Rows(a, np.zeros(30), balanced=False), Gram(), np.arange(120)
     gram.extend(columns, *rows.gram(columns[:0], columns))
-    penalty = Absolute(weights, nonnegative)
+    penalty = Regulariser(L1(weights), NONNEGATIVE if nonnegative else FREE)
     nu = a @ shortest(gram, x, penalty, lambda: None)
 
     low = np.where(x != 0, np.sign(x), -np.inf if nonnegative else -1)

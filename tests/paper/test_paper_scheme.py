@@ -8,7 +8,8 @@ import pytest
 from paper_cases import PAPER, ROUNDING, explicit_euler, random_case
 
 from rowmesh.paper import Gain, centralised_l1, distributed_l1, distributed_solver, integrate
-from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.problem.penalties import L1
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.step import Stepper
 from rowmesh_peer.protocol.iteration.flow import Flow
@@ -41,7 +42,7 @@ def steps(case, step, until, **options):
         **options,
     )
     flows = [
-        Flow(Stepper(Rows(A_i, b_i, balanced=True), Absolute(np.ones(n))), neighbours, job)
+        Flow(Stepper(Rows(A_i, b_i, balanced=True), Regulariser(L1(np.ones(n)))), neighbours, job)
         for (A_i, b_i), neighbours in zip(case.blocks, case.graph, strict=True)
     ]
     yield flows

@@ -73,7 +73,7 @@ def test_a_singular_matrix_in_one_attempt_leaves_the_next_to_be_made(monkeypatch
         monkeypatch.undo()
         raise np.linalg.LinAlgError("Singular matrix")
 
-    monkeypatch.setattr("rowmesh_peer.numerics.restricted.l1.solve_tableau", singular)
+    monkeypatch.setattr("rowmesh_peer.numerics.restricted.l1.minimise", singular)
     result = solve(np.array([[1.0, 2, 0], [0, 2, 1]]), np.array([2.0, 2]))
     assert result.status == "solved", result.message
     np.testing.assert_allclose(result.x, [0, 1, 0])

@@ -7,7 +7,8 @@ import pytest
 
 from rowmesh.backends.simulation import TICK, Faults, Spell
 from rowmesh.paper import example
-from rowmesh_peer.protocol.finish.sums import Motion, Start
+from rowmesh_peer.protocol.finish.program import Start
+from rowmesh_peer.protocol.finish.sums import Motion
 from rowmesh_peer.protocol.model.messages import State
 from rowmesh_peer.protocol.root import methods, restarts
 from support.oracles import least_l1_norm

@@ -29,9 +29,9 @@ def unpolishable(monkeypatch):
     def wrong_zeros(gram, x, *_):
         return np.where(np.abs(x) == np.abs(x).max(), x, 0.0)
 
-    monkeypatch.setattr(support, "exactly", astray)
+    monkeypatch.setattr(support, "polish", astray)
     monkeypatch.setattr(support, "best_fit", wrong_fit)
-    monkeypatch.setattr(restricted, "_sparsify", wrong_zeros)
+    monkeypatch.setattr(restricted, "_round_to_zeros", wrong_zeros)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_a_job_whose_time_runs_out_in_the_polish_is_solved(monkeypatch):
         while True:
             yield from system.total(0.0)
 
-    monkeypatch.setattr(support, "exactly", endless)
+    monkeypatch.setattr(support, "polish", endless)
     a, b = system("storage", 300, "smooth")
     eliminate_first(monkeypatch)
     result = solve(a, b, peers=2, timeout=5)
@@ -63,13 +63,13 @@ def test_a_job_whose_time_runs_out_in_the_polish_is_solved(monkeypatch):
 
 
 def test_a_job_that_is_stopped_on_its_way_gives_its_latest_iterate(monkeypatch):
-    def stalling(path, direction):
-        while path._steps == 7:
-            yield from path._system.total(0.0)
-        yield from correct(path, direction)
+    def stalling(path):
+        while path.steps == 7:
+            yield from path._members.total(0.0)
+        yield from step(path)
 
-    correct = Path._correct
-    monkeypatch.setattr(Path, "_correct", stalling)
+    step = Path._step
+    monkeypatch.setattr(Path, "_step", stalling)
     monkeypatch.setattr(driver, "_LATE", 0.0)
     eliminate_first(monkeypatch)
     a, b = system("blur", 300, "planted")

@@ -50,12 +50,12 @@ QUERIES = [
     q.Product(DENSE),
     q.Probe(SPARSE, DENSE, 1, True, 2),
     q.Probe(DENSE),
-    q.Veto(SPARSE, 1 + np.abs(DENSE), lenient=True),
+    q.RowCheck(SPARSE, 1 + np.abs(DENSE), lenient=True),
     q.Totals(1 + np.abs(DENSE), with_columns=True),
     q.ColumnSquares(np.array([0, 2])),
     q.Terms(3, 0.5),
     q.Eliminate(3, 2, SPARSE, 7),
-    q.Doubt(3, 0.5, SPARSE, DENSE, SPARSE, 2.0),
+    q.CancellationCheck(3, 0.5, SPARSE, DENSE, SPARSE, 2.0),
 ]
 MESSAGES = [
     (JOB, m.State(1, 0.5, 2, 3, DENSE)),

@@ -43,6 +43,10 @@ class Field:
         """x_j / |x_j|, or 0 where x_j is 0."""
         return np.sign(x)
 
+    def with_signs(self, sizes: Vector, v: Vector) -> Vector:
+        """The vector that has these sizes and the signs of v."""
+        return np.copysign(sizes, v)
+
     def along(self, signs: Vector, v: Vector) -> Vector:
         """The component of each v_j in the direction of the given sign."""
         return signs * v
@@ -88,6 +92,9 @@ class ComplexField(Field):
     def sign(self, x: Vector) -> Vector:
         sizes = self.sizes(x)
         return x / np.where(sizes > 0, sizes, 1.0)
+
+    def with_signs(self, sizes: Vector, v: Vector) -> Vector:
+        return self.sign(v) * sizes
 
     def along(self, signs: Vector, v: Vector) -> Vector:
         return np.asarray((join(signs).conj() * join(v)).real.repeat(2))

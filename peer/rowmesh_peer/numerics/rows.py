@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Dense, Indices, Matrix, Vector
-from rowmesh_peer.numerics.pairs import moduli
+from rowmesh_peer.numerics.fields import REAL, Field
 
 # Dense rows are walked in slabs of this many entries, so that no temporary rivals them in size.
 _SLAB_ENTRIES = 1 << 19
@@ -29,7 +29,7 @@ class Rows:
     row's norm near 1 with a power of two, which rounds nothing; otherwise S = I. Given `units`,
     that is the norm of the row with each column measured in its unit.
 
-    If `paired`, these are the two parts of complex equations, which are judged by their moduli.
+    In the complex `field`, two rows are the parts of one equation, which is judged by its modulus.
     """
 
     def __init__(
@@ -39,15 +39,12 @@ class Rows:
         *,
         balanced: bool,
         units: Vector | None = None,
-        paired: bool = False,
+        field: Field = REAL,
     ) -> None:
         self.a = a
         self.b = b
         self.count, self.width = a.shape
-        self.balanced, self.units, self.paired = balanced, units, paired
-
-    def sizes(self, v: Vector) -> Vector:
-        return moduli(v) if self.paired else np.abs(v)
+        self.balanced, self.units, self.field = balanced, units, field
 
     @cached_property
     def norms(self) -> Vector:
@@ -67,7 +64,7 @@ class Rows:
 
     @cached_property
     def scale(self) -> Vector:
-        """The diagonal of S."""
+        """The diagonal of S: for balanced rows, the power of two nearest below 1 / ‖a_k‖."""
         if not self.balanced:
             return np.ones(self.count)
         norms = self.norms if self.units is None else self.norms_in(self.units)
@@ -80,6 +77,7 @@ class Rows:
 
     @cached_property
     def nonzeros(self) -> int:
+        """How many of the stored values are not 0."""
         if not isinstance(self.a, np.ndarray):
             return int(np.count_nonzero(self.a.data))
         return sum(int(np.count_nonzero(self.a[slab] != 0)) for slab in self._slabs(self.width))
@@ -96,9 +94,9 @@ class Rows:
         """S² r: the multipliers of the given rows that stand for the working residual S r."""
         return self.scale * (self.scale * r)
 
-    def magnitudes(self, y: Vector) -> Vector:
+    def column_terms(self, y: Vector) -> Vector:
         """|A|ᵀ|y|, which bounds the rounding in Aᵀ y."""
-        y = self.sizes(y)
+        y = self.field.sizes(y)
         if not isinstance(self.a, np.ndarray):
             return np.asarray(y @ abs(self.a))
         total = np.zeros(self.width)
@@ -106,9 +104,9 @@ class Rows:
             total += y[slab] @ np.abs(self.a[slab])
         return total
 
-    def terms(self, x: Vector) -> Vector:
+    def row_terms(self, x: Vector) -> Vector:
         """|A||x|, which bounds the rounding in A x."""
-        x = self.sizes(x)
+        x = self.field.sizes(x)
         if not isinstance(self.a, np.ndarray):
             return np.asarray(abs(self.a) @ x)
         used = np.flatnonzero(x)
@@ -122,16 +120,16 @@ class Rows:
         self, x: Vector, residual: Vector, tol: float, allowance: Vector | float = 0.0
     ) -> NDArray[np.bool_]:
         """Which rows fail Oettli and Prager's |r_k| ≤ tol (|a_k|·|x| + |b_k|) + allowance."""
-        tol /= 1 + self.paired  # a pair's terms and its residual each lose up to √2
-        allowed = tol * self.sizes(self.b) + allowance
+        tol /= self.field.parts  # a complex row's terms and its residual each lose up to √2
+        allowed = tol * self.field.sizes(self.b) + allowance
         # |b − r| = |A x| is a lower bound on the terms, and ‖a_k‖‖x‖ an upper one.
         sure = np.abs(residual) <= allowed + tol * np.abs(self.b - residual)
         if not (sure | (np.abs(residual) > allowed + tol * self.norms * norm(x))).all():
-            sure |= np.abs(residual) <= allowed + tol * self.terms(x)
+            sure |= np.abs(residual) <= allowed + tol * self.row_terms(x)
         return ~(sure & np.isfinite(residual))
 
     def rounding(self, x: Vector, units: Vector) -> Vector:
-        """What rounding in the other entries of x can leave in a row whose own terms vanish.
+        """The residual that rounding in the rest of x can leave in a row whose own terms vanish.
 
         That is a few units in the last place of ‖a_k‖‖x‖ (Arioli, Demmel and Duff), in the user's
         units or in these, whichever is less.
@@ -150,11 +148,11 @@ class Rows:
             values = self.a.data * np.repeat(self.scale, np.diff(self.a.indptr))
             total = np.bincount(self.a.indices, values**2, self.width).astype(np.float64)
         if (faint := total < UNDERFLOW).any():
-            total[faint & (self.magnitudes(np.ones(self.count)) > 0)] = UNDERFLOW
+            total[faint & (self.column_terms(np.ones(self.count)) > 0)] = UNDERFLOW
         return total
 
     def gram(self, old: Indices, new: Indices) -> tuple[Dense, Dense]:
-        """The inner products of working columns: old with new, and new with new."""
+        """The inner products of two sets of working columns: `old` with `new`, `new` with `new`."""
         if not isinstance(self.a, np.ndarray):
             from scipy.sparse import diags_array
 
@@ -162,20 +160,21 @@ class Rows:
             return (left.T @ right).toarray(), (right.T @ right).toarray()
         cross, square = np.zeros((old.size, new.size)), np.zeros((new.size, new.size))
         for slab in self._slabs(old.size + new.size):
-            fresh = self._cut(slab, new)
-            cross += self._cut(slab, old).T @ fresh
+            fresh = self._working_block(slab, new)
+            cross += self._working_block(slab, old).T @ fresh
             square += fresh.T @ fresh
         return cross, square
 
     def mixed_gram(self, columns: Indices, mix: Dense) -> Dense:
-        """The Gram matrix of (S A)[:, columns] @ mix."""
+        """The Gram matrix of the combinations (S A)[:, columns] @ mix of some working columns."""
         square = np.zeros((columns.size, columns.size))
         for slab in self._slabs(columns.size):
-            mixed = self._cut(slab, columns) @ mix
+            mixed = self._working_block(slab, columns) @ mix
             square += mixed.T @ mixed
         return square
 
-    def _cut(self, slab: slice, columns: Indices) -> Dense:
+    def _working_block(self, slab: slice, columns: Indices) -> Dense:
+        """A dense copy of (S A)[slab, columns]."""
         if isinstance(self.a, np.ndarray):
             part = self.a[slab].take(columns, axis=1)
         else:
@@ -184,11 +183,13 @@ class Rows:
         return part
 
     def _slabs(self, width: int) -> Iterator[slice]:
+        """Consecutive ranges of rows, each small enough to copy if it has this many columns."""
         height = max(1, _SLAB_ENTRIES // max(1, width))
         return (slice(start, start + height) for start in range(0, self.count or 1, height))
 
 
 def _dense_norms(part: Dense) -> Vector:
+    """The Euclidean norm of each row."""
     norms: Vector = np.sqrt(np.einsum("ij,ij->i", part, part))
     for row in np.flatnonzero(norms < 1e-140):  # the squares may have underflowed
         norms[row] = norm(part[row])

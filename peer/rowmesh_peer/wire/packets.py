@@ -135,12 +135,12 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
             vectors = {"x": pack_vector(x), "u": pack_vector(u)}
             flags = {"with_residual": with_residual, "precise": precise}
             return {"probe": {**vectors, **flags, "base": base, "tag": tag, "retain": retain}}
-        case q.Veto(x, units, lenient, tol):
+        case q.RowCheck(x, units, lenient, tol):
             vectors = {"x": pack_vector(x), "units": pack_vector(units)}
             return {"veto": {**vectors, "lenient": lenient, "tol": tol}}
         case q.Terms():
             return {"terms": asdict(query)}
-        case q.Doubt(tag, cut, x, floors, weights, most):
+        case q.CancellationCheck(tag, cut, x, floors, weights, most):
             packed = {"x": pack_vector(x), "floors": pack_vector(floors)}
             return {
                 "doubt": {
@@ -199,7 +199,7 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
         case "veto":
             veto = ask.veto
             x, units = unpack_exactly(veto.x, n), _units(veto.units, n)
-            return q.Veto(x, units, veto.lenient, arrays.finite(veto.tol))
+            return q.RowCheck(x, units, veto.lenient, arrays.finite(veto.tol))
         case "terms":
             return q.Terms(ask.terms.tag, arrays.finite(ask.terms.cut))
         case "doubt":
@@ -208,7 +208,7 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
                 unpack_exactly(v, n) for v in (doubt.x, doubt.floors, doubt.weights)
             )
             cut, most = map(arrays.finite, (doubt.cut, doubt.most))
-            return q.Doubt(doubt.tag, cut, x, floors, weights, most)
+            return q.CancellationCheck(doubt.tag, cut, x, floors, weights, most)
         case "eliminate":
             step = ask.eliminate
             reply = arrays.unpack_vector(step.reply, q.longest_step(n))

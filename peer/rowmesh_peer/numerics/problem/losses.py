@@ -45,6 +45,13 @@ class Loss(ABC):
         """The softness with which gossip goes on, after a look at its mean."""
         return softness
 
+    def target(self, term_size: float, tol: float) -> float:
+        """The ‖r‖ to aim for: far enough inside the radius that rounding x cannot carry it outside.
+
+        `term_size` is the size of the terms that are added up in b − A x.
+        """
+        return min(self.radius, self.radius * (1 + tol / 2) - 2 * EPSILON * term_size)
+
 
 class Equations(Loss):
     """The constraint A x = b."""
@@ -113,13 +120,6 @@ class NoiseBall(Loss):
         if not evaluation.nu_norm:
             return softness
         return min(max(self.radius / evaluation.nu_norm, softness / 2), 2 * softness)
-
-    def target(self, term_size: float, tol: float) -> float:
-        """The ‖r‖ to aim for: far enough inside σ that rounding x cannot carry it outside.
-
-        `term_size` is the size of the terms that are added up in b − A x.
-        """
-        return min(self.radius, self.radius * (1 + tol / 2) - 2 * EPSILON * term_size)
 
 
 class Squares(Loss):

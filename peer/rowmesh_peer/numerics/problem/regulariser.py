@@ -28,12 +28,12 @@ class Regulariser:
     def weights(self) -> Vector:
         return self.penalty.weights
 
-    @property
+    @cached_property
     def smooth(self) -> bool:
         """Whether it has no kinks, so that the optimum has no exact zeros to be found."""
         return self.penalty.quadratic and self.bounds.free
 
-    @property
+    @cached_property
     def polyhedral(self) -> bool:
         """Whether it is piecewise linear, so that under A x = b some vertex is optimal."""
         return self.penalty.linear and self.field is REAL
@@ -76,6 +76,10 @@ class Regulariser:
     def sign(self, x: Vector) -> Vector:
         return self.field.sign(x)
 
+    def support(self, x: Vector) -> Indices:
+        """The entries that hold a nonzero unknown."""
+        return (x if self.field is REAL else self.sizes(x)).nonzero()[0]
+
     def value(self, x: Vector) -> float:
         if not self.bounds.contain(x):
             return math.inf
@@ -95,7 +99,9 @@ class Regulariser:
 
     def prox(self, v: Vector, t: float | Vector) -> Vector:
         """The proximal map argmin t·regulariser(x) + ½‖x − v‖². It keeps the signs of v."""
-        shrunk = self.sign(v) * self.penalty.prox(self.sizes(v), t)
+        if self.smooth:
+            return v * (1 / (1 + t * self.penalty.curvature(v)))
+        shrunk = self.field.with_signs(self.penalty.prox(self.sizes(v), t), v)
         shrunk += 0.0  # turns −0 into 0
         return self.bounds.project(shrunk)
 

@@ -1,127 +1,123 @@
-"""The least l1 norm on the working set."""
+"""The least penalty on the working set, subject to the equations: basis pursuit and its kin."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from rowmesh_peer.arrays import Vector
+from rowmesh_peer.numerics.fields import REAL
 from rowmesh_peer.numerics.gram import Gram
-from rowmesh_peer.numerics.penalty import Absolute
-from rowmesh_peer.numerics.restricted.cone import ConeProgram, solve_cones
-from rowmesh_peer.numerics.restricted.interior import Tableau, solve_tableau
-from rowmesh_peer.numerics.restricted.multipliers import (
-    NEARLY,
-    NEGLIGIBLE,
-    choose,
-    pin,
-)
-from rowmesh_peer.numerics.restricted.simplex import improve
+from rowmesh_peer.numerics.interior.dense import Tableau, minimise
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
+from rowmesh_peer.numerics.restricted import multipliers, simplex
+from rowmesh_peer.numerics.restricted.multipliers import NEGLIGIBLE
 
 # Cuts below which entries may be the solver's noise, relative to the largest, boldest first.
 _CUTS = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
 # Smaller entries of a tableau of unit columns are rounding, and no pivot.
 _PIVOT = 1e-9
-# The interior-point methods are sure of costs within this factor of their median.
-_TAME = 1e4
+# The interior-point method is reliable for costs within this factor of their median.
+_COST_RANGE = 1e4
 
 
-def interior(
-    gram: Gram, fitting: Vector, penalty: Absolute, poll: Callable[[], None], *, soft: bool
+def interior_point(
+    gram: Gram, fitting: Vector, regulariser: Regulariser, poll: Callable[[], None], *, soft: bool
 ) -> tuple[Vector, Vector]:
-    """x and Aᵀν for b = A fitting, by an interior-point method in units that make weights 1."""
-    factor, costs = gram.factor(), penalty.weights / gram.norms
-    if penalty.paired and factor.rank and costs.max() > _TAME * costs.min():
-        factor = factor.preferring(penalty.weights)  # pairs have no simplex method to go on with
-    target = factor.reduce(fitting)
-    x, g = np.zeros(factor.size), np.zeros(factor.size)
-    on_basis, on_rest = penalty.weights[factor.basis], penalty.weights[factor.rest]
-    unit = float(np.abs(on_basis * target).max(initial=0.0))
-    if not unit:
-        return x, g
-    beside, target = on_basis[:, None] * factor.tableau / on_rest, on_basis * target / unit
-    half = on_basis[:, None] * factor.inverse_root() / np.sqrt(unit) if soft else None
-    if penalty.paired:
-        matrix = np.empty((factor.rank, factor.size))
-        matrix[:, factor.basis], matrix[:, factor.rest] = np.eye(factor.rank), beside
-        x, g = solve_cones(ConeProgram(matrix, target, half), poll)
-    else:
-        softness = None if half is None else half @ half.T
-        order = np.concatenate([factor.basis, factor.rest])
-        x[order], g[order] = solve_tableau(
-            Tableau(beside, target, softness, penalty.nonnegative), poll
-        )
-    return x * unit / penalty.weights, g * penalty.weights
+    """The optimal x and its Aᵀν, for b = A · `fitting`. If `soft`, the problem is the lasso.
 
-
-def least_l1(
-    gram: Gram,
-    x: Vector,
-    penalty: Absolute,
-    allowance: float,
-    poll: Callable[[], None],
-    *,
-    pivoting: bool = False,
-) -> tuple[Vector, Vector]:
-    """The point of least weighted l1 norm with the same A x, to within `allowance`.
-
-    With it comes a u such that ν = A u proves it on the working set. With `pivoting`, costs that
-    are far apart are first drawn together, and the simplex method goes on from that answer.
+    A x = b is first reduced to x_B + N x_N = c on a basis B of the columns. Each of those equations
+    is then scaled to measure cost.
     """
-    factor, costs = gram.factor(), penalty.weights / gram.norms
-    middle_cost = float(np.median(costs))
-    tame = np.clip(costs, middle_cost / _TAME, middle_cost * _TAME)
-    if pivoting and not penalty.paired and factor.rest.size and (tame != costs).any():
-        tamed = Absolute(tame * gram.norms, penalty.nonnegative)
-        near, u = least_l1(gram, x, tamed, allowance, poll)
-        if np.linalg.norm(factor.image(near - x)) > allowance:
-            near = x
-        corner, signs = improve(gram, near, penalty, poll)
-        if not penalty.value(corner) < penalty.value(near) * (1 - NEGLIGIBLE):
-            short = pin(gram, np.zeros_like(x), near, penalty, inset=1 - NEARLY)
-            if short is not None:
-                return near, short
-        basis, u = np.flatnonzero(signs), np.zeros_like(x)
-        u[basis] = gram.factor(basis).solve((signs * penalty.weights)[basis])
-        return corner, u
-    if not factor.rest.size:
-        only = _sparsify(gram, x, x, penalty, allowance)
-        x = x if only is None else only
-        return x, choose(gram, x, None, penalty)
-    inner, g = interior(gram, x, penalty, poll, soft=False)
-    middle = _sparsify(gram, inner, x, penalty, allowance)
+    factor, weights = gram.factor(), regulariser.weights
+    costs = weights / gram.norms
+    if regulariser.field is not REAL and factor.rank and costs.max() > _COST_RANGE * costs.min():
+        factor = factor.preferring(weights)  # complex problems have no simplex method to turn to
+    reduced = factor.reduce(fitting)
+    largest_cost = float(np.abs(weights[factor.basis] * reduced).max(initial=0.0))
+    if not largest_cost:
+        return np.zeros(factor.size), np.zeros(factor.size)
+    scale = weights[factor.basis] / largest_cost
+    beside = scale[:, None] * factor.tableau
+    soft_root = scale[:, None] * factor.inverse_root() if soft else None
+    tableau = Tableau(
+        factor.basis, scale, factor.rest, beside, scale * reduced, soft_root, largest_cost
+    )
+    return minimise(tableau, regulariser, poll)
+
+
+def least_penalty(
+    gram: Gram, x: Vector, regulariser: Regulariser, allowance: float, poll: Callable[[], None]
+) -> tuple[Vector, Vector]:
+    """The point of least penalty whose A x is within `allowance` of this x's, with exact zeros.
+
+    With it comes a u such that ν = A u proves it on the working set.
+    """
+    if not gram.factor().rest.size:  # independent columns leave no choice
+        rounded = _round_to_zeros(gram, x, x, regulariser, allowance)
+        x = x if rounded is None else rounded
+        return x, multipliers.choose(gram, x, None, regulariser)
+    inner, g = interior_point(gram, x, regulariser, poll, soft=False)
+    middle = _round_to_zeros(gram, inner, x, regulariser, allowance)
     if middle is None:
-        return inner, choose(gram, inner, g, penalty)
-    if penalty.paired:  # a cone has no vertices
-        return middle, choose(gram, middle, g, penalty)
-    best = _sparsify(gram, _vertex(gram, middle), x, penalty, allowance)
-    if best is None or not penalty.value(best) <= penalty.value(middle) * (1 + 1e-12):
-        best = middle
-    return best, choose(gram, middle, g, penalty)
+        return inner, multipliers.choose(gram, inner, g, regulariser)
+    best = middle
+    if regulariser.polyhedral:
+        corner = _round_to_zeros(gram, _vertex(gram, middle), x, regulariser, allowance)
+        most = regulariser.value(middle) * (1 + 1e-12)
+        best = corner if corner is not None and regulariser.value(corner) <= most else middle
+    return best, multipliers.choose(gram, middle, g, regulariser)
+
+
+def least_penalty_carefully(
+    gram: Gram, x: Vector, regulariser: Regulariser, allowance: float, poll: Callable[[], None]
+) -> tuple[Vector, Vector]:
+    """`least_penalty`, also where the columns' costs are too far apart for an interior point.
+
+    Those costs are first drawn together, and the simplex method goes on from that answer.
+    """
+    factor, costs = gram.factor(), regulariser.weights / gram.norms
+    median = float(np.median(costs))
+    clipped = np.clip(costs, median / _COST_RANGE, median * _COST_RANGE)
+    if not (regulariser.polyhedral and factor.rest.size and (clipped != costs).any()):
+        return least_penalty(gram, x, regulariser, allowance, poll)
+    near, _ = least_penalty(
+        gram, x, regulariser.with_weights(clipped * gram.norms), allowance, poll
+    )
+    if np.linalg.norm(factor.image(near - x)) > allowance:
+        near = x
+    corner, signs = simplex.optimal_vertex(gram, near, regulariser, poll)
+    gained = regulariser.value(corner) < regulariser.value(near) * (1 - NEGLIGIBLE)
+    if not gained and (short := multipliers.short(gram, near, regulariser)) is not None:
+        return near, short
+    basis, u = np.flatnonzero(signs), np.zeros_like(x)
+    u[basis] = gram.factor(basis).solve((signs * regulariser.weights)[basis])
+    return corner, u
 
 
 def unrounded(
-    gram: Gram, x: Vector, penalty: Absolute, poll: Callable[[], None]
+    gram: Gram, x: Vector, regulariser: Regulariser, poll: Callable[[], None]
 ) -> tuple[Vector, Vector]:
-    """As `least_l1`, but with no entry rounded to zero."""
+    """As `least_penalty`, but with no entry rounded to zero."""
     if not gram.factor().rest.size:
-        return x, choose(gram, x, None, penalty)
-    inner, g = interior(gram, x, penalty, poll, soft=False)
+        return x, multipliers.choose(gram, x, None, regulariser)
+    inner, g = interior_point(gram, x, regulariser, poll, soft=False)
     return inner, gram.factor().solve(g)
 
 
-def without_specks(gram: Gram, x: Vector, penalty: Absolute, allowance: float) -> Vector:
-    """A refined x without the entries that only made up for the rounding in the factor."""
-    sizes = penalty.sizes(x * gram.norms)
+def without_negligible(gram: Gram, x: Vector, regulariser: Regulariser, allowance: float) -> Vector:
+    """A refined x without the tiny entries that only made up for the rounding in the factor."""
+    sizes = regulariser.sizes(x * gram.norms)
     if not (sizes[sizes > 0] < NEGLIGIBLE * sizes.max(initial=0.0)).any():
         return x
-    rounded = _sparsify(gram, x, x, penalty, allowance)
+    rounded = _round_to_zeros(gram, x, x, regulariser, allowance)
     return x if rounded is None else rounded
 
 
 def _vertex(gram: Gram, x: Vector) -> Vector:
-    """Of many minimisers, one on independent columns, so with no more nonzeros than rows.
+    """Crossover: from one of many minimisers to one whose columns are independent.
 
-    Each dependent entry slides to zero, or takes the place of a basis entry that gets there first.
+    Each entry outside the basis slides towards zero while the basis keeps A x as it is. If an entry
+    of the basis reaches zero first, the two change places by a pivot.
     """
     support = np.flatnonzero(x)
     factor, norms = gram.factor(support), gram.norms
@@ -129,33 +125,34 @@ def _vertex(gram: Gram, x: Vector) -> Vector:
     table = np.asfortranarray(norms[basis, None] * factor.tableau / norms[rest])
     x = x * norms
     for place, column in enumerate(rest):
-        pull = np.where(np.abs(table[:, place]) > _PIVOT, table[:, place], 0.0)
-        against = np.flatnonzero((pull != 0) & (pull * x[column] * x[basis] <= 0))
-        room = -x[basis[against]] / (pull[against] * x[column])
-        share = room.min(initial=1.0)
-        x[basis] += share * x[column] * pull
+        rates = np.where(np.abs(table[:, place]) > _PIVOT, table[:, place], 0.0)
+        shrinking = np.flatnonzero((rates != 0) & (rates * x[column] * x[basis] <= 0))
+        ratios = -x[basis[shrinking]] / (rates[shrinking] * x[column])
+        share = ratios.min(initial=1.0)
+        x[basis] += share * x[column] * rates
         x[column] *= 1 - share
         if share < 1:
-            row = against[np.argmin(room)]
+            row = shrinking[np.argmin(ratios)]
             x[basis[row]], basis[row] = 0.0, column
             later = table[:, place + 1 :]
-            entering = later[row] / pull[row]
-            moved = np.flatnonzero(pull)
-            later[moved] -= np.outer(pull[moved], entering)
-            later[row] = entering
+            pivot_row = later[row] / rates[row]
+            moved = np.flatnonzero(rates)
+            later[moved] -= np.outer(rates[moved], pivot_row)
+            later[row] = pivot_row
     return x / norms
 
 
-def _sparsify(
-    gram: Gram, x: Vector, fitting: Vector, penalty: Absolute, allowance: float
+def _round_to_zeros(
+    gram: Gram, x: Vector, fitting: Vector, regulariser: Regulariser, allowance: float
 ) -> Vector | None:
-    """Round x's small entries to exact zeros, as boldly as A x = A fitting allows.
+    """Set x's small entries to zero, and refit the others so that A x = A · `fitting`.
 
-    A cut that drops a true entry, however small, leaves a residual, and the next cut is tried.
+    A cut that drops a true entry, however small, leaves a residual beyond `allowance` or a larger
+    penalty, and then the next cut is tried. None means that no cut has passed.
     """
     whole = gram.factor()
-    sizes, tried = penalty.sizes(x * gram.norms), -1
-    ceiling = penalty.value(x) * (1 + NEGLIGIBLE) if whole.rest.size else np.inf
+    sizes, tried = regulariser.sizes(x * gram.norms), -1
+    ceiling = regulariser.value(x) * (1 + NEGLIGIBLE) if whole.rest.size else np.inf
     for cut in _CUTS:
         support = np.flatnonzero(sizes > cut * sizes.max(initial=0.0))
         if support.size == tried:
@@ -164,11 +161,10 @@ def _sparsify(
         rounded = np.zeros_like(x)
         rounded[support] = x[support]
         for _ in range(2):
-            lost = whole.pull_back(whole.image(fitting - rounded))
-            rounded[support] += gram.factor(support).solve(lost[support])
-        if penalty.nonnegative:
-            rounded = np.maximum(rounded, 0.0)
+            gradient = whole.pull_back(whole.image(fitting - rounded))
+            rounded[support] += gram.factor(support).solve(gradient[support])
+        rounded = regulariser.bounds.project(rounded)
         near = np.linalg.norm(whole.image(fitting - rounded)) <= allowance
-        if near and penalty.value(rounded) <= ceiling:
+        if near and regulariser.value(rounded) <= ceiling:
             return rounded
     return None

@@ -1,166 +1,201 @@
-"""The lasso on the working set, and the penalty at which its residual has a given norm."""
+"""The lasso on the working set: ½‖A x − b‖² plus a penalty."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.numerics.gram import Factor, Gram
-from rowmesh_peer.numerics.penalty import Absolute
-from rowmesh_peer.numerics.restricted.l1 import interior
+from rowmesh_peer.numerics.noise_search import NoiseSearch, newton_factor
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
+from rowmesh_peer.numerics.restricted.l1 import interior_point
 from rowmesh_peer.numerics.restricted.multipliers import ACTIVE_SET_STEPS, DUAL_SLACK
 from rowmesh_peer.numerics.restricted.pivoting import lasso_by_pivoting
 
 # Steps of descent cost little beside a factor. They stop when one moves x by this share.
-_DESCENT_STEPS, _NEAR = 60, 1e-5
-# A warm start is trusted only if it meets the conditions on its support this well.
-_MET = 1e-10
+_DESCENT_STEPS, _SMALL_MOVE = 60, 1e-5
+# A warm start is trusted only if Aᵀr meets the penalty's slopes on its support this closely.
+_WARM_ACCURACY = 1e-10
 # Newton's method squares the error, so a phase that turns by less than this is final.
-_STILL = 1e-7
+_SMALL_TURN = 1e-7
 # Columns that cost less than the first share of the others are free: their Aᵀr is all rounding.
-# An interior-point method charges them the second.
+# The interior-point method charges them the second.
 _FREE, _CHEAP = 1e-9, 1e-4
-_PATH_STEPS = 60
-# The path ends this near the wanted residual; refinement against the rows does the rest.
-_ARRIVED = 1e-11
+_SEARCH_STEPS = 60
+# The search for σ ends this near to it. Refinement against the rows does the rest.
+_SEARCH_ACCURACY = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Quadric:
-    """½‖A y − b‖² on the working set, known from Aᵀr and ‖r‖ at one x."""
+class Quadratic:
+    """The function ½‖A y − b‖² on the working set, known from Aᵀr and ‖r‖ at one point x."""
 
     gram: Gram
     x: Vector
-    gradient: Vector
-    residual: float
+    gradient: Vector  # Aᵀr
+    residual: float  # ‖r‖
 
-    def slope(self, y: Vector) -> Vector:
+    def gradient_at(self, y: Vector) -> Vector:
         """Aᵀ(b − A y)."""
         whole = self.gram.factor()
         return self.gradient - whole.pull_back(whole.image(y - self.x))
 
-    def about(self, y: Vector) -> "Quadric":
-        gradient = self.slope(y)
+    def about(self, y: Vector) -> "Quadratic":
+        """The same function, as seen from y."""
+        gradient = self.gradient_at(y)
         square = self.residual**2 - float((self.gradient + gradient) @ (y - self.x))
-        return Quadric(self.gram, y, gradient, math.sqrt(max(square, 0.0)))
+        return Quadratic(self.gram, y, gradient, math.sqrt(max(square, 0.0)))
 
 
-def lasso(fit: Quadric, penalty: Absolute, poll: Callable[[], None], careful: bool) -> Vector:
-    """argmin ½‖A x − b‖² + Σ w_j |x_j|, with exact zeros. It is quickest from a nearby x."""
-    gram, whole, best = fit.gram, fit.gram.factor(), fit.x
-    if penalty.paired or not careful:
-        if (warm := _active_set(fit, _descend(fit, penalty), penalty, poll, _MET)) is not None:
-            return warm
-        least = _CHEAP * _typical_cost(fit, penalty) * penalty.sizes(gram.norms)
-        priced = replace(penalty, weights=np.where(_free(fit, penalty), least, penalty.weights))
-        inner, g = interior(gram, fit.x + whole.solve(fit.gradient), priced, poll, soft=True)
-        # At the optimum a column has either an entry or room below its bound; take the larger.
-        shares = priced.weights * penalty.sizes(inner)
-        best = np.where(shares > (1 - priced.dual_ratio(g)) * shares.max(initial=0.0), inner, 0.0)
-        if (exact := _active_set(fit, best, penalty, poll, math.inf)) is not None:
-            return exact
-    return best if penalty.paired else lasso_by_pivoting(gram, fit.x, fit.gradient, penalty, poll)
+def lasso(
+    fit: Quadratic, regulariser: Regulariser, poll: Callable[[], None], *, careful: bool = False
+) -> Vector:
+    """argmin ½‖A x − b‖² + regulariser(x), with exact zeros. All weights must be positive.
+
+    Each way is slower and surer than the last: to guess the support by descent from `fit.x`, to
+    read it off an interior point, and to pivot. If `careful`, it pivots wherever it can.
+    """
+    guess = fit.x
+    if not (careful and regulariser.polyhedral):
+        if (x := active_set(fit, _descend(fit, regulariser), regulariser, poll)) is not None:
+            return x
+        guess = _interior_guess(fit, regulariser, poll)
+        if (x := active_set(fit, guess, regulariser, poll, math.inf)) is not None:
+            return x
+    if not regulariser.polyhedral:
+        return guess
+    return lasso_by_pivoting(fit.gram, fit.x, fit.gradient, regulariser, poll)
 
 
-def _typical_cost(fit: Quadric, penalty: Absolute) -> float:
-    """The price of a unit of A x in the dearest column, or of all that there is to fit."""
-    costs = penalty.weights / penalty.sizes(fit.gram.norms)
-    return float(min(costs.max(), fit.residual + np.linalg.norm(fit.gram.factor().image(fit.x))))
+def lasso_with_residual(
+    fit: Quadratic,
+    regulariser: Regulariser,
+    sigma: float,
+    poll: Callable[[], None],
+    *,
+    careful: bool,
+) -> tuple[Vector, float]:
+    """The lasso's x with ‖r‖ = σ, and the factor β on the penalty that gives it, sought from 1."""
+    search, here = NoiseSearch(1.0), fit
+    for _ in range(_SEARCH_STEPS):
+        beta = search.beta
+        here = fit.about(lasso(here, regulariser.times(beta), poll, careful=careful))
+        if abs(here.residual - sigma) <= _SEARCH_ACCURACY * sigma:
+            break
+        if not here.x.any():  # as it stays for every β above the largest ratio
+            search.high = min(search.high, float(regulariser.dual_ratio(here.gradient).max()))
+        _, factor = newton_step(here, regulariser.times(beta), sigma)
+        search.advance(residual_is_short=here.residual < sigma, factor=factor)
+        if abs(factor - 1) <= _SEARCH_ACCURACY or search.is_narrower_than(_SEARCH_ACCURACY):
+            break
+    return here.x, beta
 
 
-def _free(fit: Quadric, penalty: Absolute) -> NDArray[np.bool_]:
-    return penalty.weights < _FREE * _typical_cost(fit, penalty) * penalty.sizes(fit.gram.norms)
+def newton_step(
+    fit: Quadratic, regulariser: Regulariser, sigma: float | None = None
+) -> tuple[Vector, float]:
+    """One Newton step on the support of `fit.x`, for β times the penalty. Gives x and β.
+
+    β is 1, unless ‖r‖ is to be `sigma`. For the penalty's gradient v and the Hessian H, ‖r‖² is its
+    least value on this support plus β² vᵀH⁻¹v.
+    """
+    support, factor = _hessian(fit.gram, fit.x, regulariser)
+    x, beta = fit.x.copy(), 1.0
+    pull, gradient = regulariser.gradient(x)[support], fit.gradient[support]
+    if sigma is not None:
+        removable, growth = (float(v @ factor.solve(v)) for v in (gradient, pull))
+        beta = newton_factor((sigma - fit.residual) * (sigma + fit.residual) + removable, growth)
+    x[support] += factor.solve(gradient - beta * pull)
+    return x, beta
 
 
-def _descend(fit: Quadric, penalty: Absolute) -> Vector:
+def active_set(
+    fit: Quadratic,
+    x: Vector,
+    regulariser: Regulariser,
+    poll: Callable[[], None],
+    accuracy: float = _WARM_ACCURACY,
+) -> Vector | None:
+    """The lasso's x by Newton's method on a support, which starts as that of x and is corrected.
+
+    An entry leaves if it changes sign, and enters if |Aᵀr| exceeds its weight. None means that the
+    support did not settle, or that Aᵀr missed the penalty's slopes on it by more than `accuracy`.
+    """
+    field, squares = regulariser.field, regulariser.sizes(fit.gram.norms) ** 2
+    priced = ~_is_free(fit, regulariser)
+    for _ in range(ACTIVE_SET_STEPS):
+        poll()
+        signs, x = field.sign(x), x.copy()
+        support, factor = _hessian(fit.gram, x, regulariser)
+        # With a constant Hessian, a second pass is iterative refinement.
+        for _ in range(2 if field.parts == 1 else 1):
+            slopes = regulariser.penalty.slopes(field.along(signs, x))
+            x[support] += factor.solve((fit.gradient_at(x) - signs * slopes)[support])
+        g, slopes = fit.gradient_at(x), regulariser.penalty.slopes(field.along(signs, x))
+        misses = np.abs(field.along(signs, g) / slopes - 1) * priced
+        rounding = misses[support].max(initial=0.0)
+        if not rounding <= accuracy:
+            return None
+        leaving = (field.along(signs, x) < 0) & (priced | (not regulariser.bounds.free))
+        entering = regulariser.dual_ratio(g) > 1 + max(DUAL_SLACK, 2 * rounding)
+        entering[support] = False
+        turn = np.abs(field.sign(x) - signs)[priced].max(initial=0.0)
+        if not (leaving.any() or entering.any() or turn > max(_SMALL_TURN, 10 * rounding)):
+            return x
+        if field.parts > 1:  # the gradient knows the phase of a small entry better than x does
+            x = field.with_signs(field.sizes(x), x + g / squares)
+        x = np.where(leaving, 0.0, np.where(entering, regulariser.prox(g, 1.0) / squares, x))
+    return None
+
+
+def _descend(fit: Quadratic, regulariser: Regulariser) -> Vector:
     """The best of some proximal gradient steps, with Barzilai and Borwein's lengths."""
-    squares = penalty.sizes(fit.gram.norms) ** 2
+    squares = regulariser.sizes(fit.gram.norms) ** 2
     x = best = fit.x
-    g, length, least = fit.gradient, 0.5, penalty.value(x)
+    g, length, least = fit.gradient, 0.5, regulariser.value(x)
     for _ in range(_DESCENT_STEPS):
-        move = penalty.prox(x + length / squares * g, length / squares) - x
+        move = regulariser.prox(x + length / squares * g, length / squares) - x
         change, moved = fit.gram.times(move), float(squares @ move**2)
         x, g = x + move, g - change
-        if (value := penalty.value(x) - float((fit.gradient + g) @ (x - fit.x)) / 2) < least:
+        if (value := regulariser.value(x) - float((fit.gradient + g) @ (x - fit.x)) / 2) < least:
             best, least = x, value
-        if not (moved > _NEAR**2 * float(squares @ x**2) and move @ change > 0):
+        if not (moved > _SMALL_MOVE**2 * float(squares @ x**2) and move @ change > 0):
             break
         length = moved / float(move @ change)
     return best
 
 
-def _active_set(
-    fit: Quadric, x: Vector, penalty: Absolute, poll: Callable[[], None], most: float
-) -> Vector | None:
-    """Newton's method on the support, which it corrects. None if it does not settle."""
-    weights, squares = penalty.weights, penalty.sizes(fit.gram.norms) ** 2
-    priced = ~_free(fit, penalty)
-    for _ in range(ACTIVE_SET_STEPS):
-        poll()
-        signs, x = penalty.sign(x), x.copy()
-        support, factor = _hessian(fit.gram, x, penalty)
-        for _ in range(1 if penalty.paired else 2):
-            x[support] += factor.solve((fit.slope(x) - signs * weights)[support])
-        g = fit.slope(x)
-        misses = np.abs(penalty.along(signs, g) / weights - 1) * priced
-        rounding = misses[support].max(initial=0.0)
-        if not rounding <= most:
-            return None
-        leaving = (penalty.along(signs, x) < 0) & (priced | penalty.nonnegative)
-        entering = penalty.dual_ratio(g) > 1 + max(DUAL_SLACK, 2 * rounding)
-        entering[support] = False
-        turn = np.abs(penalty.sign(x) - signs)[priced].max(initial=0.0)
-        if not (leaving.any() or entering.any() or turn > max(_STILL, 10 * rounding)):
-            return x
-        if penalty.paired:  # the gradient knows the phase of a small entry better than x does
-            x = penalty.sizes(x) * penalty.sign(x + g / squares)
-        x = np.where(leaving, 0.0, np.where(entering, penalty.prox(g, 1.0) / squares, x))
-    return None
+def _interior_guess(fit: Quadratic, regulariser: Regulariser, poll: Callable[[], None]) -> Vector:
+    """The interior-point method's x, with zeros where it is heading for them.
 
-
-def _hessian(gram: Gram, x: Vector, penalty: Absolute) -> tuple[Indices, Factor]:
-    """The support of x, and the factor of the objective's second derivative there."""
-    support = np.flatnonzero(penalty.sizes(x))
-    return support, gram.factor(support, penalty.on(support).curvature_root(x[support]))
-
-
-def newton_step(
-    fit: Quadric, penalty: Absolute, sigma: float | None = None
-) -> tuple[Vector, float]:
-    """The lasso's x on the present support and signs s, for β times the penalty; and that β.
-
-    β is 1, unless ‖r‖ is to be `sigma`. With v = w·s, ‖r‖² is its least value plus β² vᵀG⁻¹v.
+    At the optimum a column has either a nonzero entry or room between |Aᵀr| and its weight. The
+    larger of the two, each on its own scale, is taken to be the one that stays.
     """
-    support, factor = _hessian(fit.gram, fit.x, penalty)
-    x, beta = fit.x.copy(), 1.0
-    pull, gradient = (penalty.sign(x) * penalty.weights)[support], fit.gradient[support]
-    if sigma is not None:
-        gain, growth = (float(v @ factor.solve(v)) for v in (gradient, pull))
-        room = (sigma - fit.residual) * (sigma + fit.residual) + gain
-        beta = math.sqrt(room / growth) if room > 0 and growth > 0 else 0.0
-    x[support] += factor.solve(gradient - beta * pull)
-    return x, beta
+    gram = fit.gram
+    cheap = _CHEAP * _typical_cost(fit, regulariser) * regulariser.sizes(gram.norms)
+    weights = np.where(_is_free(fit, regulariser), cheap, regulariser.weights)
+    priced, fitting = regulariser.with_weights(weights), fit.x + gram.factor().solve(fit.gradient)
+    x, g = interior_point(gram, fitting, priced, poll, soft=True)
+    shares = weights * regulariser.sizes(x)
+    return np.where(shares > (1 - priced.dual_ratio(g)) * shares.max(initial=0.0), x, 0.0)
 
 
-def within(
-    fit: Quadric, penalty: Absolute, sigma: float, poll: Callable[[], None], careful: bool
-) -> tuple[Vector, float]:
-    """The lasso's x with ‖r‖ = sigma, and the multiple of the penalty that gives it, from 1 on."""
-    low, high, beta, here = 0.0, math.inf, 1.0, fit
-    for _ in range(_PATH_STEPS):
-        scaled, used = penalty.times(beta), beta
-        here = fit.about(lasso(here, scaled, poll, careful))
-        low, high = (beta, high) if here.residual < sigma else (low, beta)
-        if abs(here.residual - sigma) <= _ARRIVED * sigma or high - low <= _ARRIVED * low:
-            break
-        if not here.x.any():
-            high = min(high, float(penalty.dual_ratio(here.gradient).max()))
-        change = newton_step(here, scaled, sigma)[1]
-        if abs(change - 1) <= _ARRIVED:
-            break
-        if not low < (beta := beta * change) < high:
-            beta = 10 * low if high == math.inf else math.sqrt(low * high) or high / 10
-    return here.x, used
+def _typical_cost(fit: Quadratic, regulariser: Regulariser) -> float:
+    """The penalty on a unit of A x in the dearest column, but no more than about ‖b‖."""
+    costs = regulariser.weights / regulariser.sizes(fit.gram.norms)
+    return float(min(costs.max(), fit.residual + np.linalg.norm(fit.gram.factor().image(fit.x))))
+
+
+def _is_free(fit: Quadratic, regulariser: Regulariser) -> NDArray[np.bool_]:
+    """Which columns have a weight so small that it is lost in the rounding of Aᵀr."""
+    norms = regulariser.sizes(fit.gram.norms)
+    return regulariser.weights < _FREE * _typical_cost(fit, regulariser) * norms
+
+
+def _hessian(gram: Gram, x: Vector, regulariser: Regulariser) -> tuple[Indices, Factor]:
+    """The support of x, and the factor of the objective's second derivative there."""
+    support = regulariser.support(x)
+    return support, gram.factor(support, regulariser.on(support).hessian_root(x[support]))

@@ -1,4 +1,8 @@
-"""Choosing multipliers ν = A u that prove an x on the working set."""
+"""Choosing multipliers ν = A u that prove an x on the working set.
+
+They prove it if Aᵀν = G u equals the penalty's gradient on the support of x, and keeps within the
+weights elsewhere. To *pin* a column is to make its entry of Aᵀν an equation for u.
+"""
 
 from collections.abc import Callable
 
@@ -6,15 +10,15 @@ import numpy as np
 from scipy import linalg
 
 from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.numerics.fields import REAL, join
 from rowmesh_peer.numerics.gram import Gram
-from rowmesh_peer.numerics.pairs import join
-from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.restricted.pivoting import project
 
 # Multipliers may pass their bound by this much and count as feasible: a hundredth of the default
 # tolerance, and well above rounding.
 DUAL_SLACK = 1e-11
-# Entries that together carry less than this share of the norm cannot open the gap.
+# Entries that together carry less than this share of the penalty cannot open the gap.
 NEGLIGIBLE = 1e-11
 ACTIVE_SET_STEPS = 20
 # Multipliers beyond this share of their bound are nearly at it.
@@ -22,63 +26,70 @@ NEARLY = 0.9
 # The shortest multipliers keep this far inside their bounds, so that rounding cannot cross them.
 _MARGIN = 1e-4
 # A pin that is this close to its goal, as a fraction of the weight, has reached it.
-_SETTLED = 1e-12
+_REACHED = 1e-12
+# A bound below this share of the others is kept most easily by pinning its column at 0.
 _NARROW = 1e-11
-# The share of the norm by which pairs that are left unpinned may open the gap.
-_SPARE = 1e-11
 
 
-def choose(gram: Gram, x: Vector, g: Vector | None, penalty: Absolute) -> Vector:
-    """Where there is a choice, a short ν: it is the likeliest to prove x outside W too."""
+def choose(gram: Gram, x: Vector, g: Vector | None, regulariser: Regulariser) -> Vector:
+    """The u of multipliers that prove x, given an interior point's Aᵀν as `g` if there is one.
+
+    Where there is a choice they are short, since those are the likeliest to prove x on the columns
+    outside the working set too.
+    """
     whole = gram.factor()
-    if g is None or weighty(x, penalty).size < whole.rank:
-        short = pin(gram, np.zeros_like(x), x, penalty, inset=1 - NEARLY)
-        if short is not None:
-            return short
+    has_choice = g is None or significant(x, regulariser).size < whole.rank
+    if has_choice and (u := short(gram, x, regulariser)) is not None:
+        return u
     if g is None:
         raise FloatingPointError("the multipliers are lost in rounding")
-    sharper = pin(gram, g, x, penalty)
-    return whole.solve(g) + (0.0 if sharper is None else sharper)
+    correction = correct(gram, g, x, regulariser)
+    return whole.solve(g) + (0.0 if correction is None else correction)
 
 
-def weighty(x: Vector, penalty: Absolute) -> Indices:
-    """The entries of x whose signs the multipliers must match."""
-    shares = penalty.weights * penalty.sizes(x)
-    order, heavy = np.argsort(shares), np.zeros(x.size)
-    heavy[order] = np.cumsum(shares[order]) > NEGLIGIBLE * shares.sum()
-    return np.flatnonzero(penalty.sizes(heavy))
+def short(gram: Gram, x: Vector, regulariser: Regulariser) -> Vector | None:
+    """The u of short multipliers that prove x, found quickly by `correct` from ν = 0; or None."""
+    return correct(gram, np.zeros_like(x), x, regulariser, inset=1 - NEARLY)
 
 
-def pin(
+def significant(x: Vector, regulariser: Regulariser) -> Indices:
+    """The support of x, less its smallest entries that together add a negligible penalty."""
+    shares = regulariser.weights * regulariser.sizes(x)
+    order, kept = np.argsort(shares), np.zeros(x.size)
+    kept[order] = np.cumsum(shares[order]) > NEGLIGIBLE * shares.sum()
+    return regulariser.support(kept)
+
+
+def correct(
     gram: Gram,
     g: Vector,
     x: Vector,
-    penalty: Absolute,
+    regulariser: Regulariser,
     inset: float = 0.0,
     sides: Vector | None = None,
     lazily: bool = False,
 ) -> Vector | None:
-    """A small u such that g + G u is a subgradient of the norm at x, or None if none is found.
+    """A small u such that g + G u is a subgradient of the penalty at x, or None if none is found.
 
-    The support is pinned at ±w. Any other column that the multipliers then push past its bound is
-    pinned too, `inset` inside it, and the least change that meets the pins is found again. Columns
-    with a sign in `sides` are pinned so from the start.
+    The support is pinned at the penalty's gradient. Any other column that is then pushed past its
+    bound is pinned too, a share `inset` inside it, and the least change that meets the pins is
+    found again. Columns with a sign in `sides` are pinned so from the start.
 
     `lazily` pins only what would otherwise be off its goal. Among nearly parallel columns, holding
     a short one to its last bit would cost a long one all its digits.
     """
-    whole, pinned = gram.factor(), weighty(x, penalty)
-    if penalty.paired and whole.rest.size:
-        return _pin_pairs(gram, g, x, penalty, inset)
-    goal = penalty.sign(x) * penalty.weights
+    regulariser, whole = regulariser.linearised(x), gram.factor()
+    if regulariser.field is not REAL and whole.rest.size:
+        return _correct_complex(gram, g, x, regulariser, inset)
+    weights, norms, bounded = regulariser.weights, gram.norms, not regulariser.bounds.free
+    pinned, goal = significant(x, regulariser), regulariser.gradient(x)
     if sides is not None:
-        goal += sides * penalty.weights * (1 - inset)
+        goal += sides * weights * (1 - inset)
         pinned = np.union1d(pinned, np.flatnonzero(sides))
-    weights, norms = penalty.weights, gram.norms
-    held, small = np.zeros(x.size, dtype=bool), NEGLIGIBLE * float(weights @ np.abs(x))
-    held[pinned] = True
+    has_goal, negligible = np.zeros(x.size, dtype=bool), NEGLIGIBLE * float(weights @ np.abs(x))
+    has_goal[pinned] = True
     if lazily:
-        pinned = pinned[np.abs(goal - g)[pinned] > _SETTLED * weights[pinned]]
+        pinned = pinned[np.abs(goal - g)[pinned] > _REACHED * weights[pinned]]
     for _ in range(ACTIVE_SET_STEPS):
         u, change, factor = np.zeros_like(g), np.zeros_like(g), gram.factor(pinned)
         for _ in range(2):
@@ -89,72 +100,75 @@ def pin(
         rounding = norms * (missed / norms)[pinned[factor.basis]].max(initial=0.0)
         if (missed > np.maximum(1e-9 * weights, 100 * rounding))[pinned].any():
             return None  # the pins contradict each other
-        blur = np.minimum(rounding / weights, (missed / weights)[pinned].max(initial=0.0))
-        over = penalty.dual_ratio(moved) > 1 + np.maximum(DUAL_SLACK, 2 * blur)
+        unseen = np.minimum(rounding / weights, (missed / weights)[pinned].max(initial=0.0))
+        over = regulariser.dual_ratio(moved) > 1 + np.maximum(DUAL_SLACK, 2 * unseen)
         # With x ≥ 0 nothing bounds Aᵀν from below, yet on a cheap entry of x it opens the gap.
-        over = ~held & (over | ((-moved - weights) * x * penalty.nonnegative > small))
-        new = np.setdiff1d(np.flatnonzero(over | (held & (missed > _SETTLED * weights))), pinned)
+        over = ~has_goal & (over | ((-moved - weights) * x * bounded > negligible))
+        off_goal = has_goal & (missed > _REACHED * weights)
+        new = np.setdiff1d(np.flatnonzero(over | off_goal), pinned)
         if not new.size:
             return u
-        # A bound that is a speck beside the others is kept most easily from its middle.
         wide = weights / norms > _NARROW * (np.abs(goal) / norms).max()
-        goal[over] = (
-            penalty.sign(np.where(penalty.nonnegative, 1.0, moved)) * weights * (1 - inset) * wide
-        )[over]
+        signs = regulariser.sign(np.where(bounded, 1.0, moved))
+        goal[over] = (signs * weights * (1 - inset) * wide)[over]
         pinned = np.union1d(pinned, new)
     return None
 
 
-def _pin_pairs(gram: Gram, g: Vector, x: Vector, penalty: Absolute, inset: float) -> Vector | None:
-    """`pin` for pairs, of which there may be more than can all be turned to their phases in x.
+def _correct_complex(
+    gram: Gram, g: Vector, x: Vector, regulariser: Regulariser, inset: float
+) -> Vector | None:
+    """`correct` for complex x, which may have more nonzeros than ν has freedom to match.
 
-    So each is pinned only as far as the gap needs: in modulus, in phase too, or not at all.
+    So each entry of Aᴴν is pinned only as far as the gap needs: in modulus, in phase too, or not at
+    all. The result is None unless it closes the gap, or at least halves that of g.
     """
-    whole, weights, sizes = gram.factor(), penalty.weights[::2], np.abs(join(x))
+    whole, weights, sizes = gram.factor(), regulariser.weights[::2], np.abs(join(x))
     columns, norms, start = join(whole.matrix()), gram.norms[::2], join(g)
-    value, phases = float(weights @ sizes), join(penalty.sign(x)).copy()
+    value, phases = float(weights @ sizes), join(regulariser.sign(x)).copy()
     if not value:
         return None
-    spare = _SPARE * value / int(np.count_nonzero(sizes))
-    turned = sizes * weights * (1 - (phases.conj() * join(penalty.sign(g))).real) > spare
+    spare = NEGLIGIBLE * value / int(np.count_nonzero(sizes))  # each entry's share of the gap
+    present_phases = join(regulariser.sign(g))
+    phase_pinned = sizes * weights * (1 - (phases.conj() * present_phases).real) > spare
     inside = np.abs(start) < weights * (1 - _MARGIN)
     pinned = (sizes > 0) & ~(inside & (sizes * (weights - (phases.conj() * start).real) <= spare))
-    turned &= pinned
-    phases[~turned] = join(penalty.sign(g))[~turned]
-    lengths, wide = (
-        weights.copy(),
-        weights / norms > _NARROW * (weights / norms)[sizes > 0].max(),
-    )
-    change = np.zeros_like(g)
+    phase_pinned &= pinned
+    phases[~phase_pinned] = present_phases[~phase_pinned]
+    wide = weights / norms > _NARROW * (weights / norms)[sizes > 0].max()
+    moduli, change = weights.copy(), np.zeros_like(g)
     for _ in range(ACTIVE_SET_STEPS):
-        # A bound that is a speck beside the others is kept most easily from its middle.
-        lengths[~wide], phases[~wide], turned = 0.0, 1.0, turned | (pinned & ~wide)
-        pins, misses = columns * phases.conj() / norms, (lengths - start * phases.conj()) / norms
+        moduli[~wide], phases[~wide], phase_pinned = 0.0, 1.0, phase_pinned | (pinned & ~wide)
+        # Turned by its goal's phase, a pin's real part is the modulus and its imaginary part is 0.
+        pins, misses = columns * phases.conj() / norms, (moduli - start * phases.conj()) / norms
         if pinned.any():
-            rows = np.hstack([pins.real[:, pinned], pins.imag[:, turned]]).T
-            wanted = np.append(misses.real[pinned], misses.imag[turned])
+            rows = np.hstack([pins.real[:, pinned], pins.imag[:, phase_pinned]]).T
+            wanted = np.append(misses.real[pinned], misses.imag[phase_pinned])
             change = whole.pull_back(linalg.lstsq(rows, wanted, lapack_driver="gelsy")[0])
         moved = start + join(change)
         if not (over := ~pinned & (np.abs(moved) > weights * (1 + DUAL_SLACK))).any():
             break
-        pinned, lengths[over] = pinned | over, weights[over] * (1 - inset)
+        pinned, moduli[over] = pinned | over, weights[over] * (1 - inset)
         phases[over] = moved[over] / np.abs(moved[over])
 
     def gap(v: Vector) -> float:
-        return 1 - float(v @ x) / value / max(1.0, penalty.dual_ratio(v)[wide.repeat(2)].max())
+        return 1 - float(v @ x) / value / max(1.0, regulariser.dual_ratio(v)[wide.repeat(2)].max())
 
-    most = max(10 * _SPARE, gap(g) / 2 * bool(g.any()))
+    most = max(10 * NEGLIGIBLE, gap(g) / 2 * bool(g.any()))
     return whole.solve(change) if gap(g + change) <= most else None
 
 
-def shortest(gram: Gram, x: Vector, penalty: Absolute, poll: Callable[[], None]) -> Vector | None:
+def shortest(
+    gram: Gram, x: Vector, regulariser: Regulariser, poll: Callable[[], None]
+) -> Vector | None:
     """The u of the shortest ν that proves x, or None if there is none with room to spare.
 
-    `pin` never lets a pin go, and so fails when many bounds bind. This finds which ones do.
+    `correct` never lets a pin go, and so fails when many bounds bind. This finds which ones do, by
+    a least-distance problem in the directions that the support leaves free.
     """
-    if penalty.paired:  # the bounds are discs
+    if not regulariser.polyhedral:
         return None
-    support, columns = weighty(x, penalty), gram.factor().matrix() / penalty.weights
+    support, columns = significant(x, regulariser), gram.factor().matrix() / regulariser.weights
     others = np.setdiff1d(np.arange(x.size), support)
     basis = support[gram.factor(support).basis]
     if not (basis.size and others.size):
@@ -166,11 +180,11 @@ def shortest(gram: Gram, x: Vector, penalty: Absolute, poll: Callable[[], None])
     columns = columns[:, others] * np.linalg.norm(start)
     g = start @ columns / np.linalg.norm(start)
     columns -= span @ (span.T @ columns)
-    signs = np.array((1,) if penalty.nonnegative else (1, -1))
+    signs = np.array(regulariser.bounds.signs)
     excess = np.outer(signs, g).ravel() - (1 - _MARGIN)
     binding = project(np.hstack([sign * columns for sign in signs]), excess, poll)
     if binding is None:
         return None
     sides = np.zeros_like(x)
     sides[others] = np.sign(signs @ binding.reshape(signs.size, -1))
-    return pin(gram, np.zeros_like(x), x, penalty, _MARGIN, sides)
+    return correct(gram, np.zeros_like(x), x, regulariser, _MARGIN, sides)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Dense, Vector
 from rowmesh_peer.numerics.gram import Gram
-from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.restricted.nnls import nnls
 
 
@@ -30,7 +30,7 @@ def nonnegative_fit(gram: Gram, x: Vector, gradient: Vector, poll: Callable[[], 
 
 
 def lasso_by_pivoting(
-    gram: Gram, x: Vector, gradient: Vector, penalty: Absolute, poll: Callable[[], None]
+    gram: Gram, x: Vector, gradient: Vector, regulariser: Regulariser, poll: Callable[[], None]
 ) -> Vector:
     """`lasso`, a column at a time: slower for many nonzeros, but surer when ill-conditioned.
 
@@ -38,11 +38,11 @@ def lasso_by_pivoting(
     """
     factor, norms = gram.factor(), gram.norms
     target = factor.image(x) + factor.coordinates(gradient)
-    unit, signs = float(np.linalg.norm(target)), (1,) if penalty.nonnegative else (1, -1)
+    unit, signs = float(np.linalg.norm(target)), regulariser.bounds.signs
     if not unit:
         return 0 * x
     columns = np.hstack([sign * factor.matrix() / norms for sign in signs])
-    excess = (target @ columns - np.tile(penalty.weights / norms, len(signs))) / unit
+    excess = (target @ columns - np.tile(regulariser.weights / norms, len(signs))) / unit
     parts = project(columns, excess, poll)
     if parts is None:
         raise FloatingPointError("the lasso's residual is lost in rounding")

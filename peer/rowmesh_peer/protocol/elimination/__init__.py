@@ -1,7 +1,7 @@
 """The finish for large sparse systems: each peer eliminates the columns that only it touches.
 
-Every peer runs the same program (`programs.py`, with `sparsest.py` and `fits.py`), and so does the
-root, as one more member that has no rows and answers for the shared columns. `exchange.py` says how
-they keep in step, and `system.py` how they solve with one matrix. `finish.py` is the root's side,
-and the way in.
+Every peer runs the same program, and so does the root, as one more *member* that has no rows and
+answers for the shared columns. `programs.py` chooses that program. `exchange.py` says how members
+keep in step, and `system.py` how they solve with one matrix. `finish.py` is the root's side, and
+the way in.
 """

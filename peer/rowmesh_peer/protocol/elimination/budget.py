@@ -1,7 +1,4 @@
-"""Whether elimination is within its limits, and whether it is likely to beat the working set.
-
-Times are rough, in seconds of one ordinary core. Only their ratios decide anything.
-"""
+"""Whether an elimination is within its limits, and within the work that it may take."""
 
 from collections.abc import Callable
 
@@ -9,40 +6,46 @@ from rowmesh_peer import limits
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.sparse.ordering import MOST_OPERATIONS, Cost
 from rowmesh_peer.protocol.elimination.exchange import TooCostly
+from rowmesh_peer.protocol.finish import costs
 from rowmesh_peer.protocol.model.queries import triangle
 
 _MOST_ENTRIES = triangle(limits.MAX_WORKING_SET)
 # Where terms overlap, the sum of their sizes overstates S. Up to this factor it is worth counting.
 _OVERLAP = 4
-_SECONDS_AN_ENTRY = 1e-7  # to form, send and add up an entry of S
-_SECONDS_AN_OPERATION = 1e-9
-_NEARLY_ALL, _SECONDS_OF_COUNTING = 0.95, 0.25
+_NEARLY_ALL = 0.95
 
 
 class Budget:
-    """The root's checks, each made once its counts are known. One factor may take `seconds`."""
+    """The root's checks, each made as soon as its counts are known. Any may raise TooCostly.
 
-    def __init__(self, seconds: float, late: Callable[[], bool]) -> None:
-        self._seconds, self._spent = seconds, 0.0
+    One factor may take this much `work`, as `finish/costs.py` counts it. S is the root's matrix on
+    the `shared` columns.
+    """
+
+    def __init__(self, work: float, late: Callable[[], bool]) -> None:
+        self._work, self._spent = work, 0.0
         self.late = late  # whether the job's time may run out before the next answer
 
     @property
     def operations(self) -> float:
-        return min(self._seconds / _SECONDS_AN_OPERATION, MOST_OPERATIONS)
+        """The most that any one member's factor may take."""
+        return min(self._work, MOST_OPERATIONS)
 
-    def admit_shared(self, shared: int, used: int) -> None:
-        """Where nearly nothing can be eliminated, counting on may cost more than the budget."""
-        if shared > _NEARLY_ALL * used and self._seconds < _SECONDS_OF_COUNTING:
-            raise TooCostly("", _SECONDS_OF_COUNTING)
+    def check_shared(self, shared: int, used: int) -> None:
+        """Where nearly all columns in use are shared, even counting on may cost too much."""
+        if shared > _NEARLY_ALL * used and self._work < costs.COUNTING:
+            raise TooCostly("", costs.COUNTING)
 
-    def admit_coupling(self, shared: int, widest: Vector, entries: Vector) -> None:
+    def check_coupling(self, shared: int, widest: Vector, entries: Vector) -> None:
+        """Given the side of each peer's largest dense block in S, and a bound on its entries."""
         bound = min(entries.sum(), triangle(shared))
         if widest.max() > limits.MAX_WORKING_SET or bound > _OVERLAP * _MOST_ENTRIES:
             raise _too_many(shared)
-        if bound * _SECONDS_AN_ENTRY > self._seconds:
-            raise TooCostly("", bound * _SECONDS_AN_ENTRY)
+        if (work := costs.sparse_factor(schur_entries=bound)) > self._work:
+            raise TooCostly("", work)
 
-    def admit_peers(self, shared: int, entries: float, largest: Cost) -> None:
+    def check_peers(self, shared: int, entries: float, largest: Cost) -> None:
+        """Given the entries of S that the peers send, and the cost of the dearest peer's factor."""
         entries = min(entries, triangle(shared))
         if entries > _MOST_ENTRIES:
             raise _too_many(shared)
@@ -51,16 +54,17 @@ class Budget:
                 "eliminating a peer's own columns would fill a factor beyond the limit, with about "
                 f"{largest.entries:.0e} entries; spread the rows over more peers",
             )
-        self._spend(entries * _SECONDS_AN_ENTRY + largest.operations * _SECONDS_AN_OPERATION)
+        self._spend(costs.sparse_factor(largest.operations, entries))
 
-    def admit_root(self, shared: int, cost: Cost) -> None:
+    def check_root(self, shared: int, cost: Cost) -> None:
+        """Given the cost of S's own factor."""
         if cost.is_too_large:
             raise _too_many(shared)
-        self._spend(cost.operations * _SECONDS_AN_OPERATION)
+        self._spend(costs.sparse_factor(cost.operations))
 
-    def _spend(self, seconds: float) -> None:
-        self._spent += seconds
-        if self._spent > self._seconds:
+    def _spend(self, work: float) -> None:
+        self._spent += work
+        if self._spent > self._work:
             raise TooCostly("", self._spent)
 
 

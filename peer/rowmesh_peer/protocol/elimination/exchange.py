@@ -56,8 +56,8 @@ Steps = Generator[Exchange | Proposal, Vector, T]
 
 
 class TooCostly(Exception):
-    """Raised at the root, before anything is factored. A factor would take at least `seconds`."""
+    """Raised at the root, before anything is factored. A factor would take at least this `work`."""
 
-    def __init__(self, reason: str, seconds: float = math.inf) -> None:
+    def __init__(self, reason: str, work: float = math.inf) -> None:
         super().__init__(reason)
-        self.seconds = seconds
+        self.work = work

@@ -7,148 +7,151 @@ import numpy as np
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics import compensated
-from rowmesh_peer.numerics.certificate import Evaluation
+from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.elimination.budget import Budget
 from rowmesh_peer.protocol.elimination.exchange import Claim, Finding, Proposal
 from rowmesh_peer.protocol.elimination.programs import program
-from rowmesh_peer.protocol.elimination.system import Seat, System
-from rowmesh_peer.protocol.finish.attempts import second_look
-from rowmesh_peer.protocol.finish.fitting import rounding
-from rowmesh_peer.protocol.finish.least_norm import fitted
+from rowmesh_peer.protocol.elimination.system import Position, System
+from rowmesh_peer.protocol.finish.attempts import remeasure_best
+from rowmesh_peer.protocol.finish.least_norm import solved_fit
 from rowmesh_peer.protocol.finish.orthogonality import (
     Independent,
-    measure_gain,
+    bound_range_part,
+    distance_to_orthogonal,
     null_level,
     refute,
-    verify,
 )
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums, solved
+from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, solved
+from rowmesh_peer.protocol.finish.sums import Attempt, Sums
 from rowmesh_peer.protocol.model import queries as q
 
 _GO_ON = np.zeros(0)
 # The rounding in a gap's own measurement may be this many times its estimate.
-_BLUR_MARGIN = 30.0
+_ROUNDING_MARGIN = 30.0
 _BORDERLINE = (
     "even the best fit leaves a residual of {:.1e}, too much for some rows to be met and too "
     "little to prove a contradiction (--objective least-squares gives that fit)"
 )
 
 
-def eliminate(sums: Sums, seconds: float) -> Program[Ending]:
-    """Raises TooCostly if a factor is beyond the limits or would take longer than `seconds`."""
-    care = sums.precise, sums.lenient
-    sums.precise = sums.lenient = False
+def eliminate(sums: Sums, work: float) -> Program[Ending]:
+    """Solve by elimination. Raises TooCostly if a factor exceeds the limits or this `work`."""
     try:
-        return (yield from _Leader(sums, Budget(seconds, sums.late)).lead())
+        return (yield from _Leader(sums, Budget(work, sums.late)).lead())
     except ArithmeticError as error:
-        raise Stuck(f"{error}; rescale the data") from error
-    finally:
-        sums.precise, sums.lenient = care
+        raise AttemptFailed(f"{error}; rescale the data") from error
 
 
 class _Leader:
+    """Runs the root's copy of the members' program, in step with the peers' copies."""
+
     def __init__(self, sums: Sums, budget: Budget) -> None:
         job, peers = sums.job, len(sums.job.peers)
-        none = Rows(np.zeros((0, job.columns)), np.zeros(0), balanced=False)
-        self._steps = program(System(none, Seat(peers, peers, budget)), job)
+        no_rows = Rows(np.zeros((0, job.columns)), np.zeros(0), balanced=False)
+        self._steps = program(System(no_rows, Position(peers, peers, budget)), job)
         self._sums, self._run, self._step = sums, sums.new_tag(), 0
         self._cause = ""
 
     def lead(self) -> Program[Ending]:
-        sums, reply = self._sums, _GO_ON
-        while (proposal := (yield from self._next(reply))) is not None:
-            reply = _GO_ON
-            if proposal.claim is Claim.CONTRADICTION:
-                if proof := (yield from self._contradiction(proposal.values)):
-                    return proof
-                sums.lenient = True  # so rounding elsewhere in x may now excuse a row
-            elif proposal.claim is Claim.BEST_FIT:
-                if ending := (yield from self._best_fit(proposal)):
-                    return ending
-                sums.lenient = True  # least squares has no contradiction to hide
-            else:
+        """Test each proposal as what it claims to be, until one ends the job or none is left."""
+        reply = _GO_ON
+        while (proposal := (yield from self._next_proposal(reply))) is not None:
+            if proposal.claim in (Claim.OPTIMUM, Claim.UNPOLISHED):
                 evaluation = yield from self._measure(proposal)
-                polished = proposal.claim is Claim.OPTIMUM
                 failed = yield from self._judge(evaluation)
-                if polished and not failed:
+                if proposal.claim is Claim.OPTIMUM and not failed:
                     return solved(evaluation)
                 reply = np.append(evaluation.g, failed)
-        if ending := (yield from second_look(sums, lenient=sums.lenient)):
+                continue
+            test = self._contradiction if proposal.claim is Claim.CONTRADICTION else self._best_fit
+            if ending := (yield from test(proposal)):
+                return ending
+            reply = _GO_ON
+            self._become_lenient()
+        if ending := (yield from remeasure_best(self._sums, lenient=self._sums.attempt.lenient)):
             return ending
-        raise Stuck(self._cause)
+        raise AttemptFailed(self._cause)
+
+    def _become_lenient(self) -> None:
+        """Let rounding elsewhere in x excuse a row, now that it cannot hide a contradiction."""
+        self._sums = self._sums.under(Attempt(lenient=True))
 
     def _measure(self, proposal: Proposal) -> Program[Evaluation]:
         """Probe a proposed optimum, in double-double if the rounding of the probe may matter."""
-        sums, x = self._sums, proposal.values
-        x = np.maximum(x, 0.0) if sums.job.nonnegative else x
-        base = 0 if proposal.multipliers is None else self._run
-        free = sums.job.weights is not None and not sums.job.weights.all()
-        evaluation = yield from sums.probe(x, base=base, precise=free)
+        sums, problem = self._sums, self._sums.job.problem
+        x, base = problem.bounds.project(proposal.values), 0
+        if proposal.multipliers is not None:
+            base = self._run
+        precise = problem.has_unpenalised_columns
+        evaluation = yield from sums.probe(x, base=base, precise=precise)
         gap = sums.assess(evaluation).gap
-        if base and not free and gap > sums.job.tol:
-            blur = gap - sums.assess(replace(evaluation, noise=compensated.NOISE)).gap
-            if gap <= sums.job.tol + _BLUR_MARGIN * blur:
+        if base and not precise and gap > sums.job.tol:
+            rounding = gap - sums.assess(replace(evaluation, roundoff=compensated.NOISE)).gap
+            if gap <= sums.job.tol + _ROUNDING_MARGIN * rounding:
                 return (yield from sums.probe(x, base=base, precise=True))
         return evaluation
 
     def _judge(self, evaluation: Evaluation) -> Program[Finding]:
-        """An x that passes is kept as the answer."""
-        sums, tol = self._sums, self._sums.job.tol
+        """The first test that a proposed optimum fails. One that passes is kept as the answer."""
+        sums = self._sums
         if (yield from sums.certifies(evaluation)):
-            # This x meets every row, so there is no contradiction for the rounding term to hide.
-            sums.keep(evaluation)
-            sums.lenient = True
+            sums.keep_unpolished(evaluation)
+            self._become_lenient()
             return Finding.NONE
-        if (found := sums.assess(evaluation)).error <= tol:
+        if (found := sums.assess(evaluation)).error <= sums.job.tol:
             return Finding.ROWS
         return Finding.GAP if found.gap >= found.error else Finding.RESIDUAL
 
-    def _contradiction(self, x: Vector) -> Program[Ending | None]:
-        """`inconsistent`, if the residual of this best fit is Farkas's proof."""
+    def _contradiction(self, proposal: Proposal) -> Program[Ending | None]:
+        """The ending `inconsistent`, if the residual of this best fit is Farkas's proof."""
         sums = self._sums
-        fit = yield from sums.probe(x)
-        met = sums.assess(fit).residual <= sums.job.tol
-        if met and not fit.unmet:
+        fit = yield from sums.probe(proposal.values)
+        residual = sums.assess(fit).residual
+        if residual <= sums.job.tol and not fit.unmet_rows:
             return None
         proof = yield from refute(sums, fit, partial(self._inverse, fit))
-        if met and not sums.job.sigma and fit.scaled_residual > rounding(sums, x):
-            self._cause = _BORDERLINE.format(sums.assess(fit).residual)
+        above_rounding = fit.scaled_residual > sums.scales.rounding(fit.x)
+        if residual <= sums.job.tol and above_rounding and not sums.job.problem.loss.radius:
+            self._cause = _BORDERLINE.format(residual)
         return proof if isinstance(proof, Ending) else None
 
     def _best_fit(self, proposal: Proposal) -> Program[Ending | None]:
-        sums, x = self._sums, proposal.values
-        evaluation = yield from self._with_gain(x)
+        """The ending `solved`, if this x is proved to be a least-squares fit."""
+        sums, x, bounds = self._sums, proposal.values, self._sums.job.problem.bounds
+        evaluation = yield from self._with_range_part(x)
         passed, free = (yield from sums.certifies(evaluation)), sums.scales.columns > 0
         if not passed and proposal.independent:  # the residual may fade below its own rounding
-            free &= (x != 0) | (not sums.job.nonnegative)
-            evaluation = yield from measure_gain(sums, evaluation, Independent(self._solve, free))
+            inverse = Independent(self._solve, free & ~bounds.active(x))
+            evaluation = yield from bound_range_part(sums, evaluation, inverse)
             passed = yield from sums.certifies(evaluation)
-        known = proposal.independent and not sums.job.nonnegative
-        return fitted(sums, evaluation, int(free.sum()) if known else None) if passed else None
+        rank = int(free.sum()) if proposal.independent and bounds.free else None
+        return solved_fit(sums, evaluation, rank) if passed else None
 
-    def _with_gain(self, x: Vector) -> Program[Evaluation]:
-        """The members' residual is often orthogonal enough as it is."""
+    def _with_range_part(self, x: Vector) -> Program[Evaluation]:
+        """As `bound_range_part`, but it first tries the members' own residual as it is."""
         sums = self._sums
         found = yield from sums.probe(x, base=self._run, precise=True)
         inverse = partial(self._inverse, found)
-        if (doubt := (yield from verify(sums, found, inverse, 0.0))) is None:
-            return (yield from measure_gain(sums, found, inverse))
-        return sums.record(replace(found, gain=min(found.departure + doubt, found.residual)))
+        if (distance := (yield from distance_to_orthogonal(sums, found, inverse))) is None:
+            return (yield from bound_range_part(sums, found, inverse))
+        part = min(found.nu_distance + distance, found.residual)
+        return sums.record(replace(found, range_part=part))
 
     def _inverse(self, fit: Evaluation, v: Vector) -> Program[Vector]:
-        """A v that is no more than rounding beside the residual would only stir the null space."""
+        """`_solve`, or 0 for a v that is only the rounding in Aᵀr and would stir the null space."""
         level = null_level(self._sums) / 4 * fit.scaled_residual
         if (np.abs(v) <= level * self._sums.scales.columns).all():
             return np.zeros_like(v)
         return (yield from self._solve(v))
 
     def _solve(self, v: Vector) -> Program[Vector]:
-        correction = yield from self._next(v)
+        """Have the members, which have just proposed a fit, find a z with AᵀA z = v."""
+        correction = yield from self._next_proposal(v)
         assert correction is not None
         return correction.values
 
-    def _next(self, reply: Vector) -> Program[Proposal | None]:
+    def _next_proposal(self, reply: Vector) -> Program[Proposal | None]:
         """Take all members on to the next proposal, and give it with everyone's entries."""
         while True:
             try:

@@ -3,54 +3,64 @@
 import numpy as np
 
 from rowmesh_peer.arrays import Vector
+from rowmesh_peer.numerics.problem.bounds import Bounds
 from rowmesh_peer.protocol.elimination import support
 from rowmesh_peer.protocol.elimination.exchange import Claim, Steps
-from rowmesh_peer.protocol.elimination.interior import Path, signs_of
-from rowmesh_peer.protocol.elimination.refinement import fit, meet
+from rowmesh_peer.protocol.elimination.interior import Path
+from rowmesh_peer.protocol.elimination.refinement import fit, project
 from rowmesh_peer.protocol.elimination.system import REGULARISATION, System
 
-# The root refines a correction itself, so this is near enough.
+# The root refines a correction itself, so this accuracy is enough for one.
 _CORRECTION = 1e-4
-# What is left of a random vector, once it is twice filtered, if no column depends on the others.
-_FILTERED = 1e-5
+# Columns count as independent if a random vector has less than this part in their null space.
+_NULL_PART = 1e-5
 
 
-def least_squares(system: System, nonnegative: bool, claim: Claim) -> Steps[Vector]:
+def least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]:
     """Propose best fits until one passes. If none does, this gives the last one's residual."""
-    zero, r = np.zeros(system.columns.size), system.b
-    if nonnegative:
-        path = Path(system, system.b, signs_of(system, True), zero, soft=True)
-        (size,) = yield from system.total(system.b @ system.b)
-        prices = np.sqrt(system.squares * (size or 1.0) / system.height)
-        yield from path.start((yield from ridge(system)), prices)
-        while (signs := (yield from path.next_signs())) is not None:
-            x, r, _ = yield from support.best_fit(system, path.x, signs, zero, nonnegative)
-            alone = claim is Claim.BEST_FIT and (yield from _full_rank(system, x != 0))
-            yield from _propose_fit(system, x, r, x != 0, claim, alone)
-        return r
-    free = np.ones(zero.size, dtype=bool)
+    if not bounds.free:
+        return (yield from _bounded_least_squares(system, bounds, claim))
+    zero, free = np.zeros(system.columns.size), np.ones(system.columns.size, dtype=bool)
     system.factor(zero + np.inf, soft=True)
     x, r = yield from fit(system, zero, system.b, zero)
     tall = claim is Claim.BEST_FIT and system.height >= system.used
-    alone = tall and (yield from _full_rank(system, free))
-    if claim is Claim.BEST_FIT and not alone:
+    independent = tall and (yield from _have_full_rank(system, free))
+    if claim is Claim.BEST_FIT and not independent:  # of all the best fits, take the shortest
         system.factor(zero + 1, soft=False)
-        x = (yield from meet(system, zero, system.times(x), shortest=True)).x
-    yield from _propose_fit(system, x, r, free, claim, alone)
+        x = (yield from project(system, zero, system.times(x), shortest=True)).x
+    yield from _propose_fit(system, x, r, free, claim, independent)
     return r
 
 
-def contradiction_near(system: System, x: Vector) -> Steps[None]:
-    """The search for x ≥ 0, from an x that fails only on rows with tiny terms."""
-    x, r, _ = yield from support.best_fit(system, x, np.sign(x), 0 * x, nonnegative=True)
-    yield from _propose_fit(system, x, r, x != 0, Claim.CONTRADICTION, False)
+def _bounded_least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]:
+    """The interior-point method finds which bounds bind, and block pivoting makes that exact."""
+    unpenalised, r = support.unpenalised(system, bounds), system.b
+    (b_square,) = yield from system.total(system.b @ system.b)
+    prices = np.sqrt(system.squares * (b_square or 1.0) / system.height)  # a typical |a_jᵀb|
+    path = yield from Path.for_squares(system, bounds.signs, unpenalised.penalty, prices)
+    while (signs := (yield from path.next_signs())) is not None:
+        x, r, _ = yield from support.best_fit(system, path.x, signs, unpenalised)
+        independent = claim is Claim.BEST_FIT and (yield from _have_full_rank(system, x != 0))
+        yield from _propose_fit(system, x, r, x != 0, claim, independent)
+    return r
+
+
+def contradiction_near(system: System, x: Vector, bounds: Bounds) -> Steps[None]:
+    """Offer Farkas's proof within bounds, from the best fit near an x that is nearly right."""
+    x, r, _ = yield from support.best_fit(
+        system, x, np.sign(x), support.unpenalised(system, bounds)
+    )
+    yield from _propose_fit(system, x, r, x != 0, Claim.CONTRADICTION, independent=False)
 
 
 def _propose_fit(
-    system: System, x: Vector, r: Vector, free: Vector, claim: Claim, alone: bool
+    system: System, x: Vector, r: Vector, free: Vector, claim: Claim, independent: bool
 ) -> Steps[None]:
-    """To refine the proof, the root may ask for a z with AᵀA z = v on the free columns."""
-    v = yield from system.propose(x, r, claim, alone)
+    """Hand a fit and its residual to the root, and solve for the root while it refines the proof.
+
+    The root replies with a v for as long as it needs a z with AᵀA z = v on the `free` columns.
+    """
+    v = yield from system.propose(x, r, claim, independent)
     if v.size:
         system.factor(np.where(free, np.inf, 0.0), soft=True)
     while v.size:
@@ -64,26 +74,26 @@ def _propose_fit(
         v = yield from system.propose(z)
 
 
-def independent(system: System, free: Vector | float = 1.0) -> Steps[bool]:
-    """Whether a random x on the free columns can be had back from its image. It factors them."""
+def are_independent(system: System, free: Vector | float = 1.0) -> Steps[bool]:
+    """Whether the free columns are independent: a random x on them comes back from its A x.
+
+    It leaves them factored, for equations.
+    """
     v = free * (system.random() - 0.5) / np.sqrt(system.squares)
     system.factor(free / system.squares, soft=False)
-    found = yield from meet(system, 0 * v, system.times(v))
+    found = yield from project(system, 0 * v, system.times(v))
     (lost,) = yield from system.total(system.dot(system.squares, (found.x - v) ** 2))
-    return lost < _FILTERED**2
+    return lost < _NULL_PART**2
 
 
-def _full_rank(system: System, free: Vector) -> Steps[bool]:
-    """The soft factor, times its own regularisation, keeps a vector's part in the null space."""
-    v, none = free * (system.random() - 0.5) / np.sqrt(system.squares), np.zeros_like(system.b)
+def _have_full_rank(system: System, free: Vector) -> Steps[bool]:
+    """As `are_independent`, but first with the present soft factor, which spares a new one.
+
+    That factor is of AᵀA + δ D for a small δ, so δ (AᵀA + δ D)⁻¹ D keeps only the part of a vector
+    that is in the null space, or in the directions of an ill-conditioned A that are near to it.
+    """
+    v, zero = free * (system.random() - 0.5) / np.sqrt(system.squares), np.zeros_like(system.b)
     for _ in range(2):
-        v, _ = yield from system.solve(REGULARISATION * system.squares * v, none)
+        v, _ = yield from system.solve(REGULARISATION * system.squares * v, zero)
     (left,) = yield from system.total(system.dot(system.squares, v**2))
-    return left < _FILTERED**2 or (yield from independent(system, free))  # if ill-conditioned
-
-
-def ridge(system: System) -> Steps[Vector]:
-    """A rough fit of the right size."""
-    zero = np.zeros(system.columns.size)
-    system.factor(1e3 / system.squares, soft=True)
-    return (yield from system.solve(zero, system.b))[0]
+    return left < _NULL_PART**2 or (yield from are_independent(system, free))

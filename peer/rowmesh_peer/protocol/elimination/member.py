@@ -9,7 +9,7 @@ from rowmesh_peer.errors import WireError
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.elimination.exchange import Proposal
 from rowmesh_peer.protocol.elimination.programs import program
-from rowmesh_peer.protocol.elimination.system import Seat, System
+from rowmesh_peer.protocol.elimination.system import Position, System
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
 
@@ -21,7 +21,7 @@ class Member:
         self, job: Job, me: int, rows: Rows, run: int, keep: Callable[[int, Vector], None]
     ) -> None:
         self.run, self._keep, self._scale = run, keep, rows.scale
-        self._steps = program(System(rows, Seat(me, len(job.peers))), job)
+        self._steps = program(System(rows, Position(me, len(job.peers))), job)
         self._step = -1
         self._answer: q.Parts = ()
 

@@ -1,66 +1,87 @@
-"""How the programs that charge Σ w_j |x_j| put an x to the root: proof first, polish second."""
+"""The ways in which the programs for a sparse x put it to the root for the proof."""
+
+import numpy as np
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics import compensated
-from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.protocol.elimination import fits, support
 from rowmesh_peer.protocol.elimination.exchange import Claim, Finding, Steps
-from rowmesh_peer.protocol.elimination.refinement import match
+from rowmesh_peer.protocol.elimination.refinement import refine_dual
 from rowmesh_peer.protocol.elimination.system import System
-from rowmesh_peer.protocol.model.job import Job
 
-_PASSES = 3
+_PRECISE_PASSES = 3
 
 
 class Offers:
-    """A polished x that passes ends the job, so the code after an offer handles its failure."""
+    """A polished x that passes ends the job, so the code after an offer handles its failure.
 
-    def __init__(self, system: System, job: Job, penalty: Absolute) -> None:
-        self._system, self._penalty = system, penalty
-        self._any_free = job.weights is not None and not job.weights.all()
-        self._searched = job.objective == "least-squares"  # which no contradiction can end
+    `regulariser` is given for all columns, and kept for this member's. `may_contradict` is false
+    where the problem has an answer even if no x meets the equations.
+    """
 
-    def first(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:
-        """Offer x. Rows whose terms are below rounding pass once no contradiction is found."""
-        system = self._system
+    def __init__(self, system: System, regulariser: Regulariser, *, may_contradict: bool) -> None:
+        self._system, self._may_contradict = system, may_contradict
+        self.regulariser = regulariser.on(system.columns)
+        everywhere, weights = regulariser.weights, self.regulariser.weights
+        self.any_unpenalised = not everywhere.all()
+        # An unpenalised column still needs a scale for its cost. Its condition, Aᵀy = 0, is left to
+        # the very end, so `priced` sets no bound on it.
+        self.prices = np.where(weights > 0, weights, np.median(everywhere[everywhere > 0]))
+        self.priced = self.regulariser.with_weights(np.where(weights > 0, weights, np.inf))
+
+    def prove(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:
+        """Offer x with the multipliers y, and give Aᵀy as the root has measured it.
+
+        The root excuses rows whose terms are below rounding only after seeking a contradiction.
+        So if x fails on single rows, that search is made, and x is offered again.
+        """
+        system, bounds = self._system, self.regulariser.bounds
         g = yield from system.offer(x, y, polished=polished)
-        if system.failed is not Finding.ROWS or self._searched or system.proved:
+        if system.failed is not Finding.ROWS or not self._may_contradict or system.proved:
             return g
-        if self._penalty.nonnegative:
-            self._searched = True
-            yield from fits.contradiction_near(system, x)
+        if not bounds.free:
+            self._may_contradict = False
+            yield from fits.contradiction_near(system, x, bounds)
         yield from self.contradiction()
         return (yield from system.offer(x, y, polished=polished))
 
     def vertex(self, x: Vector, image: Vector, y: Vector) -> Steps[None]:
-        """Offer a vertex that is as good as x, and failing that x itself."""
-        system, w = self._system, self._penalty.weights
-        corner = yield from support.vertex(system, x, image, w)
+        """Offer a vertex that is as good as x and has A x = `image`; and failing that, x itself."""
+        system, regulariser = self._system, self.regulariser
+        corner, weights, polyhedral = None, regulariser.weights, regulariser.polyhedral
+        if polyhedral:
+            corner = yield from support.vertex(system, x, image, weights)
         for each in (x,) if corner is None else (corner, x):
-            few = each is corner or (yield from system.count(x)) <= system.height
-            g = yield from system.offer(each, y, polished=few)
-            if self._any_free and system.failed:
-                held = (w == 0) & ((x != 0) | (g > 0) | (not self._penalty.nonnegative))
-                yield from self.perfected(each, y, g, held, polished=few)
+            polished = each is corner or not polyhedral
+            polished = polished or (yield from system.count(x)) <= system.height
+            g = yield from system.offer(each, y, polished=polished)
+            if self.any_unpenalised and system.failed:
+                pinned = (weights == 0) & (~regulariser.bounds.active(x) | (g > 0))
+                yield from self.with_precise_dual(each, y, g, pinned, polished=polished)
 
-    def perfected(
-        self, x: Vector, y: Vector, g: Vector, held: Vector, *, polished: bool = True
+    def with_precise_dual(
+        self, x: Vector, y: Vector, g: Vector, pinned: Vector, *, polished: bool = True
     ) -> Steps[Vector]:
-        """Offer x again, with Aᵀy = ±w on the `held` columns to more than a double's digits."""
-        system, target = self._system, self._penalty.sign(x) * self._penalty.weights
-        kept, theta = y if y.ndim > 1 else compensated.pair(y), held / system.squares
+        """Offer x again, with y refined in double-double. Gives that y. `g` is the present Aᵀy.
+
+        On the `pinned` columns, Aᵀy then equals the penalty's gradient to more than 16 digits.
+        """
+        system, target = self._system, self.regulariser.gradient(x)
+        precise_y, theta = y if y.ndim > 1 else compensated.pair(y), pinned / system.squares
         system.factor(theta, soft=False)
-        for _ in range(_PASSES):
-            change, _ = yield from match(system, 0 * system.b, g, target, theta, sharply=True)
-            kept = compensated.add(kept, compensated.pair(change))
-            g = yield from system.offer(x, kept, polished=polished)
+        for _ in range(_PRECISE_PASSES):
+            change, _ = yield from refine_dual(system, 0 * system.b, g, target, theta, sharply=True)
+            precise_y = compensated.add(precise_y, compensated.pair(change))
+            g = yield from system.offer(x, precise_y, polished=polished)
             if system.failed is not Finding.GAP:
                 break
-        return kept
+        return precise_y
 
     def contradiction(self) -> Steps[None]:
-        """Offer a best fit as Farkas's proof: once, and only while no x has passed."""
-        if not (self._system.proved or self._searched):
-            self._searched = True
-            nonnegative = self._penalty.nonnegative
-            yield from fits.least_squares(self._system, nonnegative, Claim.CONTRADICTION)
+        """Offer a best fit's residual as Farkas's proof: once, and only while no x has passed."""
+        if self._may_contradict and not self._system.proved:
+            self._may_contradict = False
+            yield from fits.least_squares(
+                self._system, self.regulariser.bounds, Claim.CONTRADICTION
+            )

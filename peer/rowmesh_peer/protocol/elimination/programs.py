@@ -1,49 +1,69 @@
-"""What every member does for each objective. A program proposes answers until one is proved."""
+"""What every member does for each kind of problem. A program offers answers until one is proved."""
 
 import numpy as np
 
+from rowmesh_peer.numerics.problem.bounds import FREE
+from rowmesh_peer.numerics.problem.penalties import L1
+from rowmesh_peer.numerics.problem.problem import Problem
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
+from rowmesh_peer.protocol.elimination import penalised
+from rowmesh_peer.protocol.elimination.equations import LeastPenalty
 from rowmesh_peer.protocol.elimination.exchange import Claim, Steps
 from rowmesh_peer.protocol.elimination.fits import least_squares
-from rowmesh_peer.protocol.elimination.refinement import ROUNDING, meet, reconcile
-from rowmesh_peer.protocol.elimination.sparsest import Sparsest
+from rowmesh_peer.protocol.elimination.offers import Offers
+from rowmesh_peer.protocol.elimination.refinement import ROUNDING, project, reconcile
 from rowmesh_peer.protocol.elimination.system import System
 from rowmesh_peer.protocol.model.job import Job
 
 _PASSES = 3
-# A fit with x ≥ 0 comes only slowly to a residual of 0. Below this one, the equations are tried.
+# A fit within bounds comes only slowly to a residual of 0. Below this one, the equations are tried.
 _NEARLY_MET = 1e-4
 
 
 def program(system: System, job: Job) -> Steps[None]:
-    yield from system.plan(soft=job.objective in ("least-squares", "lasso") or bool(job.sigma))
-    if job.objective == "least-squares":
-        r = yield from least_squares(system, job.nonnegative, Claim.BEST_FIT)
-        left, whole = yield from system.total(r @ r, system.b @ system.b)
-        if job.nonnegative and left <= _NEARLY_MET**2 * whole:
-            yield from Sparsest(system, job).least_l1()
-    elif job.objective == "lasso":
-        yield from Sparsest(system, job).lasso(job.penalty or 1.0)
-    elif job.sigma:
-        yield from Sparsest(system, job).denoise(job.sigma)
-    elif job.objective == "l1":
-        yield from Sparsest(system, job).least_l1()
+    """Plan the factors, and run the program that suits the job's problem."""
+    problem, loss = job.problem, job.problem.loss
+    yield from system.plan(soft=not loss.enforced)
+    if problem.is_least_squares:
+        yield from _best_fit(system, problem, job.tol)
+    elif problem.regulariser.smooth:
+        # Where any solution will do, the shortest is still preferred, as by the other finish.
+        if not problem.penalty.constant or system.height < system.used:
+            yield from _solve_equations(system, job.tol, shortest=True)
+        if problem.penalty.constant:
+            yield from _solve_equations(system, job.tol, shortest=False)
     else:
-        # Given a choice, `any` too prefers the shortest x, as it does with the other finish.
-        if job.objective == "l2" or system.height < system.used:
-            yield from _equations(system, job.tol, shortest=True)
-        if job.objective == "any":
-            yield from _equations(system, job.tol, shortest=False)
+        offers = Offers(system, problem.regulariser, may_contradict=loss.constrains)
+        if loss.enforced:
+            yield from LeastPenalty(system, offers, job.tol).run()
+        elif loss.constrains:
+            yield from penalised.denoise(system, offers, loss, job.tol)
+        else:
+            yield from penalised.lasso(system, offers)
 
 
-def _equations(system: System, tol: float, *, shortest: bool) -> Steps[None]:
+def _best_fit(system: System, problem: Problem, tol: float) -> Steps[None]:
+    """Least squares. If that fails with a tiny residual, seek an x that meets the equations."""
+    r = yield from least_squares(system, problem.bounds, Claim.BEST_FIT)
+    r_square, b_square = yield from system.total(r @ r, system.b @ system.b)
+    if not problem.bounds.free and r_square <= _NEARLY_MET**2 * b_square:
+        l1_norm = Regulariser(L1(np.ones(system.width)), problem.bounds)
+        yield from LeastPenalty(system, Offers(system, l1_norm, may_contradict=False), tol).run()
+
+
+def _solve_equations(system: System, tol: float, *, shortest: bool) -> Steps[None]:
+    """Offer a solution of A x = b, refined if it fails; and last, a proof that there is none.
+
+    The `shortest` solution is x = Aᵀy, so it comes with that y as its multipliers.
+    """
     x, y, b = np.zeros(system.columns.size), np.zeros(system.b.size), system.b
     system.factor(np.ones(x.size) if shortest else 1 / system.squares, soft=False)
     for _ in range(_PASSES):
-        met = yield from meet(system, x, b, shortest=shortest)
-        x, y = met.x, y + met.y
+        projection = yield from project(system, x, b, shortest=shortest)
+        x, y = projection.x, y + projection.y
         yield from system.offer(x, y if shortest else None)
-        if met.error > ROUNDING:
-            if (near := (yield from reconcile(system, met, tol))) is None:
+        if projection.error > ROUNDING:
+            if (near := (yield from reconcile(system, projection, tol))) is None:
                 break
             x, y, b = 0 * x, 0 * y, near
-    yield from least_squares(system, False, Claim.CONTRADICTION)
+    yield from least_squares(system, FREE, Claim.CONTRADICTION)

@@ -27,21 +27,23 @@ _NULL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Met:
-    """How near x has come to A x = b. Its move was Θ Aᵀy."""
+class Projection:
+    """An x that has been moved towards A x = b by Θ Aᵀy, and how near it has come."""
 
     x: Vector
     y: Vector
     residual: Vector
-    error: float  # the residual's norm, beside that of its terms
-    largest: float  # the terms of the row that has most
+    error: float  # the residual's norm, over that of its terms |A||x| + |b|
+    largest_terms: float  # of any one row
 
 
 @dataclass(frozen=True, eq=False)
 class _Move:
+    """A direction, and how far to go along it."""
+
     step: Vector
-    image: Vector  # of unit length
-    length: float  # the best multiple of them
+    image: Vector  # what it takes off the residual; of unit length
+    length: float  # the multiple of both that lowers the residual most
     rounding: float  # in the image
 
 
@@ -60,41 +62,43 @@ class _Directions:
         residual: Vector,
         slope: Vector | None = None,
     ) -> Steps[_Move | None]:
-        """The next move, or None if the step leads nowhere new.
+        """Make the image orthogonal to the earlier ones (Gram–Schmidt), and give the best move.
 
-        `terms` is the member's sum of squares of the products that make up the image. With `slope`,
-        the step is over the columns, and slopeᵀx is minimised too.
+        None means that the step leads nowhere new. `terms` is the member's sum of squares of the
+        products that make up the image. With `slope`, the step is over the columns, and slopeᵀx is
+        added to the ½‖residual‖² that is minimised.
         """
         system = self._system
         for _ in range(3):
             weighted = self._weights * image
             mine = weighted @ residual - (0.0 if slope is None else system.dot(slope, step))
-            pull, all_terms, square, *shares = yield from system.total(
+            descent, all_terms, square, *overlaps = yield from system.total(
                 mine, terms, weighted @ image, *(weighted @ each.image for each in self._moves)
             )
-            for share, earlier in zip(shares, self._moves, strict=True):
-                step, image = step - share * earlier.step, image - share * earlier.image
-            left = square - math.fsum(share * share for share in shares)
+            for overlap, earlier in zip(overlaps, self._moves, strict=True):
+                step, image = step - overlap * earlier.step, image - overlap * earlier.image
+            left = square - math.fsum(overlap * overlap for overlap in overlaps)
             if left > _CANCELLED * square:
                 size = math.sqrt(left)
                 rounding = EPSILON * math.sqrt(all_terms) / size
-                self._moves.append(_Move(step / size, image / size, pull / size, rounding))
+                self._moves.append(_Move(step / size, image / size, descent / size, rounding))
                 return self._moves[-1] if rounding < _NULL else None
         return None
 
 
-def meet(
+def project(
     system: System,
     x: Vector,
     b: Vector,
     *,
-    gain: float = 0.0,
+    reduction: float = 0.0,
     steps: int = _STEPS,
     shortest: bool = False,
-) -> Steps[Met]:
-    """Move x a short way, as the factor's H measures, so that A x = b.
+) -> Steps[Projection]:
+    """Project x on A x = b, in the norm Σ Δx_j² / θ_j of the present factor.
 
-    With `shortest`, more sums are spent to make it the shortest way, and to get its y right.
+    It stops at rounding, after so many `steps`, or when the residual has shrunk to the share
+    `reduction`. The move is only nearly the shortest, unless `shortest` spends more sums on that.
     """
     weights, zero, y = 1 / system.lengths, np.zeros_like(x), np.zeros_like(b)
     directions, r = _Directions(system, weights), b - system.times(x)
@@ -104,46 +108,51 @@ def meet(
         totals = yield from system.exchange(
             [weights @ r**2, weights @ terms**2], [terms.max(initial=0.0)], [(zero, r)]
         )
-        left, size = map(math.sqrt, totals.sums)
-        norms.append(left)
-        met = Met(x, y, r, left / (size or 1.0), totals.peaks[0])
-        if met.error <= EPSILON or left <= gain * norms[0] or _stalled(norms, steps):
-            return met
+        r_norm, terms_norm = map(math.sqrt, totals.sums)
+        norms.append(r_norm)
+        reached = Projection(x, y, r, r_norm / (terms_norm or 1.0), totals.maxima[0])
+        if reached.error <= EPSILON or r_norm <= reduction * norms[0] or _stalled(norms, steps):
+            return reached
         dx, dy = system.expand(zero, r, totals.shared[0])
         if shortest:
             dx, dy = yield from system.sharpen(zero, dx, dy)
         squares = weights @ system.terms(dx) ** 2
         move = yield from directions.add(np.append(dx, dy), system.times(dx), squares, r)
         if move is None:
-            return met
+            return reached
         step = move.length * move.step
         x, y, r = x + step[: x.size], y + step[x.size :], r - move.length * move.image
 
 
-def reconcile(system: System, met: Met, tol: float) -> Steps[Vector | None]:
-    """A b that can be met, within `tol` of the given one entry by entry; or None.
+def reconcile(system: System, projection: Projection, tol: float) -> Steps[Vector | None]:
+    """A b that some x meets exactly, within `tol` of the given one entry by entry; or None.
 
-    Dependent rows seldom agree to the last digit, and those with few terms cannot take a share.
+    Dependent rows seldom agree to the last digit, so a projection leaves a residual. Rows with few
+    terms cannot bear any of it, so it is moved into b in proportion to |b_k|.
     """
     weights, b, sizes = 1 / system.lengths, system.b, np.abs(system.b)
     directions = _Directions(system, weights)
     for _ in range(_RECONCILIATIONS):
-        step = sizes * weights * met.residual
-        image = (yield from meet(system, 0 * met.x, step)).residual
-        if not (move := (yield from directions.add(step, image, weights @ step**2, met.residual))):
+        step = sizes * weights * projection.residual
+        image = (yield from project(system, 0 * projection.x, step)).residual
+        move = yield from directions.add(step, image, weights @ step**2, projection.residual)
+        if move is None:
             break
         b = b - move.length * move.step
         if (yield from system.total(np.count_nonzero(np.abs(b - system.b) > 0.9 * tol * sizes)))[0]:
             break
-        if (met := (yield from meet(system, met.x, b))).error <= ROUNDING:
+        if (projection := (yield from project(system, projection.x, b))).error <= ROUNDING:
             return b
     return None
 
 
-def match(
+def refine_dual(
     system: System, y: Vector, g: Vector, target: Vector, theta: Vector, *, sharply: bool = False
 ) -> Steps[tuple[Vector, Vector]]:
-    """Change y, and with it g = Aᵀy, so that g meets `target` where the factor's θ is not 0."""
+    """Change y, and with it g = Aᵀy, so that g equals `target` wherever θ is not 0.
+
+    The system must be factored with this θ. `sharply` spends more sums on each solve.
+    """
     weights, zero = np.zeros_like(theta), np.zeros_like(y)
     weights[system.mine] = theta[system.mine]
     directions = _Directions(system, weights)
@@ -153,9 +162,9 @@ def match(
         totals = yield from system.exchange(
             [weights @ f**2, system.lengths @ y**2], right=[(f, zero)]
         )
-        left, size = map(math.sqrt, totals.sums)
-        norms.append(left)
-        if left <= 16 * EPSILON * size or _stalled(norms, _STEPS):
+        f_norm, terms_norm = map(math.sqrt, totals.sums)
+        norms.append(f_norm)
+        if f_norm <= 16 * EPSILON * terms_norm or _stalled(norms, _STEPS):
             return y, g
         x, step = system.expand(f, zero, totals.shared[0])
         if sharply:
@@ -168,30 +177,49 @@ def match(
 
 
 def fit(
-    system: System, x: Vector, b: Vector, slope: Vector, *, accuracy: float = 0.0
+    system: System,
+    x: Vector,
+    b: Vector,
+    slope: Vector,
+    curvature: Vector | float = 0.0,
+    *,
+    accuracy: float = 0.0,
 ) -> Steps[tuple[Vector, Vector]]:
-    """From x, minimise ½‖b − A x‖² + slopeᵀx with a soft factor. Gives x and the residual.
+    """From x, minimise ½‖b − A x‖² + slopeᵀx + ½ Σ curvature_j x_j². Gives x and b − A x.
 
-    That residual is carried along and not computed anew, so it lacks the rounding of b − A x.
+    The factor must be soft, with θ = 1 / curvature where x may move. The residual is carried along
+    and not computed anew, so it lacks the rounding of b − A x.
     """
-    directions, r = _Directions(system, np.ones(b.size)), b - system.times(x)
+    # The curvature counts as one more row for each column, which asks for x_j = 0.
+    roots = np.sqrt(curvature + 0 * x)[system.mine]
+
+    def image_of(v: Vector) -> Vector:
+        return (
+            np.append(system.times(v), roots * v[system.mine]) if roots.any() else system.times(v)
+        )
+
+    r = -image_of(x)
+    r[: b.size] += b
+    directions = _Directions(system, np.ones(r.size))
     for _ in range(_STEPS):
-        totals = yield from system.exchange([r @ r, b @ b], right=[(slope, r)])
-        norm, size = map(math.sqrt, totals.sums)
-        step, _ = system.expand(slope, r, totals.shared[0])
+        f, g = slope + curvature * x, r[: b.size]
+        totals = yield from system.exchange([r @ r, b @ b], right=[(f, g)])
+        r_norm, b_norm = map(math.sqrt, totals.sums)
+        step, _ = system.expand(f, g, totals.shared[0])
         squares = system.dot(system.squares, step**2)
-        move = yield from directions.add(step, system.times(step), squares, r, slope)
+        move = yield from directions.add(step, image_of(step), squares, r, slope)
         if move is None:
             break
-        if abs(move.length) <= move.rounding * norm + 16 * EPSILON * size:
+        if abs(move.length) <= move.rounding * r_norm + 16 * EPSILON * b_norm:
             # The best length is lost in rounding, but the whole step still cancels Aᵀr.
-            return x + step, r - system.times(step)
+            return x + step, g - system.times(step)
         x, r = x + move.length * move.step, r - move.length * move.image
-        if abs(move.length) <= accuracy * norm:
+        if abs(move.length) <= accuracy * r_norm:
             break
-    return x, r
+    return x, r[: b.size]
 
 
 def _stalled(norms: list[float], steps: int) -> bool:
+    """Whether the steps are used up, or the last few have hardly lowered the residual's norm."""
     recent = norms[-_FRUITLESS - 1 :]
     return len(norms) > steps or (len(norms) > _FRUITLESS and recent[-1] > _LEFT * recent[0])

@@ -6,21 +6,24 @@ import numpy as np
 
 from rowmesh_peer import limits
 from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.numerics.problem.bounds import Bounds
+from rowmesh_peer.numerics.problem.penalties import NoPenalty
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.sparse import crossover
 from rowmesh_peer.protocol.elimination.exchange import Exchange, Steps
 from rowmesh_peer.protocol.elimination.interior import Path
-from rowmesh_peer.protocol.elimination.refinement import ROUNDING, Met, fit, meet
+from rowmesh_peer.protocol.elimination.refinement import ROUNDING, Projection, fit, project
 from rowmesh_peer.protocol.elimination.system import System
 
 # An entry that adds less than this to A x, beside the largest terms of a row, is rounding.
-_SPECK = 1e-14
+_NEGLIGIBLE = 1e-14
 # One that adds less than this is well within the rounding that the test of single rows allows.
-_UNFELT = EPSILON / 64
+_IMPERCEPTIBLE = EPSILON / 64
 # Changes of the support; and how many in a row may gain nothing, once an answer is proved.
 _CHANGES, _PATIENCE = 12, 3
 # A residual above this shows that the support is far from right, and not a few columns short.
-_ASTRAY = 1e-6
-# A column joins a fit if its slope passes its cost by this share of both.
+_WRONG_SUPPORT = 1e-6
+# A column joins a fit if |aᵀr| passes its weight by this share of both.
 _OVER = 1e-12
 # Vectors of the null space that are found at once, and the solves that each one takes.
 _FIRST_BATCH, _LARGEST_BATCH, _PROJECTIONS = 48, 128, 3
@@ -29,128 +32,152 @@ _BATCH_ENTRIES = 1 << 21
 
 @dataclass(frozen=True, eq=False)
 class Polish:
+    """An x with exact zeros."""
+
     x: Vector
     exact: bool  # whether it meets the equations to rounding
-    fading: bool = False  # whether it did until it lost its specks, which were real entries then
+    fading: bool = False  # whether it did so only with entries that were too small to keep
 
 
-def significant(system: System, met: Met, signs: Vector) -> Vector:
-    """These signs, with 0 where the entry of x has the other one or is no more than rounding."""
-    return np.where(met.x * signs * np.sqrt(system.squares) > _SPECK * met.largest, signs, 0.0)
+def unpenalised(system: System, bounds: Bounds) -> Regulariser:
+    """These bounds alone, on the member's columns."""
+    return Regulariser(NoPenalty(np.zeros(system.columns.size)), bounds)
 
 
-def trimmed(system: System, met: Met) -> Vector:
+def significant_signs(system: System, solution: Projection, signs: Vector) -> Vector:
+    """These signs, with 0 where the entry of x has the other sign or is no more than rounding."""
+    terms = solution.x * signs * np.sqrt(system.squares)
+    return np.where(terms > _NEGLIGIBLE * solution.largest_terms, signs, 0.0)
+
+
+def without_tail(system: System, solution: Projection) -> Vector:
     """x without the entries that are too small for any row to miss."""
-    return np.where(np.abs(met.x) * np.sqrt(system.squares) > _UNFELT * met.largest, met.x, 0.0)
+    terms = np.abs(solution.x) * np.sqrt(system.squares)
+    return np.where(terms > _IMPERCEPTIBLE * solution.largest_terms, solution.x, 0.0)
 
 
-def exactly(
+def polish(
     system: System, x: Vector, signs: Vector, b: Vector, path: Path | None = None
 ) -> Steps[Polish | None]:
     """An x near the given one with A x = b, whose entries have these signs or are exactly 0.
 
-    An interior point misses entries that are smaller than its own error. Given the `path`, the
-    columns that explain the residual most cheaply join, as in the dual simplex method.
+    x is projected on the equations using only its support, and entries that lose their sign leave
+    for good. An interior point misses entries that are smaller than its own error, so given the
+    `path`, columns may also enter. None means that the support is far from right.
     """
-    barred, errors = np.zeros(x.size, dtype=bool), []
+    has_left, errors = np.zeros(x.size, dtype=bool), []
     for _ in range(_CHANGES):
         system.factor(np.abs(signs) / system.squares, soft=False)
-        met = yield from meet(system, np.where(signs, x, 0.0), b)
-        if met.error > _ASTRAY:
+        solution = yield from project(system, np.where(signs, x, 0.0), b)
+        if solution.error > _WRONG_SUPPORT:
             return None
-        x, leaving = met.x, significant(system, met, signs) != signs
-        errors.append(met.error)
-        if system.proved and met.error > ROUNDING and not (path and _is_gaining(errors)):
+        x, leaving = solution.x, significant_signs(system, solution, signs) != signs
+        errors.append(solution.error)
+        if system.proved and solution.error > ROUNDING and not (path and _is_gaining(errors)):
             break
         if (yield from system.count(leaving)):
-            signs, barred = np.where(leaving, 0.0, signs), barred | leaving
-        elif met.error <= ROUNDING:
+            signs, has_left = np.where(leaving, 0.0, signs), has_left | leaving
+            continue
+        if solution.error <= ROUNDING:
             return Polish(x, exact=True)
-        elif (
-            path is None
-            or (entering := (yield from _entering(system, met, signs, barred, path))) is None
-        ):
+        if path is None:
             break
-        else:
-            signs = signs + entering
+        if (entering := (yield from _entering(system, solution, signs, ~has_left, path))) is None:
+            break
+        signs = signs + entering
     x = np.where(x * signs > 0, x, 0.0)
     if not system.proved:
-        x = yield from _evened(system, replace(met, x=x), signs, b)
+        x = yield from _spread_residual(system, replace(solution, x=x), signs, b)
     return Polish(x, exact=False, fading=min(errors) <= ROUNDING)
 
 
 def _is_gaining(errors: list[float]) -> bool:
+    """Whether the last error is below half of one of the few before it."""
     return len(errors) <= _PATIENCE or errors[-1] < max(errors[-_PATIENCE - 1 :]) / 2
 
 
-def with_tails(system: System, x: Vector, b: Vector, nonnegative: bool) -> Steps[Vector]:
+def with_tails(system: System, x: Vector, b: Vector, bounds: Bounds) -> Steps[Vector]:
     """x with the least change that meets the equations, on whichever columns that takes.
 
     If the residual is tiny and in few rows, the change costs nothing and fades out around them.
     """
-    if nonnegative:
-        return (yield from best_fit(system, x, np.sign(x), 0 * x, nonnegative))[0]
+    if not bounds.free:
+        return (yield from best_fit(system, x, np.sign(x), unpenalised(system, bounds)))[0]
     system.factor(1 / system.squares, soft=False)
-    return trimmed(system, (yield from meet(system, x, b)))
+    return without_tail(system, (yield from project(system, x, b)))
 
 
-def _evened(system: System, met: Met, signs: Vector, b: Vector) -> Steps[Vector]:
-    """Move what is left of the residual to the rows that have the terms to bear it.
+def _spread_residual(
+    system: System, solution: Projection, signs: Vector, b: Vector
+) -> Steps[Vector]:
+    """Project x again with each entry moving in proportion to its size.
 
-    Where x fades away, rows without terms ask for large moves instead, and x is left as it was.
+    That moves what is left of the residual to the rows that have the terms to bear it. Where x
+    fades away, rows without terms ask for large moves instead, and x is left as it was.
     """
-    x = met.x
+    x = solution.x
     for _ in range(2):
         system.factor(x**2, soft=False)
-        x = (yield from meet(system, x, b)).x
-        x = x * np.abs(significant(system, replace(met, x=x), signs))
+        x = (yield from project(system, x, b)).x
+        x = x * np.abs(significant_signs(system, replace(solution, x=x), signs))
         r = b - system.times(x)
-        left, size = yield from system.total(r @ r, b @ b)
-        if not left <= _ASTRAY**2 * size:
-            return met.x
+        r_square, b_square = yield from system.total(r @ r, b @ b)
+        if not r_square <= _WRONG_SUPPORT**2 * b_square:
+            return solution.x
     return x
 
 
 def _entering(
-    system: System, met: Met, signs: Vector, barred: Vector, path: Path
+    system: System, solution: Projection, signs: Vector, allowed: Vector, path: Path
 ) -> Steps[Vector | None]:
-    """The signs of the columns that should join, if any is clearly correlated with the residual."""
-    g, _ = yield from system.transposed(met.residual / system.lengths)
+    """The signs of the columns that should join the support, or None if there are none.
+
+    They must correlate with the residual clearly more than the support's own columns do. Of those,
+    the ones that gain most for their reduced cost are taken, as in the dual simplex method.
+    """
+    g, _ = yield from system.transposed(solution.residual / system.lengths)
     correlation = np.abs(g) / np.sqrt(system.squares)
-    peaks = [np.max(correlation * w, initial=0) for w in (abs(signs), 1)]
-    found = yield from system.exchange(peaks=peaks)
-    clear = (correlation > max(3 * found.peaks[0], 1e-3 * found.peaks[1])) & (barred == 0)
-    gains = clear * np.abs(g) / path.entry_costs(g)
-    (best,) = (yield from system.exchange(peaks=[gains.max(initial=0.0)])).peaks
+    local = [np.max(correlation * among, initial=0) for among in (abs(signs), 1)]
+    on_support, overall = (yield from system.exchange(maxima=local)).maxima
+    clear = (correlation > max(3 * on_support, 1e-3 * overall)) & allowed
+    gains = clear * np.abs(g) / path.reduced_costs(g)
+    (best,) = (yield from system.exchange(maxima=[gains.max(initial=0.0)])).maxima
     return np.sign(g) * (gains >= best / 2) if best else None
 
 
 def best_fit(
-    system: System, x: Vector, signs: Vector, cost: Vector, nonnegative: bool
+    system: System, x: Vector, signs: Vector, regulariser: Regulariser
 ) -> Steps[tuple[Vector, Vector, bool]]:
-    """The least ½‖b − A x‖² + Σ cost·|x|, from a guess at its signs (block principal pivoting).
+    """Minimise ½‖b − A x‖² + regulariser(x) from a guess at its signs, by block principal pivoting.
 
-    With it come its residual, and whether no other column would lower it.
+    Gives x, its residual, and whether it is optimal. A curved penalty is replaced by its quadratic
+    model at the given x, which must be near the optimum.
     """
-    (size,), norms = (yield from system.total(system.b @ system.b)), np.sqrt(system.squares)
+    (b_square,), norms = (yield from system.total(system.b @ system.b)), np.sqrt(system.squares)
+    weights, curvature = regulariser.weights, regulariser.penalty.curvature(np.abs(x))
+    slopes_at_zero = regulariser.penalty.slopes(np.abs(x)) - curvature * np.abs(x)
+    theta = np.divide(1.0, curvature, out=np.full(x.size, np.inf), where=curvature > 0)
     for _ in range(_CHANGES):
-        system.factor(np.where(signs, np.inf, 0.0), soft=True)
-        x, r = yield from fit(system, np.where(signs, x, 0.0), system.b, cost * signs)
-        leaving = (signs != 0) & (x * signs * norms <= EPSILON * np.sqrt(size))
+        system.factor(np.where(signs, theta, 0.0), soft=True)
+        x, r = yield from fit(
+            system, np.where(signs, x, 0.0), system.b, slopes_at_zero * signs, curvature
+        )
+        leaving = (signs != 0) & (x * signs * norms <= EPSILON * np.sqrt(b_square))
         g, totals = yield from system.transposed(r, [np.count_nonzero(leaving[system.mine]), r @ r])
-        excess = (g if nonnegative else np.abs(g)) - cost
-        wanted = (signs == 0) & (excess > _OVER * (cost + norms * np.sqrt(totals.sums[1])))
-        if totals.sums[0]:
+        any_leaving, r_square = totals.sums
+        excess = regulariser.bounds.pull(g) - weights
+        entering = (signs == 0) & (excess > _OVER * (weights + norms * np.sqrt(r_square)))
+        if any_leaving:
             signs = np.where(leaving, 0.0, signs)
-        elif (yield from system.count(wanted)):
-            signs = np.where(wanted, np.sign(g), signs)
+        elif (yield from system.count(entering)):
+            signs = np.where(entering, np.sign(g), signs)
         else:
             return x, r, True
     return np.where(signs, x, 0.0), r, False
 
 
 def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vector | None]:
-    """Where the optimum is not unique, an equally good x with fewer nonzeros.
+    """Crossover: where the optimum is not unique, an equally good x with fewer nonzeros.
 
     Up to the size of the largest working set, its columns are independent. Beyond that, each peer's
     own are, which leaves at most as many nonzeros as rows and shared columns.
@@ -159,12 +186,12 @@ def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vecto
     moved[own] = crossover.vertex(system.a[:, own], x[own], weights[own])
     batch: int | None = _FIRST_BATCH
     while batch:
-        moved, batch = yield from _across_peers(system, moved, weights, batch)
-    found = yield from exactly(system, moved, np.sign(moved), b)
-    return None if found is None else found.x
+        moved, batch = yield from _cross_over_together(system, moved, weights, batch)
+    polished = yield from polish(system, moved, np.sign(moved), b)
+    return None if polished is None else polished.x
 
 
-def _across_peers(
+def _cross_over_together(
     system: System, x: Vector, weights: Vector, batch: int
 ) -> Steps[tuple[Vector, int | None]]:
     """Project a batch of random vectors on the null space of x's columns, for the root to follow.
@@ -190,11 +217,11 @@ def _across_peers(
         moved, followed = crossover.follow(table[0], table[1], table[2:])
         return np.append(moved, followed)
 
+    # The root gets x, the weights and the directions as the rows of a table, for unit columns.
     mine = np.arange(x.size)[system.mine][used[system.mine]]
+    rows = np.vstack([x * lengths, weights / lengths, null * lengths])
     table = np.zeros((2 + batch, count))
-    table[:, places[: mine.size]] = np.vstack([x * lengths, weights / lengths, null * lengths])[
-        :, mine
-    ]
+    table[:, places[: mine.size]] = rows[:, mine]
     reply = yield Exchange(table.ravel(), conclude)
     moved = np.zeros(x.size)
     moved[used] = reply[places]

@@ -3,7 +3,9 @@
     [ −H  Aᵀ ] [x]   [f]
     [  A  D  ] [y] = [g]
 
-A member's x holds its own columns and then all shared ones, and its y holds its own rows.
+A member's x holds its own columns and then all shared ones, and its y holds its own rows. Each peer
+eliminates its own columns and rows. What is left is the Schur complement S on the shared columns,
+which is a sum of one term from each peer, and which the root factors.
 """
 
 from collections.abc import Sequence
@@ -15,6 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rowmesh_peer.arrays import Indices, Sparse, Vector
+from rowmesh_peer.numerics.interior.newton import Totals
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.sparse.local import Coupling, LocalFactor
 from rowmesh_peer.numerics.sparse.ordering import Cost
@@ -33,32 +36,25 @@ _NOTHING = np.zeros(0)
 
 
 @dataclass(frozen=True)
-class Seat:
-    """A member's place. The root, as the member with no rows, sits after the last peer."""
+class Position:
+    """A member's place among the others. The root, which has no rows, comes after the last peer."""
 
     index: int
     peers: int
     budget: Budget | None = None  # only the root has one
 
     def slots(self, values: Sequence[SupportsFloat]) -> Vector:
-        """Values that a sum keeps apart from those of other members."""
+        """These values in this member's slots and 0 in the others', so a sum keeps them apart."""
         table = np.zeros((self.peers + 1, len(values)))
         table[self.index] = values
         return table.ravel()
 
 
-@dataclass(frozen=True, eq=False)
-class Totals:
-    sums: Vector
-    peaks: Vector
-    shared: list[Vector]  # the shared entries of x, for each right-hand side
-
-
 class System:
-    """`a` and `b` are the working rows. Call `plan` first."""
+    """One member's share of the system. `a` and `b` are its working rows. Call `plan` first."""
 
-    def __init__(self, rows: Rows, seat: Seat) -> None:
-        self._rows, self._seat, self.width = rows, seat, rows.width
+    def __init__(self, rows: Rows, position: Position) -> None:
+        self._rows, self._position, self.width = rows, position, rows.width
         self.b = rows.scale * rows.b
         self._term: Vector | None = None
         self._schur: Schur | None = None
@@ -68,42 +64,45 @@ class System:
     @property
     def late(self) -> bool:
         """Whether time is short. Only the root knows, so it takes a sum for the others to."""
-        return self._seat.budget is not None and self._seat.budget.late()
+        return self._position.budget is not None and self._position.budget.late()
 
     def plan(self, *, soft: bool) -> Steps[None]:
         """Find the shared columns and an order of pivots. The root gives up if they cost too much.
 
         The order suits factors that are `soft`, or those that are not.
         """
-        seat, budget = self._seat, self._seat.budget
+        position, budget = self._position, self._position.budget
         yield from self._find_shared_columns()
         side = self.columns.size - self.own
         self._coupling = Coupling(self.a[:, : self.own], self.a[:, self.own :])
         sizes = self._coupling.sizes
 
-        def bounded(slots: Vector) -> Vector:
+        def check_coupling(slots: Vector) -> Vector:
             assert budget is not None
-            budget.admit_coupling(side, *slots.reshape(-1, 2).T)
+            budget.check_coupling(side, *slots.reshape(-1, 2).T)
             return np.array([budget.operations])
 
         (most,) = yield Exchange(
-            seat.slots([sizes.max(initial=0.0), sizes @ (sizes + 1) / 2]), bounded
+            position.slots([sizes.max(initial=0.0), sizes @ (sizes + 1) / 2]), check_coupling
         )
         self._factor = LocalFactor(
             self._coupling, rows_first=soft or self.height > self.used, most=most
         )
         keys, cost = self._coupling.keys, self._factor.cost
 
-        def counted(slots: Vector) -> Vector:
+        def check_factors(slots: Vector) -> Vector:
             assert budget is not None
             counts, entries, operations = slots.reshape(-1, 3).T
-            budget.admit_peers(side, counts.sum(), Cost(entries.max(), operations.max()))
+            budget.check_peers(side, counts.sum(), Cost(entries.max(), operations.max()))
             return counts
 
-        counts = yield Exchange(seat.slots([keys.size, cost.entries, cost.operations]), counted)
+        counts = yield Exchange(
+            position.slots([keys.size, cost.entries, cost.operations]), check_factors
+        )
         yield from self._agree_on_places(keys, counts.astype(np.int64), side)
 
     def _find_shared_columns(self) -> Steps[None]:
+        """Count the peers that touch each column. Keep this member's own and the shared ones."""
         rows = self._rows
         self.a: Sparse = sparse.csr_array(rows.a, copy=True)
         self.a.data *= np.repeat(rows.scale, np.diff(self.a.indptr))
@@ -115,8 +114,8 @@ class System:
         def conclude(total: Vector) -> Vector:
             owners, pooled = total[1:].reshape(2, -1)
             shared, used = np.flatnonzero(owners > 1), int(np.count_nonzero(owners))
-            assert self._seat.budget is not None
-            self._seat.budget.admit_shared(shared.size, used)
+            assert self._position.budget is not None
+            self._position.budget.check_shared(shared.size, used)
             return np.concatenate([[total[0], used], shared, pooled[shared]])
 
         reply = yield Exchange(np.concatenate([[rows.count], touched, squares]), conclude)
@@ -128,43 +127,48 @@ class System:
         self.columns: Indices = np.concatenate([np.flatnonzero(touched), shared])
         self.squares = np.maximum(squares[self.columns], 1e-290)  # of the pooled columns' norms
         # The entries of x that this member counts in a sum, so that each is counted once.
-        self.mine = slice(None) if self._seat.budget else slice(self.own)
+        self.mine = slice(None) if self._position.budget else slice(self.own)
         self.a = self.a[:, self.columns]
-        self._flipped = self.a.T
+        self._a_transposed = self.a.T
         self._squared, self._absolute = self.a.power(2), abs(self.a)
 
     def _agree_on_places(self, keys: Indices, counts: Indices, side: int) -> Steps[None]:
-        """Terms travel side by side; or added up in S's upper triangle, if that is shorter."""
+        """Fix where each entry of a peer's term of S stands in the vector that is summed.
+
+        `keys` name this peer's entries, and `counts` says how many each peer has. The terms travel
+        side by side; or added up in S's upper triangle, if that is shorter.
+        """
         self._length = min(int(counts.sum()), triangle(side))
         packed = self._length == triangle(side)
         if packed:
             i = keys // max(side, 1)
             self._places = keys - i * (i + 1) // 2
         else:
-            self._places = counts[: self._seat.index].sum() + np.arange(keys.size)
-        self._flipped_shared = self._coupling.shared.T
+            self._places = counts[: self._position.index].sum() + np.arange(keys.size)
+        self._shared_transposed = self._coupling.shared.T
 
         def conclude(total: Vector) -> Vector:
-            assert self._seat.budget is not None
+            assert self._position.budget is not None
             whole = np.flatnonzero(~np.tri(side, k=-1, dtype=bool)) if packed else total
-            self._schur = Schur(whole.astype(np.int64), side, self._seat.budget.operations)
-            self._seat.budget.admit_root(side, self._schur.cost)
+            self._schur = Schur(whole.astype(np.int64), side, self._position.budget.operations)
+            self._position.budget.check_root(side, self._schur.cost)
             return _NOTHING
 
         if not packed:
-            yield Exchange(self._spread(keys.astype(np.float64)), conclude)
-        elif self._seat.budget:
+            yield Exchange(self._placed(keys.astype(np.float64)), conclude)
+        elif self._position.budget:
             conclude(_NOTHING)
 
-    def _spread(self, entries: Vector) -> Vector:
-        spread = np.zeros(self._length)
-        spread[self._places] = entries
-        return spread
+    def _placed(self, entries: Vector) -> Vector:
+        """This peer's entries of S, at their places in the vector that is summed."""
+        placed = np.zeros(self._length)
+        placed[self._places] = entries
+        return placed
 
     def factor(self, theta: Vector, *, soft: bool) -> None:
         """Take H = 1 / θ, and D = 1 if `soft` and else 0. S is factored with the next exchange.
 
-        A column with θ = 0 stays at zero. The side that could be zero is raised a little, so
+        A column with θ = 0 stays at zero. Whichever of H and D could be zero is raised a little, so
         solves are only nearly exact.
         """
         if (rows_first := soft or self.height > self.used) != self._factor.rows_first:
@@ -180,24 +184,25 @@ class System:
             self._h = h + least * self.squares if soft else h
             term = self._factor.factor(self._h[: self.own], self.lengths * (1.0 if soft else least))
             if term is not None:
-                self._term = self._spread(term)
+                self._term = self._placed(term)
                 return
         raise FloatingPointError("a peer's rows have no factor")
 
     def exchange(
         self,
         sums: Sequence[SupportsFloat] | Vector = (),
-        peaks: Sequence[SupportsFloat] = (),
+        maxima: Sequence[SupportsFloat] = (),
         right: Sequence[tuple[Vector, Vector]] = (),
         *,
         partial: bool = False,
     ) -> Steps[Totals]:
-        """One sum: of `sums`, for the largest `peaks`, and to solve for each (f, g) in `right`.
+        """One sum, which adds up `sums`, finds the `maxima` and solves for each (f, g) in `right`.
 
-        If `partial`, the members' shared entries of f are terms to be added up.
+        A solve gives only the shared entries of x here, and `expand` the rest. If
+        `partial`, the members' shared entries of f are terms to be added up.
         """
         term, self._term = self._term, None
-        parts = [np.asarray(sums, np.float64), self._seat.slots(peaks)]
+        parts = [np.asarray(sums, np.float64), self._position.slots(maxima)]
         parts += [self._reduce(f if partial else self._counted(f), g) for f, g in right]
         shapes, parts = [part.shape for part in parts[2:]], [part.ravel() for part in parts]
         ends = np.cumsum([part.size for part in parts])
@@ -207,14 +212,14 @@ class System:
             added, slots, *sides, terms = np.split(total, ends)
             if term is not None:
                 self._schur.factor(terms, self._h)
-            largest = slots.reshape(self._seat.peers + 1, -1).max(axis=0)
+            largest = slots.reshape(self._position.peers + 1, -1).max(axis=0)
             solved = (
                 self._schur.solve(v.reshape(s).T).T for v, s in zip(sides, shapes, strict=True)
             )
             return np.concatenate([added, largest, *(each.ravel() for each in solved)])
 
         reply = yield Exchange(np.concatenate(parts if term is None else [*parts, term]), conclude)
-        start = len(sums) + len(peaks)
+        start = len(sums) + len(maxima)
         pieces = reply[start:].reshape(len(shapes), *shapes[0]) if shapes else ()
         return Totals(reply[: len(sums)], reply[len(sums) : start], list(pieces))
 
@@ -227,7 +232,7 @@ class System:
     def _reduce(self, f: Vector, g: Vector) -> Vector:
         """This member's term of the right-hand side on the shared columns."""
         y = self._factor.solve(f[..., : self.own], g)[1]
-        return np.asarray((self._flipped_shared @ y.T).T - f[..., self.own :])
+        return np.asarray((self._shared_transposed @ y.T).T - f[..., self.own :])
 
     def expand(self, f: Vector, g: Vector, shared: Vector) -> tuple[Vector, Vector]:
         """x and y, given the shared entries of x."""
@@ -235,47 +240,50 @@ class System:
         return np.concatenate([own, shared], axis=-1) * self._moving, y
 
     def solve(self, f: Vector, g: Vector) -> Steps[tuple[Vector, Vector]]:
+        """x and y for the right-hand side (f, g), in a sum of its own."""
         return self.expand(f, g, (yield from self.exchange(right=[(f, g)])).shared[0])
 
     def sharpen(self, f: Vector, x: Vector, y: Vector) -> Steps[tuple[Vector, Vector]]:
-        """Refine a solve's first equation. Where a pivot is tiny, a pass gains few digits."""
+        """Iterative refinement of x and y against −H x + Aᵀy = f, which tiny pivots blur."""
         none = np.zeros_like(y)
         for _ in range(_SHARPENINGS):
-            left = self._counted(f + self._h * x) - self._flipped @ y
+            left = self._counted(f + self._h * x) - self._a_transposed @ y
             totals = yield from self.exchange(right=[(left, none)], partial=True)
             dx, dy = self.expand(left, none, totals.shared[0])
             x, y = x + dx, y + dy
         return x, y
 
     def total(self, *numbers: SupportsFloat) -> Steps[list[float]]:
+        """Add up each of the numbers over all members."""
         totals: list[float] = (yield from self.exchange(numbers)).sums.tolist()
         return totals
 
     def transposed(
-        self, y: Vector, sums: Sequence[SupportsFloat] = (), peaks: Sequence[float] = ()
+        self, y: Vector, sums: Sequence[SupportsFloat] = (), maxima: Sequence[SupportsFloat] = ()
     ) -> Steps[tuple[Vector, Totals]]:
         """Aᵀy, and with the same sum any other figures."""
-        g = np.asarray(self._flipped @ y)
-        totals = yield from self.exchange(np.append(np.array(sums), g[self.own :]), peaks)
+        g = np.asarray(self._a_transposed @ y)
+        totals = yield from self.exchange(np.append(np.array(sums), g[self.own :]), maxima)
         g[self.own :] = totals.sums[len(sums) :]
-        return g, Totals(totals.sums[: len(sums)], totals.peaks, [])
+        return g, Totals(totals.sums[: len(sums)], totals.maxima, [])
 
     def dot(self, u: Vector, v: Vector) -> float:
         """This member's term of the inner product of two vectors over the columns."""
         return float(np.vdot(u[..., self.mine], v[..., self.mine]))
 
     def times(self, x: Vector) -> Vector:
+        """A x on this member's rows; or a row of those for each row of x."""
         return np.asarray(self.a @ x.T).T
 
     def count(self, entries: ArrayLike) -> Steps[int]:
-        """How many are nonzero, over all columns."""
+        """How many entries of a vector over the columns are nonzero, over all members."""
         return round((yield from self.total(np.count_nonzero(np.asarray(entries)[self.mine])))[0])
 
     def number(self, chosen: Vector) -> Steps[tuple[Indices, int]]:
-        """Number the chosen columns through all members. Gives this one's, and the count."""
-        slots = self._seat.slots([np.count_nonzero(chosen[self.mine])])
+        """Number all members' chosen columns from 0. Gives this one's numbers, and the count."""
+        slots = self._position.slots([np.count_nonzero(chosen[self.mine])])
         starts = np.append(0, np.cumsum((yield from self.exchange(slots)).sums)).astype(np.int64)
-        own = starts[self._seat.index] + np.arange(np.count_nonzero(chosen[: self.own]))
+        own = starts[self._position.index] + np.arange(np.count_nonzero(chosen[: self.own]))
         return np.append(own, np.arange(*starts[-2:])), int(starts[-1])
 
     def terms(self, x: Vector) -> Vector:

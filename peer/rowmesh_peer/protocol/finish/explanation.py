@@ -3,8 +3,9 @@
 import math
 
 from rowmesh_peer.arrays import EPSILON
-from rowmesh_peer.numerics.certificate import Assessment, Evaluation
-from rowmesh_peer.protocol.finish.sums import Program, Sums
+from rowmesh_peer.numerics.evaluation import Assessment, Evaluation
+from rowmesh_peer.protocol.finish.program import Program
+from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
 
@@ -16,14 +17,17 @@ _ILL_CONDITIONED = 1e6
 
 
 def explain(sums: Sums, cause: str) -> Program[str]:
-    """`cause` is what the finish itself has found, and may be empty."""
+    """The measured reasons why no x was proved, and what the user could do about them.
+
+    `cause` is what the finish itself has found, and may be empty.
+    """
     found, advice, passing = [cause] if cause else [], [], None
-    if sums.best is not None:
-        passing = yield from _passing_tolerance(sums, *sums.best)
-        found.insert(0, failure(sums.job, *sums.best))
-        evaluation, best = sums.best
-        extent = sums.scales.extent(evaluation.x)
-        if best.residual > sums.job.tol and evaluation.scaled_residual <= EPSILON * extent:
+    if sums.ledger.best is not None:
+        evaluation, best = sums.ledger.best
+        passing = yield from _passing_tolerance(sums, evaluation, best)
+        found.insert(0, failure(sums.job, evaluation, best))
+        rounding = EPSILON * sums.scales.term_size(evaluation.x)
+        if best.residual > sums.job.tol and evaluation.scaled_residual <= rounding:
             found.insert(1, "rounding x to doubles is enough to leave such a residual")
     if conditioning := _conditioning(sums):
         found.append(conditioning)
@@ -37,14 +41,15 @@ def explain(sums: Sums, cause: str) -> Program[str]:
 
 
 def _conditioning(sums: Sums) -> str | None:
-    """What the working set's factor has shown, if it can account for the failure."""
-    if (factor := sums.factor) is None:
+    """What the working set's factor has shown of A's condition, if that can explain the failure."""
+    factor, best = sums.ledger.factor, sums.ledger.best
+    if factor is None:
         return None
     if factor.condition > _ILL_CONDITIONED:
         which = "" if factor.rank == factor.size else f"{factor.rank:,} independent "
         return f"the condition number of the {which}scaled columns is about {factor.condition:.0e}"
     # Dependent columns do no harm, unless b needs the direction that they seem to lack.
-    unreached = sums.best is None or sums.best[1].residual > max(sums.job.tol, _TIGHTEST)
+    unreached = best is None or best[1].residual > max(sums.job.tol, _TIGHTEST)
     if unreached and factor.rank < min(factor.size, sums.scales.rows):
         return (
             f"only {factor.rank:,} of the {factor.size:,} columns in use look independent, so "
@@ -59,7 +64,7 @@ def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
     if best.estimated:
         return "no bound was found on how much better another x could fit"
     if best.error <= tol:
-        rows = f"{evaluation.unmet:,} of the rows" if evaluation.unmet else "some rows"
+        rows = f"{evaluation.unmet_rows:,} of the rows" if evaluation.unmet_rows else "some rows"
         return (
             f"the best x has a residual of only {best.residual:.1e}, but misses {rows} by more "
             f"than {tol:g} of their own terms"
@@ -68,7 +73,7 @@ def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
     if best.gap == best.residual and best.by_rows:  # a fit that could only be proved as equations
         del figures["gap"]
     failed = [f"a {name} of {value:.1e}" for name, value in figures.items() if not value <= tol]
-    if job.sigma and not best.by_rows and best.error > best.gap:
+    if job.problem.loss.radius and not best.by_rows and best.error > best.gap:
         failed.insert(0, f"a residual that passes --sigma by {best.error:.1e} of it")
     return f"the best x has {' and '.join(failed)}, where the tolerance is {tol:g}"
 
@@ -81,7 +86,7 @@ def _passing_tolerance(
         return None
     first = math.ceil(math.log10(max(2 * best.error, 2 * sums.job.tol, _TIGHTEST)))
     for tol in (10.0**power for power in range(first, round(math.log10(_LOOSEST)) + 1)):
-        veto = q.Veto(evaluation.x, 1 / sums.scales.divisors, True, tol)
-        if not (best.by_rows and (yield from sums.objects(veto))):
+        check = q.RowCheck(evaluation.x, 1 / sums.scales.divisors, lenient=True, tol=tol)
+        if not (best.by_rows and (yield from sums.any_peer_fails(check))):
             return tol
     return None

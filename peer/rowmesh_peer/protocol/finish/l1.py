@@ -1,188 +1,184 @@
-"""The finish for `l1`: exact zeros in a few sums, on a working set W of columns."""
+"""The finish for a sparse x that meets the equations, by column generation on a working set W.
+
+W first grows until it can fit b. The root then solves the problem on W, and one sum shows which
+other columns the multipliers price above their weights. Those join, until there are none.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from rowmesh_peer.arrays import Indices, Vector
-from rowmesh_peer.numerics.certificate import Evaluation
-from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.evaluation import Evaluation
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.restricted import l1 as restricted
 from rowmesh_peer.numerics.restricted import multipliers
-from rowmesh_peer.protocol.finish.fitting import (
-    REFINEMENTS,
-    explaining,
-    fit,
-    fit_within,
-    refit,
-    rounding,
-)
-from rowmesh_peer.protocol.finish.orthogonality import Direct, measure_gain
-from rowmesh_peer.protocol.finish.sums import Consensus, Ending, Program, Stuck, Sums, solved
+from rowmesh_peer.protocol.finish import fitting
+from rowmesh_peer.protocol.finish.orthogonality import Direct, bound_range_part
+from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, solved
+from rowmesh_peer.protocol.finish.sums import Consensus, Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
-# A Gram matrix with a smaller pivot has lost half its digits.
-_SUSPECT = 1e-4
-# Refinement stops here, far inside the default tolerance, or when it no longer gains.
-_POLISHED = 1e-13
-# W starts with at most this share of the number of rows: a wide start costs more than growth.
-_FIRST_SHARE = 0.25
-_FIRST_MOST = 1_500
-# However blurred the multipliers are, a column that is this far over its bound joins W.
+# Refinement stops at this error, far inside the default tolerance, or when it no longer gains.
+_REFINED = 1e-13
+# However inexact the multipliers are, a column that is this far over its bound joins W.
 _PLAINLY_OVER = 1e-2
 
-# Gives a better x on W with the same support, and the penalty that its multipliers must match.
-Correction = Callable[[Evaluation, Absolute], tuple[Vector, Absolute]]
+# Gives a better x on W with the same support, and the regulariser that its multipliers must match.
+Refinement = Callable[[Evaluation, Regulariser], tuple[Vector, Regulariser]]
 
 
-def empty_set(sums: Sums, careful: bool) -> WorkingSet:
-    return WorkingSet(sums, np.inf if careful else _SUSPECT)
-
-
-def first_fit(
-    sums: Sums,
-    work: WorkingSet,
-    penalty: Absolute,
-    seed: Consensus | None,
-    careful: bool,
-    enough: float = 0.0,
-) -> Program[Ending | Evaluation]:
-    """Grow W until it fits b, or leaves a residual below `enough`."""
-    evaluation = yield from sums.probe(np.zeros(sums.job.columns))
-    if (enough or not evaluation.residual) and (yield from sums.certifies(evaluation)):
-        return solved(evaluation)
-    correlation = penalty.dual_ratio(evaluation.gradient) * penalty.weights / sums.scales.divisors
-    yield from work.grow(first_columns(sums, work, seed, correlation))
-    return (yield from fit(sums, work, evaluation, careful=careful, enough=enough))
-
-
-def least_l1(
-    sums: Sums, penalty: Absolute, seed: Consensus | None, careful: bool
-) -> Program[Ending]:
-    work = empty_set(sums, careful)
-    fitted = yield from first_fit(sums, work, penalty, seed, careful)
+def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
+    """Minimise the penalty subject to A x = b."""
+    problem, careful, work = sums.job.problem, sums.attempt.careful, WorkingSet.for_sparse_x(sums)
+    regulariser = problem.regulariser.with_positive_weights(sums.scales.divisors)
+    fitted = yield from first_fit(sums, work, regulariser, seed)
     if isinstance(fitted, Ending):
         return fitted
-    weights = sums.job.weights
-    if not (careful or penalty.nonnegative or weights is None or weights[work.columns].all()):
-        raise Stuck("double precision cannot show that Aᵀν is 0 on a column without a weight")
-    allowance = max(
-        rounding(sums, fitted.x), min(fitted.scaled_residual, 1e-11 * sums.scales.working_b)
-    )
-
-    def correct(evaluation: Evaluation, penalty: Absolute) -> tuple[Vector, Absolute]:
-        x, gradient = evaluation.x[work.columns], evaluation.gradient[work.columns]
-        if not sums.precise:  # else it is right to its last bit already
-            support = np.flatnonzero(penalty.sizes(x))
-            x[support] += work.gram.factor(support).solve(gradient[support])
-            x = restricted.without_specks(
-                work.gram, x, penalty.on(work.columns), rounding(sums, evaluation.x)
-            )
-        return x, penalty
+    if not careful and problem.bounds.free and not problem.penalty.weights[work.columns].all():
+        raise AttemptFailed("double precision cannot show that Aᵀν is 0 on an unweighted column")
 
     x, value, settled = np.zeros(0), np.inf, False
     while True:
-        local, x = penalty.on(work.columns), np.pad(x, (0, work.columns.size - x.size))
-        # Once new columns no longer lower the norm, x likely stands and only its proof is missing.
+        local, x = regulariser.on(work.columns), np.pad(x, (0, work.columns.size - x.size))
+        # Once new columns no longer lower the value, x likely stands and only its proof is missing.
         u = multipliers.shortest(work.gram, x, local, sums.poll) if settled else None
         if u is None:
-            start = fitted.x[work.columns]
-            only = careful and not work.gram.factor().rest.size  # and it is right to its last bit
-            room = min(allowance, 4 * fitted.scaled_residual) if only else allowance
-            x, u = restricted.least_l1(work.gram, start, local, room, sums.poll, pivoting=careful)
-            if only and local.value(x) > local.value(start) * (1 + sums.job.tol / 2):
-                # Its zeros have cost more than any multipliers could prove.
-                x, u = restricted.least_l1(work.gram, start, local, 0.0, sums.poll)
+            x, u = _solve_restricted(sums, work, local, fitted)
         if careful:
-            x = yield from refit(sums, work, x, np.flatnonzero(local.sizes(x)))
-            short = multipliers.shortest(work.gram, x, local, sums.poll)
-            u = u if short is None else short
+            x = yield from fitting.refit(sums, work, x, local.support(x))
+            shortest = multipliers.shortest(work.gram, x, local, sums.poll)
+            u = u if shortest is None else shortest
         before, value = value, local.value(x)
-        costly = work.gram.factor().rest.size > 0
-        settled = costly and not careful and value >= before * (1 - multipliers.NEGLIGIBLE)
+        has_choice = work.gram.factor().rest.size > 0
+        settled = has_choice and not careful and value >= before * (1 - multipliers.NEGLIGIBLE)
         evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
         try:
-            outcome = yield from polish(sums, work, penalty, evaluation, correct)
-        except Stuck:
-            yield from _keep_unpolished(sums, work, local, fitted.x[work.columns])
+            step = partial(_refit_support, sums, work)
+            outcome = yield from refine_and_price(sums, work, regulariser, evaluation, step)
+        except AttemptFailed:
+            yield from _try_unrounded(sums, work, local, fitted.x[work.columns])
             raise
         if isinstance(outcome, Ending):
             return outcome
         yield from work.grow(outcome)
 
 
-def _keep_unpolished(sums: Sums, work: WorkingSet, local: Absolute, x: Vector) -> Program[None]:
-    """Exact zeros have failed the proof. The point that they were rounded from may still pass."""
-    if sums.unpolished:
-        return
-    x, u = restricted.unrounded(work.gram, x, local, sums.poll)
-    evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
-    if (yield from sums.certifies(evaluation)):
-        sums.keep(evaluation)
-
-
-def nonnegative_least_squares(sums: Sums, careful: bool) -> Program[Ending]:
-    """The first half of `least_l1`, which ends when no column can lower the residual."""
-    work = empty_set(sums, careful)
+def bounded_fit(sums: Sums) -> Program[Ending]:
+    """Least squares within bounds: W grows until no other column can lower the residual."""
+    work = WorkingSet.for_sparse_x(sums)
     evaluation = yield from sums.probe(np.zeros(sums.job.columns))
     new = work.best(evaluation.gradient / sums.scales.divisors, -np.inf)
     while new.size:
         yield from work.grow(new)
-        evaluation, free = yield from fit_within(sums, work, evaluation, exactly=True)
-        floor = 0.0 if careful else rounding(sums, evaluation.x)
-        new = explaining(sums, work, free, evaluation.gradient, floor)
-    inverse = Direct(work.gram.factor(free), work.columns[free])
-    evaluation = yield from measure_gain(sums, evaluation, inverse)
+        evaluation, free = yield from fitting.fit_within(sums, work, evaluation, to_rounding=True)
+        floor = 0.0 if sums.attempt.careful else sums.scales.rounding(evaluation.x)
+        new = fitting.correlated_columns(sums, work, free, evaluation.gradient, floor)
+    evaluation = yield from bound_range_part(sums, evaluation, Direct.on(work, free))
     if (yield from sums.certifies(evaluation)):
         return solved(evaluation)
-    raise Stuck
+    raise AttemptFailed
 
 
-def first_columns(
-    sums: Sums, work: WorkingSet, seed: Consensus | None, correlation: Vector
-) -> Indices:
-    """The largest entries that most peers hold nonzero; from cold, the largest of Aᵀb.
+def first_fit(
+    sums: Sums,
+    work: WorkingSet,
+    regulariser: Regulariser,
+    seed: Consensus | None,
+    enough: float = 0.0,
+) -> Program[Ending | Evaluation]:
+    """Grow an empty W until it fits b, or leaves a residual below `enough`.
 
-    Such columns are often nearly parallel, so a second attempt takes all, if they are few.
+    It ends the job itself if x = 0 is the answer, or if no x can fit b.
     """
-    if sums.precise and sums.job.columns <= _FIRST_MOST:
-        return np.arange(sums.job.columns)
-    count = min(_FIRST_MOST, int(_FIRST_SHARE * sums.scales.rows))
-    if seed is not None:
-        held = work.best(np.where(seed.held >= 0.5, np.abs(seed.x), 0.0), 0.0, count)
-        if held.size:
-            return held
-    return work.best(correlation, -np.inf, count // 2)
+    evaluation = yield from sums.probe(np.zeros(sums.job.columns))
+    if (enough or not evaluation.residual) and (yield from sums.certifies(evaluation)):
+        return solved(evaluation)
+    correlation = regulariser.pull(evaluation.gradient) / sums.scales.divisors
+    yield from work.grow(work.first_columns(seed, correlation))
+    return (yield from fitting.fit(sums, work, evaluation, enough))
 
 
-def polish(
-    sums: Sums, work: WorkingSet, penalty: Absolute, evaluation: Evaluation, correct: Correction
+def refine_and_price(
+    sums: Sums, work: WorkingSet, regulariser: Regulariser, evaluation: Evaluation, step: Refinement
 ) -> Program[Ending | Indices]:
-    """Refine x and ν against the true data until they are certified, or other columns must join."""
-    columns, gram = work.columns, work.gram
+    """Refine x and ν against the true rows until they are proved; or give the columns to add to W.
+
+    Columns are added if one outside W has |Aᵀν| above its weight, by more than the error in ν.
+    """
+    columns, gram, tol = work.columns, work.gram, sums.job.tol
     best, least, before = evaluation, np.inf, np.inf
-    for _ in range(REFINEMENTS):
-        x, g, local = evaluation.x[columns], evaluation.g[columns], penalty.on(columns)
-        pinned = multipliers.weighty(x, local)
-        blur = np.abs(local.along(local.sign(x), g) / local.weights - 1)[pinned].max(initial=0.0)
-        dual_ratio = penalty.dual_ratio(evaluation.g)
-        if work.best(
-            dual_ratio, 1 + np.clip(10 * blur, multipliers.DUAL_SLACK, _PLAINLY_OVER)
-        ).size:
+    for _ in range(fitting.REFINEMENTS):
+        x, g = evaluation.x[columns], evaluation.g[columns]
+        slack = 10 * _error_on_support(x, g, regulariser.on(columns))
+        dual_ratio = regulariser.dual_ratio(evaluation.g)
+        if work.best(dual_ratio, 1 + np.clip(slack, multipliers.DUAL_SLACK, _PLAINLY_OVER)).size:
             return work.best(dual_ratio, multipliers.NEARLY)  # those nearly over would be next
         error = sums.assess(evaluation).error
         if error < least:
             best, least = evaluation, error
-        if error <= min(_POLISHED, sums.job.tol) or (least <= sums.job.tol and error > before / 2):
+        if error <= min(_REFINED, tol) or (least <= tol and error > before / 2):
             break
         before = error
 
-        x, penalty = correct(evaluation, penalty)
-        x = np.maximum(x, 0.0) if penalty.nonnegative else x
-        u = multipliers.pin(gram, g, x, penalty.on(columns), lazily=sums.precise)
+        x, regulariser = step(evaluation, regulariser)
+        x = regulariser.bounds.project(x)
+        u = multipliers.correct(gram, g, x, regulariser.on(columns), lazily=sums.attempt.precise)
         u = np.zeros_like(x) if u is None else u
         evaluation = yield from sums.probe(work.spread(x), base=evaluation.tag, u=work.spread(u))
     if (yield from sums.certifies(best)):
-        inside = gram.factor().rest.size > 0 and best.x[columns].all()  # no zero could be made
-        return solved(best, polished=not inside)
-    raise Stuck
+        # A vertex of dependent columns has a zero, so an x without one has not been rounded.
+        unrounded = regulariser.penalty.linear and gram.factor().rest.size and best.x[columns].all()
+        return solved(best, polished=not unrounded)
+    raise AttemptFailed
+
+
+def _error_on_support(x: Vector, g: Vector, regulariser: Regulariser) -> float:
+    """The largest relative error in g = Aᵀν on the support of x, where its right value is known."""
+    slopes = regulariser.linearised(x).weights
+    errors = np.abs(regulariser.field.along(regulariser.sign(x), g) / slopes - 1)
+    return float(errors[multipliers.significant(x, regulariser)].max(initial=0.0))
+
+
+def _solve_restricted(
+    sums: Sums, work: WorkingSet, local: Regulariser, fitted: Evaluation
+) -> tuple[Vector, Vector]:
+    """The optimum on W with the same A x as a fit, and the u whose ν = A u proves it there."""
+    gram, scales, start = work.gram, sums.scales, fitted.x[work.columns]
+    # How far A x may move for the sake of exact zeros.
+    allowance = max(
+        scales.rounding(fitted.x), min(fitted.scaled_residual, 1e-11 * scales.working_b)
+    )
+    if not sums.attempt.careful:
+        return restricted.least_penalty(gram, start, local, allowance, sums.poll)
+    if gram.factor().rest.size:
+        return restricted.least_penalty_carefully(gram, start, local, allowance, sums.poll)
+    # The fit is the only solution, and a careful attempt has it right to its last bit.
+    allowance = min(allowance, 4 * fitted.scaled_residual)
+    x, u = restricted.least_penalty(gram, start, local, allowance, sums.poll)
+    if local.value(x) > local.value(start) * (1 + sums.job.tol / 2):  # its zeros cost too much
+        return restricted.least_penalty(gram, start, local, 0.0, sums.poll)
+    return x, u
+
+
+def _refit_support(
+    sums: Sums, work: WorkingSet, evaluation: Evaluation, regulariser: Regulariser
+) -> tuple[Vector, Regulariser]:
+    """The `Refinement` for equations: a least-squares correction on the support of x."""
+    x, gradient = evaluation.x[work.columns], evaluation.gradient[work.columns]
+    if not sums.attempt.precise:  # or else x is right to its last bit already
+        support, allowance = regulariser.support(x), sums.scales.rounding(evaluation.x)
+        x[support] += work.gram.factor(support).solve(gradient[support])
+        x = restricted.without_negligible(work.gram, x, regulariser.on(work.columns), allowance)
+    return x, regulariser
+
+
+def _try_unrounded(sums: Sums, work: WorkingSet, local: Regulariser, x: Vector) -> Program[None]:
+    """After exact zeros have failed the proof, keep the point they came from, if that passes."""
+    if sums.ledger.unpolished:
+        return
+    x, u = restricted.unrounded(work.gram, x, local, sums.poll)
+    evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
+    if (yield from sums.certifies(evaluation)):
+        sums.keep_unpolished(evaluation)

@@ -1,4 +1,4 @@
-"""Proving that ν is orthogonal to A's range: Aᵀν = 0, or Aᵀν ≤ 0 when x ≥ 0.
+"""Proving that ν is orthogonal to A's range: Aᵀν = 0, or Aᵀν ≤ 0 where x is held at 0 by a bound.
 
 Such a ν with bᵀν > 0 is Farkas's proof that no x fits. As the part of a residual that no x can
 remove, it also proves a least-squares fit. A small Aᵀν is not enough, since short rows and nearly
@@ -9,19 +9,22 @@ a factor cannot vouch for must cancel against its own terms, |A|ᵀ|ν|.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Indices, Vector
-from rowmesh_peer.numerics.certificate import Evaluation, relative_residual
+from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.gram import Factor
 from rowmesh_peer.numerics.rows import norm
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Sums
+from rowmesh_peer.protocol.finish.program import Ending, Program
+from rowmesh_peer.protocol.finish.sums import Sums
+from rowmesh_peer.protocol.finish.working_set import WorkingSet
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import Status
 
-# Gives a z with AᵀA z = v, on the columns in use.
+# Given v, it gives a z with AᵀA z = v on the columns in use.
 Inverse = Callable[[Vector], Program[Vector]]
 
 _PASSES = 12
@@ -46,6 +49,11 @@ class Direct:
 
     factor: Factor
     columns: Indices
+
+    @classmethod
+    def on(cls, work: WorkingSet, places: Indices) -> Self:
+        """For the columns at these places in a working set."""
+        return cls(work.gram.factor(places), work.columns[places])
 
     def __call__(self, v: Vector) -> Program[Vector]:
         yield from ()
@@ -73,137 +81,161 @@ def null_level(sums: Sums) -> float:
     return 2 * EPSILON * math.sqrt(2 + min(sums.scales.rows, sums.job.columns))
 
 
-def inconsistent(sums: Sums, evaluation: Evaluation | None) -> Ending:
-    what = "non-negative x" if sums.job.nonnegative else "x"
+def inconsistent(sums: Sums, proof: Evaluation) -> Ending:
+    """The ending for a system that no x can meet. The proof's ν is the least residual."""
+    what, sigma = sums.job.problem.bounds.noun, sums.job.problem.loss.radius
     message = (
         f"No {what} satisfies all the equations; for noisy data use --sigma, "
         "--objective least-squares, or --objective lasso with --penalty."
     )
-    if sums.job.sigma and evaluation is not None:
+    if sigma:
         message = (
-            f"No {what} has a residual within --sigma {sums.job.sigma:.10g}: "
-            f"the least possible is {evaluation.size:.10g}."
+            f"No {what} has a residual within --sigma {sigma:.10g}: "
+            f"the least possible is {proof.nu_norm:.10g}."
         )
-    return Ending(Status.INCONSISTENT, message, evaluation)
+    return Ending(Status.INCONSISTENT, message, proof)
 
 
 def refute(sums: Sums, fitted: Evaluation, inverse: Inverse) -> Program[Ending | Evaluation]:
-    """Try the residual of a best fit as Farkas's proof. Failing that, return the last try."""
-    found = yield from _project(sums, fitted.x, inverse)
+    """Try the residual of a best fit as Farkas's proof that the system is inconsistent.
+
+    If it is no proof, this gives the evaluation whose ν is that residual, in double-double.
+    """
+    found, _ = yield from _orthogonal_residual(sums, fitted.x, inverse, inverse)
     # Equations that are met to the tolerance as a whole must miss it by their own terms.
-    near = relative_residual(found, sums.scales) <= sums.job.tol
+    near = found.relative_residual(sums.scales) <= sums.job.tol
     margin = max(_BEYOND_ROUNDING, sums.job.tol * near)
-    if (yield from verify(sums, found, inverse, margin)) is None:
+    if (yield from distance_to_orthogonal(sums, found, inverse, margin)) is None:
         return found
     return inconsistent(sums, found)
 
 
-def measure_gain(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Program[Evaluation]:
-    """The evaluation with a bound on the part of r that some other x could still remove."""
-    whole = replace(evaluation, gain=evaluation.residual)
+def bound_range_part(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Program[Evaluation]:
+    """The evaluation with its `range_part`: a bound on the part of r that another x could remove.
+
+    A factor that vouches for every column gives it at once. Otherwise it is the distance from r to
+    a vector that is proved orthogonal to A's range; and failing that, all of ‖r‖.
+    """
     if isinstance(inverse, Direct):
-        factor, noise = inverse.factor, evaluation.noise
-        gain = norm(factor.coordinates(evaluation.gradient[inverse.columns]))
-        gain += (noise * evaluation.residual + evaluation.resolution) * factor.condition
-        gain += noise * sums.scales.extent(evaluation.x)
-        if not _doubtful(sums, evaluation.gradient, inverse, gain).any():
-            return sums.record(replace(evaluation, gain=min(gain, evaluation.residual)))
-    if (trivial := sums.assess(whole)).by_rows or not trivial.error <= sums.job.tol:
-        found = yield from _project(sums, evaluation.x, inverse)
-        if (doubt := (yield from verify(sums, found, inverse, 0.0))) is not None:
-            whole = replace(evaluation, gain=min(found.departure + doubt, evaluation.residual))
-    return sums.record(whole)
-
-
-def _levels(sums: Sums, found: Evaluation) -> Vector:
-    """How far each entry of Aᵀν is from what it should be, as a fraction of ‖a_j‖‖ν‖."""
-    g = np.where(sums.job.nonnegative & (found.x == 0), found.g, np.abs(found.g))
-    return g / sums.scales.divisors / (found.size or 1.0)
-
-
-def _project(sums: Sums, x: Vector, inverse: Inverse) -> Program[Evaluation]:
-    return (yield from _remove_range(sums, x, inverse, inverse))[0]
+        factor, roundoff = inverse.factor, evaluation.roundoff
+        part = norm(factor.coordinates(evaluation.gradient[inverse.columns]))
+        part += (roundoff * evaluation.residual + evaluation.resolution) * factor.condition
+        part += roundoff * sums.scales.term_size(evaluation.x)
+        if not _unvouched_columns(sums, evaluation.gradient, inverse, part).any():
+            return sums.record(replace(evaluation, range_part=min(part, evaluation.residual)))
+    part = evaluation.residual
+    trivial = sums.assess(replace(evaluation, range_part=part))
+    if trivial.by_rows or not trivial.error <= sums.job.tol:
+        found, _ = yield from _orthogonal_residual(sums, evaluation.x, inverse, inverse)
+        if (distance := (yield from distance_to_orthogonal(sums, found, inverse))) is not None:
+            part = min(found.nu_distance + distance, part)
+    return sums.record(replace(evaluation, range_part=part))
 
 
 def refine_exactly(sums: Sums, x: Vector, inverse: Inverse, step: Inverse) -> Program[Vector]:
     """The least-squares x to its last bit. Rounding it after each step would cost κ² of them."""
-    return x + (yield from _remove_range(sums, x, inverse, step))[1]
+    _, change = yield from _orthogonal_residual(sums, x, inverse, step)
+    return x + change
 
 
-def _remove_range(
+def _orthogonal_residual(
     sums: Sums, x: Vector, inverse: Inverse, step: Inverse
 ) -> Program[tuple[Evaluation, Vector]]:
-    """ν = b − A (x + d) and d, such that ν has no part in the range of the columns in use."""
+    """Find the d for which ν = b − A (x + d) has no part in the range of the columns in use.
+
+    Each pass of refinement takes A · step(Aᵀν) off ν, in double-double. `inverse` measures what is
+    left. Gives the evaluation of x with that ν, and d.
+    """
     found = yield from sums.probe(x, with_residual=True, precise=True)
-    before, first, change = math.inf, found.size, np.zeros_like(x)
+    before, first_norm, change = math.inf, found.nu_norm, np.zeros_like(x)
     for _ in range(_PASSES):
         if isinstance(inverse, Direct):
             left, enough = norm(inverse.factor.coordinates(found.g[inverse.columns])), _EXACT
         else:
-            left = float(_levels(sums, found).max()) * found.size
+            left = float(_cosines(sums, found).max()) * found.nu_norm
             enough = _EXACT if sums.job.private or isinstance(inverse, Independent) else EPSILON
-        left += found.resolution  # which shrinks, once ν's size is known
-        if not enough / 10 * found.size < left < before / 4 or found.size < _EXACT * first:
+        left += found.resolution  # which shrinks, once ν's norm is known
+        vanished = found.nu_norm < _EXACT * first_norm
+        if vanished or not enough / 10 * found.nu_norm < left < before / 4:
             break
         u, before = (yield from step(found.g)), left
         found, change = (yield from sums.probe(x, base=found.tag, u=-u, precise=True)), change + u
     return found, change
 
 
-def _doubtful(sums: Sums, g: Vector, inverse: Inverse, margin: float) -> np.ndarray:
-    """The columns that are not empty, not known to be independent, and not safely below 0."""
-    doubtful = sums.scales.columns > 0
-    if sums.job.nonnegative:
-        doubtful &= ~(g < -margin * sums.scales.columns)
-    if isinstance(inverse, Direct) and inverse.factor.condition < _TRUSTED:
-        doubtful[inverse.columns[inverse.factor.basis]] = False
-    return doubtful & ~inverse.columns if isinstance(inverse, Independent) else doubtful
+def _cosines(sums: Sums, found: Evaluation) -> Vector:
+    """How far each entry of Aᵀν is from what orthogonality needs, as a fraction of ‖a_j‖‖ν‖."""
+    violation = sums.job.problem.bounds.violation(found.g, found.x)
+    return violation / sums.scales.divisors / (found.nu_norm or 1.0)
 
 
-def verify(sums: Sums, found: Evaluation, inverse: Inverse, margin: float) -> Program[float | None]:
-    """How far ν may be from an orthogonal vector, or None if that cannot be shown to be little.
+def _unvouched_columns(sums: Sums, g: Vector, inverse: Inverse, margin: float) -> NDArray[np.bool_]:
+    """The columns along which another x might still gain, for all that the inverse can show.
 
-    With a `margin`, bᵀν − σ‖ν‖ must also exceed that fraction of its terms, |ν|ᵀ(|b| + |A||x|).
+    They are those that are not empty, not known to be independent, and not held at a bound by a g
+    of more than `margin` times their norm.
     """
-    scales, levels = sums.scales, _levels(sums, found)
-    level = max(float(levels.max()), 0.0) + found.resolution / (found.size or 1.0)
+    norms = sums.scales.columns
+    unvouched = (norms > 0) & ~(sums.job.problem.bounds.pull(g) < -margin * norms)
+    if isinstance(inverse, Direct) and inverse.factor.condition < _TRUSTED:
+        unvouched[inverse.columns[inverse.factor.basis]] = False
+    return unvouched & ~inverse.columns if isinstance(inverse, Independent) else unvouched
+
+
+def distance_to_orthogonal(
+    sums: Sums, found: Evaluation, inverse: Inverse, margin: float = 0.0
+) -> Program[float | None]:
+    """A bound on how far ν is from a vector orthogonal to A's range; None if none can be shown.
+
+    With a `margin`, ν must also prove a contradiction, or the result is None: bᵀν − σ‖ν‖ must
+    exceed that fraction of its terms, |ν|ᵀ(|b| + |A||x|).
+    """
+    scales, problem, cosines = sums.scales, sums.job.problem, _cosines(sums, found)
+    cosine = max(float(cosines.max()), 0.0) + found.resolution / (found.nu_norm or 1.0)
     condition = _TRUSTED if isinstance(inverse, Independent) else 1.0
     condition = inverse.factor.condition if isinstance(inverse, Direct) else condition
-    clear = level <= _EXACT or condition <= _CLEAR_RANK
-    doubtful = _doubtful(sums, found.g, inverse, EPSILON * found.size).any()
-    if not (found.size and level <= null_level(sums) and (clear or not doubtful)):
+    rank_is_clear = cosine <= _EXACT or condition <= _CLEAR_RANK
+    unvouched = bool(_unvouched_columns(sums, found.g, inverse, EPSILON * found.nu_norm).any())
+    if not (found.nu_norm and cosine <= null_level(sums) and (rank_is_clear or not unvouched)):
         return None
-    distance = 0.0 if doubtful else level * condition * found.size
-    excess = min(found.dual_objective, found.dual_objective - float(found.g @ found.x))
-    excess -= distance * found.scaled_residual + sums.job.sigma * found.size
-    spread = found.size * (scales.working_b + float(scales.columns @ np.abs(found.x)))
-    if margin and not excess > 0:
+    distance = 0.0 if unvouched else cosine * condition * found.nu_norm
+    contradiction = min(found.dual_objective, found.dual_objective - float(found.g @ found.x))
+    contradiction -= distance * found.scaled_residual + problem.loss.radius * found.nu_norm
+    if margin and not contradiction > 0:
         return None
-    if not doubtful and (not margin or excess > margin * spread):
+    terms_bound = found.nu_norm * (scales.working_b + float(scales.columns @ np.abs(found.x)))
+    beyond_margin = not margin or contradiction > margin * terms_bound
+    if beyond_margin and not unvouched:
         return distance
+
+    # The norms have not settled it, so ν is held against its true terms.
     if sums.job.private:
-        most = (
-            excess / (margin * len(sums.job.peers)) if excess <= margin * spread and margin else 0.0
-        )
-        doubt = _question(sums, found, levels * doubtful, most, bool(doubtful))
-        return None if (yield from sums.objects(doubt)) else distance
-    for cut in (0.0, 100 * max(level, _EXACT), 1e4 * max(level, _EXACT)):
-        (dual, dual_terms, specks), g, terms = yield from sums.terms(found.tag, cut * found.size)
-        g = np.where(sums.job.nonnegative & (found.x == 0), g, np.abs(g))
-        if not doubtful or (g <= _CANCELLED * terms).all():
-            if not margin or min(dual, excess) > margin * (dual_terms + terms @ np.abs(found.x)):
-                return distance + math.sqrt(specks)
+        most = 0.0 if beyond_margin else contradiction / (margin * len(sums.job.peers))
+        check = _cancellation_check(sums, found, cosines * unvouched, most, unvouched)
+        return None if (yield from sums.any_peer_fails(check)) else distance
+    # Entries of ν that are only rounding can keep a column from cancelling, so they may be cut off.
+    for cut in (0.0, 100 * max(cosine, _EXACT), 1e4 * max(cosine, _EXACT)):
+        numbers, g, terms = yield from sums.terms(found.tag, cut * found.nu_norm)
+        dual, dual_terms, cut_square = numbers
+        if not unvouched or (problem.bounds.violation(g, found.x) <= _CANCELLED * terms).all():
+            needed = margin * (dual_terms + terms @ np.abs(found.x))
+            if not margin or min(dual, contradiction) > needed:
+                return distance + math.sqrt(cut_square)
             break
     return None
 
 
-def _question(
-    sums: Sums, found: Evaluation, levels: Vector, most: float, doubtful: bool
-) -> q.Doubt:
-    """Under masks no sum may give |A|ᵀ|ν|. Each peer says if its own terms are too faint."""
-    inexact = np.where(levels > _EXACT, levels, 0.0)
-    cut = 100 * max(float(inexact.max()), _EXACT) * found.size
+def _cancellation_check(
+    sums: Sums, found: Evaluation, cosines: Vector, most: float, unvouched: bool
+) -> q.CancellationCheck:
+    """The form of that test in which no sum gives |A|ᵀ|ν| away: each peer checks its own terms.
+
+    They must be large enough, or else 0, for the measured Aᵀν to count as cancellation. `most` is
+    each peer's share of the largest |ν|ᵀ(|b| + |A||x|) that leaves a contradiction, or 0 for any.
+    """
+    inexact, nu_norm = np.where(cosines > _EXACT, cosines, 0.0), found.nu_norm
+    cut = 100 * max(float(inexact.max()), _EXACT) * nu_norm
     fraction = _CANCELLED_AT_ONE_PEER if inexact.any() else _CANCELLED
-    floors = doubtful * cut / fraction * sums.scales.columns
-    weights = _CANCELLED * inexact / sums.scales.divisors / (found.size * (inexact @ inexact) or 1)
-    return q.Doubt(found.tag, cut, found.x, floors, weights, most)
+    floors = unvouched * cut / fraction * sums.scales.columns
+    weights = _CANCELLED * inexact / sums.scales.divisors / (nu_norm * (inexact @ inexact) or 1)
+    return q.CancellationCheck(found.tag, cut, found.x, floors, weights, most)

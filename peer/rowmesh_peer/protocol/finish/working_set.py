@@ -1,23 +1,28 @@
 """The columns that the finish works on, with their Gram matrix kept up to date."""
 
 import math
+from typing import Self
 
 import numpy as np
 
 from rowmesh_peer import limits
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.numerics.gram import Gram
-from rowmesh_peer.numerics.pairs import moduli
-from rowmesh_peer.protocol.finish.sums import Program, Stuck, Sums
+from rowmesh_peer.protocol.finish.program import AttemptFailed, Program
+from rowmesh_peer.protocol.finish.sums import Consensus, Sums
 
 # The fewest columns worth a sum of their own.
 _BATCH = 32
 # No more columns than this all join W at once, so nothing is gained by ranking them first.
 TAKEN_WHOLE = _BATCH
+# W starts with at most this share of the number of rows: a wide start costs more than growth.
+_FIRST_SHARE, _FIRST_MOST = 0.25, 1_500
+# A Gram matrix with a smaller pivot has lost half its digits.
+_HALF_THE_DIGITS = 1e-4
 # Up to this size a working set costs too little to be worth pruning.
 _SMALL = 400
 # With more columns than this share of the rows, a fit is too free to tell which ones matter.
-_TELLING = 0.7
+_OVERFITTING = 0.7
 # A column is kept if its entry is this many times what the unexplained part of b would give it.
 _SIGNIFICANT = 2.0
 # Once W holds this share of all columns, taking the rest costs less than pricing them in. In a wide
@@ -27,14 +32,21 @@ _WIDE = 2_500
 
 
 class WorkingSet:
-    """W. A pivot below `suspect` calls for a second pass, which restores the lost digits.
+    """The set W. The two columns of a complex unknown join and leave together, side by side.
 
-    The two columns of a pair join and leave together, and stay side by side.
+    A Gram matrix squares the condition number. If its factor has a pivot below `least_pivot`, or
+    the attempt is careful, a second sum restores the lost digits.
     """
 
-    def __init__(self, sums: Sums, suspect: float) -> None:
-        self._sums, self._suspect, self._width = sums, suspect, sums.job.columns
+    def __init__(self, sums: Sums, least_pivot: float = math.inf) -> None:
+        self._sums, self._width = sums, sums.job.columns
+        self._least_pivot = math.inf if sums.attempt.careful else least_pivot
         self.gram = Gram()
+
+    @classmethod
+    def for_sparse_x(cls, sums: Sums) -> Self:
+        """An empty W for a finish that refines x against the rows, and so needs fewer digits."""
+        return cls(sums, _HALF_THE_DIGITS)
 
     @property
     def columns(self) -> Indices:
@@ -48,15 +60,29 @@ class WorkingSet:
 
     def best(self, scores: Vector, above: float, count: int = 0) -> Indices:
         """The columns outside W that score highest: by default, up to half as many as it has."""
-        scores, count = scores.copy(), max(_BATCH, count or self.columns.size // 2)
-        if self._sums.job.paired:
-            scores, count = np.maximum(scores[::2], scores[1::2]).repeat(2), count + count % 2
+        parts, count = self._sums.job.field.parts, max(_BATCH, count or self.columns.size // 2)
+        scores, count = scores.reshape(-1, parts).max(axis=1).repeat(parts), count + count % parts
         scores[self.columns] = -np.inf
         found = np.flatnonzero(scores > above)
         order = np.argsort(-scores[found], kind="stable")
         return np.sort(found[order[:count]])
 
-    def sift(self, x: Vector, scaled_residual: float) -> None:
+    def first_columns(self, seed: Consensus | None, scores: Vector) -> Indices:
+        """The columns to start with: the largest entries that most peers hold nonzero in gossip.
+
+        Without gossip, they are those that score highest. Such columns are often nearly parallel,
+        so a precise attempt takes all the columns, if they are few.
+        """
+        if self._sums.attempt.precise and self._width <= _FIRST_MOST:
+            return np.arange(self._width)
+        count = min(_FIRST_MOST, int(_FIRST_SHARE * self._sums.scales.rows))
+        if seed is not None:
+            held = self.best(np.where(seed.held >= 0.5, np.abs(seed.x), 0.0), 0.0, count)
+            if held.size:
+                return held
+        return self.best(scores, -np.inf, count // 2)
+
+    def drop_insignificant(self, x: Vector, scaled_residual: float) -> None:
         """Drop the columns that a least-squares fit x uses only to absorb what W cannot explain."""
         size, rows = self.columns.size, self._sums.scales.rows
         if size < rows:
@@ -65,16 +91,16 @@ class WorkingSet:
     def prune(self, x: Vector, noise: float) -> None:
         """Drop the columns that add no more than `noise` to A x, if W is large and x is sparse."""
         size, rows = self.columns.size, self._sums.scales.rows
-        if _SMALL < size < _TELLING * rows and not self.gram.factor().rest.size:
-            parts = x[self.columns] * self.gram.norms
-            kept = np.flatnonzero((moduli if self._sums.job.paired else np.abs)(parts) > noise)
-            if kept.size:
+        if _SMALL < size < _OVERFITTING * rows and not self.gram.factor().rest.size:
+            sizes = self._sums.job.field.sizes(x[self.columns] * self.gram.norms)
+            if (kept := np.flatnonzero(sizes > noise)).size:
                 self.gram.keep(kept)
 
     def grow(self, new: Indices) -> Program[None]:
-        room = limits.MAX_WORKING_SET - self.columns.size
+        """Add these columns to W, or all the others if few are left, and factor its Gram matrix."""
+        room, ledger = limits.MAX_WORKING_SET - self.columns.size, self._sums.ledger
         if room <= 0:
-            raise Stuck(
+            raise AttemptFailed(
                 f"the finish needs a working set beyond its limit of "
                 f"{limits.MAX_WORKING_SET:,} columns",
                 final=True,
@@ -84,9 +110,9 @@ class WorkingSet:
         if share > enough and self._width <= limits.MAX_WORKING_SET:
             new = np.setdiff1d(np.arange(self._width), self.columns)
         new = new[:room]
-        self._sums.factor = None
+        ledger.factor = None  # or two factors would be in memory at once
         self.gram.extend(new, *(yield from self._sums.gram(self.columns, new)))
-        if self.gram.factor().least_pivot < self._suspect:
+        if self.gram.factor().least_pivot < self._least_pivot:
             mix = self.gram.preconditioner()
             self.gram.sharpen((yield from self._sums.mixed_gram(self.columns, mix)))
-        self._sums.factor = self.gram.factor()
+        ledger.factor = self.gram.factor()

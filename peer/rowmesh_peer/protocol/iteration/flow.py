@@ -24,7 +24,7 @@ _LOW, _HIGH = np.array(-1.0), np.array(1.0)
 
 def gain(job: Job, t: float) -> float:
     """k(t): none for Theorem 1, constant for Theorem 2, and δ̄ / (t + 1) + δ for Theorem 3."""
-    if job.objective == "any":
+    if job.problem.penalty.constant:
         return 0.0
     return 1.0 if len(job.peers) == 1 else job.delta_bar / (t + 1) + job.delta
 

@@ -5,6 +5,7 @@ their lengths for n columns, and refuses a question that does not fit the job.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from rowmesh_peer.protocol.model.regression import MAX_FOLDS
 
 Parts = tuple[Vector, ...]
 
-PROBE_NUMBERS = 9
 MOST_LOOSE_NUMBERS = 100_000
 
 
@@ -58,7 +58,7 @@ class Totals:
     with_columns: bool = False
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _length(n, self.units)
+        _check_length(n, self.units)
         return (9, n) if self.with_columns else (9,)
 
 
@@ -71,7 +71,7 @@ class ColumnSquares:
     def sizes(self, n: int) -> tuple[int, ...]:
         if self.columns is None:
             return (0, n)
-        _columns(n, self.columns, most=MOST_LOOSE_NUMBERS)
+        _check_columns(n, self.columns, most=MOST_LOOSE_NUMBERS)
         return (self.columns.size,)
 
 
@@ -97,7 +97,7 @@ class GramBlock:
     new: Indices
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _columns(n, self.old, self.new)
+        _check_columns(n, self.old, self.new)
         return (0, self.old.size * self.new.size, triangle(self.new.size))
 
 
@@ -109,8 +109,8 @@ class MixedGram:
     mix: Vector
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _columns(n, self.columns)
-        _length(triangle(self.columns.size), self.mix)
+        _check_columns(n, self.columns)
+        _check_length(triangle(self.columns.size), self.mix)
         return (0, self.mix.size)
 
 
@@ -121,8 +121,22 @@ class Product:
     v: Vector
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _length(n, self.v)
+        _check_length(n, self.v)
         return (0, n)
+
+
+class ProbeNumbers(NamedTuple):
+    """The loose numbers of a probe's answer. S is the scale of the working rows."""
+
+    residual_square: float  # ‖r‖²
+    scaled_residual_square: float  # ‖S r‖²
+    fitted_square: float  # ‖S A x‖²
+    unmet_rows: float  # that fail the test by their own terms
+    dual_objective: float = 0.0  # bᵀν
+    nu_square: float = 0.0  # ‖ν / S‖²
+    nu_distance_square: float = 0.0  # ‖S r − ν / S‖²
+    dual_terms: float = 0.0  # |b|ᵀ|ν|
+    g_terms: float = 0.0  # each peer's largest (|A|ᵀ|ν|)_j / w_j
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,13 +155,14 @@ class Probe:
     retain: int = 0  # names older multipliers that the answer may still need
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _length(n, self.x, self.u)
-        return (PROBE_NUMBERS, n, n) if self.tag else (PROBE_NUMBERS, n)
+        _check_length(n, self.x, self.u)
+        numbers = len(ProbeNumbers._fields)
+        return (numbers, n, n) if self.tag else (numbers, n)
 
 
 @dataclass(frozen=True, eq=False)
-class Veto:
-    """One bit: a peer adds a random number if x fails one of its rows.
+class RowCheck:
+    """Whether x fails a single row. A peer where it does adds a random number, so one bit is told.
 
     Rows with b_k = 0, or all if `lenient`, are allowed the rounding of x in these `units`.
     """
@@ -158,13 +173,16 @@ class Veto:
     tol: float = 0.0  # if not the job's own, to measure by how much x fails
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _length(n, self.x, self.units)
+        _check_length(n, self.x, self.units)
         return (1,)
 
 
 @dataclass(frozen=True)
 class Terms:
-    """bᵀν, |b|ᵀ|ν|, Aᵀν and |A|ᵀ|ν|, leaving out entries below `cut`. Never under masks."""
+    """bᵀν, |b|ᵀ|ν|, Aᵀν and |A|ᵀ|ν|, for the ν named `tag` without its entries below `cut`.
+
+    The third number is the sum of those entries' squares. This is never asked under masks.
+    """
 
     tag: int
     cut: float
@@ -174,10 +192,11 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False)
-class Doubt:
-    """One bit in place of Terms, from each peer's own t = |A|ᵀ|ν|.
+class CancellationCheck:
+    """Whether Aᵀν = 0 holds by cancellation. Under masks it replaces Terms, and tells one bit.
 
-    It objects if an entry of t is under its floor, or `weights`·t under 1, yet not 0; or if
+    Each peer takes its own t = |A|ᵀ|ν|, without the entries of ν below `cut`. The check fails there
+    if an entry of t is under its floor, or `weights`·t is under 1, yet not 0; or if
     |b|ᵀ|ν| + t·|x| exceeds a `most` that is not 0.
     """
 
@@ -189,7 +208,7 @@ class Doubt:
     most: float
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _length(n, self.x, self.floors, self.weights)
+        _check_length(n, self.x, self.floors, self.weights)
         return (1,)
 
 
@@ -219,7 +238,7 @@ class Moments:
     about: Vector
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _length(n + 1, self.about)
+        _check_length(n + 1, self.about)
         return (2 * n + 3,)
 
 
@@ -233,8 +252,8 @@ class Prepare:
     ridge: Vector
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _length(n + 1, self.mean, self.rest)
-        _length(n, self.scale, self.ridge)
+        _check_length(n + 1, self.mean, self.rest)
+        _check_length(n, self.scale, self.ridge)
         return (0,)
 
 
@@ -256,18 +275,19 @@ class FoldGram:
     norms: Vector
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        _length(n + 2, self.norms)
+        _check_length(n + 2, self.norms)
         return (0, triangle(n + 2))
 
 
 FitQuestion = Moments | Prepare | FoldCounts | FoldGram
-ProofQuestion = Probe | Veto | Terms | Doubt
+ProofQuestion = Probe | RowCheck | Terms | CancellationCheck
 GramQuestion = GramBlock | MixedGram | Product
 Question = Totals | ColumnSquares | Survey | GramQuestion | Eliminate | ProofQuestion | FitQuestion
 Query = Keys | Roster | Question
 
 
 def is_precise(query: Query) -> bool:
+    """Whether the answer is in double-double, which is always summed in fixed point."""
     return isinstance(query, Probe) and query.precise
 
 
@@ -282,19 +302,25 @@ def units_of_answer(query: Query, units: Vector | None, vectors: int) -> list[Ve
 
 
 def triangle(side: int) -> int:
+    """The number of entries in the upper triangle of a square matrix, with its diagonal."""
     return side * (side + 1) // 2
 
 
 def longest_step(n: int) -> int:
-    """The root's matrix, the right-hand sides, and a few figures from each peer."""
+    """The most values that one step of an elimination on n columns may send.
+
+    That is the root's matrix, the right-hand sides, and a few figures from each peer.
+    """
     return 2 * triangle(min(n, MAX_WORKING_SET)) + 3 * n + 4 * MAX_PEERS
 
 
 def upper_triangle(square: Dense) -> Vector:
+    """The entries on and above the diagonal, row by row."""
     return np.asarray(square[~np.tri(len(square), k=-1, dtype=bool)])
 
 
 def from_upper_triangle(values: Vector, side: int, *, symmetric: bool) -> Dense:
+    """The square matrix with this `upper_triangle`, and below it the mirror image or zeros."""
     square, upper = np.zeros((side, side)), ~np.tri(side, k=-1, dtype=bool)
     square[upper] = values
     if symmetric:
@@ -302,13 +328,13 @@ def from_upper_triangle(values: Vector, side: int, *, symmetric: bool) -> Dense:
     return square
 
 
-def _length(expected: int, *vectors: Vector | None) -> None:
+def _check_length(expected: int, *vectors: Vector | None) -> None:
     for vector in vectors:
         if vector is not None and vector.size != expected:
             raise WireError(f"a vector has length {vector.size}, not {expected}")
 
 
-def _columns(n: int, *groups: Indices, most: int = MAX_WORKING_SET) -> None:
+def _check_columns(n: int, *groups: Indices, most: int = MAX_WORKING_SET) -> None:
     if sum(group.size for group in groups) > most:
         raise WireError(f"a working set has more than {most:,} columns")
     if any(group.size and not 0 <= group.min() <= group.max() < n for group in groups):

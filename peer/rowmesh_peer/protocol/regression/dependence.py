@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Dense, Vector
 from rowmesh_peer.numerics.gram import Factor
-from rowmesh_peer.protocol.finish.sums import Program, Sums
+from rowmesh_peer.protocol.finish.program import Program
+from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.model.regression import Model
 from rowmesh_peer.protocol.regression.inference import Centre
 

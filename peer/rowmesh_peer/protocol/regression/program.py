@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.numerics.rows import norm
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Reduction, Sums, solved
+from rowmesh_peer.protocol.finish.attempts import PRECISE
+from rowmesh_peer.protocol.finish.program import Ending, Program, Reduction, solved
+from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import PartialSum, Status
@@ -22,9 +24,9 @@ from rowmesh_peer.protocol.model.regression import Estimates, Model, Role
 from rowmesh_peer.protocol.regression import inference
 from rowmesh_peer.protocol.regression.dependence import NEEDED, dependences
 from rowmesh_peer.protocol.regression.inference import Centre
-from rowmesh_peer.protocol.regression.validation import Problem, gram_of
+from rowmesh_peer.protocol.regression.validation import PenalisedModel, gram_of
 
-Finish = Callable[[], Program[Ending]]
+Finish = Callable[[Sums], Program[Ending]]
 
 
 def _sum(query: q.FitQuestion, *bounds: float) -> Program[q.Parts]:
@@ -41,7 +43,7 @@ def regression(sums: Sums, model: Model, finish: Finish) -> Program[Ending]:
     if model.folds and (exposure := (yield from _exposure(model))):
         return Ending(Status.NOT_CONVERGED, exposure, refused=True)
     yield from _sum(centre.prepare())
-    constrained = model.penalised or sums.job.nonnegative
+    constrained = model.penalised or not sums.job.problem.bounds.free
     return (yield from (_constrained if constrained else _ordinary)(sums, model, centre, finish))
 
 
@@ -93,13 +95,13 @@ def _ordinary(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Progr
     kept, worst = np.ones(sums.job.columns), np.zeros(sums.job.columns)
     collinear, retried = np.zeros(kept.size, dtype=bool), False
     while True:
-        ending = yield from finish()
+        ending = yield from finish(sums.under(PRECISE) if retried else sums)
         proved = ending.evaluation if ending.status is Status.SOLVED else None
-        if sums.factor is None or sums.factor.size < kept.size:
+        if sums.ledger.factor is None or sums.ledger.factor.size < kept.size:
             if proved is None:
                 return ending
-            yield from WorkingSet(sums, np.inf).grow(np.arange(kept.size))
-        factor = sums.factor
+            yield from WorkingSet(sums).grow(np.arange(kept.size))
+        factor = sums.ledger.factor
         assert factor is not None
         errors = inference.unit_errors(factor, model, centre)
         worst = np.maximum(worst, errors)
@@ -110,7 +112,7 @@ def _ordinary(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Progr
                 if retried or proved is None:
                     return _nearly_dependent(model, found.nearly)
                 # The careful form of the finish resolves much shorter distances.
-                sums.precise = retried = True
+                retried = True
                 continue
             collinear |= found.collinear
             if proved is not None:
@@ -120,7 +122,7 @@ def _ordinary(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Progr
                 return ending
         kept[leave_out] = 0.0
         yield from _sum(centre.prepare(kept))
-        sums.factor, retried = None, False
+        sums.ledger.factor, retried = None, False
     rank = factor.rank + model.intercept
     fit = _fit_of(proved.residual, model.rows - rank, centre)
     # A term took part in a dependence if leaving a column out has cut its error.
@@ -163,7 +165,9 @@ def _constrained(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Pr
     spread = np.where(model.standardize & (deviation > 0), deviation, 1.0)
     alpha, path = model.alpha, None
     if model.folds:
-        path = Problem(model, spread, sums.job.nonnegative, sums.poll).cross_validate(folds)
+        path = PenalisedModel(model, spread, sums.job.problem.bounds, sums.poll).cross_validate(
+            folds
+        )
         path = replace(path, coef=np.array([centre.with_intercept(model, c) for c in path.coef]))
         alpha = float(path.alphas[np.argmin(path.errors)])
 
@@ -173,7 +177,7 @@ def _constrained(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Pr
     if not np.isfinite(scale).all() or not np.isfinite(ridge).all():
         raise FloatingPointError("the penalty is out of range")
     yield from _sum(centre.prepare(scale, ridge))
-    ending = yield from finish()
+    ending = yield from finish(sums)
     if ending.status is not Status.SOLVED or ending.evaluation is None:
         return ending
 

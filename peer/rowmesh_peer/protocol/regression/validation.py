@@ -1,67 +1,44 @@
 """Cross-validation at the root, from one Gram matrix for each fold and no further sums."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rowmesh_peer.arrays import Dense, Vector
+from rowmesh_peer.arrays import EPSILON, Dense, Vector
 from rowmesh_peer.numerics.gram import Gram
-from rowmesh_peer.numerics.penalty import Absolute
-from rowmesh_peer.numerics.restricted.pivoting import lasso_by_pivoting, nonnegative_fit
+from rowmesh_peer.numerics.problem.bounds import Bounds
+from rowmesh_peer.numerics.problem.penalties import L1
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
+from rowmesh_peer.numerics.restricted.lasso import Quadratic, active_set, lasso
 from rowmesh_peer.protocol.model.regression import PATH_LENGTH, Model, Path
 
 # The path ends at this share of the α that keeps every term out, as scikit-learn's does.
 _PATH_END = 1e-3
 # A ridge path runs from far above the terms' variances to far below them.
 _RIDGE_START, _RIDGE_END = 1e3, 1e-4
-# Below this share of its scale, an entry of a Gram matrix or a gradient is rounding.
+# Below this share of its scale, an entry of a Gram matrix is rounding.
 _NOISE = 1e-11
-# From the last α's solution, the signs settle in two or three steps.
-_STEPS = 20
 
 
 def gram_of(square: Dense) -> Gram:
+    """A working set of all the columns that have this Gram matrix."""
     gram = Gram()
     gram.extend(np.arange(len(square)), np.zeros((0, len(square))), square)
     return gram
 
 
-def _solve(
-    square: Dense,
-    target: Vector,
-    penalty: Absolute,
-    start: Vector,
-    slack: Vector,
-    poll: Callable[[], None],
-) -> Vector:
-    """argmin ½ xᵀG x − cᵀx + Σ w_j |x_j|, by correcting the signs of a nearby solution."""
-    gram, weights, signs = gram_of(square), penalty.weights, np.sign(start)
-    if not weights.any() and not penalty.nonnegative:
-        return gram.factor().solve(target)
-    for _ in range(_STEPS):
-        support, x = np.flatnonzero(signs), np.zeros_like(start)
-        x[support] = gram.factor(support).solve((target - signs * weights)[support])
-        gradient = target - square @ x
-        push = gradient if penalty.nonnegative else np.abs(gradient)
-        leaving, entering = x * signs < 0, (signs == 0) & (push > weights + slack)
-        if not leaving.any() and not entering.any():
-            if (np.abs(gradient - signs * weights) <= slack)[support].all():
-                return x
-            break
-        signs = np.where(leaving, 0.0, np.where(entering, np.sign(gradient), signs))
-    if weights.any():
-        return lasso_by_pivoting(gram, 0 * start, target, penalty, poll)
-    return nonnegative_fit(gram, 0 * start, target, poll)
-
-
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """A penalised model. Each `square` below is the Gram matrix of [X y 1] for some rows."""
+class PenalisedModel:
+    """The elastic net ‖y − X x‖² / 2n + α Σ (ratio · s_j |x_j| + (1 − ratio) · s_j² x_j² / 2).
+
+    Each `square` below is the Gram matrix of [X y 1] for some n rows.
+    """
 
     model: Model
     spread: Vector  # s_j
-    nonnegative: bool
+    bounds: Bounds
     poll: Callable[[], None]
 
     def centred(self, square: Dense) -> tuple[Dense, Vector, float]:
@@ -73,10 +50,11 @@ class Problem:
         return about * np.outer(varies, varies), means, rows
 
     def alphas(self, square: Dense) -> Vector:
+        """The values of α to try, in a geometric series from one that leaves x at or near zero."""
         about, _, rows = self.centred(square)
         if self.model.l1_ratio:
             pull = about[-1, :-1] / self.spread
-            top = (pull if self.nonnegative else np.abs(pull)).max() / (rows * self.model.l1_ratio)
+            top = self.bounds.pull(pull).max() / (rows * self.model.l1_ratio)
             ends = top, _PATH_END * top
         else:
             variances = about.diagonal()[:-1] / (rows * self.spread**2)
@@ -90,16 +68,25 @@ class Problem:
         """For each α, the v with which [X y 1] v is the residual."""
         about, means, rows = self.centred(square)
         ratio, x = self.model.l1_ratio, np.zeros(self.spread.size)
-        slack = _NOISE * np.sqrt(about.diagonal()[:-1]) * np.sqrt(about[-1, -1])
         for alpha in alphas:
             self.poll()
             ridge = np.diag(rows * alpha * (1 - ratio) * self.spread**2)
-            penalty = Absolute(rows * alpha * ratio * self.spread, self.nonnegative)
-            x = _solve(about[:-1, :-1] + ridge, about[-1, :-1], penalty, x, slack, self.poll)
+            gram, y_norm = gram_of(about[:-1, :-1] + ridge), math.sqrt(about[-1, -1])
+            fit = Quadratic(gram, 0 * x, about[-1, :-1], y_norm)
+            x = self._solve(fit, rows * alpha * ratio * self.spread, x)
             yield np.concatenate([-x, [1.0, means[:-1] @ x - means[-1]]])
 
+    def _solve(self, fit: Quadratic, weights: Vector, start: Vector) -> Vector:
+        """argmin fit(x) + Σ w_j |x_j| within the bounds. The last α's x is a `start` near to it."""
+        if self.bounds.free and not weights.any():
+            return fit.gram.factor().solve(fit.gradient)
+        regulariser = Regulariser(L1(weights), self.bounds)
+        regulariser = regulariser.with_positive_weights(fit.gram.norms, EPSILON * fit.residual)
+        x = active_set(fit, start, regulariser, self.poll)
+        return lasso(fit, regulariser, self.poll, careful=True) if x is None else x
+
     def cross_validate(self, folds: Sequence[Dense]) -> Path:
-        """The path's coefficients still lack the intercept."""
+        """For each α: the mean squared error on held-out folds, and the slopes on all the rows."""
         whole = sum(folds[1:], folds[0])
         alphas = self.alphas(whole)
         errors = np.array(

@@ -1,126 +1,150 @@
 """Which finish runs, the working set or elimination, and when one takes over from the other.
 
 Elimination's cost can be counted beforehand, but the working set's depends on the answer. So unless
-elimination is cheap, the working set starts, and yields once it is about to cost as much.
+elimination is cheap, the working set starts, and yields once it is about to cost as much. All work
+is counted as `finish/costs.py` says.
 """
 
 import math
+from dataclasses import replace
 
 from rowmesh_peer import limits
-from rowmesh_peer.numerics.penalty import Penalty
+from rowmesh_peer.numerics.fields import REAL
 from rowmesh_peer.protocol.elimination.exchange import TooCostly
+from rowmesh_peer.protocol.finish import costs
+from rowmesh_peer.protocol.finish.attempts import finish_on_working_set
 from rowmesh_peer.protocol.finish.explanation import explain
 from rowmesh_peer.protocol.finish.least_norm import FEW_COLUMNS
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums
+from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program
+from rowmesh_peer.protocol.finish.sums import Attempt, Consensus, Sums
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import ELIMINATION, Status
-from rowmesh_peer.protocol.root.reach import Reach, too_full, working_size
+from rowmesh_peer.protocol.root.reach import Reach, too_full, working_set_size
 
-# Rough seconds, as in the budget of an elimination. A working set of k columns costs the first
-# times k³. Gossip's first rounds, and a step of conjugate gradients, go by the nonzeros of A.
-_SECONDS_A_CUBE, _SECONDS_OF_GOSSIP, _SECONDS_OF_A_STEP = 2e-9, 2e-5, 2e-8
-_SECONDS_A_SUM = 3e-3
-# An interior-point method takes about so many factors and sums. One solve takes a tenth as many.
-_FACTORS, _SUMS = 20, 80
-_LASSOS = 4.0  # for a noise bound
-# Elimination goes first if it takes less than this, and than a quarter of the other's worst case.
-# Conjugate gradients can be quicker than any working set, and leave it a quarter of this.
-_CHEAP = 4.0
 # With no more rows than this, the working set is quick whatever the answer, and takes fewer sums.
 _FEW_ROWS = 1_000
 # If an unpolished x needs no more columns than this, the working set has one quick try at it.
-_FEW = 500
+_FEW_TO_POLISH = 500
 # More nonzeros than this, which fill this share of the cells, are not sparse.
 _FEW_NONZEROS, _DENSE = 1 << 16, 0.1
+
+
+class _TakenOver(Exception):
+    """Stops the working set in the middle of its work, because the job has ended another way."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
 
 
 class Choice:
     """Elimination may be found too costly several times, but it runs at most once."""
 
-    def __init__(self, sums: Sums, penalty: Penalty) -> None:
-        job, scales = sums.job, sums.scales
-        self._sums, self._reach = sums, Reach(sums, penalty)
-        # For l1, each nonzero of x explains about as many entries of b as a column has.
-        self._likely = scales.b_nonzeros * job.columns / (scales.nonzeros or 1)
-        self._likely *= job.objective == "l1"
-        self._interior = job.objective in ("l1", "lasso") or job.nonnegative
-        self._open = (
-            job.finish
-            and (job.weights is None or bool(job.weights.any()))
-            and not (job.paired and (job.sigma or job.objective == "lasso"))
-            and not (job.paired and self._interior and scales.rows < job.columns)
-            and scales.nonzeros <= max(_FEW_NONZEROS, _DENSE * scales.rows * job.columns)
-        )
-        self._most = min(scales.rows, job.columns) if self._interior else job.columns
-        self.small = self._most <= (_FEW_ROWS if self._interior else FEW_COLUMNS)
-        self._needed = 0.0  # a lower bound on the seconds of one factor
-        self._spent = 0.0  # by the other finish, with its next step
+    def __init__(self, sums: Sums) -> None:
+        job, scales, problem = sums.job, sums.scales, sums.job.problem
+        self._sums, self._reach = sums, Reach(sums)
+        self._may_eliminate = job.finish and _suits_elimination(sums)
+        sparse_x = not problem.regulariser.smooth
+        # The most columns that a working set can need, and how many it is likely to.
+        self._most_columns = min(scales.rows, job.columns) if sparse_x else job.columns
+        self._likely_columns = 0.0
+        if sparse_x and problem.loss.constrains:
+            # Each nonzero of x explains about as many entries of b as a column has.
+            self._likely_columns = scales.b_nonzeros * job.columns / (scales.nonzeros or 1)
+        self.small = self._most_columns <= (_FEW_ROWS if sparse_x else FEW_COLUMNS)
+        self._factor_work = 0.0  # a lower bound on the work of one of elimination's factors
+        self._spent = 0.0  # by the working set, with its next step
         self._polishing = False  # whether the working set runs only to give a proved x its zeros
-        self.advice = ""
+        self.advice = ""  # on what would bring elimination within its limits
 
     def eliminate_if_quicker(self) -> Program[Ending | None]:
+        """Before gossip starts, eliminate if that costs less than the other way is likely to."""
         ending = yield from self._eliminate(self._first_budget())
-        return ending or (None if self._polishing else (yield from self._if_too_full(self._likely)))
+        if ending or self._polishing:
+            return ending
+        return (yield from self._if_too_full(self._likely_columns))
+
+    def finish(self, seed: Consensus | None) -> Program[Ending]:
+        """Run the working-set finish, and let elimination take over if that becomes the quicker."""
+        try:
+            return (yield from finish_on_working_set(replace(self._sums, guard=self._guard), seed))
+        except _TakenOver as other:
+            return other.ending
 
     def eliminate_instead(self) -> Program[Ending | None]:
+        """Eliminate at any cost within the limits, unless that has been tried."""
         return (yield from self._eliminate(math.inf))
 
-    def offer(self, query: q.Query) -> Program[Ending | None]:
-        """Before each costly sum of the other finish, elimination may take over."""
-        # Far fewer columns than rows are independent, and take one factor, not an interior method.
-        size = working_size(query)
-        self._spent += (
-            _SECONDS_A_CUBE * size**3 / (_FACTORS if 4 * size < self._sums.scales.rows else 1)
-        )
-        if isinstance(query, q.Product):
-            self._spent += _SECONDS_A_SUM + _SECONDS_OF_A_STEP * self._sums.scales.nonzeros
-        if self._polishing and (self._spent > _CHEAP / 4 or self._sums.precise):
-            return self._sums.reserve
-        # A small system is likely to end soon all the same, unless its first attempt has failed.
-        patience = (1 if self._sums.precise else 4) if self.small else 1 / 4
-        costly = self._spent > patience * _CHEAP
-        ending = (yield from self._eliminate(self._spent)) if costly else None
-        return ending or (yield from self._if_too_full(size))
+    def _guard(self, query: q.Query, attempt: Attempt) -> Program[None]:
+        """Count the work that the working set's next sum leads to, and stop it if too much."""
+        scales, size = self._sums.scales, working_set_size(query)
+        self._spent += costs.working_set(size, independent=4 * size < scales.rows)
+        self._spent += costs.product(scales.nonzeros) if isinstance(query, q.Product) else 0.0
+        if self._polishing and (self._spent > costs.CHEAP / 4 or attempt.precise):
+            ending = self._sums.ledger.fallback
+        else:
+            # A small system is likely to end soon all the same, unless an attempt has failed.
+            patience = (1 if attempt.precise else 4) if self.small else 1 / 4
+            costly = self._spent > patience * costs.CHEAP
+            ending = (yield from self._eliminate(self._spent)) if costly else None
+            ending = ending or (yield from self._if_too_full(size))
+        if ending:
+            raise _TakenOver(ending)
 
     def _if_too_full(self, columns: float) -> Program[Ending | None]:
-        """If the working set is bound to fail, eliminate at any cost, or refuse now."""
-        if not (self._open and self._needed and (yield from self._reach.is_passed(columns))):
+        """If x has too many nonzeros for the working set, eliminate at any cost, or refuse now."""
+        was_too_costly = self._may_eliminate and self._factor_work
+        if not (was_too_costly and (yield from self._reach.is_exceeded(columns))):
             return None
         if (ending := (yield from self.eliminate_instead())) or not self.advice:
             return ending
         return Ending(Status.NOT_CONVERGED, f"Not solved: {too_full()}; {self.advice}.")
 
     def _first_budget(self) -> float:
-        """The seconds that the other way is expected to take."""
-        scales, most = self._sums.scales, self._most
+        """The work that elimination may take, if it is to go before gossip and the working set.
+
+        That is what they are likely to take; or a quarter of their worst case, if that is cheap.
+        Conjugate gradients can be quicker than any working set, so they leave it less.
+        """
         if self.small:
             return 0.0
-        seconds = (
-            _SECONDS_A_CUBE * min(self._likely, most) ** 3 + _SECONDS_OF_GOSSIP * scales.nonzeros
-        )
-        cheap = _CHEAP if self._interior else _CHEAP / 4
-        return max(seconds, min(_SECONDS_A_CUBE * most**3 / 4, cheap))
+        likely = costs.working_set(min(self._likely_columns, self._most_columns))
+        cheap = costs.CHEAP / 4 if self._sums.job.problem.regulariser.smooth else costs.CHEAP
+        worst = costs.working_set(self._most_columns)
+        return max(likely + costs.gossip(self._sums.scales.nonzeros), min(worst / 4, cheap))
 
-    def _eliminate(self, seconds: float) -> Program[Ending | None]:
-        share = _LASSOS if self._sums.job.sigma else 1.0 if self._interior else 0.1
-        allowed = (seconds / share - _SUMS * _SECONDS_A_SUM) / _FACTORS
-        if not (self._open and allowed > self._needed):
+    def _eliminate(self, work: float) -> Program[Ending | None]:
+        """Eliminate if that takes at most this work. None leaves the job to the working set."""
+        sums, ledger = self._sums, self._sums.ledger
+        allowance = costs.allowance_per_factor(work, sums.job.problem)
+        if not (self._may_eliminate and allowance > self._factor_work):
             return None
         from rowmesh_peer.protocol.elimination.finish import eliminate  # it imports scipy.sparse
 
-        sums, before = self._sums, self._sums.finish
-        self._open, sums.finish = False, ELIMINATION
+        before, ledger.finish, self._may_eliminate = ledger.finish, ELIMINATION, False
         try:
-            return (yield from eliminate(sums, allowed))
+            return (yield from eliminate(sums, allowance))
         except TooCostly as refusal:
-            self._open, self._needed, self.advice = True, refusal.seconds, str(refusal)
-        except Stuck as stuck:
-            if sums.unpolished:
-                self._polishing = not self._spent and sums.significant(sums.unpolished[0].x) <= _FEW
+            self._may_eliminate, self._factor_work, self.advice = True, refusal.work, str(refusal)
+        except AttemptFailed as failure:
+            if ledger.unpolished:
+                nonzeros = sums.count_significant(ledger.unpolished[0].x)
+                self._polishing = not self._spent and nonzeros <= _FEW_TO_POLISH
                 if not self._polishing:
-                    return sums.reserve
-            elif sums.best and sums.significant(sums.best[0].x) > limits.MAX_WORKING_SET:
-                reason = yield from explain(sums, str(stuck))
+                    return ledger.fallback
+            elif ledger.best and sums.count_significant(ledger.best[0].x) > limits.MAX_WORKING_SET:
+                reason = yield from explain(sums, str(failure))
                 return Ending(Status.NOT_CONVERGED, f"Not solved: {reason}.")
-        sums.finish = before
+        ledger.finish = before
         return None
+
+
+def _suits_elimination(sums: Sums) -> bool:
+    """Whether A is sparse, and elimination has a program for the problem."""
+    problem, scales, columns = sums.job.problem, sums.scales, sums.job.columns
+    if scales.nonzeros > max(_FEW_NONZEROS, _DENSE * scales.rows * columns):
+        return False
+    if problem.penalty.quadratic:
+        return True
+    # Across peers there is no second-order cone, so a complex x must be fixed by its equations.
+    solvable = problem.field is REAL or (problem.loss.enforced and scales.rows >= columns)
+    return solvable and bool(problem.penalty.weights.any())

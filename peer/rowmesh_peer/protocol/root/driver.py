@@ -8,19 +8,18 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from rowmesh_peer.errors import WireError
-from rowmesh_peer.numerics.certificate import Assessment, Evaluation
-from rowmesh_peer.numerics.penalty import Absolute
+from rowmesh_peer.numerics.evaluation import Assessment, Evaluation
 from rowmesh_peer.protocol.aggregation import fixed_point
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS
 from rowmesh_peer.protocol.finish.explanation import failure
-from rowmesh_peer.protocol.finish.sums import Ending, Reduction, Request, Start, Sums, Wait
+from rowmesh_peer.protocol.finish.program import Ending, Reduction, Request, Start, Wait
+from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import Job, Timing
 from rowmesh_peer.protocol.model.messages import Ask, PartialSum, ReductionId, Status, Verdict
 from rowmesh_peer.protocol.model.outcome import timeout_message
 from rowmesh_peer.protocol.model.queries import ProofQuestion, Question, is_precise, units_of_answer
 from rowmesh_peer.protocol.root.methods import PROGRAMS
-from rowmesh_peer.protocol.root.objectives import Objective
 
 # Beyond this length a history keeps every other sample.
 _HISTORY_SAMPLES = 10_000
@@ -47,14 +46,16 @@ class Host(Protocol):
 
 
 class Root:
-    def __init__(self, job: Job, objective: Objective, host: Host, timing: Timing) -> None:
-        self._job, self._objective, self._host, self._timing = job, objective, host, timing
+    """Runs the method's program on one peer: it carries out each request, and resumes it."""
+
+    def __init__(self, job: Job, host: Host, timing: Timing) -> None:
+        self._job, self._host, self._timing = job, host, timing
         self.history: list[Sample] = []
         self.sums = 0
         self._best: tuple[Evaluation, Assessment] | None = None
         self._tags = itertools.count(host.incarnation)
-        self._newest = 0
-        self._flood = True
+        self._newest = 0  # the highest number of a reduction that any peer has seen
+        self._flood = True  # whether the next reduction must find a new tree
         # Not the host's clock: a simulated job too is stopped by the time on the wall.
         self._late = time.monotonic() + _LATE * (job.timeout or math.inf)
         self._retry_after, self._stall_after = timing.patience / 4, timing.reduction
@@ -64,13 +65,12 @@ class Root:
         """Run the program from the top. A peer's restart has voided whatever it held."""
         self._sums = Sums(
             self._job,
-            self._objective.assess,
             lambda: next(self._tags) % INCARNATION_MODULUS or 1,
             self._observe,
             self._host.poll,
             lambda: time.monotonic() > self._late,
         )
-        self._program = PROGRAMS[self._job.method](self._sums, self._objective)
+        self._program = PROGRAMS[self._job.method](self._sums)
         self._request: Request | None = None
         self._result: Any = None
         self._incarnations: int | None = None
@@ -80,6 +80,7 @@ class Root:
 
     @property
     def due(self) -> float:
+        """When `advance` is next needed. A wait for rounds also ends if the root falls idle."""
         if isinstance(self._request, Wait):
             if self._host.rounds >= self._rounds_before + self._request.rounds:
                 return -math.inf
@@ -89,14 +90,14 @@ class Root:
         return self._due
 
     def came_home(self, total: PartialSum) -> None:
-        """Accept a total only if every peer is in it exactly once, and none has restarted."""
+        """Take a reduction's total, but only if every peer is in it once and none has restarted."""
         reduction, peers = self._request, len(self._job.peers)
         if not isinstance(reduction, Reduction):
             return
         self._newest = max(self._newest, total.newest)
         self._flood = total.members != (1 << peers) - 1
         if self._flood:
-            self._sums.disturbances += 1
+            self._sums.ledger.disturbances += 1
             self._in_flight, self._due = False, self._host.clock() + self._retry_after
             self._retry_after = min(2 * self._retry_after, self._timing.idle)
             return
@@ -114,6 +115,7 @@ class Root:
         self._request, self._result, self._due = None, self._unmasked(reduction, total), -math.inf
 
     def advance(self) -> Verdict | None:
+        """Send a failed reduction again; or resume the program, and start on its next request."""
         if isinstance(self._request, Reduction):
             if self._in_flight:
                 self._flood, self._stall_after = True, 2 * self._stall_after
@@ -138,10 +140,13 @@ class Root:
         return None
 
     def verdict(self, ending: Ending) -> Verdict:
-        """A job that fails or runs out of time while it polishes still has its first answer."""
+        """What all peers are told of an ending: its x, or else the best so far, with its figures.
+
+        A job that fails or runs out of time while it polishes still has its unpolished answer.
+        """
         sums = self._sums
         if ending.status is Status.NOT_CONVERGED and not self._job.model:
-            ending = sums.reserve or ending
+            ending = sums.ledger.fallback or ending
         verdict = Verdict(
             ending.status,
             ending.message,
@@ -149,7 +154,7 @@ class Root:
             rank=ending.rank,
             estimates=ending.estimates,
             refused=ending.refused,
-            finish=ending.finish or sums.finish,
+            finish=ending.finish or sums.ledger.finish,
         )
         evaluation = ending.evaluation
         if (found := (evaluation, sums.assess(evaluation)) if evaluation else self._best) is None:
@@ -159,7 +164,9 @@ class Root:
         gap = None if ending.status is Status.INCONSISTENT else gap
         verdict = replace(verdict, x=evaluation.x, value=value, residual=residual, gap=gap)
         if ending.message == timeout_message(self._job) and not self._job.model:
-            short = assessment.error > self._job.tol or (assessment.by_rows and evaluation.unmet)
+            short = assessment.error > self._job.tol or (
+                assessment.by_rows and evaluation.unmet_rows
+            )
             so_far = f" So far, {failure(self._job, evaluation, assessment)}." if short else ""
             return replace(verdict, message=ending.message + so_far)
         if ending.status is not Status.SOLVED:
@@ -168,10 +175,11 @@ class Root:
             verdict,
             tag=evaluation.tag if value else 0,  # ν = 0 proves a value of 0
             dual_scale=assessment.dual_scale,
-            polished=ending.polished if isinstance(self._objective.penalty, Absolute) else None,
+            polished=None if self._job.problem.regulariser.smooth else ending.polished,
         )
 
     def _launch(self, reduction: Reduction) -> None:
+        """Send the reduction out under a new number, which voids all earlier ones."""
         name = ReductionId(max(self._host.last_reduction, self._newest) + 1, self._host.incarnation)
         self._in_flight, self._due = True, self._host.clock() + self._stall_after
         self._host.launch(
@@ -186,6 +194,7 @@ class Root:
         )
 
     def _unmasked(self, reduction: Reduction, total: PartialSum) -> PartialSum:
+        """The total in floating point. In a total of all peers, any masks have cancelled."""
         precise = is_precise(reduction.query)
         if not (precise or (self._job.private and isinstance(reduction.query, Question))):
             return total
@@ -199,6 +208,7 @@ class Root:
         return replace(total, parts=scaled, masked=b"")
 
     def _observe(self, evaluation: Evaluation, assessment: Assessment, stage: str) -> None:
+        """Add a sample to the history. The best x is kept here too, to outlast a peer's restart."""
         if self._best is None or assessment.merit < self._best[1].merit:
             self._best = evaluation, assessment
         host, (value, residual, gap) = self._host, _figures(assessment)
@@ -211,5 +221,6 @@ class Root:
 
 
 def _figures(assessment: Assessment) -> list[float | None]:
+    """The value, the residual and the gap, with None for any that is not finite."""
     figures = assessment.value, assessment.residual, assessment.gap
     return [figure if math.isfinite(figure) else None for figure in figures]

@@ -8,10 +8,10 @@ import itertools
 import numpy as np
 
 from rowmesh_peer import limits
-from rowmesh_peer.numerics.penalty import Absolute, Penalty
 from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.finish.least_norm import PASS_STEPS, conjugate_gradients
-from rowmesh_peer.protocol.finish.sums import Ending, Program, Stuck, Sums
+from rowmesh_peer.protocol.finish.program import AttemptFailed, Program
+from rowmesh_peer.protocol.finish.sums import Attempt, Sums
 from rowmesh_peer.protocol.model import queries as q
 
 # The working set is cheap up to this share of its limit, and most answers need no more.
@@ -31,76 +31,88 @@ _ADVICE = "The default method solves large sparse systems, but shows more of the
 
 
 class Reach:
-    """The estimate takes some hundreds of sums, so it is made once, and only for a large answer."""
+    """Estimates whether x has more nonzeros than a working set can hold.
 
-    def __init__(self, sums: Sums, penalty: Penalty) -> None:
-        self._sums, self._penalty = sums, penalty
-        job, self._steps = sums.job, 0
-        self._open = min(sums.scales.rows, job.columns) > limits.MAX_WORKING_SET and not job.sigma
+    That takes some hundreds of sums, so it is done once, and only when the working set is large.
+    """
 
-    def is_passed(self, columns: float) -> Program[bool]:
+    def __init__(self, sums: Sums) -> None:
+        problem, large = sums.job.problem, min(sums.scales.rows, sums.job.columns)
+        self._sums, self._products_in_a_row = sums, 0
+        self._may_estimate = large > limits.MAX_WORKING_SET and not (
+            problem.regulariser.smooth or problem.loss.radius
+        )
+
+    def is_exceeded(self, columns: float) -> Program[bool]:
         """Whether x is too full for the working set, given that it needs about so many columns."""
-        most, best = limits.MAX_WORKING_SET, self._sums.best
+        most, best = limits.MAX_WORKING_SET, self._sums.ledger.best
         struggling = best is not None and best[0].x.any() and best[1].residual > _EXPLAINED
-        large = columns > (_CHEAP if struggling else _DEAR) * most
-        if not (self._open and large and isinstance(self._penalty, Absolute)):
+        if not (self._may_estimate and columns > (_CHEAP if struggling else _DEAR) * most):
             return False
-        self._open = False
-        return (yield from _needs_more(self._sums, self._penalty, most))
+        self._may_estimate = False
+        return (yield from _has_more_nonzeros(self._sums, most))
 
-    def guard(self, query: q.Query) -> Program[Ending | None]:
-        """For the method private, which has nothing else to turn to."""
-        if (yield from self.is_passed(working_size(query))):
-            raise Stuck(f"{too_full()}. {_ADVICE}", final=True)
+    def guard(self, query: q.Query, attempt: Attempt) -> Program[None]:
+        """A `Sums.guard` that ends a hopeless finish, for a method with nothing else to turn to."""
+        if (yield from self.is_exceeded(working_set_size(query))):
+            raise AttemptFailed(f"{too_full()}. {_ADVICE}", final=True)
+        self._products_in_a_row = self._products_in_a_row + 1 if isinstance(query, q.Product) else 0
         # With few columns, conjugate gradients may crawl and yet run out of directions in time.
-        self._steps = self._steps + 1 if isinstance(query, q.Product) else 0
-        many = self._sums.job.columns > 4 * PASS_STEPS
-        if self._steps == (_TRIAL if many else PASS_STEPS) and (yield from _crawls(self._sums)):
+        patience = _TRIAL if self._sums.job.columns > 4 * PASS_STEPS else PASS_STEPS
+        if self._products_in_a_row == patience and (yield from _crawls(self._sums)):
             reason = "it is too large to factor, and too ill-conditioned for conjugate gradients"
-            raise Stuck(f"{reason}. {_ADVICE}", final=True)
-        return None
+            raise AttemptFailed(f"{reason}. {_ADVICE}", final=True)
 
 
-def working_size(query: q.Query) -> int:
+def working_set_size(query: q.Query) -> int:
+    """The columns that the working set will have after this query, or 0 if it does not add any."""
     return query.old.size + query.new.size if isinstance(query, q.GramBlock) else 0
 
 
 def too_full() -> str:
+    """The reason to give when x is beyond the working set."""
     return f"x needs more nonzeros than the {limits.MAX_WORKING_SET:,} columns of a working set"
 
 
 def _crawls(sums: Sums) -> Program[bool]:
+    """Whether a trial of conjugate gradients on AᵀA z = Aᵀb leaves too much of its residual."""
     units = 1 / sums.scales.divisors
-    start = (yield from sums.probe(np.zeros(sums.job.columns))).gradient
-    left = start - (
-        yield from sums.product((yield from conjugate_gradients(sums, units, start, _TRIAL)))
-    )
-    return norm(units * left) > _LEFT * norm(units * start)
+    right = (yield from sums.probe(np.zeros(sums.job.columns))).gradient
+    z = yield from conjugate_gradients(sums, units, right, _TRIAL)
+    residual = right - (yield from sums.product(z))
+    return norm(units * residual) > _LEFT * norm(units * right)
 
 
-def _needs_more(sums: Sums, penalty: Absolute, most: int) -> Program[bool]:
-    """Whether a lasso with a faint penalty has more nonzeros than that.
+def _has_more_nonzeros(sums: Sums, most: int) -> Program[bool]:
+    """Whether the job's own lasso, or else one with a faint penalty, has more nonzeros than that.
 
-    FISTA (Beck and Teboulle) only comes near its answer, so this is an estimate and no proof.
+    FISTA (Beck and Teboulle) only comes near its answer, so this is an estimate and no proof. Its
+    step is 1 over the largest eigenvalue of AᵀA, found by the power method for unit columns. The
+    factor β on the penalty falls from where x is zero, so that few entries enter by mistake.
     """
-    job, norms, lasso = sums.job, sums.scales.divisors, sums.job.objective == "lasso"
-    pull = (yield from sums.probe(np.zeros(job.columns))).gradient
-    v, curvature = np.random.default_rng(0).standard_normal(job.columns), 1.0
+    columns, norms, problem = sums.job.columns, sums.scales.divisors, sums.job.problem
+    regulariser, own_lasso = (
+        problem.regulariser,
+        not (problem.loss.constrains or problem.penalty.constant),
+    )
+    correlation = (yield from sums.probe(np.zeros(columns))).gradient  # Aᵀb
+    v, eigenvalue = np.random.default_rng(0).standard_normal(columns), 1.0
     for _ in range(_POWER_STEPS):
         v = (yield from sums.product(v / norms / norm(v))) / norms
-        curvature = 1.2 * norm(v)
-    steps = 1 / (curvature * norms**2)
-    beta = float(np.max(penalty.dual_ratio(pull)[penalty.weights > 0], initial=0.0))
-    last = max(_FAINT * beta, float(lasso))
-    x = ahead = np.zeros(job.columns)
+        eigenvalue = 1.2 * norm(v)
+    lengths = 1 / (eigenvalue * norms**2)
+    beta = float(np.max(regulariser.dual_ratio(correlation)[regulariser.weights > 0], initial=0.0))
+    last_beta = max(_FAINT * beta, float(own_lasso))
+    x = ahead = np.zeros(columns)
     before = np.inf
     for step in itertools.count(1):
-        gradient = pull - (yield from sums.product(ahead))
-        beta = max(_FALL * beta, last)
-        x, old = penalty.prox(ahead + steps * gradient, beta * steps), x
+        gradient = correlation - (yield from sums.product(ahead))
+        beta = max(_FALL * beta, last_beta)
+        x, old = regulariser.prox(ahead + lengths * gradient, beta * lengths), x
         ahead = x + step / (step + 3) * (x - old)
-        if beta == last and step % _RUN == 0:
-            count = np.count_nonzero(x if lasso else penalty.prox(x, _SPURIOUS * beta / norms**2))
+        if beta == last_beta and step % _RUN == 0:
+            kept = x if own_lasso else regulariser.prox(x, _SPURIOUS * beta / norms**2)
+            count = np.count_nonzero(kept)
             if count <= most or count > _FEWER * before:
                 break
             before = float(count)

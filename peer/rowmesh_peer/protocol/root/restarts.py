@@ -7,7 +7,8 @@ they choose, the proof alone decides the status.
 import math
 from dataclasses import replace
 
-from rowmesh_peer.protocol.finish.sums import Motion, Start
+from rowmesh_peer.protocol.finish.program import Start
+from rowmesh_peer.protocol.finish.sums import Motion
 
 # An anchor holds a quick descent back. It is taken once a round multiplies the residual by more
 # than the first of these, and let go if a round multiplies it by less than the second.

@@ -2,8 +2,9 @@
 
 import math
 
-from rowmesh_peer.numerics.certificate import Assessment
-from rowmesh_peer.protocol.finish.sums import Program, Sums, Wait
+from rowmesh_peer.numerics.evaluation import Assessment
+from rowmesh_peer.protocol.finish.program import Program, Wait
+from rowmesh_peer.protocol.finish.sums import Sums
 
 _GAIN = 0.9
 _DRIFT = 1e-3
@@ -43,8 +44,10 @@ class Progress:
     def halt(self, assessment: Assessment) -> str | None:
         """Why to stop now, if there is a reason."""
         self._near = assessment.error < _NEAR * self._sums.job.tol
-        if self._disturbances != self._sums.disturbances:  # an outage sets the estimates back
-            self._disturbances, self._marks = self._sums.disturbances, [math.inf, math.inf]
+        if (
+            self._disturbances != self._sums.ledger.disturbances
+        ):  # an outage sets the estimates back
+            self._disturbances, self._marks = self._sums.ledger.disturbances, [math.inf, math.inf]
         for index, figure in enumerate((assessment.residual, assessment.gap)):
             if figure < _GAIN * self._marks[index] and self._marks[index] > self._sums.job.tol:
                 self._marks[index], self._gained = figure, self.rounds

@@ -1,4 +1,4 @@
-"""A peer's side of the questions that decide a status: residuals, multipliers and objections."""
+"""A peer's side of the questions that decide a status: residuals, multipliers and checks."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.numerics import compensated
-from rowmesh_peer.numerics.penalty import Absolute, Penalty
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
@@ -16,24 +15,28 @@ _KEPT_MULTIPLIERS = 32
 
 
 class Evaluator:
-    """Keeps this peer's part of each recent ν, by its tag. An answer of None is void."""
+    """Keeps this peer's part of each recent ν, by its tag, and answers questions about them.
 
-    def __init__(self, job: Job, penalty: Penalty, entropy: Callable[[int], bytes]) -> None:
+    An answer of None means that the ν which was asked about is no longer kept.
+    """
+
+    def __init__(self, job: Job, entropy: Callable[[int], bytes]) -> None:
         self._job, self._entropy = job, entropy
-        self._weights = penalty.weights if isinstance(penalty, Absolute) else None
-        self._kept: dict[int, Dense] = {}  # as pairs, to 32 digits
+        self._kept: dict[int, Dense] = {}  # in double-double, with the least recently used first
 
     def keep(self, tag: int, nu: Vector | Dense) -> None:
+        """Store ν under this tag, and forget the least recently used one if there are too many."""
         self._kept.pop(tag, None)
         self._kept[tag] = compensated.pair(nu) if nu.ndim == 1 else nu
         if len(self._kept) > _KEPT_MULTIPLIERS:
             del self._kept[next(iter(self._kept))]
 
     def multipliers(self, tag: int) -> Vector | None:
+        """The ν of this tag, rounded to doubles."""
         return self._kept[tag][0] if tag in self._kept else None
 
     def probe(self, rows: Rows, probe: q.Probe) -> q.Parts | None:
-        """The parts are pairs if the probe is precise."""
+        """This peer's term of a `Probe`. If that is precise, each part is in double-double."""
         if probe.base and probe.base not in self._kept:
             return None
         if probe.retain in self._kept:
@@ -48,9 +51,13 @@ class Evaluator:
 
         fitted = times(x)
         r = compensated.add(compensated.pair(rows.b), -fitted)
-        numbers = np.zeros((2, q.PROBE_NUMBERS))
-        unmet = 0 if private else np.count_nonzero(rows.unmet(x, r[0], self._job.tol))
-        numbers[0, :4] = *map(_square, (r[0], rows.scale * r[0], rows.scale * fitted[0])), unmet
+        numbers = q.ProbeNumbers(
+            residual_square=_square(r[0]),
+            scaled_residual_square=_square(rows.scale * r[0]),
+            fitted_square=_square(rows.scale * fitted[0]),
+            unmet_rows=0 if private else int(np.count_nonzero(rows.unmet(x, r[0], self._job.tol))),
+        )
+        low_parts = q.ProbeNumbers(0.0, 0.0, 0.0, 0.0)  # only bᵀν needs a second double
         vectors = [transposed(rows.weigh(r))]
         if probe.tag:
             nu = rows.weigh(r) * probe.with_residual
@@ -61,49 +68,61 @@ class Evaluator:
                 nu = compensated.add(nu, rows.weigh(times(probe.u)))
             self.keep(probe.tag, nu)
             vectors.append(transposed(nu))
-            numbers[:, 4] = compensated.dot(rows.b, nu) if precise else (rows.b @ nu[0], 0.0)
-            apart = compensated.add(rows.weigh(r), -nu)[0]
-            numbers[0, 5:7] = _square(nu[0] / rows.scale), _square(apart / rows.scale)
+            high, low = compensated.dot(rows.b, nu) if precise else (rows.b @ nu[0], 0.0)
+            low_parts = low_parts._replace(dual_objective=float(low))
+            numbers = numbers._replace(
+                dual_objective=float(high),
+                nu_square=_square(nu[0] / rows.scale),
+                nu_distance_square=_square(compensated.add(rows.weigh(r), -nu)[0] / rows.scale),
+            )
             if not private:  # these depend on how the rows are written, not on AᵀA alone
-                numbers[0, 7] = np.abs(rows.b) @ np.abs(nu[0])
-                if self._weights is not None and self._weights.all():
-                    numbers[0, 8] = (rows.magnitudes(nu[0]) / self._weights).max()
-        return numbers if precise else numbers[0], *vectors
+                weights = self._job.problem.penalty.weights
+                numbers = numbers._replace(
+                    dual_terms=float(np.abs(rows.b) @ np.abs(nu[0])),
+                    g_terms=(rows.column_terms(nu[0]) / weights).max() if weights.all() else 0.0,
+                )
+        return np.array([numbers, low_parts] if precise else numbers, np.float64), *vectors
 
     def terms(self, rows: Rows, query: q.Terms) -> q.Parts | None:
+        """This peer's term of `Terms`."""
         if (split := self._split(rows, query.tag, query.cut)) is None:
             return None
-        nu, specks = split
-        numbers = np.array(
-            [rows.b @ nu, np.abs(rows.b) @ rows.sizes(nu), _square(specks / rows.scale)]
-        )
-        return numbers, rows.transposed(nu), rows.magnitudes(nu)
+        nu, negligible = split
+        dual_terms = np.abs(rows.b) @ rows.field.sizes(nu)
+        numbers = np.array([rows.b @ nu, dual_terms, _square(negligible / rows.scale)])
+        return numbers, rows.transposed(nu), rows.column_terms(nu)
 
-    def veto(self, rows: Rows, veto: q.Veto) -> q.Parts:
-        x, tol = veto.x, veto.tol or self._job.tol
-        r = rows.b - (compensated.times(rows.a, x).sum(axis=0) if veto.lenient else rows.times(x))
-        allowance = rows.rounding(x, veto.units) * (veto.lenient | (rows.sizes(rows.b) == 0))
-        return self._objection(bool(rows.unmet(x, r, tol, allowance).any()))
+    def check_rows(self, rows: Rows, check: q.RowCheck) -> q.Parts:
+        """Whether x misses any of this peer's rows by more than the tolerance of its own terms."""
+        x, tol, lenient = check.x, check.tol or self._job.tol, check.lenient
+        r = rows.b - (compensated.times(rows.a, x).sum(axis=0) if lenient else rows.times(x))
+        allowance = rows.rounding(x, check.units) * (lenient | (rows.field.sizes(rows.b) == 0))
+        return self._one_bit(bool(rows.unmet(x, r, tol, allowance).any()))
 
-    def doubt(self, rows: Rows, doubt: q.Doubt) -> q.Parts | None:
-        if (split := self._split(rows, doubt.tag, doubt.cut)) is None:
+    def check_cancellation(self, rows: Rows, check: q.CancellationCheck) -> q.Parts | None:
+        """Whether this peer's terms |A|ᵀ|ν| are too small, or too large, as the query defines."""
+        if (split := self._split(rows, check.tag, check.cut)) is None:
             return None
-        terms = rows.magnitudes(split[0])
-        spread = np.abs(rows.b) @ rows.sizes(split[0]) + terms @ np.abs(doubt.x)
-        faint = ((terms > 0) & (terms < doubt.floors)).any() or 0 < terms @ doubt.weights < 1
-        return self._objection(bool(faint or 0 < doubt.most < spread))
+        nu, _ = split
+        terms = rows.column_terms(nu)
+        all_terms = np.abs(rows.b) @ rows.field.sizes(nu) + terms @ np.abs(check.x)
+        too_small = ((terms > 0) & (terms < check.floors)).any() or 0 < terms @ check.weights < 1
+        return self._one_bit(bool(too_small or 0 < check.most < all_terms))
 
     def _split(self, rows: Rows, tag: int, cut: float) -> tuple[Vector, Vector] | None:
-        """ν without its specks, and the specks."""
+        """Split the ν of this tag into the entries above the cut and the negligible rest."""
         if (nu := self.multipliers(tag)) is None:
             return None
-        speck = rows.sizes(nu / rows.scale) < cut
-        return nu * ~speck, nu * speck
+        negligible = rows.field.sizes(nu / rows.scale) < cut
+        return nu * ~negligible, nu * negligible
 
-    def _objection(self, raised: bool) -> q.Parts:
-        # Drawn over hundreds of orders of magnitude, so the total hardly tells how many object.
-        draw = int.from_bytes(self._entropy(8), "little") if raised else 0
-        return (np.array([raised * 2.0 ** (draw / 2**64 * 1800 - 900)]),)
+    def _one_bit(self, failed: bool) -> q.Parts:
+        """0 for a check that has passed, and a random positive number for one that has failed.
+
+        It is drawn over hundreds of orders of magnitude, so a total hardly tells how many failed.
+        """
+        draw = int.from_bytes(self._entropy(8), "little") if failed else 0
+        return (np.array([failed * 2.0 ** (draw / 2**64 * 1800 - 900)]),)
 
 
 def _square(values: Vector) -> float:

@@ -12,11 +12,10 @@ import numpy as np
 
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, WireError
-from rowmesh_peer.numerics.pairs import paired_rows
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.step import Stepper
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS, Echo
-from rowmesh_peer.protocol.finish.sums import Ending
+from rowmesh_peer.protocol.finish.program import Ending
 from rowmesh_peer.protocol.iteration.flow import Lockstep
 from rowmesh_peer.protocol.iteration.gossip import Gossip
 from rowmesh_peer.protocol.model import messages as m
@@ -26,7 +25,6 @@ from rowmesh_peer.protocol.model.outcome import Outcome, timeout_message
 from rowmesh_peer.protocol.model.signer import SharedSecret, Signer
 from rowmesh_peer.protocol.regression.terms import FitTerms
 from rowmesh_peer.protocol.root.driver import Root
-from rowmesh_peer.protocol.root.objectives import objective_of
 from rowmesh_peer.protocol.runtime.outages import Outages
 from rowmesh_peer.protocol.runtime.party import Party
 from rowmesh_peer.protocol.runtime.termination import TerminationBroadcast
@@ -66,15 +64,13 @@ class Node:
         self._began = clock()
         self._up: set[int] = set()
         self._outbox: list[tuple[int, m.Packet]] = []
-        self._objective = objective_of(job)
-        a, b = paired_rows(a, b) if job.paired else (a, b)
-        balanced = self._objective.enforced and not job.private
-        self._rows = Rows(a, b, balanced=balanced, paired=job.paired)
-        self._party = Party(job, me, self._rows, self._objective.penalty, entropy)
+        balanced = job.problem.loss.enforced and not job.private
+        self._rows = Rows(*job.field.embed(a, b), balanced=balanced, field=job.field)
+        self._party = Party(job, me, self._rows, entropy)
         self._start, self._prepared = start, False
         self._echo = Echo(job.columns, self._up, self._send, timing.resend)
         self._outages = Outages(job, me, self.incarnation, self._up, self._send, self._began)
-        self.root = Root(job, self._objective, self, timing) if me == job.root else None
+        self.root = Root(job, self, timing) if me == job.root else None
         # The root has the best estimate, so the others give it time to end the job itself.
         slack = 0.0 if self.root else 3 * timing.idle
         self._deadline = self._began + (job.timeout or timing.longest) + slack
@@ -252,7 +248,7 @@ class Node:
             iteration.advance()
 
     def _prepare(self) -> None:
-        job, party, objective = self.job, self._party, self._objective
+        job, party, enforced = self.job, self._party, self.job.problem.loss.enforced
         self._prepared = True
         if job.private:
             from rowmesh_peer.protocol.aggregation.masks import Masks
@@ -265,9 +261,7 @@ class Node:
                 raise InputError("the method private needs certificates to sign its keys with")
             party.masks = Masks(job, self.me, signer, self._entropy)
             return
-        party.stepper = stepper = Stepper(
-            self._rows, objective.penalty, enforced=objective.enforced
-        )
+        party.stepper = stepper = Stepper(self._rows, job.problem.regulariser, enforced=enforced)
         start = np.zeros(job.columns) if self._start is None else self._start
         if job.method == "flow":
             party.iteration = Lockstep(
@@ -284,7 +278,7 @@ class Node:
                 stepper,
                 job,
                 start,
-                enforced=objective.enforced,
+                enforced=enforced,
                 incarnation=self.incarnation,
                 up=self._up,
                 send=self._send,

@@ -8,7 +8,6 @@ import numpy as np
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import WireError
-from rowmesh_peer.numerics.penalty import Penalty
 from rowmesh_peer.numerics.rows import UNDERFLOW, Rows
 from rowmesh_peer.numerics.step import Stepper
 from rowmesh_peer.protocol.aggregation import fixed_point
@@ -29,19 +28,17 @@ _NO_NUMBERS = np.zeros(0)
 
 
 def _squares(values: Vector) -> float:
-    """Their sum, which is 0 only if all the values are: an underflow must not pass for no data."""
+    """The sum of squares. It is 0 only if all values are, so no underflow passes for no data."""
     return max(float(values @ values), UNDERFLOW) if values.any() else 0.0
 
 
 class Party:
     """Holds the rows and the multipliers. Under `private` nothing leaves it without a mask."""
 
-    def __init__(
-        self, job: Job, me: int, rows: Rows, penalty: Penalty, entropy: Callable[[int], bytes]
-    ) -> None:
+    def __init__(self, job: Job, me: int, rows: Rows, entropy: Callable[[int], bytes]) -> None:
         self._job, self._me, self._rows = job, me, rows
         self._member: Member | None = None
-        self.evaluator = Evaluator(job, penalty, entropy)
+        self.evaluator = Evaluator(job, entropy)
         self.last_probed: Vector | None = None
         self.stepper: Stepper | None = None
         self.iteration: Gossip | Lockstep | None = None
@@ -71,6 +68,7 @@ class Party:
         return PartialSum(masked=self.masks.hide(total, ask.reduction) if self.masks else total)
 
     def _answer(self, query: q.Question) -> Parts | None:
+        """This peer's term of the sum, before any mask; or None if it has lost what that needs."""
         rows = self._rows
         match query:
             case q.Totals():
@@ -102,20 +100,21 @@ class Party:
             case q.Probe():
                 self.last_probed = query.x
                 return self.evaluator.probe(rows, query)
-            case q.Veto():
-                return self.evaluator.veto(rows, query)
+            case q.RowCheck():
+                return self.evaluator.check_rows(rows, query)
             case q.Terms():
                 if self._job.private:
                     raise WireError("the method private tells nothing of single rows' terms")
                 return self.evaluator.terms(rows, query)
-            case q.Doubt():
-                return self.evaluator.doubt(rows, query)
+            case q.CancellationCheck():
+                return self.evaluator.check_cancellation(rows, query)
             case q.Moments() | q.Prepare() | q.FoldCounts() | q.FoldGram():
                 return self._for_fit(query)
             case _:
                 assert_never(query)
 
     def _eliminate(self, query: q.Eliminate) -> Parts | None:
+        """This peer's term of one step of an elimination, which begins if its run is new."""
         if self._job.private:
             raise WireError("the method private takes no part in an elimination")
         if self._member is None or self._member.run != query.run:
@@ -125,6 +124,7 @@ class Party:
         return self._member.answer(query)
 
     def _for_fit(self, query: q.FitQuestion) -> Parts | None:
+        """This peer's term of a regression's own sums. `Prepare` replaces its rows instead."""
         if self.fit is None:
             raise WireError("this job is no fit")
         if isinstance(query, q.Prepare):
@@ -133,9 +133,14 @@ class Party:
         return self.fit.answer(query)
 
     def _totals(self, units: Vector | None) -> Vector:
+        """The numbers of `Totals`, after balancing the rows anew for columns in these units.
+
+        They are the count of rows, and the squared norms of b, S b and S A. Where gossip runs,
+        those of the local step's b and A follow, and the counts of impossible rows and of nonzeros.
+        """
         if self._rows.balanced and (units is not None or self._rows.units is not None):
-            a, b, paired = self._rows.a, self._rows.b, self._rows.paired
-            self._rows = Rows(a, b, balanced=True, units=units, paired=paired)
+            a, b = self._rows.a, self._rows.b
+            self._rows = Rows(a, b, balanced=True, units=units, field=self._job.field)
         rows = self._rows
         b, norms = rows.scale * rows.b, rows.scale * rows.norms
         pooled = [rows.count, *map(_squares, (rows.b, b, norms))]

@@ -1,0 +1,238 @@
+"""The cones in which an interior-point method keeps its variables.
+
+The method cannot work on |x_j| itself, so each unknown is written as x = E u, for a point u of a
+cone on which its size is linear. Points are arrays with one column for each unknown.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from rowmesh_peer.arrays import Dense, Vector
+
+
+class Scaling(ABC):
+    """Newton's equations at one primal point u and one dual slack s, solved for their steps.
+
+    The steps must change the product u∘s by a given amount, and meet Δs − D Δu = −pull, where D is
+    the objective's curvature. Then Δx = Θ Δg + constant, for the change Δg in Aᵀy.
+    """
+
+    diagonal: Vector | None = None  # Θ, if it is a diagonal matrix
+
+    @abstractmethod
+    def scale_columns(self, matrix: Dense) -> Dense:
+        """matrix · Θ^½."""
+
+    @abstractmethod
+    def steps(self, change: Dense, pull: Dense) -> tuple[Dense, Dense]:
+        """Δu and Δs. They are linear in `change` and in `pull`."""
+
+    @abstractmethod
+    def product(self, primal: Dense, slack: Dense) -> Dense:
+        """The product u∘s of two points or two steps, in the coordinates that `change` is in."""
+
+
+class Cone(ABC):
+    """A product of small self-dual cones, one for each unknown."""
+
+    degree: float  # the number of products u∘s for each real entry of x
+    separate_steps: bool  # whether u and s may move by different lengths
+    two_sided: bool  # whether it holds both x and −x
+
+    @abstractmethod
+    def unknowns(self, u: Dense) -> Vector:
+        """x = E u."""
+
+    @abstractmethod
+    def adjoint(self, g: Vector) -> Dense:
+        """Eᵀg."""
+
+    @abstractmethod
+    def sizes(self, u: Dense) -> Dense:
+        """The rows of u that the penalty is charged on."""
+
+    @abstractmethod
+    def axis(self, values: Dense) -> Dense:
+        """The point on the cone's axis that has these `sizes`."""
+
+    @abstractmethod
+    def moduli(self, x: Vector) -> Vector:
+        """|x_j|, once for each unknown."""
+
+    @abstractmethod
+    def embed(self, x: Vector) -> Dense:
+        """The point of least `sizes` that stands for x. An entry of a forbidden sign becomes 0."""
+
+    @abstractmethod
+    def depth(self, u: Dense) -> Dense:
+        """How far u is inside the cone along its axis. It is negative outside."""
+
+    @abstractmethod
+    def boundary_rate(self, u: Dense, step: Dense) -> float:
+        """1 / α for the length α at which u + α · step leaves the cone, or 0 if it never does."""
+
+    @abstractmethod
+    def scaling(self, primal: Dense, slack: Dense, curvature: Dense) -> Scaling:
+        """Newton's equations at this point, with that second derivative along the `sizes`."""
+
+
+class Orthant(Cone):
+    """For real unknowns: x_j = Σ_k sign_k u_kj, with one part u_kj ≥ 0 for each allowed sign."""
+
+    separate_steps = True
+
+    def __init__(self, signs: tuple[float, ...]) -> None:
+        self.signs, self.degree = np.array(signs)[:, None], len(signs)
+        self.two_sided = len(signs) == 2
+
+    def unknowns(self, u: Dense) -> Vector:
+        return np.asarray((self.signs * u).sum(axis=0))
+
+    def adjoint(self, g: Vector) -> Dense:
+        return np.asarray(self.signs * g)
+
+    def sizes(self, u: Dense) -> Dense:
+        return u
+
+    def axis(self, values: Dense) -> Dense:
+        return np.asarray(np.ones_like(self.signs) * values)
+
+    def moduli(self, x: Vector) -> Vector:
+        return np.abs(x)
+
+    def embed(self, x: Vector) -> Dense:
+        return np.maximum(self.adjoint(x), 0.0)
+
+    def depth(self, u: Dense) -> Dense:
+        return u
+
+    def boundary_rate(self, u: Dense, step: Dense) -> float:
+        return -float((step / u).min(initial=0.0))
+
+    def scaling(self, primal: Dense, slack: Dense, curvature: Dense) -> Scaling:
+        return _OrthantScaling(primal, slack, curvature)
+
+
+class _OrthantScaling(Scaling):
+    """Entry by entry, s Δu + u Δs = change. Each part then has θ = 1 / (s / u + D)."""
+
+    diagonal: Vector
+
+    def __init__(self, primal: Dense, slack: Dense, curvature: Dense) -> None:
+        self._primal, self._slack = primal, slack
+        self._theta = 1 / (slack / primal + curvature)
+        self.diagonal = self._theta.sum(axis=0)
+
+    def scale_columns(self, matrix: Dense) -> Dense:
+        return matrix * np.sqrt(self.diagonal)
+
+    def steps(self, change: Dense, pull: Dense) -> tuple[Dense, Dense]:
+        primal_step = self._theta * (change / self._primal + pull)
+        return primal_step, (change - self._slack * primal_step) / self._primal
+
+    def product(self, primal: Dense, slack: Dense) -> Dense:
+        return primal * slack
+
+
+class SecondOrderCone(Cone):
+    """For complex unknowns: the three rows of u are t_j, Re x_j and Im x_j, with |x_j| ≤ t_j."""
+
+    degree, separate_steps, two_sided = 0.5, False, True
+
+    def unknowns(self, u: Dense) -> Vector:
+        return u[1:].T.ravel()
+
+    def adjoint(self, g: Vector) -> Dense:
+        return np.vstack([np.zeros(g.size // 2), g.reshape(-1, 2).T])
+
+    def sizes(self, u: Dense) -> Dense:
+        return u[:1]
+
+    def axis(self, values: Dense) -> Dense:
+        return np.asarray(_AXIS * values)
+
+    def moduli(self, x: Vector) -> Vector:
+        return np.hypot(x[::2], x[1::2])
+
+    def embed(self, x: Vector) -> Dense:
+        return self.adjoint(x) + self.axis(self.moduli(x))
+
+    def depth(self, u: Dense) -> Dense:
+        return np.asarray(u[:1] - np.hypot(*u[1:]))
+
+    def boundary_rate(self, u: Dense, step: Dense) -> float:
+        """The cone is first turned so that u lies at 1 on its axis."""
+        length = _hyperbolic_norm(u)
+        turned = _rotate(_MIRROR * u / length, step) / length
+        return -float(self.depth(turned).min(initial=0.0))
+
+    def scaling(self, primal: Dense, slack: Dense, curvature: Dense) -> Scaling:
+        return _NesterovToddScaling(primal, slack, curvature)
+
+
+_AXIS = np.array([[1.0], [0.0], [0.0]])
+_MIRROR = np.array([[1.0], [-1.0], [-1.0]])
+
+
+class _NesterovToddScaling(Scaling):
+    """The matrix W = η · rotation(w) takes s, and its inverse takes u, to the same point λ.
+
+    Newton's equation is λ∘(W⁻¹Δu + W Δs) = change, so Θ = (W⁻² + D)⁻¹. D acts on t alone, which
+    changes W² by one rank.
+    """
+
+    def __init__(self, primal: Dense, slack: Dense, curvature: Dense) -> None:
+        primal_norm, slack_norm = _hyperbolic_norm(primal), _hyperbolic_norm(slack)
+        u, s = primal / primal_norm, slack / slack_norm
+        self._w = (u + _MIRROR * s) / np.sqrt(2 + 2 * (u * s).sum(axis=0))
+        self._eta = np.sqrt(primal_norm / slack_norm)
+        self._point = self._times_w(slack)
+        # With v = W (1, 0, 0), Θ = W (I − damping · v vᵀ) W, by Sherman and Morrison's formula.
+        self._v = self._eta * self._w
+        self._curvature = curvature
+        self._damping = curvature / (1 + curvature * (self._v**2).sum(axis=0))
+
+    def scale_columns(self, matrix: Dense) -> Dense:
+        """On each x_j, Θ is η² across the direction of w, and a multiple of that along it."""
+        w = self._w[1] + 1j * self._w[2]
+        stretch = 1 + 2 * np.abs(w) ** 2 * (1 - 2 * self._damping * self._v[0] ** 2)
+        scaled = matrix.view(np.complex128) * (self._eta * np.exp(-1j * np.angle(w)))
+        scaled.real *= np.sqrt(np.maximum(stretch, 0.0))
+        return np.asarray(scaled.view(np.float64))
+
+    def steps(self, change: Dense, pull: Dense) -> tuple[Dense, Dense]:
+        scaled = _jordan_quotient(change, self._point) + self._times_w(pull)
+        scaled -= self._damping * self._v * (self._v * scaled).sum(axis=0)
+        primal_step = self._times_w(scaled)
+        return primal_step, _AXIS * self._curvature * primal_step[0] - pull
+
+    def product(self, primal: Dense, slack: Dense) -> Dense:
+        scaled_primal = _rotate(_MIRROR * self._w, primal) / self._eta
+        return _jordan_product(scaled_primal, self._times_w(slack))
+
+    def _times_w(self, v: Dense) -> Dense:
+        return self._eta * _rotate(self._w, v)
+
+
+def _hyperbolic_norm(u: Dense) -> Vector:
+    """(t² − |x|²)^½, which is positive inside the second-order cone."""
+    size = np.hypot(*u[1:])
+    return np.asarray(np.sqrt((u[0] - size) * (u[0] + size)))
+
+
+def _jordan_product(u: Dense, v: Dense) -> Dense:
+    """(t, x)∘(t′, x′) = (t t′ + xᵀx′, t x′ + t′ x), the product of the second-order cone."""
+    return np.vstack([(u * v).sum(axis=0), u[0] * v[1:] + v[0] * u[1:]])
+
+
+def _jordan_quotient(v: Dense, u: Dense) -> Dense:
+    """The point z whose Jordan product with u is v."""
+    first = (_MIRROR * u * v).sum(axis=0) / _hyperbolic_norm(u) ** 2
+    return np.vstack([first, (v[1:] - first * u[1:]) / u[0]])
+
+
+def _rotate(w: Dense, v: Dense) -> Dense:
+    """Apply to v the hyperbolic rotation that takes (1, 0, 0) to w, whose hyperbolic norm is 1."""
+    first = (w * v).sum(axis=0)
+    return np.vstack([first, v[1:] + (first + v[0]) / (1 + w[0]) * w[1:]])

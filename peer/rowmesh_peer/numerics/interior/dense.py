@@ -1,0 +1,194 @@
+"""The interior-point method on a small dense system that is all in one place."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import SupportsFloat, TypeVar
+
+import numpy as np
+
+from rowmesh_peer.arrays import EPSILON, Dense, Indices, Vector
+from rowmesh_peer.numerics.block import cholesky_solve, shifted_cholesky
+from rowmesh_peer.numerics.fields import REAL
+from rowmesh_peer.numerics.interior.cones import Cone, Orthant, Scaling, SecondOrderCone
+from rowmesh_peer.numerics.interior.newton import Direction, RightSide, Summing, Totals
+from rowmesh_peer.numerics.interior.path import CentralPath, Costs
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
+
+# Far from the optimum, the error may rest for many steps and then fall again. Near the limit of
+# double precision it stops for good, so each stage has its target and its patience.
+_STAGES = ((1e-6, 60), (1e-15, 4))
+# A Cholesky pivot that is this small beside its diagonal entry has lost too many digits.
+_LOST_PIVOT = 1e-11
+# A solve, and then refinements of it.
+_PASSES = 3
+# What a negative entry costs where x ≥ 0, in turn, as a multiple of its weight; and the share of
+# the penalty that such entries may add up to in the end.
+_NEGATIVE_PRICES, _NEGLIGIBLE = (1e2, 1e4, 1e6, 1e8), 1e-11
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Tableau:
+    """The equations F x + L Lᵀy = b, where F is diagonal on the columns of a basis."""
+
+    basis: Indices
+    diagonal: Vector  # F on the basis
+    rest: Indices
+    beside: Dense  # F on the other columns
+    b: Vector
+    soft_root: Dense | None  # L, or None if F x = b is enforced
+    largest_cost: float  # about the most that one entry of x will add to the penalty
+
+    def times(self, x: Vector) -> Vector:
+        """F x."""
+        return self.diagonal * x[self.basis] + self.beside @ x[self.rest]
+
+    def transposed(self, y: Vector) -> Vector:
+        """Fᵀy."""
+        g = np.empty(self.basis.size + self.rest.size)
+        g[self.basis], g[self.rest] = self.diagonal * y, y @ self.beside
+        return g
+
+    @cached_property
+    def matrix(self) -> Dense:
+        """F."""
+        whole = np.empty((self.b.size, self.basis.size + self.rest.size))
+        whole[:, self.basis], whole[:, self.rest] = np.diag(self.diagonal), self.beside
+        return whole
+
+    @cached_property
+    def softness(self) -> Dense | None:
+        """M = L Lᵀ."""
+        return None if self.soft_root is None else self.soft_root @ self.soft_root.T
+
+
+class DenseNewtonSystem:
+    """Solves the normal equations by Cholesky's method, and by QR once that has lost its digits.
+
+    That happens near an optimum with fewer nonzeros than rows, where F Θ Fᵀ turns singular.
+    """
+
+    def __init__(self, tableau: Tableau, cone: Cone, poll: Callable[[], None]) -> None:
+        self._tableau, self.cone, self._poll = tableau, cone, poll
+        self.b, self.soft = tableau.b, tableau.soft_root is not None
+        self.width = tableau.basis.size + tableau.rest.size
+        self._needs_qr = False
+
+    def dot(self, u: Dense, v: Dense) -> float:
+        return float(np.vdot(u, v))
+
+    def residual(self, b: Vector, x: Vector, y: Vector) -> Vector:
+        left, softness = b - self._tableau.times(x), self._tableau.softness
+        return left if softness is None else left - softness @ y
+
+    def factor(self, scaling: Scaling) -> None:
+        """The work waits for the first solve, since the last iterate needs none."""
+        self._poll()
+        self._scaling, self._upper = scaling, np.zeros((0, 0))
+
+    def reduce(
+        self,
+        sums: Sequence[SupportsFloat],
+        maxima: Sequence[SupportsFloat] = (),
+        sides: Sequence[RightSide] = (),
+    ) -> Summing[Totals]:
+        yield from ()
+        return Totals(np.array(sums), np.array(maxima), [np.zeros(0)] * len(sides))
+
+    def expand(self, side: RightSide, shared: Vector) -> Direction:
+        """Each pass adds the step that removes what is left of the primal residual."""
+        if not self._upper.size:
+            self._upper = self._triangular_factor()
+        cone, steps = self.cone, self._scaling.steps
+        direction = Direction(*steps(side.change, -side.dual_residual), 0 * self.b)
+        for _ in range(_PASSES):
+            x = cone.unknowns(direction.primal)
+            y = cholesky_solve(self._upper, self.residual(side.primal_residual, x, direction.y))
+            pull = cone.adjoint(self._tableau.transposed(y))
+            direction += Direction(*steps(0 * pull, pull), y)
+        return direction
+
+    def transposed(
+        self, y: Vector, sums: Sequence[SupportsFloat], maxima: Sequence[SupportsFloat]
+    ) -> Summing[tuple[Vector, Totals]]:
+        return self._tableau.transposed(y), (yield from self.reduce(sums, maxima))
+
+    def refine(self, missed: Vector, passes: int) -> Summing[Direction]:
+        yield from ()
+        zero = self.cone.adjoint(np.zeros(self.width))
+        return self.expand(RightSide(zero, zero, missed), np.zeros(0))
+
+    def _triangular_factor(self) -> Dense:
+        """An upper triangular R with RᵀR = F Θ Fᵀ + M."""
+        tableau = self._tableau
+        if not self._needs_qr:
+            normal = _normal_matrix(tableau, self._scaling)
+            upper = shifted_cholesky(normal, 4 * EPSILON * normal.diagonal())
+            self._needs_qr = bool((upper.diagonal() ** 2 < _LOST_PIVOT * normal.diagonal()).any())
+            if not self._needs_qr:
+                return upper
+        half = self._scaling.scale_columns(tableau.matrix)
+        half = half if tableau.soft_root is None else np.hstack([half, tableau.soft_root])
+        longest_first = half.T[np.argsort(-np.abs(half).max(axis=0))]  # which keeps QR accurate
+        return np.asarray(np.linalg.qr(longest_first, mode="r"))
+
+
+def _normal_matrix(tableau: Tableau, scaling: Scaling) -> Dense:
+    """F Θ Fᵀ + M. If Θ is diagonal, the columns of the basis add only to the diagonal."""
+    if (theta := scaling.diagonal) is None:
+        half = scaling.scale_columns(tableau.matrix)
+        normal = half @ half.T
+    else:
+        half = tableau.beside * np.sqrt(theta[tableau.rest])
+        normal = half @ half.T
+        normal.flat[:: len(normal) + 1] += tableau.diagonal**2 * theta[tableau.basis]
+    return normal if tableau.softness is None else normal + tableau.softness
+
+
+def minimise(
+    tableau: Tableau, regulariser: Regulariser, poll: Callable[[], None]
+) -> tuple[Vector, Vector]:
+    """The x of least penalty, from the middle of the optimal set; and its Fᵀy.
+
+    All weights must be positive. `poll` may raise, to abandon the work.
+    """
+    penalty = regulariser.per_unknown
+    costs = Costs(penalty, penalty.weights)
+    cone = Orthant((1.0, -1.0)) if regulariser.field is REAL else SecondOrderCone()
+    if regulariser.bounds.free:
+        return _solve(tableau, cone, costs, poll)
+    # A sparse x ≥ 0 is often the only solution, and then there is no interior to move through.
+    # So negative entries are allowed, at a price that is raised until none is left.
+    for price in _NEGATIVE_PRICES:
+        x, g = _solve(tableau, cone, replace(costs, negative_price=price), poll)
+        inside = regulariser.bounds.project(x)
+        if price * (penalty.weights @ (inside - x)) <= _NEGLIGIBLE * (penalty.weights @ np.abs(x)):
+            break
+    return inside, g
+
+
+def _solve(
+    tableau: Tableau, cone: Cone, costs: Costs, poll: Callable[[], None]
+) -> tuple[Vector, Vector]:
+    """Follow the central path from the solution of least weighted length, as far as it goes."""
+    system = DenseNewtonSystem(tableau, cone, poll)
+    primal, slack = cone.axis(tableau.largest_cost / costs.prices), cone.axis(costs.prices)
+    system.factor(cone.scaling(primal, slack, np.zeros(1)))
+    shortest = cone.unknowns(_alone(system.refine(tableau.b, 1)).primal)
+    path = CentralPath(system, costs)
+    _alone(path.start(shortest))
+    for target, patience in _STAGES:
+        _alone(path.follow(target, patience))
+    return path.x, tableau.transposed(path.iterate.y)
+
+
+def _alone(program: Summing[T]) -> T:
+    """Run a generator that has no other members to wait for, and give its result."""
+    try:
+        next(program)
+    except StopIteration as stop:
+        result: T = stop.value
+        return result
+    raise AssertionError("a dense system takes no sums")

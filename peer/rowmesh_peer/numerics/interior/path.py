@@ -1,0 +1,257 @@
+"""Mehrotra's predictor-corrector method, on any cone and any Newton system.
+
+    minimise cost(u) + ½ yᵀM y   subject to   A E u + M y = b,   with u in the cone
+
+The dual slack is s = cost′(u) − EᵀAᵀy. The method follows the *central path*, on which u∘s is the
+same small number μ in every cone, towards μ = 0. A step takes one factor and three sums.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import SupportsFloat
+
+import numpy as np
+
+from rowmesh_peer.arrays import Dense, Vector
+from rowmesh_peer.numerics.interior.cones import Scaling
+from rowmesh_peer.numerics.interior.newton import Direction, NewtonSystem, RightSide, Summing
+from rowmesh_peer.numerics.problem.penalties import Penalty
+
+_MOST_STEPS = 200
+# The method has stalled after this many steps that do not lower its error by a tenth.
+PATIENCE = 12
+# An error above this after PATIENCE steps shows that the optimum lies far beyond the start, as it
+# may in an ill-conditioned fit. The method then starts again, this many times further out.
+_CRAWLING, _WIDER = 1e-2, 1e4
+# A proximal term lets Aᵀy pass its bounds for as long as x moves. If that alone keeps the error
+# above this, the term is eased, though never below the least strength.
+_HELD_BACK, LEAST_PROXIMAL = 5e-10, 1e-10
+# A step is refined once if the primal residual is no longer this far below the gap, and up to so
+# many times if it is above the gap.
+_LAGGING, _REFINEMENTS = 3e-2, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """What the method minimises."""
+
+    penalty: Penalty  # with one term for each unknown
+    prices: Vector  # a positive scale for each unknown's cost: its weight, unless that is 0
+    # If not 0, the negative part of a real x_j costs this many times its price instead.
+    negative_price: float = 0.0
+    # A step pays this share of the price for the square of each move, which caps Θ.
+    proximal: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    primal: Dense  # u
+    slack: Dense  # s
+    y: Vector
+    g: Vector  # Aᵀy
+    # An unknown that may have either sign and costs nothing would let u grow without end. It is
+    # charged this share of its price, which falls with the gap.
+    free_share: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearisation:
+    """Newton's equations at an iterate, and how far that iterate is from the optimum."""
+
+    scaling: Scaling
+    affine: RightSide  # of the step that aims straight at μ = 0
+    shared: Vector  # that step's shared part
+    complementarity: float  # Σ u∘s
+    gap: float  # the same, relative to the objective
+    infeasibility: float  # ‖b − A x − M y‖ / ‖b‖
+    dual_violation: float  # how far Aᵀy is beyond its bounds, relative to the prices
+    error: float  # the largest of all the relative errors
+
+
+class CentralPath:
+    """The iterates of one run. Call `start`, and then `follow` as often as is useful."""
+
+    def __init__(self, system: NewtonSystem, costs: Costs) -> None:
+        self._system, self._cone, self._costs = system, system.cone, costs
+        self.proximal = costs.proximal
+        self.least_error = math.inf
+        self.steps = self._last_gain = 0
+
+    @property
+    def x(self) -> Vector:
+        return self._cone.unknowns(self.iterate.primal)
+
+    @property
+    def error(self) -> float:
+        return self._newton.error
+
+    @property
+    def came_near(self) -> bool:
+        return self.least_error <= _CRAWLING
+
+    @property
+    def is_lagging(self) -> bool:
+        """Whether the solves are too inexact to keep the residual well below the gap."""
+        return not self._system.soft and self._newton.infeasibility > _LAGGING * self._newton.gap
+
+    def start(self, x: Vector) -> Summing[None]:
+        """Begin at x, moved well inside the cone, with y = 0 and the slacks at the prices."""
+        system, cone, costs = self._system, self._cone, self._costs
+        value = system.dot(costs.prices, cone.moduli(x))
+        # The mean cost of an entry, which is the scale for every size from here on.
+        self._unit = float((yield from system.reduce([value])).sums[0]) / system.width or 1.0
+        primal = cone.embed(x) + cone.axis(self._unit / costs.prices)
+        self.free = (costs.penalty.weights == 0) & (cone.two_sided and not costs.negative_price)
+        slack = np.maximum(cone.axis(costs.prices), self._slopes(primal, 1.0))
+        self.iterate = self._best = Iterate(primal, slack, 0 * system.b, 0 * x)
+        wider = replace(self.iterate, primal=_WIDER * primal, slack=_WIDER * slack)
+        self._wider_start = wider if system.soft else None
+
+    def follow(
+        self,
+        target: float,
+        patience: int = PATIENCE,
+        review: Callable[[], Summing[bool]] | None = None,
+    ) -> Summing[bool]:
+        """Step until the error is at most `target`, and say whether it is.
+
+        After `patience` steps without a gain, the method goes back to its best iterate and stops.
+        `review` is called before each step, and stops the method where it is by giving False.
+        """
+        while True:
+            yield from self._linearise()
+            if self.error < 0.9 * self.least_error:
+                self._best, self.least_error, self._last_gain = self.iterate, self.error, self.steps
+            if self._wider_start and self.steps == PATIENCE and not self.came_near:
+                self.iterate, self._wider_start = self._wider_start, None
+                self.least_error, self.steps = math.inf, 0
+                continue
+            stalled = self.steps - self._last_gain >= patience or self.steps >= _MOST_STEPS
+            if stalled or not math.isfinite(self.error):
+                if not self.error <= self.least_error:
+                    self.iterate = self._best
+                    yield from self._linearise()
+                return False
+            if self.error <= target:
+                return True
+            if review and not (yield from review()):
+                return False
+            yield from self._step()
+
+    def affine_direction(self) -> Direction:
+        """The predictor: Newton's step from the present iterate straight to the optimum."""
+        return self._system.expand(self._newton.affine, self._newton.shared)
+
+    def _linearise(self) -> Summing[None]:
+        """Factor Newton's equations at the present iterate, and measure its errors."""
+        system, cone, prices, point = self._system, self._cone, self._costs.prices, self.iterate
+        sizes = cone.sizes(point.primal)
+        proximal = self.proximal * prices / np.maximum(sizes, self._unit / prices)
+        curvature = proximal + self._costs.penalty.curvature(sizes)
+        scaling = cone.scaling(point.primal, point.slack, curvature)
+        system.factor(scaling)
+        exact_slack = self._slopes(point.primal, point.free_share) - cone.adjoint(point.g)
+        residual = system.residual(system.b, self.x, point.y)
+        change = -scaling.product(point.primal, point.slack)
+        affine = RightSide(change, exact_slack - point.slack, residual)
+        figures: list[SupportsFloat] = [
+            system.dot(point.primal, point.slack),
+            system.dot(prices, sizes.sum(axis=0)),
+            system.dot(np.abs(affine.dual_residual), np.abs(point.primal)),
+            residual @ residual,
+            system.b @ system.b,
+        ]
+        violation = (-cone.depth(exact_slack) / prices).max(initial=0.0)
+        if not ((cone.depth(point.primal) > 0) & (cone.depth(point.slack) > 0)).all():
+            violation = math.inf  # rounding has taken the iterate out of the cone
+        totals = yield from system.reduce(figures, [violation], [affine])
+        complementarity, value, dual_residual, residual_square, b_square = totals.sums.tolist()
+        gap, violation = complementarity / (value + self._unit), float(totals.maxima[0])
+        infeasibility = math.sqrt(residual_square / (b_square or 1.0))
+        error = max(gap, infeasibility, dual_residual / (value + self._unit), violation)
+        self._newton = _Linearisation(
+            scaling, affine, totals.shared[0], complementarity, gap, infeasibility, violation, error
+        )
+        held_back = max(gap, infeasibility) < _HELD_BACK < violation
+        if held_back and self.steps > self._last_gain + 2 and self.proximal > 2 * LEAST_PROXIMAL:
+            self.proximal, self._last_gain = self.proximal / 100, self.steps
+
+    def _step(self) -> Summing[None]:
+        """Predict, choose μ, correct, and move nearly to the boundary of the cone."""
+        system, newton, point = self._system, self._newton, self.iterate
+        affine, zero = self.affine_direction(), np.zeros_like(point.primal)
+        # The corrector's right-hand side depends on μ, which this sum will decide. So its two
+        # pieces are solved for, and combined afterwards.
+        change = newton.affine.change - newton.scaling.product(affine.primal, affine.slack)
+        corrector = replace(newton.affine, change=change)
+        centring = RightSide(self._cone.axis(zero[0] + 1), zero, 0 * point.y)
+        products = [
+            system.dot(affine.primal, point.slack),
+            system.dot(point.primal, affine.slack),
+            system.dot(affine.primal, affine.slack),
+        ]
+        totals = yield from system.reduce(products, self._rates(affine), [corrector, centring])
+        sigma = self._centring_parameter(totals.sums, totals.maxima)
+        mu = sigma * newton.complementarity / (system.width * self._cone.degree)
+        side = replace(corrector, change=change + mu * centring.change)
+        direction = system.expand(side, totals.shared[0] + mu * totals.shared[1])
+
+        direction, g_step, rates = yield from self._refined(direction)
+        primal_length, dual_length = self._lengths(rates, 1 - min(max(newton.gap, 1e-4), 1e-2))
+        self.iterate = Iterate(
+            point.primal + primal_length * direction.primal,
+            point.slack + dual_length * direction.slack,
+            point.y + dual_length * direction.y,
+            point.g + dual_length * g_step,
+            min(point.free_share, newton.gap),
+        )
+        self.steps += 1
+
+    def _centring_parameter(self, products: Vector, rates: Vector) -> float:
+        """Mehrotra's σ = (the share of Σ u∘s that the affine step would leave)³, with a safeguard.
+
+        A gap far below the primal residual would shut out the columns that are needed to remove
+        that residual, so σ is no less than their ratio.
+        """
+        newton, (primal, dual) = self._newton, self._lengths(rates, 1.0)
+        change = float(products @ [primal, dual, primal * dual])
+        left = min(max(1 + change / newton.complementarity, 0.0), 1.0)
+        return max(left * left * left, min(0.5, newton.infeasibility / newton.gap))
+
+    def _refined(self, direction: Direction) -> Summing[tuple[Direction, Vector, Vector]]:
+        """The direction, corrected if its solve was too inexact; its Aᵀy; and its `_rates`."""
+        system, newton = self._system, self._newton
+        residual = newton.affine.primal_residual
+        missed = system.residual(residual, self._cone.unknowns(direction.primal), direction.y)
+        squares = [missed @ missed, residual @ residual]
+        g_step, totals = yield from system.transposed(direction.y, squares, self._rates(direction))
+        if self.is_lagging and totals.sums[0] > 1e-2 * totals.sums[1]:
+            passes = _REFINEMENTS if newton.infeasibility > newton.gap else 1
+            direction += yield from system.refine(missed, passes)
+            g_step, totals = yield from system.transposed(direction.y, [], self._rates(direction))
+        return direction, g_step, totals.maxima
+
+    def _slopes(self, primal: Dense, free_share: float) -> Dense:
+        """The gradient of the cost at a primal point."""
+        costs = self._costs
+        slopes = costs.penalty.slopes(self._cone.sizes(primal))
+        slopes = self._cone.axis(np.where(self.free, slopes + free_share * costs.prices, slopes))
+        if costs.negative_price:
+            slopes[1] = costs.negative_price * costs.prices
+        return slopes
+
+    def _rates(self, direction: Direction) -> list[float]:
+        """1 / α for the step lengths α at which u, and s, would reach the boundary of the cone."""
+        rate, point = self._cone.boundary_rate, self.iterate
+        return [rate(point.primal, direction.primal), rate(point.slack, direction.slack)]
+
+    def _lengths(self, rates: Vector, share: float) -> tuple[float, float]:
+        """The primal and dual step lengths that go this share of the way to the boundary, up to 1.
+
+        They must be equal if the objective is curved, since one equation then ties u to y.
+        """
+        primal, dual = (share / max(share, rate) for rate in rates.tolist())
+        if self._cone.separate_steps and self._costs.penalty.linear and not self._system.soft:
+            return primal, dual
+        return min(primal, dual), min(primal, dual)

@@ -1,0 +1,154 @@
+"""The program that minimises a penalty subject to A x = b: proof first, polish second."""
+
+import numpy as np
+
+from rowmesh_peer.arrays import Vector
+from rowmesh_peer.numerics.fields import REAL
+from rowmesh_peer.numerics.interior.path import LEAST_PROXIMAL, Costs
+from rowmesh_peer.numerics.problem.bounds import FREE
+from rowmesh_peer.protocol.elimination import support
+from rowmesh_peer.protocol.elimination.exchange import Finding, Steps
+from rowmesh_peer.protocol.elimination.fits import are_independent
+from rowmesh_peer.protocol.elimination.interior import PROXIMAL, Path
+from rowmesh_peer.protocol.elimination.offers import Offers
+from rowmesh_peer.protocol.elimination.refinement import ROUNDING, project, reconcile, refine_dual
+from rowmesh_peer.protocol.elimination.system import System
+
+_PROJECTION_STEPS = 3
+# A gap within this many tolerances may be no more than the rounding in y.
+_ROUNDING_GAP = 1e3
+# Where x ≥ 0 leaves no interior to move through, negative entries are allowed at these prices.
+_NEGATIVE_PRICES = (1e2, 1e5)
+
+
+class LeastPenalty:
+    """One member's side of the program. A polished x that the root proves ends it at that offer."""
+
+    def __init__(self, system: System, offers: Offers, tol: float) -> None:
+        self._system, self._offers, self._tol = system, offers, tol
+        self._regulariser = offers.regulariser
+        self._x_fades = False  # whether x has a tail of ever smaller entries, and so no exact zeros
+
+    def run(self) -> Steps[None]:
+        """Solve directly if the columns are independent, and otherwise from the interior."""
+        system = self._system
+        if system.height >= system.used and (yield from are_independent(system)):
+            yield from self._only_solution()
+        elif self._regulariser.field is REAL:
+            yield from self._from_interior()
+        else:  # a second-order cone program, which only the working set solves
+            return
+        yield from self._offers.contradiction()
+
+    def _from_interior(self) -> Steps[None]:
+        """Run the interior-point method, and again with other settings while that could help."""
+        system, prices, bounds = self._system, self._offers.prices, self._regulariser.bounds
+        system.factor(1 / prices**2, soft=False)
+        start = yield from project(system, np.zeros(prices.size), system.b)
+        b = (
+            system.b
+            if start.error <= ROUNDING
+            else (yield from reconcile(system, start, self._tol))
+        )
+        if b is None:
+            b = system.b
+            yield from self._offers.contradiction()
+
+        def run(proximal: float, negative_price: float = 0.0) -> Steps[Path]:
+            costs = Costs(self._regulariser.penalty, prices, negative_price, proximal)
+            path = Path(system, b, (FREE if negative_price else bounds).signs, costs, soft=False)
+            yield from path.start(start.x)
+            yield from self._follow(path, b)
+            return path
+
+        first = yield from run(PROXIMAL)
+        # The proximal term holds back columns in small units, which can cost proof or polish.
+        held_back = first.proximal < PROXIMAL and not self._x_fades
+        if held_back if system.proved else first.came_near:
+            yield from run(LEAST_PROXIMAL)
+        for price in () if bounds.free else _NEGATIVE_PRICES:
+            if not system.proved:
+                yield from run(PROXIMAL, price)
+
+    def _follow(self, path: Path, b: Vector) -> Steps[None]:
+        """At each reading of the signs, offer the interior point itself, and then its polish."""
+        system, bounds = self._system, self._regulariser.bounds
+        while (signs := (yield from path.next_signs())) is not None:
+            if not system.proved:
+                yield from self._offer_interior(path, signs, b)
+            polish = yield from support.polish(system, path.x, bounds.project(signs), b, path)
+            if polish is not None:
+                yield from self._offer_polished(polish, b, path.y, path.iterate.g)
+                if system.proved and (polish.exact or polish.fading):
+                    return
+
+    def _offer_interior(self, path: Path, signs: Vector, b: Vector) -> Steps[None]:
+        """Offer the iterate, projected on A x = b; and once more, mended for the test it fails."""
+        system = self._system
+        x = (yield from project(system, path.x, b, steps=_PROJECTION_STEPS)).x
+        x = self._regulariser.bounds.project(x)
+        g = yield from self._offers.prove(x, path.y)
+        if system.failed is Finding.GAP and path.came_near:
+            yield from self._offers.with_precise_dual(x, path.y, g, signs != 0, polished=False)
+        elif system.failed is Finding.ROWS:  # let each entry move in proportion to its size
+            system.factor(path.x**2, soft=False)
+            x = (yield from project(system, path.x, b, steps=_PROJECTION_STEPS)).x
+            yield from system.offer(x, path.y, polished=False)
+
+    def _offer_polished(
+        self, polish: support.Polish, b: Vector, y: Vector, g: Vector
+    ) -> Steps[None]:
+        """Offer an x with exact zeros, with multipliers y that are corrected to match its signs."""
+        system, offers, x, tol = self._system, self._offers, polish.x, self._tol
+        if (gap := (yield from self._gap(x, y, g))) > tol / 2 or offers.any_unpenalised:
+            theta = (x != 0) / system.squares
+            system.factor(theta, soft=False)
+            y, g = yield from refine_dual(system, y, g, self._regulariser.gradient(x), theta)
+            gap = yield from self._gap(x, y, g)
+        if gap <= tol and (polish.exact or offers.any_unpenalised):
+            yield from offers.vertex(x, b, y)
+            if not system.failed:
+                return
+        # Otherwise a vertex is not worth its cost until this x has passed.
+        g = yield from offers.prove(x, y)
+        if system.failed is Finding.GAP and gap <= _ROUNDING_GAP * tol:
+            y = yield from offers.with_precise_dual(x, y, g, x != 0, polished=False)
+        if not system.failed:
+            yield from offers.vertex(x, b, y)
+        elif system.failed is Finding.ROWS:
+            self._x_fades = True
+            x = yield from support.with_tails(system, x, b, self._regulariser.bounds)
+            yield from system.offer(x, y, polished=False)
+
+    def _only_solution(self) -> Steps[None]:
+        """With independent columns, A x = b fixes x, and Aᵀy = the penalty's gradient fixes y."""
+        system, offers, regulariser = self._system, self._offers, self._regulariser
+        zero, every_column = np.zeros(system.columns.size), np.ones(system.columns.size)
+        solution = yield from project(system, zero, system.b)
+        x = regulariser.bounds.project(solution.x)
+        gradient, theta = regulariser.gradient(x), 1 / system.squares
+        y, _ = yield from refine_dual(system, 0 * system.b, zero, gradient, theta)
+        signs = support.significant_signs(system, solution, np.sign(x))
+        is_polished = not (yield from system.count(signs != np.sign(solution.x)))
+        g = yield from offers.prove(x, y, polished=is_polished)
+        polish = None if is_polished else (yield from support.polish(system, x, signs, system.b))
+        if polish and (polish.exact or not system.proved):
+            yield from system.offer(polish.x, y)
+            if system.failed is Finding.GAP:
+                yield from offers.with_precise_dual(polish.x, 0 * y, zero, every_column)
+        if not system.proved:
+            y = yield from offers.with_precise_dual(x, y, g, every_column, polished=is_polished)
+        if system.proved:  # x fades away, and its tail is cut off wherever b is 0
+            touches_b, _ = yield from system.transposed(system.b)
+            x = np.where(touches_b, x, support.without_tail(system, solution))
+            yield from system.offer(x, y, polished=False)
+
+    def _gap(self, x: Vector, y: Vector, g: Vector) -> Steps[float]:
+        """The relative duality gap that the root will find for x and y, given g = Aᵀy."""
+        system, mine = self._system, np.arange(x.size)[self._system.mine]
+        divisor, conjugate = self._offers.priced.on(mine).dual_part(g[mine], 0.0)
+        value = self._regulariser.penalty.on(mine).value(np.abs(x[mine]))
+        totals = yield from system.exchange([value, system.b @ y, conjugate], [divisor])
+        value, dual_objective, conjugate = totals.sums.tolist()
+        bound = dual_objective / float(totals.maxima[0]) - conjugate
+        return abs(value - bound) / value if value else 0.0

@@ -1,0 +1,102 @@
+"""The programs for penalised squares (the lasso), and for a noise ball, which one lasso solves."""
+
+import math
+
+import numpy as np
+
+from rowmesh_peer.arrays import Vector
+from rowmesh_peer.numerics.noise_search import NoiseSearch, newton_factor
+from rowmesh_peer.numerics.problem.losses import Loss
+from rowmesh_peer.protocol.elimination import support
+from rowmesh_peer.protocol.elimination.exchange import Steps
+from rowmesh_peer.protocol.elimination.interior import Path
+from rowmesh_peer.protocol.elimination.offers import Offers
+from rowmesh_peer.protocol.elimination.refinement import fit
+from rowmesh_peer.protocol.elimination.system import System
+
+# Multipliers that pass their bounds by more than this share belong to the wrong nonzeros.
+_ROUGHLY = 1e-6
+# The most lassos that are solved for one noise ball.
+_SEARCH_STEPS = 16
+
+
+def lasso(system: System, offers: Offers) -> Steps[None]:
+    """At each reading of the signs, offer the interior point, and then the best fit with them."""
+    path = yield from _start_lasso(system, offers, 1.0)
+    while (signs := (yield from path.next_signs())) is not None:
+        if not system.proved:
+            yield from system.offer(path.x, path.y, polished=False)
+        x, r, optimal = yield from support.best_fit(system, path.x, signs, offers.regulariser)
+        if optimal or (yield from _dual_norm(system, offers, x, r)) <= 1 + _ROUGHLY:
+            yield from offers.vertex(x, system.times(x), r)
+            if not system.failed:
+                return
+
+
+def denoise(system: System, offers: Offers, loss: Loss, tol: float) -> Steps[None]:
+    """Solve lassos for β times the penalty, and move β until the residual is σ."""
+    sigma, zero = loss.radius, np.zeros(system.columns.size)
+    (b_square,) = yield from system.total(system.b @ system.b)
+    if b_square <= sigma**2:
+        yield from system.offer(zero, None)
+        return
+    system.factor(zero + np.inf, soft=True)
+    _, r = yield from fit(system, zero, system.b, zero)
+    (least_square,) = yield from system.total(r @ r)
+    largest = yield from _dual_norm(system, offers, zero, system.b)  # the β that makes x zero
+    search = NoiseSearch(largest * sigma / math.sqrt(b_square), largest)
+    for _ in range(_SEARCH_STEPS if least_square < sigma**2 and search.beta else 0):
+        beta, scaled = search.beta, offers.regulariser.times(search.beta)
+        path = yield from _start_lasso(system, offers, beta)
+        if (signs := (yield from path.next_signs())) is None:
+            break
+        (x_square,) = yield from system.total(system.dot(system.squares, path.x**2))
+        target = max(loss.target(math.sqrt(b_square) + math.sqrt(x_square), tol), sigma / 2)
+        if not system.proved:
+            yield from _offer_scaled(system, path.x, path.y, target)
+        x, r, _ = yield from support.best_fit(system, path.x, signs, scaled)
+
+        # With the signs fixed, x and r change by these rates as the penalty is multiplied.
+        curvature = scaled.penalty.curvature(np.abs(x))
+        x_rate, r_rate = yield from fit(system, zero, 0 * r, scaled.gradient(x), curvature)
+        curved = system.dot(curvature * x_rate, x_rate)
+        square, growth = yield from system.total(r @ r, r_rate @ r_rate + curved)
+        factor = newton_factor(target**2 - square + growth, growth)
+        moved, r = x + (factor - 1) * x_rate, r + (factor - 1) * r_rate
+        signs_hold = factor and not (yield from system.count(moved * x * scaled.weights < 0))
+        most = factor * beta * (1 + _ROUGHLY)
+        if signs_hold and (yield from _dual_norm(system, offers, moved, r)) <= most:
+            yield from offers.vertex(moved, system.times(moved), r)
+            if system.proved:
+                return
+        search.advance(residual_is_short=square < target**2, factor=factor)
+        if search.is_narrower_than(_ROUGHLY):
+            break
+    yield from offers.contradiction()
+
+
+def _start_lasso(system: System, offers: Offers, beta: float) -> Steps[Path]:
+    """A run of the interior-point method for ½‖A x − b‖² plus β times the penalty."""
+    signs, penalty = offers.regulariser.bounds.signs, offers.regulariser.penalty.times(beta)
+    return Path.for_squares(system, signs, penalty, beta * offers.prices)
+
+
+def _offer_scaled(system: System, x: Vector, y: Vector, sigma: float) -> Steps[None]:
+    """Offer a lasso's x, times the number that brings its residual to σ.
+
+    That moves along the tangent of the optimal curve, so the gap is the square of the move.
+    """
+    image = system.times(x)
+    r = system.b - image
+    square, slope, curvature = yield from system.total(r @ r, r @ image, image @ image)
+    excess = square - sigma**2
+    if slope > 0 and (discriminant := slope**2 - curvature * excess) >= 0:
+        x = x * (1 + excess / (slope + math.sqrt(discriminant)))
+    yield from system.offer(x, y, polished=False)
+
+
+def _dual_norm(system: System, offers: Offers, x: Vector, y: Vector) -> Steps[float]:
+    """The largest ratio of |Aᵀy| to the penalty's slope at x. For the l1 norm it is ‖Aᵀy / w‖∞."""
+    g, _ = yield from system.transposed(y)
+    ratio = offers.priced.linearised(x).dual_ratio(g).max(initial=0.0)
+    return float((yield from system.exchange(maxima=[ratio])).maxima[0])
