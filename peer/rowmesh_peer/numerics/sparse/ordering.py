@@ -1,4 +1,4 @@
-"""Orders of elimination that keep a symmetric factor sparse, and what that factor will cost."""
+"""Fill-reducing orderings for a sparse symmetric factorisation, and the cost of its factor."""
 
 import math
 from dataclasses import dataclass
@@ -11,18 +11,19 @@ from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from rowmesh_peer.arrays import Indices, Sparse, Vector
 
+# With these options SuperLU takes its pivots from the diagonal.
 _ON_THE_DIAGONAL: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 # SuperLU's wide panels pay only when the factor's columns are about this long.
 _LONG_COLUMN = 60
 # One factor may take about 3 GB of memory, and a minute.
 MOST_ENTRIES, MOST_OPERATIONS = 60e6, 5e10
-# Smaller or thinner graphs are quick to order.
+# A graph with fewer nodes or a lower mean degree is quick to order, so it is not sampled first.
 _SAMPLED_NODES, _SAMPLED_DEGREE = 3_000, 10
 
 
 @dataclass(frozen=True)
 class Cost:
-    """The entries of a triangular factor, and the multiplications that make it."""
+    """The number of entries in a triangular factor, and of multiplications that compute it."""
 
     entries: float
     operations: float
@@ -32,18 +33,19 @@ class Cost:
         return self.entries > MOST_ENTRIES or self.operations > MOST_OPERATIONS
 
     @classmethod
-    def of(cls, column_lengths: Indices) -> "Cost":
+    def of_columns(cls, column_lengths: Indices) -> "Cost":
+        """Return the cost of a Cholesky factor whose columns have c_j entries: Σ c_j, Σ c_j²/2."""
         lengths = column_lengths.astype(np.float64)
         return cls(float(lengths.sum()), float(lengths @ lengths) / 2)
 
 
 def pattern(matrix: Sparse) -> Sparse:
-    """Ones where the matrix stores a value."""
+    """Return the sparsity pattern: a matrix with a 1 wherever this one stores a value."""
     return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def factor_in_order(matrix: "sparse.csc_array[np.float64]", cost: Cost) -> Any:
-    """LU with the diagonal's entries as pivots, in turn; or None if one of them is zero."""
+    """Return SuperLU's factorisation without pivoting, or None if it meets a zero pivot."""
     panel = 12 if cost.operations > _LONG_COLUMN * cost.entries else 1
     try:
         lu: SuperLU[np.float64] = splu(
@@ -55,102 +57,129 @@ def factor_in_order(matrix: "sparse.csc_array[np.float64]", cost: Cost) -> Any:
 
 
 def pivots_of(lu: Any) -> Vector:
+    """Return the diagonal of U, and free the copy of U that SciPy makes to show it."""
     pivots: Vector = lu.U.diagonal()
-    forget(lu.U)
+    free_triangle(lu.U)
     return pivots
 
 
-def forget(triangle: Any) -> None:
-    """SciPy keeps each copy of L or U that it has handed out, which doubles the factor's memory."""
+def free_triangle(triangle: Any) -> None:
+    """Empty a copy of L or U. SciPy caches those copies, which doubles the factor's memory."""
     triangle.data, triangle.indices = triangle.data[:0].copy(), triangle.indices[:0].copy()
     triangle.indptr = np.zeros_like(triangle.indptr)
 
 
-def order(graph: Sparse, count: int, most: float = MOST_OPERATIONS) -> tuple[Indices, Cost]:
-    """An order for the first `count` nodes of a symmetric graph. The others stay to the end.
+def fill_reducing_order(
+    graph: Sparse, count: int, most: float = MOST_OPERATIONS
+) -> tuple[Indices, Cost]:
+    """Return an elimination order for the first `count` nodes of a symmetric graph, and its cost.
 
-    Ordering a graph that has no small separators takes nearly as long as factoring it. So if random
-    samples of it foretell far more than `most` operations, that is the cost, and any order will do.
+    The other nodes are not eliminated. Ordering a graph that has no small separators takes nearly
+    as long as factoring it, so a large graph is first sampled. If the cost of a sample, scaled as
+    for a dense matrix, is far over `most` operations, that estimate is returned with the natural
+    order.
     """
     if count > _SAMPLED_NODES and graph.nnz > _SAMPLED_DEGREE * graph.shape[0]:
         shuffled = np.random.default_rng(0).permutation(count)
-        for times in (8, 4):
-            some = np.sort(shuffled[: count // times])
-            cost = _ordered(graph[some][:, some], some.size)[1]
-            if cost.operations * times**3 > 2 * most:
-                return np.arange(count), Cost(cost.entries * times**2, cost.operations * times**3)
-    return _ordered(graph, count)
+        for ratio in (8, 4):
+            sample = np.sort(shuffled[: count // ratio])
+            cost = _order_and_cost(graph[sample][:, sample], sample.size)[1]
+            if cost.operations * ratio**3 > 2 * most:
+                return np.arange(count), Cost(cost.entries * ratio**2, cost.operations * ratio**3)
+    return _order_and_cost(graph, count)
 
 
-def _ordered(graph: Sparse, count: int) -> tuple[Indices, Cost]:
+def _order_and_cost(graph: Sparse, count: int) -> tuple[Indices, Cost]:
+    """Return a minimum-degree order of the first `count` nodes, and its exact cost."""
     size = graph.shape[0]
     if not count:
         return np.zeros(0, dtype=np.int64), Cost(0.0, 0.0)
     nodes = np.concatenate([_minimum_degree(graph[:count, :count]), np.arange(count, size)])
-    lengths, place = _column_lengths(graph[nodes][:, nodes])
-    # Taken subtree by subtree, the same pivots give the same factor with longer dense runs.
-    return nodes[np.argsort(place[:count])], Cost.of(lengths[:count])
+    lengths, postorder = _column_lengths(graph[nodes][:, nodes])
+    # A postorder of the elimination tree gives the same fill, with larger supernodes.
+    return nodes[np.argsort(postorder[:count])], Cost.of_columns(lengths[:count])
 
 
 def _minimum_degree(graph: Sparse) -> Indices:
-    """SuperLU's ordering, which it shows only with a factor: here one that keeps no entries."""
+    """Return SuperLU's multiple minimum degree ordering, with nodes of very high degree last.
+
+    SciPy gives the ordering only with a factor. So this asks for an incomplete one that drops every
+    entry, of a diagonally dominant matrix with the graph's pattern.
+    """
     degrees = np.diff(graph.indptr)
     hubs = degrees > 10 * math.sqrt(degrees.size)  # they would make its time quadratic
     rest = np.flatnonzero(~hubs)
     if rest.size:
         inner = graph[rest][:, rest] if hubs.any() else graph
         dominant = (pattern(inner) + sparse.diags_array(degrees[rest] + 1.0)).T
-        shown = spilu(
-            dominant, 1e9, 1, permc_spec="MMD_AT_PLUS_A", relax=1, panel_size=1, **_ON_THE_DIAGONAL
+        incomplete = spilu(
+            dominant,
+            drop_tol=1e9,
+            fill_factor=1,
+            permc_spec="MMD_AT_PLUS_A",
+            relax=1,
+            panel_size=1,
+            **_ON_THE_DIAGONAL,
         )
-        rest = rest[np.argsort(shown.perm_c)]
+        rest = rest[np.argsort(incomplete.perm_c)]
     return np.concatenate([rest, np.flatnonzero(hubs)])
 
 
 def _column_lengths(graph: Sparse) -> tuple[Indices, Indices]:
-    """The length of each column of the factor, and its place in the elimination tree's postorder.
+    """Return the Cholesky factor's column counts, and each node's position in a postorder.
 
-    Row i of the factor is the subtree that joins i to its earlier neighbours. Marking each of these
-    nodes, and unmarking where their paths meet, counts the rows through a node as a sum over its
-    own subtree (Gilbert, Ng and Peyton).
+    The method is Gilbert, Ng and Peyton's. Row i of the factor is the subtree of the elimination
+    tree that joins i to its earlier neighbours. For each row, add 1 at i and at each of those
+    neighbours, and subtract 1 at the lowest common ancestor of each consecutive two and at i's
+    parent. The count of column j is then the sum over the subtree of j.
     """
     size = graph.shape[0]
     edges = sparse.tril(graph, -1, format="coo")
-    parent, extent, place, depth = _elimination_tree(edges.row, edges.col, size)
-    rows = np.concatenate([place[edges.row], np.arange(size)])
-    row, node = np.divmod(np.sort(rows * size + np.append(place[edges.col], np.arange(size))), size)
-    above = np.empty(size, dtype=np.int64)  # by place: a node's depth, and then its parent's place
-    above[place] = depth * (size + 1) + np.append(place, size)[parent]
-    same = row[1:] == row[:-1]
-    meetings = _least_between(above, node[:-1][same], node[1:][same])
-    unmarked = np.bincount(np.append(meetings, above) % (size + 1), minlength=size + 1)[:size]
-    running = np.append(0, np.cumsum(np.bincount(node, minlength=size) - unmarked))
-    return running[place + 1] - running[place + 1 - extent], place
+    parent, subtree_size, position, depth = _elimination_tree(edges.row, edges.col, size)
+    rows = np.concatenate([position[edges.row], np.arange(size)])
+    row, node = np.divmod(
+        np.sort(rows * size + np.append(position[edges.col], np.arange(size))), size
+    )
+    # In postorder, the lowest common ancestor of u < v is the parent of the shallowest node in
+    # [u, v). So a node's key sorts by its depth, and holds its parent's position as a remainder.
+    keys = np.empty(size, dtype=np.int64)
+    keys[position] = depth * (size + 1) + np.append(position, size)[parent]
+    same_row = row[1:] == row[:-1]
+    ancestors = _range_minima(keys, node[:-1][same_row], node[1:][same_row])
+    subtracted = np.bincount(np.append(ancestors, keys) % (size + 1), minlength=size + 1)[:size]
+    prefix_sums = np.append(0, np.cumsum(np.bincount(node, minlength=size) - subtracted))
+    return prefix_sums[position + 1] - prefix_sums[position + 1 - subtree_size], position
 
 
 def _elimination_tree(later: Any, earlier: Any, size: int) -> tuple[Indices, ...]:
-    """For each node: its parent (`size` for none), its subtree's size, its place and its depth."""
-    # The edges that first connect their ends give the same tree, and are few enough for a loop.
+    """Return each node's parent, subtree size, postorder position and depth, by Liu's algorithm.
+
+    Edge k of the graph joins later[k] to earlier[k]. A root's parent is `size`.
+    """
+    # With each edge weighted by its later end, a minimum spanning forest has the same elimination
+    # tree as the graph, and few enough edges for a loop in Python.
     ends = later.astype(np.int32), earlier.astype(np.int32)  # SciPy up to 1.17.0 takes no others
     weighted = sparse.csr_array((later.astype(np.float64), ends), (size, size))
     spanning = minimum_spanning_tree(weighted, overwrite=True).tocoo()
-    parent, top, extent = [size] * size, list(range(size)), [1] * size
+    parent, ancestor, subtree_size = [size] * size, list(range(size)), [1] * size
     for i, j in zip(spanning.row.tolist(), spanning.col.tolist(), strict=True):
-        while top[j] != j:
-            top[j] = j = top[top[j]]
-        parent[j] = top[j] = i
-        extent[i] += extent[j]
-    place, depth, free = [0] * size, [0] * (size + 1), [0] * size + [size]
+        while ancestor[j] != j:  # find the root of j's tree, with path halving
+            ancestor[j] = j = ancestor[ancestor[j]]
+        parent[j] = ancestor[j] = i
+        subtree_size[i] += subtree_size[j]
+    position, depth, unused_end = [0] * size, [0] * (size + 1), [0] * size + [size]
     for j in reversed(range(size)):
         i = parent[j]
-        place[j] = free[j] = free[i] - 1
-        free[i] -= extent[j]
+        position[j] = unused_end[j] = unused_end[i] - 1
+        unused_end[i] -= subtree_size[j]
         depth[j] = depth[i] + 1
-    return tuple(np.array(each[:size], dtype=np.int64) for each in (parent, extent, place, depth))
+    return tuple(
+        np.array(each[:size], dtype=np.int64) for each in (parent, subtree_size, position, depth)
+    )
 
 
-def _least_between(values: Indices, starts: Indices, ends: Indices) -> Indices:
-    """min(values[start:end]) for each pair, from the minima of runs of doubling length."""
+def _range_minima(values: Indices, starts: Indices, ends: Indices) -> Indices:
+    """Return min(values[start:end]) for each range, by a sparse table built level by level."""
     levels = np.frexp(ends - starts)[1] - 1
     least = np.empty(starts.size, dtype=np.int64)
     for level in range(int(levels.max(initial=-1)) + 1):
@@ -161,6 +190,6 @@ def _least_between(values: Indices, starts: Indices, ends: Indices) -> Indices:
 
 
 def diagonal_places(matrix: "sparse.csc_array[np.float64]") -> Indices:
-    """Where in `data` the diagonal is, which must be stored whole."""
+    """Return the indices in `matrix.data` of the diagonal entries, which must all be stored."""
     columns = np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
     return np.flatnonzero(matrix.indices == columns)

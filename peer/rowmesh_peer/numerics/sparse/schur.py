@@ -1,4 +1,4 @@
-"""The root's matrix S on the shared columns: dense or sparse, whichever is quicker to factor."""
+"""The Schur complement S on the columns that peers share, which the root assembles and factors."""
 
 from collections.abc import Callable
 
@@ -11,17 +11,18 @@ from rowmesh_peer.numerics.sparse.ordering import (
     Cost,
     diagonal_places,
     factor_in_order,
-    forget,
-    order,
+    fill_reducing_order,
+    free_triangle,
     pivots_of,
 )
 
 # LAPACK does this many multiplications in the time that SuperLU takes for one.
 _DENSE_SPEED = 20.0
-# A matrix that is this small or this full is not worth an ordering.
+# A matrix with so few columns, or with this share of its entries nonzero, is factored as dense.
 _SMALL, _FULL = 300, 0.2
-# SciPy's Cholesky stops all other threads, and so the peer's heartbeats. NumPy's makes copies.
-_BRIEF = 3_000
+# SciPy's Cholesky works in place, but stops all other threads, and so the peer's heartbeats. Larger
+# matrices go to NumPy's, which makes copies.
+_LARGEST_FOR_SCIPY = 3_000
 # What is added to the diagonal, as a share of it, each time that rounding spoils a pivot.
 _SHIFTS = (0.0, 16 * EPSILON, 1e-13, 1e-11, 1e-8, 1e-4)
 
@@ -29,9 +30,11 @@ Solver = Callable[[Vector], Vector]
 
 
 class Schur:
-    """S = diag(h) + the peers' terms. `keys` places their entries, and may name a place twice.
+    """S = diag(h) + the sum of the peers' terms, held dense or sparse, whichever factors faster.
 
-    If `cost` is over `most` operations, it is only an estimate, and S should not be factored.
+    S has `side` rows. The terms' k-th value is added to the entry (i, j) with i ≤ j for which
+    keys[k] = i × side + j, and keys may repeat. If `cost` is over `most` operations, it is only an
+    estimate, and S should not be factored.
     """
 
     def __init__(self, keys: Indices, side: int, most: float) -> None:
@@ -42,13 +45,15 @@ class Schur:
         fits = side <= limits.MAX_WORKING_SET
         if side <= _SMALL or (fits and keys.size > _FULL * self.cost.entries):
             return
-        half = sparse.csr_array((np.ones(keys.size), np.divmod(keys, side)), (side, side))
-        graph = half + half.T + sparse.eye_array(side, format="csr")
-        self._order, cost = order(graph, side, min(most, self.cost.operations) if fits else most)
+        upper = sparse.csr_array((np.ones(keys.size), np.divmod(keys, side)), (side, side))
+        graph = upper + upper.T + sparse.eye_array(side, format="csr")
+        self._order, cost = fill_reducing_order(
+            graph, side, min(most, self.cost.operations) if fits else most
+        )
         if fits and cost.operations > self.cost.operations:
             return
         self.dense, self.cost = False, cost
-        # Number the distinct entries, and let the numbers follow them into the new order.
+        # Permute a matrix of serial numbers, to learn which value each stored entry of S takes.
         distinct, self._places = np.unique(keys, return_inverse=True)
         i, j = np.divmod(distinct, side)
         numbers = sparse.csr_array((np.arange(1.0, distinct.size + 1), (i, j)), (side, side))
@@ -59,21 +64,25 @@ class Schur:
         self._diagonal = diagonal_places(self._matrix)
 
     def factor(self, terms: Vector, h: Vector) -> None:
+        """Factor S for these values, after which `solve(v)` returns S⁻¹v."""
         if not self._side:
             return
-        self.solve = lambda v: v  # or two factors would be in memory at once
+        self.solve = lambda v: v  # free the old factor before making the new one
         for shift in _SHIFTS:
-            if solve := (self._dense if self.dense else self._sparse)(terms, h, shift):
+            if solve := (self._factor_dense if self.dense else self._factor_sparse)(
+                terms, h, shift
+            ):
                 self.solve = solve
                 return
         raise FloatingPointError("the matrix of the shared columns is not positive definite")
 
-    def _dense(self, terms: Vector, h: Vector, shift: float) -> Solver | None:
+    def _factor_dense(self, terms: Vector, h: Vector, shift: float) -> Solver | None:
+        """Return a Cholesky solver for S + shift · diag(S), or None if a pivot is not positive."""
         side = self._side
         flat = np.bincount(self._places, terms, side * side)
         flat[:: side + 1] = (flat[:: side + 1] + h) * (1 + shift)
         square = flat.reshape(side, side).T
-        if side <= _BRIEF:
+        if side <= _LARGEST_FOR_SCIPY:
             lower, failure = linalg.lapack.dpotrf(square, lower=True, clean=False, overwrite_a=True)
             return None if failure else lambda v: linalg.lapack.dpotrs(lower, v, lower=True)[0]
         try:
@@ -82,16 +91,18 @@ class Schur:
             return None
         return lambda v: linalg.lapack.dpotrs(upper, v)[0]
 
-    def _sparse(self, terms: Vector, h: Vector, shift: float) -> Solver | None:
+    def _factor_sparse(self, terms: Vector, h: Vector, shift: float) -> Solver | None:
+        """Return a SuperLU solver for S + shift · diag(S), or None if a pivot is not positive."""
         data = self._matrix.data
         data[:] = np.bincount(self._places, terms)[self._sources]
         data[self._diagonal] = (data[self._diagonal] + h[self._order]) * (1 + shift)
         lu = factor_in_order(self._matrix, self.cost)
         if lu is None or not (pivots_of(lu) > 0).all():
             return None
-        forget(lu.L)
+        free_triangle(lu.L)
 
         def solve(v: Vector) -> Vector:
+            """Solve with the factor, which is of S in the fill-reducing order."""
             z = np.empty_like(v)
             z[self._order] = lu.solve(v[self._order])
             return z
