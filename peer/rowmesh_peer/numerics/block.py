@@ -1,4 +1,8 @@
-"""A peer's equations in the form that the local step works on, and its Newton systems."""
+"""A peer's equations Q x = c as the local step in `step.py` uses them, and its Newton systems.
+
+Q x = c has the same solutions as the peer's A x = b. S is the set of *active* columns, outside
+which x is zero, and Q_S holds those columns of Q.
+"""
 
 from functools import cached_property
 
@@ -13,28 +17,31 @@ _SMALL_CELLS = 1 << 20
 # Active columns are copied out up to this many cells, or this share of the block if that is more.
 _GATHERED_CELLS = 1 << 20
 _GATHERED_SHARE = 0.5
-# Cholesky orthonormalises to about rounding / pivot², so smaller pivots go to pivoted QR.
+# CholeskyQR loses about ε / pivot² of orthogonality, so with a smaller pivot QR is used instead.
 _CHOLESKY_PIVOT = 1e-3
 # BLAS copies all the right-hand sides that it is given into a buffer, which it never frees.
 _SOLVED_COLUMNS = 512
 # A unit row this close to the span of the others counts as dependent on them.
 _DEPENDENT = 1e-10
-# Newton's method needs only a good direction from conjugate gradients.
+# Newton's method needs only a good direction, so conjugate gradients (CG) stop at this relative
+# residual, or on a sparse block after this many steps.
 _DIRECTION_ACCURACY = 1e-2
 _DIRECTION_STEPS = 200
-# They need few steps on a dense block if the damping is this share of a row's squared norm. Forming
-# its Gram matrix costs about one step for every so many rows, and pays if there are few.
+# On a dense block, CG converges quickly if the damping is this share of a row's squared norm.
 _WELL_DAMPED = 5e-3
+# Forming a Gram matrix costs about one CG step for every so many rows. CG may take as many steps
+# as that, and is not tried if they are fewer than the second number.
 _ROWS_PER_STEP, _FEWEST_STEPS = 24, 6
-# Rows are nearly orthogonal if so many steps solve a random system with their Gram matrix so well.
+# Rows count as nearly orthogonal if CG on their Gram matrix reaches this accuracy in these steps.
 # That needs a condition number of about 5 or less, as a wide block of random measurements has.
 _TRIAL_STEPS, _TRIAL_ACCURACY = 8, 1e-3
 
 
 class DenseBlock:
-    """Equations Q x = c: orthonormal ones that replace the peer's own, or those as they are.
+    """Equations Q x = c, held as a dense array. `mass` is Q's squared Frobenius norm.
 
-    Many rows that are nearly orthogonal already are only brought to unit length.
+    If `orthonormal`, Q is an orthonormal basis of the peer's rows; but many rows that are nearly
+    orthogonal already are only scaled to unit length. Otherwise Q = A.
     """
 
     def __init__(self, rows: Rows, *, orthonormal: bool) -> None:
@@ -44,21 +51,22 @@ class DenseBlock:
             orthonormal, self._scale = False, 1 / rows.norms
         self._orthonormal = orthonormal
         if orthonormal:
-            self._q, self._lower, self._kept = _orthonormalise(_dense(rows), rows.scale)
-            self.c: Vector = self._triangular((rows.scale * rows.b)[self._kept], "N")
-            self.mass = float(self._kept.size)
+            self._q, self._lower, self._independent_rows = _orthonormalise(_dense(rows), rows.scale)
+            self.c: Vector = self._solve_lower((rows.scale * rows.b)[self._independent_rows])
+            self.mass = float(self._independent_rows.size)
         else:
             self.c, norms = self._scale * rows.b, self._scale * rows.norms
             self.mass = float(norms @ norms)
         self.settled = False  # whether the last two calls of `times` had the same active columns
         self._active: Indices | None = None
-        self._part: Dense | None = None  # Q_S, unless it is wide and too large to copy
-        self._square: Dense | None = None
-        self._factor: tuple[float, Dense] | None = None
-        self._least_damping = _WELL_DAMPED * self.mass / max(1, self.c.size)
+        self._q_active: Dense | None = None  # Q_S, unless it is wide and too large to copy
+        self._gram: Dense | None = None  # the smaller of Q_S Q_Sᵀ and Q_Sᵀ Q_S
+        self._factor: tuple[float, Dense] | None = None  # a damping, and the Cholesky factor for it
+        self._least_cg_damping = _WELL_DAMPED * self.mass / max(1, self.c.size)
 
     @cached_property
     def _q(self) -> Dense:
+        """The matrix Q, which is built on first use, and again after `release`."""
         a = _dense(self._rows)
         if self._orthonormal:
             return _orthonormalise(a, self._rows.scale)[0]
@@ -67,93 +75,109 @@ class DenseBlock:
     def release(self) -> None:
         """Free the large arrays. They are made again if another step is taken."""
         vars(self).pop("_q", None)
-        self._active = self._part = self._square = self._factor = None
+        self._active = self._q_active = self._gram = self._factor = None
 
     def transposed(self, y: Vector) -> Vector:
+        """Return Qᵀy."""
         return y @ self._q
 
     def times(self, x: Vector, active: Indices) -> Vector:
-        """Q x for an x that is zero outside `active`, the columns that `newton` then uses."""
+        """Return Q x for an x that is zero outside `active`, and make that the set S."""
         self.settled = self._active is not None and active.tobytes() == self._active.tobytes()
         if not self.settled:
-            self._active, self._part, self._square, self._factor = active, None, None, None
+            self._active, self._q_active, self._gram, self._factor = active, None, None, None
             if active.size == x.size:
-                self._part = self._q
-            elif active.size <= self._slab or active.size < len(self._q):
-                by_rows = self._q.flags.c_contiguous  # each way is several times the quicker
-                self._part = self._q.take(active, axis=1) if by_rows else self._q[:, active]
-        return self._q @ x if self._part is None else self._part @ x[active]
+                self._q_active = self._q
+            elif active.size <= self._columns_per_copy or active.size < len(self._q):
+                by_rows = (
+                    self._q.flags.c_contiguous
+                )  # the wrong way to copy is several times slower
+                self._q_active = self._q.take(active, axis=1) if by_rows else self._q[:, active]
+        return self._q @ x if self._q_active is None else self._q_active @ x[active]
 
     def newton(self, residual: Vector, damping: float, mix: "Sparse | None" = None) -> Vector:
-        """Solve (P Pᵀ + damping·I) d = residual through P's smaller Gram matrix: P = Q_S mixᵀ."""
-        active, part, q = self._active, self._part, self._q
+        """Solve (P Pᵀ + δI) d = residual for d, where δ is the damping and P = Q_S mixᵀ, or Q_S.
+
+        Conjugate gradients are tried where they are cheaper. Otherwise the smaller Gram matrix is
+        factored: P Pᵀ if P is wide, and else PᵀP, with Woodbury's identity
+
+            d = (residual − P (PᵀP + δI)⁻¹ Pᵀ residual) / δ.
+        """
+        active, p, q = self._active, self._q_active, self._q
         assert active is not None
         if mix is not None:
-            part = np.asarray(mix @ (q[:, active] if part is None else part).T).T
-            self._square = self._factor = None
-        if self._orthonormal and part is q:
+            p = np.asarray(mix @ (q[:, active] if p is None else p).T).T
+            self._gram = self._factor = None
+        if self._orthonormal and p is q:  # P Pᵀ = I
             return residual / (1.0 + damping)
         if not (active.size and len(q)):
             return residual / damping
         wide = active.size >= len(q)
-        if self._square is None:
-            if (direction := self._iterate(part, residual, damping)) is not None:
+        if self._gram is None:
+            if (direction := self._iterative_direction(p, residual, damping)) is not None:
                 return direction
-            if part is None:
-                self._square = self._square_by_slabs(active)
+            if p is None:
+                self._gram = self._gram_by_slabs(active)
             else:
-                self._square = part @ part.T if wide else part.T @ part
+                self._gram = p @ p.T if wide else p.T @ p
         if self._factor is None or self._factor[0] != damping:
-            self._factor = damping, shifted_cholesky(self._square, damping)
+            self._factor = damping, shifted_cholesky(self._gram, damping)
         upper = self._factor[1]
-        if wide or part is None:
+        if wide or p is None:
             return cholesky_solve(upper, residual)
-        return (residual - part @ cholesky_solve(upper, residual @ part)) / damping
+        return (residual - p @ cholesky_solve(upper, residual @ p)) / damping
 
     def multipliers(self, y: Vector) -> Vector:
-        """The ν on the peer's given rows with Aᵀν = Qᵀy."""
+        """Convert multipliers y of Q's rows to multipliers ν of A's rows, with Aᵀν = Qᵀy."""
         if not self._orthonormal:
             return y * self._scale
         nu = np.zeros(self._rows.count)
-        nu[self._kept] = self._triangular(y, "T")
+        nu[self._independent_rows] = self._solve_lower(y, transposed=True)
         return nu * self._rows.scale
 
     @property
-    def _slab(self) -> int:
-        """How many columns may be copied at once."""
+    def _columns_per_copy(self) -> int:
+        """The most columns of Q that may be copied at once, which bounds the extra memory."""
         cells = max(_GATHERED_CELLS, _GATHERED_SHARE * self._q.size)
         return max(1, int(cells / max(1, len(self._q))))
 
-    def _iterate(self, part: Dense | None, residual: Vector, damping: float) -> Vector | None:
-        """The Newton direction by conjugate gradients, where they cost less than a factor."""
-        if part is None or self.settled or damping <= self._least_damping:
+    def _iterative_direction(
+        self, p: Dense | None, residual: Vector, damping: float
+    ) -> Vector | None:
+        """Solve (P Pᵀ + damping·I) d = residual by conjugate gradients, or return None.
+
+        None means that a factor is the better choice: S has stopped changing, so it will be reused;
+        or P is small; or the damping is too weak for quick convergence.
+        """
+        if p is None or self.settled or damping <= self._least_cg_damping:
             return None
-        if (steps := min(part.shape) // _ROWS_PER_STEP) < _FEWEST_STEPS:
+        if (steps := min(p.shape) // _ROWS_PER_STEP) < _FEWEST_STEPS:
             return None
-        direction = _conjugate_gradients(part, residual, damping, _DIRECTION_ACCURACY, steps)
+        direction = _conjugate_gradients(p, residual, damping, _DIRECTION_ACCURACY, steps)
         if direction is None:
-            self._least_damping = damping
+            self._least_cg_damping = damping
         return direction
 
-    def _square_by_slabs(self, active: Indices) -> Dense:
-        """Q_S Q_Sᵀ."""
+    def _gram_by_slabs(self, active: Indices) -> Dense:
+        """Return Q_S Q_Sᵀ, summed over groups of columns so that Q_S is never copied whole."""
         q = self._q
         square = np.zeros((len(q), len(q)))
-        for start in range(0, active.size, self._slab):
-            part = q[:, active[start : start + self._slab]]
+        for start in range(0, active.size, self._columns_per_copy):
+            part = q[:, active[start : start + self._columns_per_copy]]
             square += part @ part.T
             del part
         return square
 
-    def _triangular(self, v: Vector, trans: str) -> Vector:
+    def _solve_lower(self, v: Vector, *, transposed: bool = False) -> Vector:
+        """Return L⁻¹v, or L⁻ᵀv if `transposed`, for the L of `_orthonormalise`."""
         if not v.size:
             return v
-        lower = self._lower if trans == "N" else self._lower.T
-        return np.asarray(linalg.solve_triangular(lower, v, lower=trans == "N", check_finite=False))
+        matrix = self._lower.T if transposed else self._lower
+        return linalg.solve_triangular(matrix, v, lower=not transposed, check_finite=False)
 
 
 class SparseBlock:
-    """The working rows, kept sparse. Newton systems are solved by conjugate gradients."""
+    """Equations Q x = c with the methods of `DenseBlock`, where Q is sparse: A with scaled rows."""
 
     settled = False
 
@@ -162,29 +186,36 @@ class SparseBlock:
 
         self._scale = rows.scale
         self._q: csc_array[np.float64] = csc_array(diags_array(rows.scale) @ rows.a)
-        self._part = self._q
+        self._q_active = self._q
         self.c: Vector = rows.scale * rows.b
         self.mass = float(self._q.data @ self._q.data)
 
     def release(self) -> None:
-        self._part = self._q
+        """Free the copy of the active columns."""
+        self._q_active = self._q
 
     def transposed(self, y: Vector) -> Vector:
+        """Return Qᵀy."""
         return np.asarray(y @ self._q)
 
     def times(self, x: Vector, active: Indices) -> Vector:
-        self._part = self._q if active.size == x.size else self._q[:, active]
-        return np.asarray(self._part @ x[active])
+        """Return Q x for an x that is zero outside `active`, and make that the set S."""
+        self._q_active = self._q if active.size == x.size else self._q[:, active]
+        return np.asarray(self._q_active @ x[active])
 
     def newton(self, residual: Vector, damping: float, mix: "Sparse | None" = None) -> Vector:
+        """Solve (P Pᵀ + damping·I) d = residual roughly, where P = Q_S mixᵀ, or Q_S.
+
+        The method is conjugate gradients with a Jacobi preconditioner.
+        """
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import LinearOperator, cg
 
-        part = self._part if mix is None else (self._part @ mix.T).tocsc()
-        flipped, size = part.T, residual.size
-        diagonal = np.bincount(part.indices, part.data**2, size) + damping
+        p = self._q_active if mix is None else (self._q_active @ mix.T).tocsc()
+        p_transposed, size = p.T, residual.size
+        diagonal = np.bincount(p.indices, p.data**2, size) + damping
         hessian = LinearOperator(
-            (size, size), matvec=lambda d: part @ (flipped @ d) + damping * d, dtype=np.float64
+            (size, size), matvec=lambda d: p @ (p_transposed @ d) + damping * d, dtype=np.float64
         )
         direction, _ = cg(
             hessian,
@@ -196,6 +227,7 @@ class SparseBlock:
         return np.asarray(direction)
 
     def multipliers(self, y: Vector) -> Vector:
+        """Convert multipliers y of Q's rows to multipliers ν of A's rows, with Aᵀν = Qᵀy."""
         return y * self._scale
 
 
@@ -203,13 +235,17 @@ Block = DenseBlock | SparseBlock
 
 
 def block_of(rows: Rows, *, orthonormal: bool) -> Block:
+    """Return a sparse block for many sparse rows, and a dense block for all others."""
     if isinstance(rows.a, np.ndarray) or rows.count * rows.width <= _SMALL_CELLS:
         return DenseBlock(rows, orthonormal=orthonormal)
     return SparseBlock(rows)
 
 
 def shifted_cholesky(square: Dense, shift: float | Vector) -> Dense:
-    """The upper Cholesky factor of square + diag(shift), with the shift raised if it must be."""
+    """Return the upper Cholesky factor of square + diag(shift).
+
+    While rounding makes that matrix indefinite, the shift is raised a hundredfold.
+    """
     for _ in range(12):
         shifted = square.copy()
         shifted.flat[:: len(square) + 1] += shift
@@ -221,6 +257,7 @@ def shifted_cholesky(square: Dense, shift: float | Vector) -> Dense:
 
 
 def cholesky_solve(upper: Dense, v: Vector) -> Vector:
+    """Solve UᵀU z = v for z, given the upper Cholesky factor U."""
     return np.asarray(linalg.lapack.dpotrs(upper, v)[0])
 
 
@@ -229,25 +266,29 @@ def _dense(rows: Rows) -> Dense:
 
 
 def _conjugate_gradients(
-    part: Dense, v: Vector, damping: float, accuracy: float, steps: int
+    p: Dense, v: Vector, damping: float, accuracy: float, steps: int
 ) -> Vector | None:
-    """The d with (P Pᵀ + damping·I) d = v, if that many steps reach that relative residual."""
-    direction, search, left = np.zeros_like(v), v, v
-    square = first = left.dot(left)
+    """Solve (P Pᵀ + damping·I) d = v by conjugate gradients, from d = 0.
+
+    Return None unless the relative residual falls to `accuracy` within `steps` steps.
+    """
+    d, search, residual = np.zeros_like(v), v, v
+    squared_norm = initial = residual.dot(residual)
     for _ in range(steps):
-        image = part @ (search @ part) + damping * search
+        image = p @ (search @ p) + damping * search
         if not (curvature := search.dot(image)) > 0:
             break
-        length = square / curvature
-        direction, left = direction + length * search, left - length * image
-        before, square = square, left.dot(left)
-        if square <= accuracy**2 * first:
-            return np.asarray(direction)
-        search = left + square / before * search
+        step_length = squared_norm / curvature
+        d, residual = d + step_length * search, residual - step_length * image
+        previous, squared_norm = squared_norm, residual.dot(residual)
+        if squared_norm <= accuracy**2 * initial:
+            return np.asarray(d)
+        search = residual + squared_norm / previous * search
     return None
 
 
 def _nearly_orthogonal(rows: Rows) -> bool:
+    """Tell whether a large, wide A is well conditioned, by a short trial of CG on A Aᵀ."""
     if not _ROWS_PER_STEP * _TRIAL_STEPS <= rows.count < rows.width or not rows.norms.all():
         return False
     trial = np.random.default_rng(0).standard_normal((rows.count,))
@@ -255,7 +296,11 @@ def _nearly_orthogonal(rows: Rows) -> bool:
 
 
 def _orthonormalise(a: Dense, scale: Vector) -> tuple[Dense, Dense, Indices]:
-    """Q, L and the kept rows K, with (S A)[K] = L Q. Q is stored by columns."""
+    """Return Q, L and the independent rows K, for which (diag(scale) A)[K] = L Q.
+
+    Q has orthonormal rows and is stored by columns, and L is lower triangular. CholeskyQR is tried
+    first, and pivoted QR takes over if the rows are nearly dependent.
+    """
     count, width = a.shape
     if count <= width:
         scaled = np.multiply(a, scale[:, None], order="F")

@@ -1,4 +1,4 @@
-"""Solutions of least norm, in the user's units, from a factor of rank-deficient columns."""
+"""A simplex basis of rank-deficient columns, and solutions of least norm on such columns."""
 
 import numpy as np
 
@@ -6,68 +6,88 @@ from rowmesh_peer.arrays import EPSILON, Dense, Indices, Vector
 from rowmesh_peer.numerics.block import cholesky_solve, shifted_cholesky
 from rowmesh_peer.numerics.gram import Gram
 
-# A column replaces one in the basis if it needs that one this many times over.
-_GROWTH = 32.0
-# However ill-conditioned the basis, larger entries of a tableau of unit columns are kept.
-_LARGEST_SPECK = 1e-10
+# `RowSpace` pivots until no entry of its tableau is larger, so that I + NᵀN is well conditioned.
+_LARGEST_ENTRY = 32.0
+# Entries of a tableau within its rounding error are set to zero, but never any larger than this.
+_LARGEST_NEGLIGIBLE = 1e-10
 
 
 class Basis:
-    """Independent columns, and the tableau that gives the rest from them, all at unit length."""
+    """A basis of the columns at `places` in the working set, and its simplex tableau.
+
+    With all columns scaled to unit length, A[:, rest] = A[:, inside] table.
+    """
 
     def __init__(self, gram: Gram, places: Indices) -> None:
         factor, norms = gram.factor(places), gram.norms
         self.inside, self.rest = places[factor.basis], places[factor.rest]
         self.table: Dense = norms[self.inside, None] * factor.tableau / norms[self.rest]
-        self._speck = min(_LARGEST_SPECK, 32 * EPSILON * factor.condition)
-        self.table[np.abs(self.table) < self._speck] = 0.0
+        self._negligible = min(_LARGEST_NEGLIGIBLE, 32 * EPSILON * factor.condition)
+        self.table[np.abs(self.table) < self._negligible] = 0.0
 
     def exchange(self, row: int, place: int) -> None:
-        """One pivot: the column at `place` in the rest takes the place of `row` in the basis."""
+        """Pivot on table[row, place], so that rest[place] and inside[row] change places.
+
+        An entry that cancels down to its rounding error becomes an exact zero.
+        """
         table, pivot = self.table, self.table[row, place]
-        column, entering = table[:, place].copy(), table[row] / pivot
-        table[:, place], entering[place] = 0.0, 1 / pivot
-        moved = np.flatnonzero(column)
-        change = np.outer(column[moved], entering)
-        after = table[moved] - change
-        table[moved] = np.where(np.abs(after) > self._speck * np.abs(change), after, 0.0)
-        table[row] = entering
+        column, pivot_row = table[:, place].copy(), table[row] / pivot
+        table[:, place], pivot_row[place] = 0.0, 1 / pivot
+        changed_rows = np.flatnonzero(column)
+        change = np.outer(column[changed_rows], pivot_row)
+        after = table[changed_rows] - change
+        table[changed_rows] = np.where(
+            np.abs(after) > self._negligible * np.abs(change), after, 0.0
+        )
+        table[row] = pivot_row
         self.inside[row], self.rest[place] = self.rest[place], self.inside[row]
 
 
 class RowSpace:
-    """Its basis holds the longest columns, so that rounding in short ones cannot swamp them."""
+    """Solves G z = v for the z of least norm, which lies in the row space of A, where G = AᵀA.
+
+    The norm is that of the user's units. Pivoting brings the longest columns into the basis, so
+    that rounding in short ones cannot swamp them. `factor` factors the columns at `places`, which
+    are that basis or the whole working set.
+    """
 
     def __init__(self, gram: Gram) -> None:
         basis, norms = Basis(gram, np.arange(gram.columns.size)), gram.norms
 
         def in_given_units() -> Dense:
+            """Return the tableau N for the columns at their own lengths."""
             return basis.table * norms[basis.rest] / norms[basis.inside, None]
 
         self.factor, self.places = gram.factor(), np.arange(norms.size)
         for _ in range(4 * basis.inside.size):
             sizes = np.abs(in_given_units())
-            if not sizes.max(initial=0.0) > _GROWTH:
+            if not sizes.max(initial=0.0) > _LARGEST_ENTRY:
                 break
             basis.exchange(*map(int, np.unravel_index(sizes.argmax(), sizes.shape)))
         if not np.array_equal(basis.inside, self.factor.basis):
             self.factor, self.places = gram.factor(basis.inside), basis.inside
         self._inside, self._rest, self._table = basis.inside, basis.rest, in_given_units()
+        # Factor the smaller of I + N Nᵀ and I + NᵀN.
         wide = self._rest.size > self._inside.size
         half = self._table if wide else self._table.T
         self._wide, self._upper = wide, shifted_cholesky(half @ half.T, 1.0) if half.size else None
 
     def least_norm(self, v: Vector) -> Vector:
-        """The z of least norm with G z = v."""
+        """Return the z of least norm with G z = v.
+
+        If z₀ is the solution on the basis alone and N the tableau, all solutions have
+        z[basis] = z₀ − N z[rest]. The shortest solves (I + NᵀN) z[rest] = Nᵀz₀.
+        """
         z, table = np.zeros_like(v), self._table
         z[self.places] = self.factor.solve(v[self.places])
         if self._upper is not None:
             basic = z[self._inside]
-            for _ in range(2):  # the second pass mends what the normal equations lose
-                miss = z[self._inside] @ table - z[self._rest]
+            for _ in range(2):  # the second pass is a step of iterative refinement
+                residual = z[self._inside] @ table - z[self._rest]
                 if self._wide:  # (I + NᵀN)⁻¹, by Woodbury's identity
-                    z[self._rest] += miss - cholesky_solve(self._upper, table @ miss) @ table
+                    inner = cholesky_solve(self._upper, table @ residual)
+                    z[self._rest] += residual - inner @ table
                 else:
-                    z[self._rest] += cholesky_solve(self._upper, miss)
+                    z[self._rest] += cholesky_solve(self._upper, residual)
                 z[self._inside] = basic - table @ z[self._rest]
         return z

@@ -11,37 +11,45 @@ from scipy import linalg
 
 from rowmesh_peer.arrays import EPSILON, Dense, Vector
 
+# A residual, a correlation or a gain below this relative size is rounding error.
 _ROUNDING = 8 * EPSILON
-# A unit column this close to the span of the free ones adds nothing to them.
+# A unit column this close to the span of the passive ones counts as dependent on them.
 _DEPENDENT = 100 * EPSILON
+# The method ends in exact arithmetic. This limit stops it if rounding makes it cycle.
 _STEPS_PER_COLUMN = 30
 
 
-class _Span:
-    """The QR factors of the free columns, which come and go one at a time."""
+class _PassiveSet:
+    """The columns whose entries of x may be positive, with an updated QR factorisation of them."""
 
-    def __init__(self, height: int, room: int) -> None:
+    def __init__(self, height: int, capacity: int) -> None:
         self.columns: list[int] = []
-        self._q, self._r = np.zeros((height, room), order="F"), np.zeros((room, room), order="F")
+        self._q, self._r = (
+            np.zeros((height, capacity), order="F"),
+            np.zeros((capacity, capacity), order="F"),
+        )
 
     def split(self, v: Vector) -> tuple[Vector, Vector]:
-        """v's coordinates in the span, and what is left of it. Twice is enough for rounding."""
+        """Return Qᵀv and v − Q Qᵀv, by Gram-Schmidt with one reorthogonalisation."""
         q = self._q[:, : len(self.columns)]
         first = v @ q
-        left = v - q @ first
-        second = left @ q
-        return first + second, left - q @ second
+        remainder = v - q @ first
+        second = remainder @ q
+        return first + second, remainder - q @ second
 
     def fit(self, v: Vector) -> Vector:
+        """Return R⁻¹Qᵀv, the least-squares coefficients of v on the passive columns."""
         k = len(self.columns)
         return linalg.solve_triangular(self._r[:k, :k], v @ self._q[:, :k], check_finite=False)
 
-    def add(self, column: int, inside: Vector, outside: Vector) -> None:
-        k, length = len(self.columns), np.linalg.norm(outside)
-        self._q[:, k], self._r[:k, k], self._r[k, k] = outside / length, inside, length
+    def add(self, column: int, coordinates: Vector, remainder: Vector) -> None:
+        """Append a column, given the two parts that `split` returns for it."""
+        k, length = len(self.columns), np.linalg.norm(remainder)
+        self._q[:, k], self._r[:k, k], self._r[k, k] = remainder / length, coordinates, length
         self.columns.append(column)
 
     def drop(self, place: int) -> None:
+        """Remove the column at this index of `columns`, and downdate Q and R."""
         k = len(self.columns) - 1
         if place < k:
             factors = self._q[:, : k + 1], self._r[: k + 1, : k + 1]
@@ -51,41 +59,50 @@ class _Span:
 
 
 def nnls(matrix: Dense, target: Vector, poll: Callable[[], None]) -> Vector:
-    """argmin ‖matrix · x − target‖ subject to x ≥ 0."""
+    """Return the x ≥ 0 that minimises ‖matrix · x − target‖.
+
+    `poll` is called in each step, and may raise an exception to interrupt the solve.
+    """
     norms: Vector = np.linalg.norm(matrix, axis=0)
     norms[norms == 0] = 1.0
-    x, span = np.zeros(norms.size), _Span(len(matrix), min(matrix.shape))
+    x, passive = np.zeros(norms.size), _PassiveSet(len(matrix), min(matrix.shape))
     for _ in range(_STEPS_PER_COLUMN * norms.size + 1):
         poll()
-        if len(span.columns) == min(matrix.shape) or not _free_one(span, matrix, norms, target):
+        if len(passive.columns) == min(matrix.shape) or not _add_best_column(
+            passive, matrix, norms, target
+        ):
             return x / norms
-        while span.columns and (goal := span.fit(target)).min() <= 0:
-            # Go towards the fit as far as x ≥ 0 allows, and bind the entry that is in the way.
-            now, blocked = x[span.columns], np.flatnonzero(goal <= 0)
-            room = now[blocked] / np.maximum(now[blocked] - goal[blocked], np.finfo(float).tiny)
-            place = int(blocked[np.argmin(room)])
-            x[span.columns] = np.maximum(now + room.min() * (goal - now), 0.0)
-            x[span.columns[place]] = 0.0
-            span.drop(place)
-        if span.columns:
-            x[span.columns] = goal
+        while passive.columns and (fit := passive.fit(target)).min() <= 0:
+            # Move towards the unconstrained fit until an entry reaches zero, and drop its column.
+            current, blocked = x[passive.columns], np.flatnonzero(fit <= 0)
+            decrease = np.maximum(current[blocked] - fit[blocked], np.finfo(float).tiny)
+            ratios = current[blocked] / decrease
+            place = int(blocked[np.argmin(ratios)])
+            x[passive.columns] = np.maximum(current + ratios.min() * (fit - current), 0.0)
+            x[passive.columns[place]] = 0.0
+            passive.drop(place)
+        if passive.columns:
+            x[passive.columns] = fit
     raise FloatingPointError("a non-negative fit did not settle")
 
 
-def _free_one(span: _Span, matrix: Dense, norms: Vector, target: Vector) -> bool:
-    """Add the column most correlated with the residual, if any gains more than rounding."""
-    _, residual = span.split(target)
+def _add_best_column(passive: _PassiveSet, matrix: Dense, norms: Vector, target: Vector) -> bool:
+    """Make passive the column most correlated with the residual, and return whether there was one.
+
+    A column is passed over if it depends on the passive ones, or gains no more than rounding.
+    """
+    _, residual = passive.split(target)
     residual_norm, floor = np.linalg.norm(residual), _ROUNDING * np.linalg.norm(target)
     correlation = residual @ matrix / norms
-    correlation[span.columns] = 0.0
+    correlation[passive.columns] = 0.0
     while (
         residual_norm > floor
         and correlation[column := int(np.argmax(correlation))] > _ROUNDING * residual_norm
     ):
-        inside, outside = span.split(matrix[:, column] / norms[column])
-        length = np.linalg.norm(outside)
-        if length > _DEPENDENT and outside @ residual > floor * length:
-            span.add(column, inside, outside)
+        coordinates, remainder = passive.split(matrix[:, column] / norms[column])
+        length = np.linalg.norm(remainder)
+        if length > _DEPENDENT and remainder @ residual > floor * length:
+            passive.add(column, coordinates, remainder)
             return True
         correlation[column] = 0.0
     return False

@@ -9,32 +9,41 @@ from rowmesh_peer.numerics.gram import Gram
 from rowmesh_peer.numerics.penalty import Absolute
 from rowmesh_peer.numerics.restricted.nnls import nnls
 
+# A squared residual below this is rounding error, which means that the constraints are infeasible.
+_INFEASIBLE = 1e3 * EPSILON
+
 
 def project(columns: Dense, excess: Vector, poll: Callable[[], None]) -> Vector | None:
-    """The multipliers λ ≥ 0 of the shortest z with Cᵀz + excess ≤ 0, which is z = −C λ.
+    """Return the multipliers λ ≥ 0 of min ‖z‖ subject to Cᵀz + excess ≤ 0, or None if infeasible.
 
-    None if there is no such z. The method is Lawson and Hanson's.
+    C is `columns`, and the solution is z = −C λ. This is Lawson and Hanson's least distance
+    programming: if u ≥ 0 minimises ‖C u‖² + (1 − excess·u)², then λ = u / (1 − excess·u).
     """
     height = len(columns)
-    parts = nnls(np.vstack([-columns, excess]), np.eye(1, height + 1, height)[0], poll)
-    left = 1 - excess @ parts  # 1 / (1 + ‖z‖²)
-    return parts / left if left > 1e3 * EPSILON else None
+    u = nnls(np.vstack([-columns, excess]), np.eye(1, height + 1, height)[0], poll)
+    squared_residual = 1 - excess @ u  # equals 1 / (1 + ‖z‖²)
+    return u / squared_residual if squared_residual > _INFEASIBLE else None
 
 
 def nonnegative_fit(gram: Gram, x: Vector, gradient: Vector, poll: Callable[[], None]) -> Vector:
-    """The x ≥ 0 of least residual, given Aᵀr at some x."""
+    """Return the z ≥ 0 that minimises ‖A z − b‖, given the `gradient` Aᵀ(b − A x) at any x.
+
+    With A = QR, that is the minimiser of ‖R z − Qᵀb‖, where Qᵀb = R x + Qᵀ(b − A x).
+    """
     factor = gram.factor()
     target = factor.image(x) + factor.coordinates(gradient)
-    unit = float(np.linalg.norm(target))
-    return nnls(factor.matrix(), target / unit, poll) * unit if unit else 0 * x
+    scale = float(np.linalg.norm(target))
+    return nnls(factor.matrix(), target / scale, poll) * scale if scale else 0 * x
 
 
 def lasso_by_pivoting(
     gram: Gram, x: Vector, gradient: Vector, penalty: Absolute, poll: Callable[[], None]
 ) -> Vector:
-    """`lasso`, a column at a time: slower for many nonzeros, but surer when ill-conditioned.
+    """Solve the lasso by an active-set method, given the `gradient` Aᵀ(b − A x) at any x.
 
-    The residual is the projection of b on |Aᵀθ| ≤ w, and x holds that projection's multipliers.
+    The lasso's residual is the projection of b on the polytope |Aᵀθ| ≤ w, and its solution is that
+    projection's multipliers. Adding one column at a time is slow for many nonzeros, but reliable
+    when A is ill-conditioned.
     """
     factor, norms = gram.factor(), gram.norms
     target = factor.image(x) + factor.coordinates(gradient)
