@@ -1,8 +1,9 @@
-"""A term as one long integer, so that masks cancel exactly.
+"""Fixed-point encoding of a peer's term of a sum as one long integer, so that sums are exact.
 
-Loose numbers get a field that holds any double exactly. A vector's entries get 128 bits each, under
-a bound that the root derives from earlier totals. Every field is raised by a fixed offset and has
-room for all peers, so no sign or carry crosses into the next.
+Masks cancel only in exact arithmetic. A term is a few scalars followed by some vectors. Each scalar
+gets a *wide* field that holds any double exactly. Each entry of a vector gets 128 bits, scaled by a
+bound 2^exponent that the root derives from earlier totals. Every field is biased to be positive and
+has room for the sum over all peers, so no sign or carry crosses into the next.
 """
 
 from collections.abc import Iterable, Sequence
@@ -13,12 +14,15 @@ from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Vector
 
+# Every double is a multiple of 2⁻¹⁰⁷⁴ and is below 2¹⁰²⁴, so in that unit it is below 2²⁰⁹⁸.
 _WIDE_BYTES = 264
 _WIDE_UNIT = 1 << 1074
 _WIDE_OFFSET = 1 << 2098
 
+# An entry is two 64-bit words. The upper word's other bits leave room for the bias, and for adding
+# two terms from each peer.
 _ENTRY_BYTES = 16
-_HIGH_BITS = 50  # of the upper word; the offset and two terms from each peer take the rest
+_HIGH_BITS = 50
 _HIGH_OFFSET = 1 << (_HIGH_BITS + 1)
 
 # One unit of the lower word, as a fraction of the bound.
@@ -26,17 +30,20 @@ RESOLUTION = 2.0 ** -(_HIGH_BITS + 64)
 
 
 def length(sizes: Sequence[int]) -> int:
+    """Return the length in bytes of a term with sizes[0] scalars and vectors of sizes[1:]."""
     return _WIDE_BYTES * sizes[0] + _ENTRY_BYTES * sum(sizes[1:])
 
 
 def add(first: bytes, second: bytes) -> bytes:
+    """Return the sum of two encoded terms."""
     return signed_sum(first, [(second, False)])
 
 
 def signed_sum(first: bytes, others: Iterable[tuple[bytes, bool]]) -> bytes:
-    """Add each of `others`, or subtract it if its flag is set, and drop what overflows the length.
+    """Add each of `others` to `first`, or subtract it if its flag is set, modulo 2^bits.
 
-    Python's own integers would do the same, in several times the time and memory.
+    All are little-endian integers of the same number of bits. Python's own integers would do the
+    same, in several times the time and memory.
     """
     total = np.frombuffer(first, "<u8").copy()
     for other, subtract in others:
@@ -54,6 +61,7 @@ def signed_sum(first: bytes, others: Iterable[tuple[bytes, bool]]) -> bytes:
 
 
 def encode(parts: Sequence[Vector], exponents: Sequence[int]) -> bytes:
+    """Encode the scalars parts[0], and the vectors parts[1:], each bounded by its 2^exponent."""
     fields = [
         (int(Fraction(number) * _WIDE_UNIT) + _WIDE_OFFSET).to_bytes(_WIDE_BYTES, "little")
         for number in parts[0].tolist()
@@ -74,13 +82,15 @@ def encode(parts: Sequence[Vector], exponents: Sequence[int]) -> bytes:
 def decode(
     total: bytes, sizes: Sequence[int], exponents: Sequence[int], terms: int
 ) -> tuple[Vector, ...]:
-    """The parts of the sum of `terms` encoded terms."""
-    at = _WIDE_BYTES * sizes[0]
-    wide = [int.from_bytes(total[i : i + _WIDE_BYTES], "little") for i in range(0, at, _WIDE_BYTES)]
+    """Return the scalars and vectors in a sum of `terms` encoded terms, less their biases."""
+    offset = _WIDE_BYTES * sizes[0]
+    wide = [
+        int.from_bytes(total[i : i + _WIDE_BYTES], "little") for i in range(0, offset, _WIDE_BYTES)
+    ]
     parts = [np.array([(field - terms * _WIDE_OFFSET) / _WIDE_UNIT for field in wide])]
     for size, exponent in zip(sizes[1:], exponents, strict=True):
-        words = np.frombuffer(total, "<u8", 2 * size, at).reshape(size, 2).copy()
-        at += words.nbytes
+        words = np.frombuffer(total, "<u8", 2 * size, offset).reshape(size, 2).copy()
+        offset += words.nbytes
         words[:, 1] -= np.uint64(terms * _HIGH_OFFSET)
         negative = words[:, 1].astype(np.int64) < 0
         _negate(words, negative)
@@ -90,7 +100,7 @@ def decode(
 
 
 def _negate(words: NDArray[np.uint64], which: NDArray[np.bool_]) -> None:
-    """Two's complement of the chosen (low, high) pairs, in place."""
+    """Negate the chosen 128-bit integers, stored as (low, high), in place by two's complement."""
     low, high = words[:, 0], words[:, 1]
     np.copyto(high, ~high + (low == 0), where=which)
     np.copyto(low, ~low + np.uint64(1), where=which)

@@ -1,8 +1,8 @@
-"""One peer's part in a network-wide sum: the echo algorithm.
+"""One peer's part in a *reduction*, a sum over all peers, by Chang's echo algorithm.
 
 A query goes out along links that are up. The neighbour that a peer first hears it from becomes its
 parent, and gets the peer's term added to those of its own children. A link that fails is no longer
-waited for, so the sum comes home either way, and the root sees from `members` whether it is whole.
+waited for, so a total reaches the root either way, and its `members` show whether it is complete.
 """
 
 import math
@@ -12,10 +12,12 @@ from rowmesh_peer.errors import WireError
 from rowmesh_peer.protocol.aggregation import fixed_point
 from rowmesh_peer.protocol.model.messages import Answer, Ask, Decline, PartialSum, Send
 
+# An incarnation is a random number that a peer draws on joining a job. They are summed modulo this.
 INCARNATION_MODULUS = 1 << 63
 
 
 def merge(first: PartialSum, second: PartialSum) -> PartialSum:
+    """Add two partial sums, either of which may be empty. A peer in both makes the result void."""
     both = zip(first.parts, second.parts, strict=False)
     masked = first.masked or second.masked
     return PartialSum(
@@ -30,48 +32,70 @@ def merge(first: PartialSum, second: PartialSum) -> PartialSum:
 
 
 class Echo:
+    """One peer's state in the latest reduction that it has heard of, whose number is `number`.
+
+    `up` is the caller's live set of connected neighbours. At the time `due`, the caller should call
+    `send_asks` again.
+    """
+
     def __init__(self, columns: int, up: set[int], send: Send, resend: float) -> None:
-        self._columns, self._up, self._send, self._resend = columns, up, send, resend
+        self._columns, self._up, self._send, self._resend_after = columns, up, send, resend
         self.number = 0
-        self.owed: Ask | None = None  # a reduction that still lacks this peer's own term
+        self.unanswered: Ask | None = None  # the request, until this peer adds its own term
         self.due = math.inf
         self._ask: Ask | None = None
         self._parent: int | None = None
         self._waiting: set[int] = set()
         self._children: set[int] = set()
-        self._sum = PartialSum()
-        self._home: PartialSum | None = None
+        self._partial = PartialSum()
+        self._total: PartialSum | None = None
 
     def begin(self, ask: Ask, parent: int | None, now: float) -> None:
-        self.number, self._ask, self.owed, self._parent = ask.reduction.number, ask, ask, parent
-        self._sum, self._home = PartialSum(), None
+        """Drop any earlier reduction, join this one, and pass it on. The root has no `parent`.
+
+        A flood goes to every neighbour, and builds a new spanning tree. Any other request goes only
+        to the children in the last tree.
+        """
+        self.number, self._ask, self.unanswered, self._parent = (
+            ask.reduction.number,
+            ask,
+            ask,
+            parent,
+        )
+        self._partial, self._total = PartialSum(), None
         self._waiting = (self._up if ask.flood else self._children & self._up) - {parent}
         if ask.flood:
             self._children = set()
-        self.repeat(now)
+        self.send_asks(now)
 
-    def repeat(self, now: float) -> None:
-        """Ask each neighbour that has not answered."""
+    def send_asks(self, now: float) -> None:
+        """Send the request to each neighbour that has not replied, and schedule a resend."""
         if self._ask is not None:
             for neighbour in sorted(self._waiting):
                 self._send(neighbour, self._ask)
-        self.due = now + self._resend if self._waiting else math.inf
+        self.due = now + self._resend_after if self._waiting else math.inf
 
-    def asked(self, sender: int, ask: Ask, now: float) -> bool:
-        """Whether this is a new reduction, which the peer now takes part in."""
+    def receive_ask(self, sender: int, ask: Ask, now: float) -> bool:
+        """Handle a neighbour's request, and return whether it began a new reduction here.
+
+        A repeat from the parent means that the answer may have been lost. Any other sender is
+        declined. If it asks for the current reduction, it has a parent already and is not waited
+        for.
+        """
         if ask.reduction.number > self.number:
             self.begin(ask, sender, now)
             return True
         current = self._ask is not None and ask.reduction == self._ask.reduction
         if current and sender == self._parent:
-            self._settle()
+            self._reply_if_complete()
             return False
         self._send(sender, Decline(ask.reduction, self.number))
         if current:
-            self._strike(sender)
+            self._stop_waiting_for(sender)
         return False
 
-    def answered(self, sender: int, reply: Answer | Decline) -> None:
+    def receive_reply(self, sender: int, reply: Answer | Decline) -> None:
+        """Add a child's partial sum, or note a refusal. Stale and repeated replies are ignored."""
         if (
             self._ask is None
             or reply.reduction != self._ask.reduction
@@ -79,47 +103,54 @@ class Echo:
         ):
             return
         if isinstance(reply, Decline):
-            self._sum = replace(self._sum, newest=max(self._sum.newest, reply.newest))
+            self._partial = replace(self._partial, newest=max(self._partial.newest, reply.newest))
         else:
-            _check(reply.partial, self._ask.query.sizes(self._columns))
-            self._sum = merge(self._sum, reply.partial)
+            _check_lengths(reply.partial, self._ask.query.sizes(self._columns))
+            self._partial = merge(self._partial, reply.partial)
             self._children.add(sender)
-        self._strike(sender)
+        self._stop_waiting_for(sender)
 
     def contribute(self, partial: PartialSum) -> None:
-        self.owed, self._sum = None, merge(self._sum, partial)
-        self._settle()
+        """Add this peer's own term."""
+        self.unanswered, self._partial = None, merge(self._partial, partial)
+        self._reply_if_complete()
 
     def link_changed(self, neighbour: int) -> None:
-        """What was on its way over that link is lost, and the far end may have restarted."""
+        """Stop waiting for this neighbour, and abandon the reduction if it is the parent.
+
+        Whether the link went down or came up, messages on it may be lost, and the neighbour may
+        have restarted.
+        """
         if neighbour == self._parent:
-            self._ask = self.owed = self._parent = None
+            self._ask = self.unanswered = self._parent = None
             self._waiting, self.due = set(), math.inf
-        self._strike(neighbour)
+        self._stop_waiting_for(neighbour)
 
     def collect(self) -> PartialSum | None:
-        """At the root: the reduction's total, once it has come home."""
-        home, self._home = self._home, None
-        return home
+        """At the root, return the reduction's total once, when it is ready, and otherwise None."""
+        total, self._total = self._total, None
+        return total
 
-    def _strike(self, neighbour: int) -> None:
+    def _stop_waiting_for(self, neighbour: int) -> None:
         if neighbour in self._waiting:
             self._waiting.remove(neighbour)
-            self._settle()
+            self._reply_if_complete()
 
-    def _settle(self) -> None:
+    def _reply_if_complete(self) -> None:
+        """Once all replies and its own term are in, send the sum up, or keep it at the root."""
         if self._waiting:
             return
         self.due = math.inf
-        if self._ask is None or self.owed is not None:
+        if self._ask is None or self.unanswered is not None:
             return
         if self._parent is None:
-            self._home, self._sum = self._sum, PartialSum()
+            self._total, self._partial = self._partial, PartialSum()
         else:
-            self._send(self._parent, Answer(self._ask.reduction, self._sum))
+            self._send(self._parent, Answer(self._ask.reduction, self._partial))
 
 
-def _check(partial: PartialSum, sizes: tuple[int, ...]) -> None:
+def _check_lengths(partial: PartialSum, sizes: tuple[int, ...]) -> None:
+    """Refuse a partial sum whose parts, plain or encoded, are not of the query's sizes."""
     plain = not partial.parts or tuple(part.size for part in partial.parts) == sizes
     if not plain or len(partial.masked) not in (0, fixed_point.length(sizes)):
         raise WireError("a partial sum has the wrong length")

@@ -1,7 +1,8 @@
-"""How the members of an elimination keep in step: each `yield` of their program is one sum.
+"""What the *members* of an elimination, which are the peers and the root, send each other.
 
-The root adds the peers' values to its own, draws a conclusion, and sends that out with the next
-sum. Every branch of a program depends on such conclusions alone, so all members take the same one.
+All run the same generator, in which each `yield` is one sum over all members. The root computes a
+reply from the total, and sends it out with the next sum. Every branch depends on those replies
+alone, so all members take the same one.
 """
 
 import math
@@ -15,17 +16,19 @@ from rowmesh_peer.arrays import Vector
 
 @dataclass(frozen=True, eq=False)
 class Exchange:
-    """A member's term of a sum. Only the root calls `conclude`, whose result all receive."""
+    """A member's term of a sum. The root calls `conclude` on the total, and all get the result."""
 
     values: Vector
     conclude: Callable[[Vector], Vector]
 
 
 class Claim(Enum):
-    OPTIMUM = auto()  # the multipliers bound the objective
-    UNPOLISHED = auto()  # the same, for an x that the program will go on to polish
-    BEST_FIT = auto()  # they are the residual, which no x can lower
-    CONTRADICTION = auto()  # they are Farkas's proof
+    """What a proposed x and its multipliers are said to prove."""
+
+    OPTIMUM = auto()  # x is optimal, and the multipliers give a matching dual bound
+    UNPOLISHED = auto()  # the same, for an x whose tiny entries are not yet exact zeros
+    BEST_FIT = auto()  # x is a least-squares solution, and the multipliers are its residual
+    CONTRADICTION = auto()  # the multipliers are a Farkas certificate that no solution exists
 
 
 class Finding(IntEnum):
@@ -34,29 +37,31 @@ class Finding(IntEnum):
     NONE = 0
     RESIDUAL = 1
     GAP = 2
-    ROWS = 3  # the test of single rows
+    ROWS = 3  # the componentwise backward error of each row
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A vector over all columns for the root, to which each member adds its own entries.
+    """A member's entries of a vector over all columns, which the root assembles by a sum.
 
-    With a claim it is an answer for the root to put to the proof. The program goes on only if that
-    fails or the answer is unpolished. Without a claim it is a correction that the root asked for.
+    With a `claim`, the vector is an answer for the root to verify, and the members go on only if it
+    fails or is unpolished. Without one, it is the solution of a linear system that the root has
+    asked for.
     """
 
     values: Vector
     claim: Claim | None = None
-    multipliers: Vector | None = None  # on the member's working rows, perhaps in double-double
+    multipliers: Vector | None = None  # on the member's scaled rows, perhaps in double-double
     independent: bool = False  # for a best fit: whether its free columns are independent
 
 
 T = TypeVar("T")
+# A part of the members' program, which receives the root's replies and returns a T.
 Steps = Generator[Exchange | Proposal, Vector, T]
 
 
 class TooCostly(Exception):
-    """Raised at the root, before anything is factored. A factor would take at least `seconds`."""
+    """The root's refusal to begin a factorisation, which would take at least `seconds`."""
 
     def __init__(self, reason: str, seconds: float = math.inf) -> None:
         super().__init__(reason)

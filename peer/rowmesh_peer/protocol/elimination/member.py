@@ -15,7 +15,10 @@ from rowmesh_peer.protocol.model.job import Job
 
 
 class Member:
-    """`keep(tag, ν)` stores the multipliers of a proposal for the root to probe."""
+    """Runs this peer's copy of the program for the elimination numbered `run`.
+
+    `keep(tag, ν)` stores the multipliers of a proposed answer, so that the root can verify it.
+    """
 
     def __init__(
         self, job: Job, me: int, rows: Rows, run: int, keep: Callable[[int, Vector], None]
@@ -26,14 +29,21 @@ class Member:
         self._answer: q.Parts = ()
 
     def answer(self, query: q.Eliminate) -> q.Parts | None:
-        """A step that is asked for again gets the same answer. One out of turn gets none."""
+        """Return this peer's term for a step: the same again if repeated, and None if out of turn.
+
+        The term is the two numbers (1 if the arithmetic broke down and else 0, ‖multipliers‖²),
+        followed by the step's values.
+        """
         if query.step == self._step + 1:
             self._step, self._answer = query.step, ()
             self._answer = self._advance(query) or (np.array([1.0, 0.0]), np.zeros(query.size))
         return self._answer if query.step == self._step and self._answer else None
 
     def _advance(self, query: q.Eliminate) -> q.Parts | None:
-        """None if the arithmetic breaks down, which leaves the root free to try another way."""
+        """Resume the program with the root's reply, and return the term that it yields next.
+
+        None means that the arithmetic broke down, which leaves the root free to try another method.
+        """
         try:
             sent = self._steps.send(query.reply) if query.step else next(self._steps)
         except ArithmeticError:
@@ -42,9 +52,9 @@ class Member:
             raise WireError("an elimination was asked to go on past its end") from None
         if sent.values.size != query.size:
             raise WireError("a step of an elimination has the wrong length")
-        square = 0.0
+        squared_norm = 0.0
         if isinstance(sent, Proposal) and sent.multipliers is not None:
-            square = float(np.vdot(sent.multipliers, sent.multipliers))
+            squared_norm = float(np.vdot(sent.multipliers, sent.multipliers))
             self._keep(self.run, self._scale * sent.multipliers)
-        finite = np.isfinite(square) and np.isfinite(sent.values).all()
-        return (np.array([0.0, square]), sent.values) if finite else None
+        finite = np.isfinite(squared_norm) and np.isfinite(sent.values).all()
+        return (np.array([0.0, squared_norm]), sent.values) if finite else None

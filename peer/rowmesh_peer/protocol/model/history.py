@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Sample:
-    """One measured estimate. A figure that was not measured at that point is None."""
+    """The job's progress when the root measured one estimate. An unmeasured figure is None."""
 
     seconds: float
     rounds: int
-    sums: int
-    hops: int
+    sums: int  # network-wide sums so far
+    hops: int  # the longest chain of messages so far
     stage: str  # "gossip", "flow" or "finish"
     objective_value: float | None
     residual: float | None

@@ -1,4 +1,8 @@
-"""What neighbours send each other."""
+"""The messages that neighbours send each other.
+
+A *reduction* is a sum over all peers, which the root asks for. An *incarnation* is a random number
+that a peer draws when it joins a job, so it changes when the peer restarts.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -10,6 +14,8 @@ from rowmesh_peer.protocol.model.regression import Estimates
 
 
 class Status(StrEnum):
+    """How a job ended."""
+
     SOLVED = "solved"
     INCONSISTENT = "inconsistent"
     NOT_CONVERGED = "not_converged"
@@ -17,66 +23,75 @@ class Status(StrEnum):
     CANCELLED = "cancelled"
 
 
+# The statuses that come with a certificate.
 PROVEN = (Status.SOLVED, Status.INCONSISTENT)
 
 
 # State and Packet are never changed, but a frozen class takes several times as long to make.
 @dataclass(eq=False, slots=True)
 class State:
-    """Gossip's q_ij, or the flow's ȳ_i. The first one of a new `epoch` sets the receiver going."""
+    """One round's message of the iteration: gossip's q_ij, or the flow's ȳ_i, as `vector`.
+
+    An `epoch` is a run between restarts. The first state of a new one starts it at the receiver
+    too.
+    """
 
     epoch: int
     step_size: float
     incarnation: int  # the sender's; a restarted peer counts from the start again
-    count: int
+    count: int  # the sender's round
     vector: Vector
-    anchored: bool = False  # which of gossip's updates the epoch uses
+    anchored: bool = False  # whether gossip uses Halpern's update in this epoch
     earlier: Vector | None = None  # the flow's ȳ_i of the step before
 
 
 @dataclass(frozen=True)
 class ReductionId:
+    """Identifies a reduction, even across a restart of the root."""
+
     number: int  # a peer takes part in ever higher numbers only, so no mask is used twice
     origin: int  # the root's incarnation
 
 
 @dataclass(frozen=True, eq=False)
 class Ask:
-    """A reduction on its way out: along every link if `flood`, else down the last flood's tree."""
+    """The request for a reduction, sent on every link if `flood`, or else down the last tree."""
 
     reduction: ReductionId
     query: Query
     flood: bool
-    pause: bool  # gossip rests until a later epoch
+    pause: bool  # whether gossip is to pause until a later epoch
     exponents: tuple[int, ...] = ()  # in fixed point, a vector's entries are below 2^exponent
     units: Vector | None = None  # … times their column's unit, where columns differ widely
 
 
 @dataclass(frozen=True, eq=False)
 class PartialSum:
-    """A partial sum, and who is in it."""
+    """The sum of some peers' answers to a query, with a record of which peers those are."""
 
     members: int = 0  # one bit for each peer
     incarnations: int = 0  # the members' incarnations added up: it changes when one restarts
     void: bool = False  # a member could not answer, or is in it twice
     newest: int = 0  # the highest reduction number for which a peer turned this reduction down
-    parts: tuple[Vector, ...] = ()
-    masked: bytes = b""
-    keys: tuple[SignedKey, ...] = ()
+    parts: tuple[Vector, ...] = ()  # the sum in floating point
+    masked: bytes = b""  # or in fixed point, which is masked under the method `private`
+    keys: tuple[SignedKey, ...] = ()  # the members' public keys, if those were asked for
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """A peer's reply to its parent in a reduction: the sum over its subtree."""
+
     reduction: ReductionId
     partial: PartialSum
 
 
 @dataclass(frozen=True)
 class Decline:
-    """The sender answers this reduction through another neighbour, or has seen a `newest` one."""
+    """A refusal to be a child: the sender has another parent, or has joined a later reduction."""
 
     reduction: ReductionId
-    newest: int
+    newest: int  # the number of the sender's latest reduction
 
 
 @dataclass(frozen=True)
@@ -85,16 +100,17 @@ class Outage:
 
     reporter: int
     incarnation: int
-    count: int
+    count: int  # numbers the reporter's reports
     down: tuple[int, ...]
 
 
+# A finish is a direct method by which the root gets from a rough estimate to the exact answer.
 WORKING_SET, ELIMINATION = FINISHES = "working-set", "elimination"
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """How the job ended. It spreads to every peer."""
+    """How the job ended, with the solution or the best estimate. It is sent to every peer."""
 
     status: Status
     message: str
@@ -102,11 +118,11 @@ class Verdict:
     value: float | None = None
     residual: float | None = None
     gap: float | None = None
-    tag: int = 0  # names the multipliers that prove it
-    dual_scale: float = 1.0
-    sums: int = 0
+    tag: int = 0  # the key under which each peer keeps the multipliers that prove it
+    dual_scale: float = 1.0  # the factor that turns those into the dual solution
+    sums: int = 0  # how many reductions the job took
     rank: int | None = None
-    estimates: Estimates | None = None  # of a fit, whose x is in the finish's own units
+    estimates: Estimates | None = None  # of a regression, whose x is for the rescaled columns
     refused: bool = False  # going on would have broken an owner's rule
     finish: str | None = None  # the last of FINISHES that ran
     polished: bool | None = None  # whether a solved x has its exact zeros, if the objective has any
@@ -114,7 +130,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Received:
-    """The sender has a verdict."""
+    """Acknowledges a verdict."""
 
 
 Message = State | Ask | Answer | Decline | Outage | Verdict | Received
@@ -123,12 +139,14 @@ Send = Callable[[int, Message], None]
 
 @dataclass(eq=False, slots=True)
 class Packet:
+    """A message with its Lamport timestamp."""
+
     hop: int  # the longest chain of messages that ends with this one
     message: Message
 
 
 def slot(message: Message) -> Hashable:
-    """Of two queued messages with the same slot the later replaces the earlier."""
+    """Return a message's key in a queue, where it replaces an earlier one with the same key."""
     if isinstance(message, Outage):
         return Outage, message.reporter
     return type(message).__name__

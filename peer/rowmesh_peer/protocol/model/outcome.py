@@ -1,4 +1,4 @@
-"""How a job ended on one peer, and the endings that the orchestrator may have to give too."""
+"""How a job ended on one peer, and the messages that both peers and orchestrator may give."""
 
 from dataclasses import dataclass
 
@@ -12,17 +12,17 @@ CANCELLED_MESSAGE = "The job was cancelled before a proof was found."
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What one peer has to tell the orchestrator."""
+    """What one peer reports to the orchestrator at the end of a job."""
 
     verdict: Verdict
-    estimate: Vector | None
-    dual: Vector | None
+    estimate: Vector | None  # this peer's x
+    dual: Vector | None  # the multipliers of this peer's rows, if it may share them
     rows: int
     rounds: int
     hops: int
     seconds: float
-    flow_time: float | None
-    history: tuple[Sample, ...]
+    flow_time: float | None  # the time t that the method `flow` reached
+    history: tuple[Sample, ...]  # empty except at the root
     bytes: int = 0
 
 

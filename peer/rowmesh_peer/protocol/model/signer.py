@@ -1,4 +1,4 @@
-"""How a peer vouches for what it says."""
+"""The interface for signing and verifying messages, and its form for a shared secret."""
 
 import hmac
 from typing import Protocol
@@ -10,6 +10,8 @@ ORCHESTRATOR = "orchestrator"
 
 
 class Signer(Protocol):
+    """Signs in the name of one party, and verifies the signatures of the others."""
+
     @property
     def certificate(self) -> bytes: ...
 
@@ -20,7 +22,7 @@ class Signer(Protocol):
 
 
 class SharedSecret:
-    """Stands in for certificates among peers that one user starts on one machine."""
+    """A Signer that uses HMAC-SHA256, for peers that one user starts on one machine."""
 
     certificate = b""
 

@@ -40,9 +40,11 @@ class _Interrupted(Exception):
 
 
 class Node:
-    """`entropy(n)` gives n random bytes, and `clock()` seconds from any origin.
+    """The state machine of peer number `me`, which holds the rows a x = b.
 
-    Gossip and the flow begin at `start`, or else at zero.
+    It joins the local iteration (gossip or the flow), the sums over all peers, the failure detector
+    and, on the leading peer, the `root` that directs the job. `entropy(n)` gives n random bytes,
+    and `clock()` seconds from any origin. The iteration begins at `start`, or else at zero.
     """
 
     def __init__(
@@ -60,7 +62,7 @@ class Node:
     ) -> None:
         self.job, self.me, self.clock = job, me, clock
         self.incarnation = int.from_bytes(entropy(8), "little") % INCARNATION_MODULUS
-        self.hops = 0
+        self.hops = 0  # a Lamport clock: the longest chain of messages that has led here
         self.outcome: Outcome | None = None
         self._timing, self._entropy, self._signer = timing, entropy, signer
         self._began = clock()
@@ -78,11 +80,12 @@ class Node:
         # The root has the best estimate, so the others give it time to end the job itself.
         slack = 0.0 if self.root else 3 * timing.idle
         self._deadline = self._began + (job.timeout or timing.longest) + slack
-        self._told_by: int | None = None
+        self._verdict_sender: int | None = None
         self._stop: tuple[m.Status, str] | None = None
 
     @property
     def rounds(self) -> int:
+        """How many local steps this peer has taken."""
         return self._party.iteration.rounds if self._party.iteration else 0
 
     @property
@@ -96,13 +99,14 @@ class Node:
 
     @property
     def last_reduction(self) -> int:
+        """The number of the newest network-wide sum that this peer has joined."""
         return self._echo.number
 
     @property
     def due(self) -> float:
         """When `work` is next needed."""
         iteration = self._party.iteration
-        if self._stop or self._urgent:
+        if self._stop or self._has_urgent_work:
             return -math.inf
         return min(
             self._deadline,
@@ -127,35 +131,39 @@ class Node:
 
     @property
     def only_stepping(self) -> bool:
-        """Whether the next `work` is at most a local step, whose cost the last one foretells."""
-        return not (self._urgent or self._root_is_due)
+        """Whether the next `work` is at most a local step, which takes as long as the last did."""
+        return not (self._has_urgent_work or self._root_is_due)
 
     @property
     def step_is_due(self) -> bool:
+        """Whether a local step can be taken at once, with no heavier work ahead of it."""
         iteration = self._party.iteration
         ready = iteration is not None and iteration.due == -math.inf and self.outcome is None
         return ready and self.only_stepping
 
     @property
-    def _urgent(self) -> bool:
-        return not self._prepared or self._echo.owed is not None
+    def _has_urgent_work(self) -> bool:
+        """Whether this peer has yet to set itself up, or owes its term to a sum."""
+        return not self._prepared or self._echo.unanswered is not None
 
     @property
     def _root_is_due(self) -> bool:
+        """Whether this is the leading peer, and its program has work to do now."""
         return self.root is not None and self.root.due <= self.clock()
 
     def take(self) -> list[tuple[int, m.Packet]]:
+        """Return the queued packets, each with its recipient, and empty the queue."""
         sent, self._outbox = self._outbox, []
         return sent
 
     def termination(self) -> TerminationBroadcast:
-        """What takes this node's place once it has an outcome."""
+        """Return the broadcast of the verdict, which replaces this node once it has an outcome."""
         assert self.outcome is not None
         termination = TerminationBroadcast(
             self.outcome.verdict, self.hops, self._up, self._timing.resend, self.clock
         )
-        if self._told_by is not None:
-            termination.receive(self._told_by, m.Packet(self.hops, self.outcome.verdict))
+        if self._verdict_sender is not None:
+            termination.receive(self._verdict_sender, m.Packet(self.hops, self.outcome.verdict))
         return termination
 
     def stop(self, status: m.Status, message: str) -> None:
@@ -163,14 +171,16 @@ class Node:
         self._stop = status, message
 
     def link_changed(self, neighbour: int, up: bool) -> None:
+        """Tell each part of the peer that the link to this neighbour has come up or gone down."""
         (self._up.add if up else self._up.discard)(neighbour)
         self._outages.link_changed(neighbour, self.clock())
         self._echo.link_changed(neighbour)
         if self._party.iteration:
             self._party.iteration.link_changed(neighbour)
-        self._hand_to_root()
+        self._pass_total_to_root()
 
     def receive(self, sender: int, packet: m.Packet) -> None:
+        """Pass a neighbour's message to the part of the peer that handles its kind."""
         if sender not in self._up:
             return
         self.hops = max(self.hops, packet.hop)
@@ -181,28 +191,29 @@ class Node:
             if iteration:
                 iteration.receive(sender, message)
         elif isinstance(message, m.Ask):
-            if self.root:  # a reduction of the root's last incarnation
+            if (
+                self.root
+            ):  # the root has no parent: this is its own request, or predates its restart
                 self._send(sender, m.Decline(message.reduction, self._echo.number))
-            elif self._echo.asked(sender, message, self.clock()):
-                self._heed(message)
+            elif self._echo.receive_ask(sender, message, self.clock()):
+                self._pause_if_asked(message)
         elif isinstance(message, m.Answer | m.Decline):
-            self._echo.answered(sender, message)
-            self._hand_to_root()
+            self._echo.receive_reply(sender, message)
+            self._pass_total_to_root()
         elif isinstance(message, m.Outage):
             self._outages.receive(sender, message, self.clock())
         elif isinstance(message, m.Verdict):
-            self._told_by = sender
-            measured = message.status in m.PROVEN
-            self._end(
-                message if measured or not self.root else self._own(message.status, message.message)
-            )
+            self._verdict_sender = sender
+            if self.root and message.status not in m.PROVEN:  # the root adds its best estimate
+                message = self._make_verdict(message.status, message.message)
+            self._end(message)
 
     def work(self) -> None:
-        """Do the one most pressing thing."""
+        """Do the most urgent piece of work. A numerical breakdown or bad input ends the job."""
         try:
             with np.errstate(all="ignore"):  # what overflows is caught where it would be used
                 self._work(self.clock())
-        except _Interrupted:
+        except _Interrupted:  # this second call finds the stop or the deadline, and ends the job
             self._work(self.clock())
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError) as error:
             self._fail(f"broke down ({error}): rescale the data")
@@ -210,31 +221,35 @@ class Node:
             self._fail(f"stopped the job: {error}")
 
     def launch(self, ask: m.Ask) -> None:
+        """Begin a network-wide sum, with this peer as the root of its tree."""
         self._echo.begin(ask, None, self.clock())
-        self._heed(ask)
+        self._pause_if_asked(ask)
 
     def start(self, epoch: int, step_size: float, anchored: bool) -> None:
+        """Begin a new epoch of the iteration here. The neighbours learn of it from its messages."""
         assert self._party.iteration is not None
         if not 0 < step_size < math.inf:
             raise FloatingPointError("the data's scale is out of range")
         self._party.iteration.start(epoch, step_size, anchored)
 
     def poll(self) -> None:
+        """Interrupt the calling computation if the job has been stopped or is out of time."""
         if self._stop or self.clock() >= self._deadline:
             raise _Interrupted
 
     def _work(self, now: float) -> None:
+        """Run the first task that is due, in order of priority."""
         iteration = self._party.iteration
         if self._stop:
-            self._end(self._own(*self._stop))
+            self._end(self._make_verdict(*self._stop))
         elif now >= self._deadline:
-            self._end(self._own(m.Status.NOT_CONVERGED, timeout_message(self.job)))
+            self._end(self._make_verdict(m.Status.NOT_CONVERGED, timeout_message(self.job)))
         elif not self._prepared:
             self._prepare()
         elif now >= self._outages.due:
             if fatal := self._outages.review(now):
-                self._end(self._own(*fatal))
-        elif (ask := self._echo.owed) is not None:
+                self._end(self._make_verdict(*fatal))
+        elif (ask := self._echo.unanswered) is not None:
             self._echo.contribute(
                 replace(
                     self._party.partial_sum(ask),
@@ -242,16 +257,17 @@ class Node:
                     incarnations=self.incarnation,
                 )
             )
-            self._hand_to_root()
+            self._pass_total_to_root()
         elif self.root and now >= self.root.due:
             if verdict := self.root.advance():
                 self._end(verdict)
         elif now >= self._echo.due:
-            self._echo.repeat(now)
+            self._echo.send_asks(now)
         elif iteration and now >= iteration.due:
             iteration.advance()
 
     def _prepare(self) -> None:
+        """Set up the method: the masks under `private`, and otherwise the local iteration."""
         job, party, objective = self.job, self._party, self._objective
         self._prepared = True
         if job.private:
@@ -292,27 +308,39 @@ class Node:
                 clock=self.clock,
             )
 
-    def _heed(self, ask: m.Ask) -> None:
+    def _pause_if_asked(self, ask: m.Ask) -> None:
+        """Pause the iteration if this request for a sum says so."""
         if ask.pause and self._party.iteration:
             self._party.iteration.pause(ask.reduction.number)
 
-    def _hand_to_root(self) -> None:
+    def _pass_total_to_root(self) -> None:
+        """On the leading peer, hand the current sum to the root's program if it is ready."""
         if self.root and (total := self._echo.collect()) is not None:
             self.root.came_home(total)
 
     def _send(self, neighbour: int, message: m.Message) -> None:
+        """Queue a message for a neighbour, or drop it if their link is down."""
         if neighbour in self._up:
             self._outbox.append((neighbour, m.Packet(self.hops + 1, message)))
 
     def _fail(self, what: str) -> None:
-        self._end(self._own(m.Status.NOT_CONVERGED, f"Peer {self.job.peers[self.me]} {what}."))
+        """End the job as `not_converged`, with a message that names this peer and `what` it did."""
+        self._end(
+            self._make_verdict(m.Status.NOT_CONVERGED, f"Peer {self.job.peers[self.me]} {what}.")
+        )
 
-    def _own(self, status: m.Status, message: str) -> m.Verdict:
+    def _make_verdict(self, status: m.Status, message: str) -> m.Verdict:
+        """Return a verdict with this status, to which the root adds its best estimate so far."""
         if self.root:
             return self.root.verdict(Ending(status, message))
         return m.Verdict(status, message)
 
     def _end(self, verdict: m.Verdict) -> None:
+        """Record this peer's outcome, with its estimate of x and the multipliers of its rows.
+
+        The estimate is the solution if there is one, or else this peer's iterate, or else the last
+        x that the root had it evaluate.
+        """
         job, party, iteration = self.job, self._party, self._party.iteration
         solved = verdict.status is m.Status.SOLVED
         estimate = (
@@ -339,16 +367,16 @@ class Node:
             hops=self.hops,
             seconds=self.elapsed,
             flow_time=iteration.flow.time if isinstance(iteration, Lockstep) else None,
-            history=tuple(map(self._shown, self.root.history)) if self.root else (),
+            history=tuple(map(self._redacted, self.root.history)) if self.root else (),
         )
 
     @property
     def latest(self) -> Sample | None:
-        """The root's last measurement."""
-        return self._shown(self.root.history[-1]) if self.root and self.root.history else None
+        """The last sample of the job's history, which only the root has."""
+        return self._redacted(self.root.history[-1]) if self.root and self.root.history else None
 
-    def _shown(self, sample: Sample) -> Sample:
-        """Under `private`, an orchestrator that has not seen the rows gets only counts."""
+    def _redacted(self, sample: Sample) -> Sample:
+        """Return the sample, with only its counts if the orchestrator may not learn of the rows."""
         if self.job.private and self.job.own_rows:
             return replace(sample, objective_value=None, residual=None, gap=None)
         return sample

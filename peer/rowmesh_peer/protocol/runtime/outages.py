@@ -1,8 +1,8 @@
-"""Telling a peer that is gone from a link that is cut.
+"""A failure detector that tells a lost peer from a broken link.
 
-A peer whose link has been down for the whole grace period reports it to all, again and again.
-Whoever finds that the reported links cut the graph knows who is out of reach, with or without
-the root.
+A peer whose link has been down for the whole grace period floods a report of it, and repeats that
+periodically. Any peer that finds the reported links to disconnect the graph knows who is out of
+reach, with or without the root.
 """
 
 import math
@@ -14,28 +14,29 @@ from rowmesh_peer.protocol.model.messages import Outage, Send, Status
 from rowmesh_peer.protocol.model.outcome import lost_message
 
 _REPORTS_PER_GRACE = 10
-# A report lapses after this many periods: that link has healed.
+# A report that is not repeated for this many periods has lapsed: that link has healed.
 _LAPSE = 3
+# The flow gives up on a broken link after this many grace periods. The extra time lets other
+# reports arrive, in case the far peer is gone altogether.
+_FLOW_GRACES = 1.5
 
 
 class Outages:
+    """One peer's record of which links are down. Call `review` at the time `due`."""
+
     def __init__(
         self, job: Job, me: int, incarnation: int, up: set[int], send: Send, now: float
     ) -> None:
-        self._job, self._me, self._incarnation, self._up, self._send = (
-            job,
-            me,
-            incarnation,
-            up,
-            send,
-        )
+        self._job, self._me, self._incarnation = job, me, incarnation
+        self._up, self._send = up, send
         self._period = job.grace / _REPORTS_PER_GRACE
         self._down_since = dict.fromkeys(job.graph[me], now)
-        self._reports: dict[int, tuple[Outage, float]] = {}
+        self._reports: dict[int, tuple[Outage, float]] = {}  # by reporter, with its time of arrival
         self._count = 0
         self.due = now + job.grace
 
     def link_changed(self, neighbour: int, now: float) -> None:
+        """Start or stop timing this link's outage. The caller has already updated `up`."""
         if neighbour in self._up:
             self._down_since.pop(neighbour, None)
         else:
@@ -43,6 +44,7 @@ class Outages:
             self.due = min(self.due, now + self._job.grace)
 
     def receive(self, sender: int | None, report: Outage, now: float) -> None:
+        """Store a report and flood it on, unless it is old. This peer's own has no `sender`."""
         known = self._reports.get(report.reporter)
         if known and known[0].incarnation == report.incarnation and known[0].count >= report.count:
             return
@@ -51,13 +53,13 @@ class Outages:
             and known[0].incarnation != report.incarnation
             and now - known[1] < _LAPSE * self._period
         ):
-            return  # or reports from two incarnations would chase each other for ever
+            return  # reports from before and after a restart would replace each other for ever
         self._reports[report.reporter] = report, now
         for neighbour in sorted(self._up - {sender}):
             self._send(neighbour, report)
 
     def review(self, now: float) -> tuple[Status, str] | None:
-        """Report this peer's long outages, and say how the job ends if they are fatal."""
+        """Report links that are down past the grace period, and return any ending that follows."""
         job = self._job
         overdue = tuple(j for j, since in self._down_since.items() if now >= since + job.grace)
         if not overdue:
@@ -66,17 +68,16 @@ class Outages:
         self.due, self._count = now + self._period, self._count + 1
         self.receive(None, Outage(self._me, self._incarnation, self._count, overdue), now)
         cut = set(self._reported_links(now))
-        left = tuple(
+        remaining = tuple(
             tuple(j for j in each if (i, j) not in cut and (j, i) not in cut)
             for i, each in enumerate(job.graph)
         )
-        near = next(set(part) for part in parts(left) if self._me in part)
-        if len(near) < len(job.peers):
-            lost = ", ".join(name for i, name in enumerate(job.peers) if i not in near)
+        reachable = next(set(part) for part in parts(remaining) if self._me in part)
+        if len(reachable) < len(job.peers):
+            lost = ", ".join(name for i, name in enumerate(job.peers) if i not in reachable)
             return Status.PEER_LOST, lost_message(lost, job.grace)
         longest = min(overdue, key=self._down_since.__getitem__)
-        # The delay lets other reports arrive, in case the far peer is gone altogether.
-        if job.method == "flow" and now - self._down_since[longest] > 1.5 * job.grace:
+        if job.method == "flow" and now - self._down_since[longest] > _FLOW_GRACES * job.grace:
             return Status.NOT_CONVERGED, (
                 f"The link between {job.peers[self._me]} and {job.peers[longest]} stayed down, and "
                 "the flow needs its whole graph: mend the link, or use --method gossip."
@@ -84,6 +85,7 @@ class Outages:
         return None
 
     def _reported_links(self, now: float) -> Iterator[tuple[int, int]]:
+        """Yield each link that is down according to a report that has not lapsed."""
         for reporter, (report, heard) in self._reports.items():
             if now - heard <= _LAPSE * self._period:
                 yield from ((reporter, far) for far in report.down)

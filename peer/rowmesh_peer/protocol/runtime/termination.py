@@ -1,4 +1,4 @@
-"""What remains of a peer's job once it has ended: to tell each neighbour until it has heard."""
+"""A reliable broadcast of a job's verdict: each peer repeats it until its neighbours have it."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -7,9 +7,9 @@ from rowmesh_peer.protocol.model.messages import Message, Packet, Received, Verd
 
 
 class TerminationBroadcast:
-    """Takes over from a Node, with the same calls, so that the rows can be let go."""
+    """Replaces a Node whose job has ended, with the same calls, so that its rows can be freed."""
 
-    only_stepping = True
+    only_stepping = True  # as for a Node, this says that `work` holds no long computation
 
     def __init__(
         self,
@@ -20,33 +20,38 @@ class TerminationBroadcast:
         clock: Callable[[], float],
     ) -> None:
         self._verdict, self._hop, self._resend, self._clock = verdict, hops + 1, resend, clock
-        self._untold = set(up)
+        self._unacknowledged = set(up)
         self._outbox: list[tuple[int, Packet]] = []
-        self._next = -math.inf
+        self._next_send = -math.inf
 
     @property
     def due(self) -> float:
-        return self._next if self._untold else math.inf
+        """When `work` is next needed, which is never once all neighbours have the verdict."""
+        return self._next_send if self._unacknowledged else math.inf
 
     def work(self) -> None:
-        for neighbour in sorted(self._untold):
+        """Send the verdict to each neighbour that has not acknowledged it."""
+        for neighbour in sorted(self._unacknowledged):
             self._send(neighbour, self._verdict)
-        self._next = self._clock() + self._resend
+        self._next_send = self._clock() + self._resend
 
     def link_changed(self, neighbour: int, up: bool) -> None:
+        """Tell a neighbour again when its link comes up, and give up on one whose link is down."""
         if up:
-            self._untold.add(neighbour)
-            self._next = -math.inf
+            self._unacknowledged.add(neighbour)
+            self._next_send = -math.inf
         else:
-            self._untold.discard(neighbour)
+            self._unacknowledged.discard(neighbour)
 
     def receive(self, sender: int, packet: Packet) -> None:
+        """Note that the sender has a verdict, and acknowledge the verdict if it sent one."""
         if isinstance(packet.message, Verdict | Received):
-            self._untold.discard(sender)
+            self._unacknowledged.discard(sender)
         if isinstance(packet.message, Verdict):
             self._send(sender, Received())
 
     def take(self) -> list[tuple[int, Packet]]:
+        """Return the queued packets, each with its recipient, and empty the queue."""
         sent, self._outbox = self._outbox, []
         return sent
 
