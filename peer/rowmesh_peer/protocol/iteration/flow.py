@@ -1,10 +1,12 @@
-"""The paper's updates on a network, with step h and each peer in step with its neighbours only.
+"""The paper's subgradient flow, discretised with step h. Each peer waits only for its neighbours.
 
     y_i⁺ = step(y_i − h Σ_j φ_ij, h k(t))
     φ_ij ← clip(φ_ij + (ȳ_i − ȳ_j) / (2 h d_max), −1, 1)        ȳ = 2 y⁺ − y
 
-φ_ij is the selection from sgn(y_i − y_j). Keeping it as state is what stops the chatter of explicit
-Euler. Both ends compute it from the same two vectors, so φ_ij = −φ_ji exactly (Assumption 1).
+`step` is the proximal map of the penalty on the peer's equations, k(t) is the gain, and d_max is
+the graph's largest degree. φ_ij is the selection from sgn(y_i − y_j). Keeping it as state is what
+stops the chatter of explicit Euler. Both ends compute it from the same two vectors, so φ_ij = −φ_ji
+exactly (the paper's Assumption 1).
 """
 
 import math
@@ -23,14 +25,18 @@ _LOW, _HIGH = np.array(-1.0), np.array(1.0)
 
 
 def gain(job: Job, t: float) -> float:
-    """k(t): none for Theorem 1, constant for Theorem 2, and δ̄ / (t + 1) + δ for Theorem 3."""
+    """Return k(t), the weight of the l1 norm against the pull towards consensus.
+
+    It is 0 for the paper's Theorem 1, which seeks any solution; constant for Theorem 2, which has
+    one peer; and δ̄ / (t + 1) + δ for Theorem 3.
+    """
     if job.objective == "any":
         return 0.0
     return 1.0 if len(job.peers) == 1 else job.delta_bar / (t + 1) + job.delta
 
 
 class Flow:
-    """One peer's y_i and φ_ij. Call `move`, then `couple`, in turn.
+    """One peer's estimate y_i and edge signs φ_ij. Call `move`, then `couple`, in turn.
 
     y_i(0) is the point nearest to `start` that meets the peer's equations: by default A_i⁺ b_i.
     """
@@ -44,42 +50,48 @@ class Flow:
         stepper.forget()
         self.phi = np.zeros((len(neighbours), job.columns))  # a row for each neighbour
         self.steps = 0
-        self._ahead = self.y
-        self._shrink = 0.0
+        self._extrapolated = self.y  # ȳ_i
+        self._threshold = 0.0  # h k(t) in the last step
         # Arrays, since NumPy takes longer to convert a number than to do a short sum.
-        self._lengths = np.full(len(neighbours), job.step)
-        self._rate = np.array(1 / (2 * job.step * max(1, job.widest)))
+        self._step_sizes = np.full(len(neighbours), job.step)
+        self._dual_step_size = np.array(1 / (2 * job.step * max(1, job.widest)))
 
     @property
     def time(self) -> float:
+        """The time t of the continuous flow that the steps have reached."""
         return self.steps * self._job.step
 
     def move(self) -> Vector:
-        """Take one step, and return ȳ_i for the neighbours."""
-        self._shrink = self._job.step * gain(self._job, self.time)
-        moved = self._stepper.step(self.y - self._lengths.dot(self.phi), self._shrink)
-        self._ahead, self.y = moved + moved - self.y, moved
+        """Set y_i⁺ = step(y_i − h Σ_j φ_ij, h k(t)), and return ȳ_i = 2 y_i⁺ − y_i to be sent."""
+        self._threshold = self._job.step * gain(self._job, self.time)
+        moved = self._stepper.step(self.y - self._step_sizes.dot(self.phi), self._threshold)
+        self._extrapolated, self.y = moved + moved - self.y, moved
         self.steps += 1
-        return self._ahead
+        return self._extrapolated
 
     def couple(self, theirs: Sequence[Vector]) -> None:
-        """Update each φ_ij from that neighbour's ȳ_j of the same step."""
+        """Set φ_ij ← clip(φ_ij + (ȳ_i − ȳ_j) / (2 h d_max), −1, 1), given each ȳ_j of this step."""
         if theirs:
-            pull = (self._ahead - np.array(theirs)) * self._rate
+            pull = (self._extrapolated - np.array(theirs)) * self._dual_step_size
             self.phi = np.minimum(np.maximum(self.phi + pull, _LOW), _HIGH)
 
     def multipliers(self) -> Vector:
-        """At rest the φ cancel, so Σ A_iᵀλ_i / (m h k) is a subgradient of the norm."""
-        scale = len(self._job.peers) * self._shrink
+        """Return ν_i = λ_i / (m h k) for m peers, where λ_i are the last step's multipliers.
+
+        At a fixed point the φ_ij cancel over the network, so Σ A_iᵀν_i is a subgradient of the
+        norm.
+        """
+        scale = len(self._job.peers) * self._threshold
         return self._stepper.multipliers() * (1 / scale if scale else 0.0)
 
 
 class Lockstep:
-    """Runs a Flow over links that lose messages. A new epoch starts it again from t = 0.
+    """Runs a Flow in synchronous rounds over links that lose messages, with Gossip's interface.
 
-    A neighbour can be one step behind, so a state carries the last two. If the peers fall into two
-    sides with every edge between them, the sides take turns: each hears two steps, takes two and
-    sends two. The numbers are the same, in half the messages.
+    An *epoch* is one run from t = 0, which the root begins. A neighbour can be one step behind, so
+    a message carries the last two values of ȳ_i. If the graph is bipartite, the two sides take
+    turns: each receives two steps, takes two and sends two. The numbers are the same, in half the
+    messages.
     """
 
     def __init__(
@@ -93,85 +105,96 @@ class Lockstep:
         timing: Timing,
         clock: Callable[[], float],
     ) -> None:
-        self._neighbours, self._side = job.graph[me], _side(job, me)
+        self._neighbours, self._side = job.graph[me], _bipartite_side(job, me)
         self._new_flow = partial(Flow, stepper, self._neighbours, job, start)
         self._send, self._timing, self._clock = send, timing, clock
         self.flow = self._new_flow()
         self.rounds = 0
-        self._epoch = self._begun = 0
-        self._heard: dict[int, State] = {}  # each neighbour's newest, while it is of use
-        self._ahead: Vector | None = None
+        self._epoch = self._flow_epoch = 0  # the newest heard of, and the one that `flow` runs
+        self._received: dict[int, State] = {}  # each neighbour's newest state, until it is used up
+        self._extrapolated: Vector | None = None
         self._earlier: Vector | None = None
-        self._spoke = -math.inf
+        self._last_sent = -math.inf
 
     @property
     def x(self) -> Vector:
+        """This peer's estimate of the solution, which the paper calls y_i."""
         return self.flow.y
 
     def start(self, epoch: int, step_size: float, anchored: bool) -> None:
+        """Begin again with the next step if this epoch is new. Only gossip uses the rest."""
         if epoch > self._epoch:
-            self._epoch, self._heard, self._ahead = epoch, {}, None
+            self._epoch, self._received, self._extrapolated = epoch, {}, None
 
     def pause(self, epoch: int) -> None:
-        """The flow gets no help from the finish, so it has nothing to rest for."""
+        """Do nothing. Gossip pauses while the root solves directly, which it never does here."""
 
     def receive(self, sender: int, state: State) -> None:
+        """Keep a neighbour's state if it is of this peer's current step or of the next."""
         self.start(state.epoch, state.step_size, state.anchored)
-        lead = state.count - (self.flow.steps if self._begun == self._epoch else 0)
-        if state.epoch == self._epoch and (lead == 1 or (lead == 0 and sender not in self._heard)):
+        lead = state.count - (self.flow.steps if self._flow_epoch == self._epoch else 0)
+        if state.epoch == self._epoch and (
+            lead == 1 or (lead == 0 and sender not in self._received)
+        ):
             if state.earlier is None and state.count > 1:
                 raise WireError("a state of the flow lacks the step before it")
-            self._heard[sender] = state
+            self._received[sender] = state
 
     def link_changed(self, neighbour: int) -> None:
-        self._spoke = -math.inf
+        """Have the last state sent again at once, since the link may have lost it."""
+        self._last_sent = -math.inf
 
     @property
     def due(self) -> float:
+        """When to call `advance`: at once if a step is possible, or else when a resend is due."""
         if not self._epoch:
             return math.inf
-        return -math.inf if self._may_move() else self._spoke + self._timing.idle
+        return -math.inf if self._may_move() else self._last_sent + self._timing.idle
 
     def advance(self) -> None:
-        """Take a step if all neighbours have; or else repeat the last, which may have been lost."""
+        """Take a step if all neighbours have, and send the latest state, be it new or a repeat."""
         if self._may_move():
             self._move()
             if self.flow.steps % 2 == self._side and self.flow.steps > 1:
-                return
-        assert self._ahead is not None
-        state = State(self._epoch, 1.0, 0, self.flow.steps, self._ahead, False, self._earlier)
+                return  # on a bipartite graph, this step is sent together with the next
+        assert self._extrapolated is not None
+        state = State(
+            self._epoch, 1.0, 0, self.flow.steps, self._extrapolated, False, self._earlier
+        )
         for neighbour in self._neighbours:
             self._send(neighbour, state)
-        self._spoke = self._clock()
+        self._last_sent = self._clock()
 
     def multipliers(self) -> Vector:
         return self.flow.multipliers()
 
     def motion(self) -> Vector:
-        """The flow has no restarts to measure anything for."""
+        """Return zeros in place of the figures from which the root decides gossip's restarts."""
         return np.zeros(4)
 
     def _move(self) -> None:
-        if self._begun < self._epoch:
-            self.flow, self._begun = self._new_flow(), self._epoch
+        """Update φ from the neighbours' ȳ_j of this step, or begin a new epoch; then step."""
+        if self._flow_epoch < self._epoch:
+            self.flow, self._flow_epoch = self._new_flow(), self._epoch
         else:
             theirs = []
             for neighbour in self._neighbours:
-                state = self._heard[neighbour]
+                state = self._received[neighbour]
                 if state.count > self.flow.steps and state.earlier is not None:
                     theirs.append(state.earlier)
                 else:
-                    theirs.append(self._heard.pop(neighbour).vector)
+                    theirs.append(self._received.pop(neighbour).vector)
             self.flow.couple(theirs)
-        self._earlier, self._ahead = self._ahead, self.flow.move()
+        self._earlier, self._extrapolated = self._extrapolated, self.flow.move()
         self.rounds += 1
 
     def _may_move(self) -> bool:
-        return self._begun < self._epoch or len(self._heard) == len(self._neighbours)
+        """Tell whether a new epoch has begun, or every neighbour's state has arrived."""
+        return self._flow_epoch < self._epoch or len(self._received) == len(self._neighbours)
 
 
-def _side(job: Job, me: int) -> int | None:
-    """0 or 1, if the graph is bipartite."""
+def _bipartite_side(job: Job, me: int) -> int | None:
+    """Return this peer's colour, 0 or 1, in a two-colouring of the graph; None if there is none."""
     sides, queue = {job.root: 0}, [job.root]
     for peer in queue:
         for neighbour in job.graph[peer]:

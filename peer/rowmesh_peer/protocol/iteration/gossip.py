@@ -1,12 +1,13 @@
-"""The default method: ADMM on the edges, with no barrier.
+"""Gossip, the default method: asynchronous ADMM for consensus along the edges of the graph.
 
     for each neighbour with a fresh message q_ji:   move z_ij towards q_ji, as `edges.py` says
     x_i ← step(mean_j z_ij, T / d_i)
     send q_ij = 2 x_i − z_ij to each neighbour
 
-The step size is T = 1 / (m ρ). The mean and d_i run over the links that are up. It converges from
-any z, so nothing needs saving. A restart is a new epoch, which spreads with the states and brings
-its own T; the root decides on it in `root/restarts.py`.
+`step` is the proximal map of the peer's own problem. The step size is T = 1 / (m ρ), for m peers
+and ADMM's penalty ρ. The mean and the degree d_i count the links that are up. It converges from any
+z, so nothing needs saving. A restart begins a new *epoch*, which spreads with the messages and
+brings its own T; the root decides on it in `root/restarts.py`.
 """
 
 import math
@@ -21,10 +22,12 @@ from rowmesh_peer.protocol.iteration.edges import Edges, rescaled
 from rowmesh_peer.protocol.model.job import Job, Timing
 from rowmesh_peer.protocol.model.messages import Send, State
 
-# A step may be off by this share of how far its input moved, which vanishes as gossip settles.
-_SLACK = 0.02
+# A proximal step may err by this share of the change in its input, which vanishes in the limit.
+_INEXACTNESS = 0.02
 # A slow neighbour is waited for no longer than this many of a peer's own steps take.
 _PATIENCE_STEPS = 4
+# The weight of the latest step in the moving average of how long a step takes.
+_SMOOTHING = 0.3
 # A peer with no neighbour takes proximal steps, which gain from being long.
 _LONE_STEP_FACTOR = 10.0
 # Sums of squares are cut off here, so that the total over all peers is finite.
@@ -32,6 +35,12 @@ _LARGEST_SQUARE = 1e300
 
 
 class Gossip:
+    """One peer's ADMM iteration. Pass messages to `receive`, and call `advance` at the time `due`.
+
+    Its equations are constraints if `enforced`, and otherwise a least-squares term. `up` is the
+    caller's live set of connected neighbours.
+    """
+
     def __init__(
         self,
         stepper: Stepper,
@@ -51,59 +60,67 @@ class Gossip:
         self.x = self._v = self._x_at_restart = start
         self.rounds = 0
         self.softness = 1.0  # equations that are not enforced cost ‖r‖² over twice this
-        self._epoch = self._entered = self._paused_until = 0
+        self._newest_epoch = self._current_epoch = self._paused_epoch = 0
         self._step_size = self._next_step_size = self._t = 1.0
         self._anchored = False
         self._edges = Edges(start)
-        self._fresh: dict[int, State] = {}
-        self._seen: dict[int, tuple[int, int]] = {}
-        self._first_news = self._last_step = -math.inf
-        self._pace = 0.0
+        self._fresh: dict[int, State] = {}  # each neighbour's newest message since the last step
+        self._seen: dict[int, tuple[int, int]] = {}  # each neighbour's last incarnation and count
+        self._first_arrival = self._last_step = -math.inf
+        self._step_seconds = 0.0
 
     def start(self, epoch: int, step_size: float, anchored: bool) -> None:
-        """The epoch takes effect with the next step, which comes at once only after a rest."""
-        if epoch > self._epoch:
-            if self._epoch <= self._paused_until:
+        """Adopt a newer epoch from the next step on. A paused peer takes that step at once."""
+        if epoch > self._newest_epoch:
+            if self._newest_epoch <= self._paused_epoch:
                 self._last_step = -math.inf
-            self._epoch, self._next_step_size, self._anchored = epoch, step_size, anchored
+            self._newest_epoch, self._next_step_size, self._anchored = epoch, step_size, anchored
 
     def pause(self, epoch: int) -> None:
-        """Rest, and leave the step's memory to the finish."""
-        if self._paused_until < self._epoch <= epoch:
+        """Stop stepping until an epoch after this one begins, and free the large arrays."""
+        if self._paused_epoch < self._newest_epoch <= epoch:
             self._stepper.block.release()
             self._edges.drop_anchors()
-        self._paused_until = max(self._paused_until, epoch)
+        self._paused_epoch = max(self._paused_epoch, epoch)
 
     def receive(self, sender: int, state: State) -> None:
+        """Keep a neighbour's message for the next step, unless it is a repeat or out of order."""
         incarnation, count = self._seen.get(sender, (0, 0))
         if state.incarnation == incarnation and state.count <= count:
             return
         self._seen[sender] = state.incarnation, state.count
         self.start(state.epoch, state.step_size, state.anchored)
         if not self._fresh:
-            self._first_news = self._clock()
+            self._first_arrival = self._clock()
         self._fresh[sender] = state
 
     def link_changed(self, neighbour: int) -> None:
+        """Drop this neighbour's unused message, and step at once if its link has come up."""
         self._fresh.pop(neighbour, None)
         if neighbour in self._up:
             self._last_step = -math.inf
 
     @property
     def due(self) -> float:
-        """When to step: once every neighbour has spoken, or soon after the first has."""
-        if self._epoch <= self._paused_until:
+        """When to step: once every neighbour has sent a message, or soon after the first has.
+
+        If none does, the peer steps after an idle period, which makes up for lost messages.
+        """
+        if self._newest_epoch <= self._paused_epoch:
             return math.inf
         if self._peers == 1 or (self._fresh and len(self._fresh) >= len(self._up)):
             return -math.inf
         if self._fresh and self._last_step > -math.inf:
-            return self._first_news + self._timing.patience + _PATIENCE_STEPS * self._pace
+            return (
+                self._first_arrival + self._timing.patience + _PATIENCE_STEPS * self._step_seconds
+            )
         return self._last_step + self._timing.idle
 
     def advance(self) -> None:
+        """Run one round: update each z_ij, take the proximal step, and send each 2 x_i − z_ij."""
         began, edges, neighbours = self._clock(), self._edges, sorted(self._up)
-        restarting = self._entered < self._epoch and self._anchored
-        if self._entered < self._epoch:
+        restarting = self._current_epoch < self._newest_epoch and self._anchored
+        if self._current_epoch < self._newest_epoch:
             self._enter_epoch()
         # A neighbour that has not heard of this epoch yet has used another step size.
         fresh = {
@@ -118,38 +135,43 @@ class Gossip:
                 edges.update(neighbour, q)
         if neighbours:
             share = 1 / len(neighbours)
-            self._step(edges.mean(neighbours, share), self._step_size * share)
+            self._proximal_step(edges.mean(neighbours, share), self._step_size * share)
         else:
-            self._step(self.x, self._step_size * _LONE_STEP_FACTOR)
+            self._proximal_step(self.x, self._step_size * _LONE_STEP_FACTOR)
         if restarting:
             self._x_at_restart = self.x
         self.rounds += 1
-        heading = self._epoch, self._step_size, self._incarnation, self.rounds
+        header = self._newest_epoch, self._step_size, self._incarnation, self.rounds
         for neighbour in neighbours:
             q = daxpy(self.x, -edges[neighbour], a=2.0)
-            self._send(neighbour, State(*heading, q, self._anchored))
+            self._send(neighbour, State(*header, q, self._anchored))
         self._last_step = self._clock()
-        self._pace += 0.3 * (self._last_step - began - self._pace)
+        self._step_seconds += _SMOOTHING * (self._last_step - began - self._step_seconds)
 
     def multipliers(self) -> Vector:
-        """ν_i = ρ d_i λ_i."""
+        """Return the multipliers of this peer's rows, ν_i = ρ d_i λ_i, from the last step's λ_i."""
         return self._stepper.multipliers() / (self._peers * self._t)
 
     def motion(self) -> Vector:
-        """This peer's part of a `Motion`."""
+        """Return this peer's term of the mean round count, then the figures of `Edges.motion`."""
         squares = self._edges.motion(sorted(self._up), self.x - self._x_at_restart)
         return np.fmin([self.rounds / self._peers, *squares], _LARGEST_SQUARE)
 
     def _enter_epoch(self) -> None:
+        """Switch to the newest epoch: drop the anchors, and convert the states to its step size."""
         factor = self._next_step_size / self._step_size
         self._edges.drop_anchors()
         self._edges.rescale(self.x, factor)
-        # Or the rescaling would count as a move, and excuse an error far above the residual.
+        # Convert the last step's input too. Otherwise the rescaling would count as a change in it,
+        # and allow the next step an error far above the residual.
         self._v = rescaled(self._v, self.x, factor)
-        self._entered, self._step_size = self._epoch, self._next_step_size
+        self._current_epoch, self._step_size = self._newest_epoch, self._next_step_size
 
-    def _step(self, v: Vector, t: float) -> None:
+    def _proximal_step(self, v: Vector, t: float) -> None:
+        """Set x_i ← step(v, t), to an accuracy in proportion to the change in v since last time."""
         moved = v - self._v
-        slack = _SLACK * (math.sqrt(ddot(moved, moved)) if self.rounds else self._stepper.reach)
+        slack = _INEXACTNESS * (
+            math.sqrt(ddot(moved, moved)) if self.rounds else self._stepper.reach
+        )
         softness = 0.0 if self._enforced else self.softness / (self._peers * t)
         self.x, self._v, self._t = self._stepper.step(v, t, softness, slack), v, t

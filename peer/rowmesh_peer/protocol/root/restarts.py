@@ -1,4 +1,4 @@
-"""When gossip takes an anchor, when it restarts, and with what step size.
+"""Adaptive restarts for gossip: when it uses Halpern's anchor, and with what step size.
 
 The rules follow the first-order LP solvers PDLP and HPR-LP. They steer the iteration only: whatever
 they choose, the proof alone decides the status.
@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from rowmesh_peer.protocol.finish.sums import Motion, Start
 
-# An anchor holds a quick descent back. It is taken once a round multiplies the residual by more
-# than the first of these, and let go if a round multiplies it by less than the second.
+# An anchor slows an iteration that converges quickly. It is turned on once a round multiplies the
+# residual by more than the first of these, and off once by less than the second.
 _SLOW_RATE, _QUICK_RATE = 0.87, 0.65
 # Restart once the residual is this share of what it was at the last restart,
 _SUFFICIENT_DECAY = 0.3
@@ -23,41 +23,51 @@ _LARGEST_DRIFT = 1e6
 
 
 class Restarts:
+    """The root's choice of gossip's settings. A `Start` holds a step size and the anchor's use."""
+
     def __init__(self, step_size: float) -> None:
-        self._relaxed = self._start = Start(step_size)
-        # The rounds and the residual at the last restart; without an anchor, at the last look.
+        self._initial = self._current = Start(step_size)
+        # The rounds and the residual at the last restart, or if unanchored at the last review.
         self._rounds, self._residual = 0.0, math.inf
 
     def resume(self) -> Start:
-        """What sets gossip going, at first or after a rest."""
-        return self._start
+        """Return the settings with which to start gossip, at first or after a pause."""
+        return self._current
 
     def review(self, motion: Motion, *, gaining: bool) -> Start | None:
-        """The new epoch that is due, if any is. Without gains, it is the update with a proof."""
+        """Return the settings to restart gossip with, or None if it should carry on as it is.
+
+        The choice rests on the decay of the fixed-point residual. If the job is not `gaining`,
+        gossip goes back to its first step size and the relaxed update, whose convergence is proved.
+        """
         # In this norm, residuals under different step sizes compare.
-        residual = math.sqrt(motion.residual / self._start.step_size)
+        residual = math.sqrt(motion.residual / self._current.step_size)
         age = motion.rounds - self._rounds
         # A residual that was zero or unknown says nothing of the rate.
-        fall = residual / self._residual if self._residual else 0.0
-        rate = min(fall, 1.0) ** (1 / max(age, 1.0))
+        decay = residual / self._residual if self._residual else 0.0
+        rate = min(decay, 1.0) ** (1 / max(age, 1.0))
         start: Start | None = None
         if not gaining:
-            start = None if self._start == self._relaxed else self._relaxed
-        elif not self._start.anchored:
-            start = replace(self._start, anchored=True) if rate > _SLOW_RATE else None
+            start = None if self._current == self._initial else self._initial
+        elif not self._current.anchored:
+            start = replace(self._current, anchored=True) if rate > _SLOW_RATE else None
         elif rate < _QUICK_RATE:
-            start = replace(self._start, anchored=False)
-        elif fall < _SUFFICIENT_DECAY or age > _LONGEST_SHARE * motion.rounds:
-            start = Start(self._balanced(motion), anchored=True)
+            start = replace(self._current, anchored=False)
+        elif decay < _SUFFICIENT_DECAY or age > _LONGEST_SHARE * motion.rounds:
+            start = Start(self._balanced_step_size(motion), anchored=True)
         else:
             return None
         self._rounds, self._residual = motion.rounds, residual
-        self._start = start or self._start
+        self._current = start or self._current
         return start
 
-    def _balanced(self, motion: Motion) -> float:
-        """Halfway, on a log scale, to the step size at which primal and dual parts move alike."""
-        step_size, first = self._start.step_size, self._relaxed.step_size
+    def _balanced_step_size(self, motion: Motion) -> float:
+        """Return the step size T · (‖Δprimal‖ / ‖Δdual‖)^½, within the limits on its change.
+
+        On a log scale, that is halfway to the step size at which the primal and dual parts of the
+        states would have moved equally far. `motion` holds the squares of both norms.
+        """
+        step_size, first = self._current.step_size, self._initial.step_size
         if motion.primal > 0 and motion.dual > 0:
             change = motion.primal**0.25 / motion.dual**0.25
             step_size *= min(max(change, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)

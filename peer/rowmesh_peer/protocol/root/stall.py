@@ -1,56 +1,71 @@
-"""Telling when more rounds are of no use."""
+"""Detecting that an iteration has stalled, and choosing how often the root checks it."""
 
 import math
 
 from rowmesh_peer.numerics.certificate import Assessment
 from rowmesh_peer.protocol.finish.sums import Program, Sums, Wait
 
-_GAIN = 0.9
-_DRIFT = 1e-3
+# The residual or the duality gap has gained when it falls below this share of its last record.
+_GAIN_RATIO = 0.9
+# The objective has moved when it changes by this share of its value.
+_VALUE_CHANGE = 1e-3
 # The share of the way to a stall at which gossip gives up its restarts.
 _FALLBACK = 2 / 3
-# Within this many tolerances of the end, the root looks this many times as often.
-_NEAR, _HASTE = 30.0, 4
+# Once the error is within this many tolerances, the root checks this many times as often.
+_NEAR, _CHECKS_WHEN_NEAR = 30.0, 4
 
 
 class Progress:
-    """A job has stalled after `stretch` rounds, and half of its whole run, without a real gain.
+    """Counts an iteration's rounds, and tells when it has stalled or spent its `budget` of them.
 
-    With `by_value`, a moving objective is a gain too: the flow's gap stays wide while its norm
-    falls, and closes only at the very end.
+    A *gain* is a clear fall in the residual or the duality gap. A job has stalled once `stretch`
+    rounds, and half of its whole run, have passed without one. With `by_value`, a change in the
+    objective is a gain too: the flow's gap stays wide while its norm falls, and closes only at the
+    very end.
     """
 
     def __init__(self, sums: Sums, stretch: float, budget: int, *, by_value: bool = False) -> None:
         self._sums, self._stretch, self._by_value = sums, stretch, by_value
         self._budget = budget if sums.job.timeout is None else math.inf
-        self.rounds = self._gained = self._disturbances = 0
-        self._marks, self._value = [math.inf, math.inf], 0.0
-        self.diagnosed = self._near = False
+        self.rounds = self._last_gain = self._disturbances = 0
+        self._records, self._value = [math.inf, math.inf], 0.0
+        self.diagnosed = False  # whether the root has tested the system for a contradiction
+        self._nearly_done = False
 
     @property
     def fruitless(self) -> int:
-        return self.rounds - self._gained
+        """The number of rounds since the last gain."""
+        return self.rounds - self._last_gain
 
     @property
     def gaining(self) -> bool:
-        return self.fruitless <= _FALLBACK * max(self._stretch, self._gained)
+        """Whether the last gain is recent enough for the job to be well short of a stall."""
+        return self.fruitless <= _FALLBACK * max(self._stretch, self._last_gain)
 
     def wait(self, least: int, share: float) -> Program[None]:
-        """Look less and less often, at a cost in lateness of `share` of the run."""
+        """Let the iteration run until the next check: `share` of its rounds so far, or `least`.
+
+        Checks thus grow rarer, and convergence is noticed at most that share of the run too late.
+        """
         rounds = max(least, int(share * self.rounds))
-        self.rounds += yield Wait(max(1, rounds // _HASTE) if self._near else rounds)
+        self.rounds += yield Wait(
+            max(1, rounds // _CHECKS_WHEN_NEAR) if self._nearly_done else rounds
+        )
 
     def halt(self, assessment: Assessment) -> str | None:
-        """Why to stop now, if there is a reason."""
-        self._near = assessment.error < _NEAR * self._sums.job.tol
+        """Record any gain in this assessment, and return the reason to give up, if there is one."""
+        self._nearly_done = assessment.error < _NEAR * self._sums.job.tol
         if self._disturbances != self._sums.disturbances:  # an outage sets the estimates back
-            self._disturbances, self._marks = self._sums.disturbances, [math.inf, math.inf]
+            self._disturbances, self._records = self._sums.disturbances, [math.inf, math.inf]
         for index, figure in enumerate((assessment.residual, assessment.gap)):
-            if figure < _GAIN * self._marks[index] and self._marks[index] > self._sums.job.tol:
-                self._marks[index], self._gained = figure, self.rounds
-        if self._by_value and abs(assessment.value - self._value) > _DRIFT * self._value:
-            self._value, self._gained = assessment.value, self.rounds
-        if self.fruitless > max(self._stretch, self._gained):
+            if (
+                figure < _GAIN_RATIO * self._records[index]
+                and self._records[index] > self._sums.job.tol
+            ):
+                self._records[index], self._last_gain = figure, self.rounds
+        if self._by_value and abs(assessment.value - self._value) > _VALUE_CHANGE * self._value:
+            self._value, self._last_gain = assessment.value, self.rounds
+        if self.fruitless > max(self._stretch, self._last_gain):
             return f"Progress stalled after {self.rounds:,} rounds"
         if self.rounds >= self._budget:
             return f"The budget of {self._budget:,} rounds, which --timeout replaces, is spent"
