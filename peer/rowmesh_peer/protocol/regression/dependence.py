@@ -1,8 +1,8 @@
-"""Measuring how exactly the columns that a factor takes for dependent are so.
+"""Telling exact collinearity from near collinearity, among columns that a factor finds dependent.
 
-A factor of the centred columns cannot tell. It resolves only distances far above rounding, and the
-rounding in a column's values goes with its mean, which has been taken off. So one more sum
-measures each distance on the rows themselves.
+A factor of the centred columns cannot tell them apart. It resolves only distances far above
+rounding, and the rounding in a column's values grows with its mean, which has been subtracted. So
+one more sum over the rows measures each column's distance from the span of the basis.
 """
 
 import math
@@ -15,17 +15,17 @@ from rowmesh_peer.arrays import EPSILON, Dense, Vector
 from rowmesh_peer.numerics.gram import Factor
 from rowmesh_peer.protocol.finish.sums import Program, Sums
 from rowmesh_peer.protocol.model.regression import Model
-from rowmesh_peer.protocol.regression.inference import Centre
+from rowmesh_peer.protocol.regression.inference import Centring
 
 # Storing a value as a double moves it by at most this fraction of its size, mean included.
 _STORED = EPSILON / 2
-# What arithmetic, or a file with 15 significant digits, can leave of an exact dependence, as a
-# fraction of its centred terms.
+# What arithmetic, or a file with 15 significant digits, can leave of an exact dependence
+# A z = 0, as a fraction of Σ |z_j| ‖A_j‖ over the centred columns.
 _COMPUTED = 2e-14
-# The rounding in a measured distance, as a fraction of the same.
+# The rounding in a measured distance, as a fraction of that sum.
 _MEASURED = 8 * EPSILON
 # A factor leaves out no column that is much further than this from the span of its basis, as a
-# fraction of the same. In this unit, the distances are small enough for a masked sum.
+# fraction of that sum. In this unit, the distances are small enough for a masked sum.
 _FURTHEST = 1e-6
 # A term takes part in a dependence if the distance would be this many times larger without it.
 # For a term that takes no part the ratio is near 1, since rounding is unrelated to its column.
@@ -34,21 +34,28 @@ NEEDED = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Dependences:
-    """Which terms take part in the dependences that a factor has found."""
+    """For each term of the model, whether it takes part in a linear dependence of either kind."""
 
     collinear: NDArray[np.bool_]  # in one that holds to within the rounding of the data
     nearly: NDArray[np.bool_]  # in one that does not, although the factor cannot resolve it
 
 
 def dependences(
-    sums: Sums, factor: Factor, errors: Vector, model: Model, centre: Centre, kept: Vector
+    sums: Sums, factor: Factor, errors: Vector, model: Model, centring: Centring, kept: Vector
 ) -> Program[Dependences]:
-    """`errors` are the factor's unit errors. Columns that are not `kept` are passed over."""
-    lengths, means = sums.scales.columns, (centre.mean + centre.rest)[:-1]
+    """Find the terms that are collinear, and those that are only nearly so.
+
+    Each column outside the factor's basis gives a vector z with A z ≈ 0. The dependence is exact if
+    ‖A z‖ is within the rounding of the data. Term j takes part if |z_j| / errors_j, which is what
+    dropping it would leave of A z, is well above ‖A z‖. `errors` are the unscaled standard errors,
+    and columns for which `kept` is 0 have been left out already.
+    """
+    norms, means = sums.scales.columns, (centring.mean + centring.correction)[:-1]
     null, distances = yield from _null_vectors(sums, factor)
-    terms, offsets = lengths @ np.abs(null), math.sqrt(model.rows) * np.abs(means) @ np.abs(null)
-    rounding = _COMPUTED * terms + _STORED * offsets
-    noise = np.clip(NEEDED * distances, _MEASURED * terms, rounding)
+    centred_size = norms @ np.abs(null)
+    mean_size = math.sqrt(model.rows) * np.abs(means) @ np.abs(null)
+    rounding = _COMPUTED * centred_size + _STORED * mean_size
+    noise = np.clip(NEEDED * distances, _MEASURED * centred_size, rounding)
     if model.intercept:
         null[:, factor.rest == 0] = 0.0  # Its own column is empty only because it was centred.
         null[0] = -means @ null
@@ -59,25 +66,26 @@ def dependences(
 
 
 def _null_vectors(sums: Sums, factor: Factor) -> Program[tuple[Dense, Vector]]:
-    """For each column outside the basis: the z that is 1 there and has the least ‖A z‖, and ‖A z‖.
+    """Return a near-null vector z for each column outside the basis, and each one's ‖A z‖.
 
-    Each z is a column of the matrix returned, and uses no other column outside the basis.
+    Each z, a column of the matrix returned, is 1 on its own column, 0 on the others outside the
+    basis, and minimises ‖A z‖ over the basis.
     """
-    rank, lengths = factor.rank, sums.scales.columns
+    rank, norms = factor.rank, sums.scales.columns
     null = np.zeros((factor.size, factor.rest.size))
     null[factor.basis], null[factor.rest] = -factor.tableau, np.eye(factor.rest.size)
-    distances, filled = np.zeros(factor.rest.size), np.flatnonzero(lengths[factor.rest])
-    if not filled.size:
+    distances, nonempty = np.zeros(factor.rest.size), np.flatnonzero(norms[factor.rest])
+    if not nonempty.size:
         return null, distances
     # Ask for the Gram matrix of [Q, A z / units], where Q is the basis made orthonormal.
-    columns = np.concatenate([factor.basis, factor.rest[filled]])
-    units, inverse_root = _FURTHEST * lengths @ np.abs(null[:, filled]), factor.inverse_root()
+    columns = np.concatenate([factor.basis, factor.rest[nonempty]])
+    units, inverse_root = _FURTHEST * norms @ np.abs(null[:, nonempty]), factor.inverse_root()
     mix = np.zeros((columns.size, columns.size))
-    mix[:rank, :rank], mix[:, rank:] = inverse_root, null[np.ix_(columns, filled)] / units
+    mix[:rank, :rank], mix[:, rank:] = inverse_root, null[np.ix_(columns, nonempty)] / units
     gram = yield from sums.mixed_gram(columns, mix)
     # The part of A z that lies in the span of the basis is the factor's own error.
     within = gram[:rank, rank:]
-    null[np.ix_(factor.basis, filled)] -= inverse_root @ within * units
+    null[np.ix_(factor.basis, nonempty)] -= inverse_root @ within * units
     squares = gram.diagonal()[rank:] - np.square(within).sum(axis=0)
-    distances[filled] = units * np.sqrt(np.maximum(squares, 0.0))
+    distances[nonempty] = units * np.sqrt(np.maximum(squares, 0.0))
     return null, distances

@@ -1,4 +1,4 @@
-"""From the factor of the centred columns back to the user's terms, and their standard errors."""
+"""The intercept, standard errors and degrees of freedom of a fit made on centred columns."""
 
 import math
 from dataclasses import dataclass
@@ -13,60 +13,77 @@ from rowmesh_peer.protocol.model.regression import Model
 from rowmesh_peer.protocol.regression.validation import gram_of
 
 # A unit column that is further than this from the span of the others is never called collinear.
-_APART = 1e-6
+_FURTHEST_COLLINEAR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Centre:
-    """For each column of [X y]. A mean is taken off in two parts, so a large one rounds nothing."""
+class Centring:
+    """The mean and the spread of each column of [X y]. Without an intercept, the means are 0.
+
+    A mean is subtracted in two parts, `mean` and then `correction`, so that the rounding of a large
+    mean is not left in the centred column.
+    """
 
     mean: Vector
-    rest: Vector
-    squares: Vector  # of what is left
-    deviation: Vector  # the standard deviation, whether or not the mean is taken off
+    correction: Vector
+    squares: Vector  # the sum of squares after both parts are subtracted
+    deviation: Vector  # the standard deviation, whether or not the mean is subtracted
 
     def prepare(self, scale: Vector | None = None, ridge: Vector | None = None) -> q.Prepare:
+        """Return the query that has the peers centre and scale their columns, and add a ridge."""
         ones = np.ones(self.mean.size - 1)
         return q.Prepare(
             self.mean,
-            self.rest,
+            self.correction,
             ones if scale is None else scale,
             0 * ones if ridge is None else ridge,
         )
 
     def with_intercept(self, model: Model, slopes: Vector) -> Vector:
+        """Return the coefficients β, with the intercept ȳ − x̄ᵀβ first if the model has one."""
         coef = slopes + 0.0  # a copy, and without negative zeros
         if model.intercept:
             coef[0] = 0.0
             weights = np.append(-coef, 1.0)
-            coef[0] = math.fsum([*(self.mean * weights), *(self.rest * weights)])
+            coef[0] = math.fsum([*(self.mean * weights), *(self.correction * weights)])
         return coef
 
 
-def unit_errors(factor: Factor, model: Model, centre: Centre) -> Vector:
-    """The roots of the diagonal of (XᵀX)⁻¹. The intercept's square is 1/n + mᵀG⁻¹m."""
+def unscaled_errors(factor: Factor, model: Model, centring: Centring) -> Vector:
+    """Return the standard errors for σ = 1, which are the square roots of diag((XᵀX)⁻¹).
+
+    `factor` factors the Gram matrix G of the centred columns, and those outside its basis get 0.
+    The intercept's variance is 1/n + x̄ᵀG⁻¹x̄, for n rows with column means x̄.
+    """
     errors = np.zeros(factor.size)
     errors[factor.basis] = np.sqrt(factor.inverse().diagonal())
     if model.intercept:
-        reach = norm(factor.coordinates((centre.mean + centre.rest)[:-1]))
-        errors[0] = math.hypot(1 / math.sqrt(model.rows), reach)
+        mean_distance = norm(factor.coordinates((centring.mean + centring.correction)[:-1]))
+        errors[0] = math.hypot(1 / math.sqrt(model.rows), mean_distance)
     return errors
 
 
-def lost_in_rounding(errors: Vector, model: Model, centre: Centre) -> Indices:
-    """The columns whose distance from the span of the others, 1 / error, is their own rounding.
+def lost_in_rounding(errors: Vector, model: Model, centring: Centring) -> Indices:
+    """Return the columns that differ from the span of the others only by their data's rounding.
 
-    The factor cannot tell, since that rounding goes with the mean, which has been taken off.
+    That distance is 1 / error, for the unscaled standard `errors`, and the rounding is about
+    ε |mean| √n. The factor cannot detect such columns, since it sees them without their means.
     """
-    rounding = EPSILON * np.abs(centre.mean[:-1]) * math.sqrt(model.rows)
-    return np.flatnonzero(errors * np.minimum(rounding, _APART * np.sqrt(centre.squares[:-1])) > 1)
+    rounding = EPSILON * np.abs(centring.mean[:-1]) * math.sqrt(model.rows)
+    return np.flatnonzero(
+        errors * np.minimum(rounding, _FURTHEST_COLLINEAR * np.sqrt(centring.squares[:-1])) > 1
+    )
 
 
-def parameters(square: Dense, slopes: Vector, ridge: Vector) -> float:
-    """The effective number of them: the trace of the hat matrix of the terms that are in."""
+def effective_parameters(gram: Dense, slopes: Vector, ridge: Vector) -> float:
+    """Return the effective number of parameters: the trace of the hat matrix of the nonzero terms.
+
+    Without a ridge that is their rank. With one it is Σ s² / (1 + s²), over the singular values s
+    of their columns of X diag(1 / ridge).
+    """
     active = np.flatnonzero(slopes)
-    factor = gram_of(square).factor(active)
+    factor = gram_of(gram).factor(active)
     if not ridge.any() or not factor.rank:
         return factor.rank
-    values = np.linalg.svd(factor.matrix() / ridge[active], compute_uv=False)
-    return float(np.square(values / np.hypot(1.0, values)).sum())
+    singular = np.linalg.svd(factor.matrix() / ridge[active], compute_uv=False)
+    return float(np.square(singular / np.hypot(1.0, singular)).sum())

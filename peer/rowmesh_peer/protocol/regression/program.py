@@ -1,8 +1,9 @@
-"""The root's program for a fit: centre the columns, run the ordinary finish, and infer.
+"""The root's program for a regression: centre the columns, solve, and derive the statistics.
 
 Centring takes the intercept out of the problem: its column becomes zero, and its coefficient
-follows from the means. A penalty is brought to the form that the finish knows. Its ridge part
-becomes one more row for each term, and the columns are rescaled so that every l1 weight is 1.
+follows from the means. An elastic net is reduced to a lasso. Its ridge part becomes one more row
+for each term, and the columns are rescaled so that every l1 weight is 1. The *finish* is the solver
+that all jobs use.
 """
 
 import math
@@ -21,46 +22,56 @@ from rowmesh_peer.protocol.model.messages import PartialSum, Status
 from rowmesh_peer.protocol.model.regression import Estimates, Model, Role
 from rowmesh_peer.protocol.regression import inference
 from rowmesh_peer.protocol.regression.dependence import NEEDED, dependences
-from rowmesh_peer.protocol.regression.inference import Centre
+from rowmesh_peer.protocol.regression.inference import Centring
 from rowmesh_peer.protocol.regression.validation import Problem, gram_of
 
 Finish = Callable[[], Program[Ending]]
 
 
 def _sum(query: q.FitQuestion, *bounds: float) -> Program[q.Parts]:
+    """Sum all peers' answers. Fixed point needs `bounds` on the entries of each vector."""
     exponents = tuple(math.frexp(bound)[1] + 1 for bound in bounds)
     total: PartialSum = yield Reduction(query, True, exponents)
     return total.parts
 
 
 def regression(sums: Sums, model: Model, finish: Finish) -> Program[Ending]:
-    """`finish` solves the job's objective on the rows as they were last prepared."""
-    centre = yield from _centre(model)
-    if centre is None:
+    """Fit the model. `finish` solves the job's objective on the rows as they were last prepared."""
+    centring = yield from _measure_columns(model)
+    if centring is None:
         return Ending(Status.NOT_CONVERGED, "An owner's table has changed since the job began.")
-    if model.folds and (exposure := (yield from _exposure(model))):
-        return Ending(Status.NOT_CONVERGED, exposure, refused=True)
-    yield from _sum(centre.prepare())
+    if model.folds and (risk := (yield from _disclosure_risk(model))):
+        return Ending(Status.NOT_CONVERGED, risk, refused=True)
+    yield from _sum(centring.prepare())
     constrained = model.penalised or sums.job.nonnegative
-    return (yield from (_constrained if constrained else _ordinary)(sums, model, centre, finish))
+    fit = _penalised_or_nonnegative if constrained else _ordinary_least_squares
+    return (yield from fit(sums, model, centring, finish))
 
 
-def _centre(model: Model) -> Program[Centre | None]:
+def _measure_columns(model: Model) -> Program[Centring | None]:
+    """Return the columns' means and sums of squares, by the corrected two-pass algorithm.
+
+    With d the deviations from the first pass's mean, the sum of squares is Σ d² − (Σ d)² / n. None
+    means that the number of rows is no longer the model's.
+    """
     rows, zero = model.rows, np.zeros(len(model.terms) + 1)
-    (raw,) = yield from _sum(q.Moments(zero))
-    if raw[0] != rows:
+    (first,) = yield from _sum(q.Moments(zero))
+    if first[0] != rows:
         return None
-    totals, raw_squares = raw[1:].reshape(2, -1)
+    totals, raw_squares = first[1:].reshape(2, -1)
     (second,) = yield from _sum(q.Moments(totals / rows))
-    left, squares = second[1:].reshape(2, -1)
-    squares = np.maximum(squares - left * (left / rows), 0.0)
+    excess, squares = second[1:].reshape(2, -1)
+    squares = np.maximum(squares - excess * (excess / rows), 0.0)
     if model.intercept:
-        return Centre(totals / rows, left / rows, squares, np.sqrt(squares / rows))
-    return Centre(zero, zero, raw_squares, np.sqrt(squares / rows))
+        return Centring(totals / rows, excess / rows, squares, np.sqrt(squares / rows))
+    return Centring(zero, zero, raw_squares, np.sqrt(squares / rows))
 
 
-def _exposure(model: Model) -> Program[str | None]:
-    """Why the folds' statistics must not be taken, judged from their counts alone."""
+def _disclosure_risk(model: Model) -> Program[str | None]:
+    """Return why the folds' statistics could expose a record, or None if they are safe to sum.
+
+    They could if a fold, or a level of a category within a fold, has too few rows.
+    """
     _, flat = yield from _sum(q.FoldCounts(model.folds), model.rows)
     counts = np.rint(flat).reshape(-1, model.folds)
     if (fewest := int(counts[-1].min())) < model.smallest_fold:
@@ -77,39 +88,46 @@ def _exposure(model: Model) -> Program[str | None]:
     return None
 
 
-def _fit_of(residual: float, freedom: float, centre: Centre) -> dict[str, float | None]:
-    total = math.sqrt(centre.squares[-1])
-    return {
-        "sigma": residual / math.sqrt(freedom) if freedom > 0 else None,
-        "r2": 1 - (residual / total) ** 2 if total else None,
-    }
+def _sigma_and_r2(
+    residual: float, freedom: float, centring: Centring
+) -> tuple[float | None, float | None]:
+    """Return σ = ‖r‖ / √freedom and R² = 1 − ‖r‖² / TSS, given ‖r‖. Each is None if undefined."""
+    total = math.sqrt(centring.squares[-1])
+    sigma = residual / math.sqrt(freedom) if freedom > 0 else None
+    return sigma, 1 - (residual / total) ** 2 if total else None
 
 
-def _ordinary(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Program[Ending]:
-    """Least squares, in which columns count as dependent if only rounding sets them apart.
+def _ordinary_least_squares(
+    sums: Sums, model: Model, centring: Centring, finish: Finish
+) -> Program[Ending]:
+    """Fit by least squares with standard errors, leaving out collinear columns.
 
-    The finish does not know that rounding, so its rank is checked, and it is run again if need be.
+    Columns are collinear if only the rounding of the data sets them apart. The finish does not know
+    that rounding, so after each solve its factor is checked. Columns that prove collinear are
+    scaled to zero and the fit is repeated. Columns that are only nearly so get one more solve, in
+    higher precision.
     """
-    kept, worst = np.ones(sums.job.columns), np.zeros(sums.job.columns)
+    kept, largest_errors = np.ones(sums.job.columns), np.zeros(sums.job.columns)
     collinear, retried = np.zeros(kept.size, dtype=bool), False
     while True:
         ending = yield from finish()
         proved = ending.evaluation if ending.status is Status.SOLVED else None
+        # Standard errors need a factor of all columns, which the finish may not have made.
         if sums.factor is None or sums.factor.size < kept.size:
             if proved is None:
                 return ending
             yield from WorkingSet(sums, np.inf).grow(np.arange(kept.size))
         factor = sums.factor
         assert factor is not None
-        errors = inference.unit_errors(factor, model, centre)
-        worst = np.maximum(worst, errors)
-        leave_out = inference.lost_in_rounding(errors, model, centre)[-1:]
+        errors = inference.unscaled_errors(factor, model, centring)
+        largest_errors = np.maximum(largest_errors, errors)
+        leave_out = inference.lost_in_rounding(errors, model, centring)[-1:]
         if not leave_out.size:
-            found = yield from dependences(sums, factor, errors, model, centre, kept)
+            found = yield from dependences(sums, factor, errors, model, centring, kept)
             if found.nearly.any():
                 if retried or proved is None:
                     return _nearly_dependent(model, found.nearly)
-                # The careful form of the finish resolves much shorter distances.
+                # In double-double arithmetic, the finish resolves much shorter distances.
                 sums.precise = retried = True
                 continue
             collinear |= found.collinear
@@ -119,25 +137,26 @@ def _ordinary(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Progr
             if not leave_out.size:
                 return ending
         kept[leave_out] = 0.0
-        yield from _sum(centre.prepare(kept))
+        yield from _sum(centring.prepare(kept))
         sums.factor, retried = None, False
     rank = factor.rank + model.intercept
-    fit = _fit_of(proved.residual, model.rows - rank, centre)
+    sigma, r2 = _sigma_and_r2(proved.residual, model.rows - rank, centring)
     # A term took part in a dependence if leaving a column out has cut its error.
-    collinear |= worst > NEEDED * errors
-    stderr = None if fit["sigma"] is None else np.where(collinear, 0.0, fit["sigma"] * errors)
+    collinear |= largest_errors > NEEDED * errors
+    stderr = None if sigma is None else np.where(collinear, 0.0, sigma * errors)
     estimates = Estimates(
-        coef=centre.with_intercept(model, proved.x),
+        coef=centring.with_intercept(model, proved.x),
         stderr=stderr,
         collinear=tuple(np.flatnonzero(collinear).tolist()),
         rank=rank,
-        sigma=fit["sigma"],
-        r2=fit["r2"],
+        sigma=sigma,
+        r2=r2,
     )
     return replace(solved(proved), estimates=estimates)
 
 
 def _nearly_dependent(model: Model, involved: NDArray[np.bool_]) -> Ending:
+    """Return the ending that names the terms which are too nearly collinear to estimate."""
     names = ", ".join(repr(model.terms[place]) for place in np.flatnonzero(involved))
     return Ending(
         Status.NOT_CONVERGED,
@@ -146,25 +165,33 @@ def _nearly_dependent(model: Model, involved: NDArray[np.bool_]) -> Ending:
     )
 
 
-def _fold_grams(model: Model, centre: Centre) -> Program[list[Dense]]:
-    """Of [X y 1]. Without cross-validation all rows are one fold."""
-    norms = np.sqrt(np.append(np.where(centre.squares > 0, centre.squares, 1.0), model.rows))
-    squares = []
+def _fold_grams(model: Model, centring: Centring) -> Program[list[Dense]]:
+    """Return each fold's Gram matrix of the centred [X y 1]. Without folds, all rows are one."""
+    norms = np.sqrt(np.append(np.where(centring.squares > 0, centring.squares, 1.0), model.rows))
+    grams = []
     for fold in range(max(1, model.folds)):
         _, packed = yield from _sum(q.FoldGram(fold, norms), 1.0)
-        unit = q.from_upper_triangle(packed, norms.size, symmetric=True)
-        squares.append(unit * np.outer(norms, norms))
-    return squares
+        normalised = q.from_upper_triangle(packed, norms.size, symmetric=True)
+        grams.append(normalised * np.outer(norms, norms))
+    return grams
 
 
-def _constrained(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Program[Ending]:
-    folds = yield from _fold_grams(model, centre)
-    deviation = centre.deviation[:-1]
+def _penalised_or_nonnegative(
+    sums: Sums, model: Model, centring: Centring, finish: Finish
+) -> Program[Ending]:
+    """Fit with an elastic-net penalty or with β ≥ 0, choosing α by cross-validation if asked.
+
+    With n rows, l1 ratio ρ and the terms' spreads s, the finish solves for x = n α ρ s ∘ β, whose
+    l1 weights are 1, with the extra rows diag(s) √(n α (1 − ρ)). Without an l1 part, x = β. Such a
+    fit has no standard errors.
+    """
+    folds = yield from _fold_grams(model, centring)
+    deviation = centring.deviation[:-1]
     spread = np.where(model.standardize & (deviation > 0), deviation, 1.0)
     alpha, path = model.alpha, None
     if model.folds:
         path = Problem(model, spread, sums.job.nonnegative, sums.poll).cross_validate(folds)
-        path = replace(path, coef=np.array([centre.with_intercept(model, c) for c in path.coef]))
+        path = replace(path, coef=np.array([centring.with_intercept(model, c) for c in path.coef]))
         alpha = float(path.alphas[np.argmin(path.errors)])
 
     weight = model.rows * alpha * model.l1_ratio
@@ -172,20 +199,21 @@ def _constrained(sums: Sums, model: Model, centre: Centre, finish: Finish) -> Pr
     ridge = math.sqrt(model.rows * alpha * (1 - model.l1_ratio)) * spread
     if not np.isfinite(scale).all() or not np.isfinite(ridge).all():
         raise FloatingPointError("the penalty is out of range")
-    yield from _sum(centre.prepare(scale, ridge))
+    yield from _sum(centring.prepare(scale, ridge))
     ending = yield from finish()
     if ending.status is not Status.SOLVED or ending.evaluation is None:
         return ending
 
-    slopes, square = ending.evaluation.x * scale, sum(folds[1:], folds[0])[:-2, :-2]
+    slopes, gram = ending.evaluation.x * scale, sum(folds[1:], folds[0])[:-2, :-2]
+    # The finish's residual includes the ridge rows, which are no part of the data.
     residual = math.sqrt(max(ending.evaluation.residual**2 - norm(ridge * slopes) ** 2, 0.0))
-    freedom = model.rows - model.intercept - inference.parameters(square, slopes, ridge)
-    fit = _fit_of(residual, freedom, centre)
+    freedom = model.rows - model.intercept - inference.effective_parameters(gram, slopes, ridge)
+    sigma, r2 = _sigma_and_r2(residual, freedom, centring)
     estimates = Estimates(
-        coef=centre.with_intercept(model, slopes),
-        rank=gram_of(square).factor().rank + model.intercept,
-        sigma=fit["sigma"],
-        r2=fit["r2"],
+        coef=centring.with_intercept(model, slopes),
+        rank=gram_of(gram).factor().rank + model.intercept,
+        sigma=sigma,
+        r2=r2,
         alpha=alpha,
         path=path,
     )

@@ -1,4 +1,4 @@
-"""A peer's own terms of the sums that only a fit takes."""
+"""A peer's terms of the sums that only a regression needs: moments, counts and Gram matrices."""
 
 from functools import cached_property
 
@@ -9,12 +9,14 @@ from rowmesh_peer.errors import WireError
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.regression import Model, Role
 
+# Rows are copied in slabs of this many entries, so that no temporary rivals the data in size.
 _SLAB_ENTRIES = 1 << 19
+# The first part of an answer holds its scalars, and some answers have none.
 _NO_NUMBERS = np.zeros(0)
 
 
 class FitTerms:
-    """Holds X and y as they were given. Every answer starts from them, so it can be repeated."""
+    """One peer's design matrix X and outcome y. Neither changes, so a query can be repeated."""
 
     def __init__(self, model: Model, me: int, a: Matrix, b: Vector, *, is_root: bool) -> None:
         if not isinstance(a, np.ndarray):
@@ -26,9 +28,11 @@ class FitTerms:
 
     @cached_property
     def _folds(self) -> Indices:
+        """The cross-validation fold of each of this peer's rows."""
         return self._model.folds_of(self._me, self._count)
 
     def answer(self, query: q.Moments | q.FoldCounts | q.FoldGram) -> q.Parts | None:
+        """Return this peer's term of a sum, or None if it needs a `prepare` that has not come."""
         match query:
             case q.Moments():
                 return self._moments(query)
@@ -38,6 +42,7 @@ class FitTerms:
                 return self._fold_gram(query)
 
     def _moments(self, query: q.Moments) -> q.Parts:
+        """Return the row count, Σ (c − about) and Σ (c − about)² for each column c of [X y]."""
         sums = np.zeros((2, self._width + 1))
         for place, column in enumerate(self._columns):
             deviations = column - query.about[place]
@@ -45,21 +50,25 @@ class FitTerms:
         return (np.concatenate([[self._count], sums.ravel()]),)
 
     def prepare(self, query: q.Prepare) -> tuple[Dense, Vector]:
-        """The rows for all later sums. The root adds those of the ridge penalty to its own."""
+        """Return the rows A and b for all later sums: [X y] centred, with A's columns then scaled.
+
+        The root also appends the rows diag(ridge), with zeros in b, which impose the ridge penalty.
+        """
         ridge = np.flatnonzero(query.ridge * self._is_root)
         count, self._prepared = self._count, None
-        both = np.zeros((count + ridge.size, self._width + 1), order="F")
+        augmented = np.zeros((count + ridge.size, self._width + 1), order="F")
         for place, column in enumerate(self._columns):
-            centred = np.subtract(column, query.mean[place], out=both[:count, place])
+            centred = np.subtract(column, query.mean[place], out=augmented[:count, place])
             centred -= query.rest[place]
-        both[count + np.arange(ridge.size), ridge] = query.ridge[ridge]
-        a, b = both[:, :-1], both[:, -1]
+        augmented[count + np.arange(ridge.size), ridge] = query.ridge[ridge]
+        a, b = augmented[:, :-1], augmented[:, -1]
         if (query.scale != 1).any():
             a *= query.scale
         self._prepared = a, b
         return a, b
 
     def _fold_counts(self, query: q.FoldCounts) -> q.Parts:
+        """Count, in each fold, the ones in each indicator column, and lastly the rows."""
         if query.folds != self._model.folds:
             raise WireError("a question names folds that the job does not have")
         counts = np.zeros((self._width + 1, query.folds))
@@ -71,13 +80,14 @@ class FitTerms:
         return _NO_NUMBERS, counts.ravel()
 
     def _fold_gram(self, query: q.FoldGram) -> q.Parts | None:
+        """Return the upper triangle of the Gram matrix of [A b 1] / norms over one fold's rows."""
         if self._prepared is None:
             return None
         (a, b), side = self._prepared, self._width + 2
-        members, square = np.flatnonzero(self._folds == query.fold), np.zeros((side, side))
+        members, gram = np.flatnonzero(self._folds == query.fold), np.zeros((side, side))
         for start in range(0, members.size, height := max(1, _SLAB_ENTRIES // side)):
             rows = members[start : start + height]
             slab = np.vstack([a.T.take(rows, axis=1), b[rows], np.ones(rows.size)])
             slab /= query.norms[:, None]
-            square += slab @ slab.T
-        return _NO_NUMBERS, q.upper_triangle(square)
+            gram += slab @ slab.T
+        return _NO_NUMBERS, q.upper_triangle(gram)
