@@ -24,10 +24,8 @@ class _PassiveSet:
 
     def __init__(self, height: int, capacity: int) -> None:
         self.columns: list[int] = []
-        self._q, self._r = (
-            np.zeros((height, capacity), order="F"),
-            np.zeros((capacity, capacity), order="F"),
-        )
+        self._q = np.zeros((height, capacity), order="F")
+        self._r = np.zeros((capacity, capacity), order="F")
 
     def split(self, v: Vector) -> tuple[Vector, Vector]:
         """Return Qᵀv and v − Q Qᵀv, by Gram-Schmidt with one reorthogonalisation."""
@@ -68,9 +66,8 @@ def nnls(matrix: Dense, target: Vector, poll: Callable[[], None]) -> Vector:
     x, passive = np.zeros(norms.size), _PassiveSet(len(matrix), min(matrix.shape))
     for _ in range(_STEPS_PER_COLUMN * norms.size + 1):
         poll()
-        if len(passive.columns) == min(matrix.shape) or not _add_best_column(
-            passive, matrix, norms, target
-        ):
+        full = len(passive.columns) == min(matrix.shape)
+        if full or not _add_best_column(passive, matrix, norms, target):
             return x / norms
         while passive.columns and (fit := passive.fit(target)).min() <= 0:
             # Move towards the unconstrained fit until an entry reaches zero, and drop its column.

@@ -20,8 +20,8 @@ from rowmesh_peer.numerics.sparse.ordering import (
     Cost,
     diagonal_places,
     factor_in_order,
-    fill_reducing_order,
     free_triangle,
+    order,
     pattern,
     pivots_of,
 )
@@ -164,7 +164,7 @@ class LocalFactor:
         first, rest = nodes[early], nodes[~early]
         links = graph[first][:, rest]
         with_fill = graph[rest][:, rest] + links.T @ links
-        later, cost = fill_reducing_order(with_fill, self._size - first.size, most)
+        later, cost = order(with_fill, self._size - first.size, most)
         start = Cost.of_columns(degrees[first] + 1)
         total = Cost(start.entries + cost.entries, start.operations + cost.operations)
         return np.concatenate([first, rest[later]]), total

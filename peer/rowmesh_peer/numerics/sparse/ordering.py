@@ -69,9 +69,7 @@ def free_triangle(triangle: Any) -> None:
     triangle.indptr = np.zeros_like(triangle.indptr)
 
 
-def fill_reducing_order(
-    graph: Sparse, count: int, most: float = MOST_OPERATIONS
-) -> tuple[Indices, Cost]:
+def order(graph: Sparse, count: int, most: float = MOST_OPERATIONS) -> tuple[Indices, Cost]:
     """Return an elimination order for the first `count` nodes of a symmetric graph, and its cost.
 
     The other nodes are not eliminated. Ordering a graph that has no small separators takes nearly
@@ -137,9 +135,8 @@ def _column_lengths(graph: Sparse) -> tuple[Indices, Indices]:
     edges = sparse.tril(graph, -1, format="coo")
     parent, subtree_size, position, depth = _elimination_tree(edges.row, edges.col, size)
     rows = np.concatenate([position[edges.row], np.arange(size)])
-    row, node = np.divmod(
-        np.sort(rows * size + np.append(position[edges.col], np.arange(size))), size
-    )
+    nodes = np.concatenate([position[edges.col], np.arange(size)])
+    row, node = np.divmod(np.sort(rows * size + nodes), size)
     # In postorder, the lowest common ancestor of u < v is the parent of the shallowest node in
     # [u, v). So a node's key sorts by its depth, and holds its parent's position as a remainder.
     keys = np.empty(size, dtype=np.int64)
@@ -173,9 +170,8 @@ def _elimination_tree(later: Any, earlier: Any, size: int) -> tuple[Indices, ...
         position[j] = unused_end[j] = unused_end[i] - 1
         unused_end[i] -= subtree_size[j]
         depth[j] = depth[i] + 1
-    return tuple(
-        np.array(each[:size], dtype=np.int64) for each in (parent, subtree_size, position, depth)
-    )
+    lists = parent, subtree_size, position, depth
+    return tuple(np.array(each[:size], dtype=np.int64) for each in lists)
 
 
 def _range_minima(values: Indices, starts: Indices, ends: Indices) -> Indices:

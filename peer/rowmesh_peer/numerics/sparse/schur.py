@@ -11,8 +11,8 @@ from rowmesh_peer.numerics.sparse.ordering import (
     Cost,
     diagonal_places,
     factor_in_order,
-    fill_reducing_order,
     free_triangle,
+    order,
     pivots_of,
 )
 
@@ -47,9 +47,7 @@ class Schur:
             return
         upper = sparse.csr_array((np.ones(keys.size), np.divmod(keys, side)), (side, side))
         graph = upper + upper.T + sparse.eye_array(side, format="csr")
-        self._order, cost = fill_reducing_order(
-            graph, side, min(most, self.cost.operations) if fits else most
-        )
+        self._order, cost = order(graph, side, min(most, self.cost.operations) if fits else most)
         if fits and cost.operations > self.cost.operations:
             return
         self.dense, self.cost = False, cost

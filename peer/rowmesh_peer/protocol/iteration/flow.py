@@ -122,20 +122,19 @@ class Lockstep:
         return self.flow.y
 
     def start(self, epoch: int, step_size: float, anchored: bool) -> None:
-        """Begin again with the next step if this epoch is new. Only gossip uses the rest."""
+        """Restart from t = 0 if this epoch is new. The other arguments matter only to gossip."""
         if epoch > self._epoch:
             self._epoch, self._received, self._extrapolated = epoch, {}, None
 
     def pause(self, epoch: int) -> None:
-        """Do nothing. Gossip pauses while the root solves directly, which it never does here."""
+        """Do nothing: only gossip pauses, while the root takes over with a direct method."""
 
     def receive(self, sender: int, state: State) -> None:
         """Keep a neighbour's state if it is of this peer's current step or of the next."""
         self.start(state.epoch, state.step_size, state.anchored)
         lead = state.count - (self.flow.steps if self._flow_epoch == self._epoch else 0)
-        if state.epoch == self._epoch and (
-            lead == 1 or (lead == 0 and sender not in self._received)
-        ):
+        useful = lead == 1 or (lead == 0 and sender not in self._received)
+        if state.epoch == self._epoch and useful:
             if state.earlier is None and state.count > 1:
                 raise WireError("a state of the flow lacks the step before it")
             self._received[sender] = state

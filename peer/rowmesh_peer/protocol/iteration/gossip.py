@@ -111,9 +111,8 @@ class Gossip:
         if self._peers == 1 or (self._fresh and len(self._fresh) >= len(self._up)):
             return -math.inf
         if self._fresh and self._last_step > -math.inf:
-            return (
-                self._first_arrival + self._timing.patience + _PATIENCE_STEPS * self._step_seconds
-            )
+            for_slow_steps = _PATIENCE_STEPS * self._step_seconds
+            return self._first_arrival + self._timing.patience + for_slow_steps
         return self._last_step + self._timing.idle
 
     def advance(self) -> None:
@@ -170,8 +169,7 @@ class Gossip:
     def _proximal_step(self, v: Vector, t: float) -> None:
         """Set x_i ← step(v, t), to an accuracy in proportion to the change in v since last time."""
         moved = v - self._v
-        slack = _INEXACTNESS * (
-            math.sqrt(ddot(moved, moved)) if self.rounds else self._stepper.reach
-        )
+        change = math.sqrt(ddot(moved, moved)) if self.rounds else self._stepper.reach
+        slack = _INEXACTNESS * change
         softness = 0.0 if self._enforced else self.softness / (self._peers * t)
         self.x, self._v, self._t = self._stepper.step(v, t, softness, slack), v, t

@@ -10,7 +10,7 @@ from dataclasses import replace
 from rowmesh_peer.protocol.finish.sums import Motion, Start
 
 # An anchor slows an iteration that converges quickly. It is turned on once a round multiplies the
-# residual by more than the first of these, and off once by less than the second.
+# residual by more than the first of these, and off once that factor is below the second.
 _SLOW_RATE, _QUICK_RATE = 0.87, 0.65
 # Restart once the residual is this share of what it was at the last restart,
 _SUFFICIENT_DECAY = 0.3

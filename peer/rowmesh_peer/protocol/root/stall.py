@@ -48,9 +48,9 @@ class Progress:
         Checks thus grow rarer, and convergence is noticed at most that share of the run too late.
         """
         rounds = max(least, int(share * self.rounds))
-        self.rounds += yield Wait(
-            max(1, rounds // _CHECKS_WHEN_NEAR) if self._nearly_done else rounds
-        )
+        if self._nearly_done:
+            rounds = max(1, rounds // _CHECKS_WHEN_NEAR)
+        self.rounds += yield Wait(rounds)
 
     def halt(self, assessment: Assessment) -> str | None:
         """Record any gain in this assessment, and return the reason to give up, if there is one."""
@@ -58,10 +58,8 @@ class Progress:
         if self._disturbances != self._sums.disturbances:  # an outage sets the estimates back
             self._disturbances, self._records = self._sums.disturbances, [math.inf, math.inf]
         for index, figure in enumerate((assessment.residual, assessment.gap)):
-            if (
-                figure < _GAIN_RATIO * self._records[index]
-                and self._records[index] > self._sums.job.tol
-            ):
+            record = self._records[index]
+            if figure < _GAIN_RATIO * record and record > self._sums.job.tol:
                 self._records[index], self._last_gain = figure, self.rounds
         if self._by_value and abs(assessment.value - self._value) > _VALUE_CHANGE * self._value:
             self._value, self._last_gain = assessment.value, self.rounds

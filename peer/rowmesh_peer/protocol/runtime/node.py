@@ -131,7 +131,7 @@ class Node:
 
     @property
     def only_stepping(self) -> bool:
-        """Whether the next `work` is at most a local step, which takes as long as the last did."""
+        """Whether the next `work` is at most a local step, whose time the last one predicts."""
         return not (self._has_urgent_work or self._root_is_due)
 
     @property
@@ -191,9 +191,7 @@ class Node:
             if iteration:
                 iteration.receive(sender, message)
         elif isinstance(message, m.Ask):
-            if (
-                self.root
-            ):  # the root has no parent: this is its own request, or predates its restart
+            if self.root:  # its own request has come round, or one from before it restarted
                 self._send(sender, m.Decline(message.reduction, self._echo.number))
             elif self._echo.receive_ask(sender, message, self.clock()):
                 self._pause_if_asked(message)
@@ -325,9 +323,8 @@ class Node:
 
     def _fail(self, what: str) -> None:
         """End the job as `not_converged`, with a message that names this peer and `what` it did."""
-        self._end(
-            self._make_verdict(m.Status.NOT_CONVERGED, f"Peer {self.job.peers[self.me]} {what}.")
-        )
+        message = f"Peer {self.job.peers[self.me]} {what}."
+        self._end(self._make_verdict(m.Status.NOT_CONVERGED, message))
 
     def _make_verdict(self, status: m.Status, message: str) -> m.Verdict:
         """Return a verdict with this status, to which the root adds its best estimate so far."""
@@ -376,7 +373,7 @@ class Node:
         return self._redacted(self.root.history[-1]) if self.root and self.root.history else None
 
     def _redacted(self, sample: Sample) -> Sample:
-        """Return the sample, with only its counts if the orchestrator may not learn of the rows."""
+        """Return the sample for the orchestrator: only its counts, if the rows are private."""
         if self.job.private and self.job.own_rows:
             return replace(sample, objective_value=None, residual=None, gap=None)
         return sample
