@@ -66,10 +66,9 @@ class Schur:
         if not self._side:
             return
         self.solve = lambda v: v  # free the old factor before making the new one
+        factorise = self._factor_dense if self.dense else self._factor_sparse
         for shift in _SHIFTS:
-            if solve := (self._factor_dense if self.dense else self._factor_sparse)(
-                terms, h, shift
-            ):
+            if solve := factorise(terms, h, shift):
                 self.solve = solve
                 return
         raise FloatingPointError("the matrix of the shared columns is not positive definite")

@@ -56,12 +56,8 @@ class Echo:
         A flood goes to every neighbour, and builds a new spanning tree. Any other request goes only
         to the children in the last tree.
         """
-        self.number, self._ask, self.unanswered, self._parent = (
-            ask.reduction.number,
-            ask,
-            ask,
-            parent,
-        )
+        self.number, self._parent = ask.reduction.number, parent
+        self._ask = self.unanswered = ask
         self._partial, self._total = PartialSum(), None
         self._waiting = (self._up if ask.flood else self._children & self._up) - {parent}
         if ask.flood:
