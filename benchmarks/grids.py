@@ -7,7 +7,7 @@ from multiprocessing import get_context
 import psutil
 
 from benchmarks import solvers, systems
-from benchmarks.measuring import Run, against, compare, peak_bytes, warm_peers, without_corpus
+from benchmarks.measuring import Run, against, compare, measure, peak_bytes, without_corpus
 from benchmarks.systems import check_value
 from rowmesh_peer.arrays import Matrix, Vector
 
@@ -24,11 +24,8 @@ TARGETS = {
 
 
 def _ours(a: Matrix, b: Vector, objective: str, optimum: float | None = None) -> Run:
-    """Each system gets new peers, so that their peak memory is its own."""
-    with warm_peers() as peers:
-        peers.solve(*systems.grid_flow(2_000), objective=objective, partition="graph")
-        peers.mark_idle()
-        run = peers.measure(a, b, objective=objective, partition="graph", timeout=180)
+    small = systems.grid_flow(2_000)  # loads the libraries for sparse systems
+    run = measure(a, b, warm_up=small, objective=objective, partition="graph", timeout=180)
     if run.solved:
         if objective == "l1":
             systems.check_dual(a, b, run.result)

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 
 import rowmesh
 from benchmarks import systems
-from benchmarks.measuring import REPEATS, heading, row, timed, warm_peers
+from benchmarks.measuring import heading, measure, row, timed
 
 
 @dataclass(frozen=True)
@@ -19,10 +19,10 @@ class Cost:
 
 def _on_processes(rows: int, columns: int, peers: int) -> Cost:
     system = systems.gaussian(rows, columns, 15)
-    with warm_peers(peers, "grid") as warm:
-        results = [system.accept(warm.solve(system.a, system.b)) for _ in range(REPEATS)]
-        figures = [(result.seconds, result.hops, result.bytes) for result in results]
-        return Cost(*map(statistics.median, zip(*figures, strict=True)), warm.peak_above_idle())
+    run = measure(system.a, system.b, peers=peers, topology="grid")
+    results = [system.accept(result) for result in run.results]
+    figures = [(result.seconds, result.hops, result.bytes) for result in results]
+    return Cost(*map(statistics.median, zip(*figures, strict=True)), max(run.peaks))
 
 
 def _in_memory(rows: int, columns: int, peers: int) -> Cost:

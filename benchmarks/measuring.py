@@ -1,11 +1,10 @@
 """Clocks, memory gauges and tables."""
 
-import contextlib
 import functools
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,47 +41,46 @@ def peak_bytes(pid: int) -> int:
 
 @dataclass(frozen=True)
 class Run:
-    result: rowmesh.Result
-    seconds: float
+    results: list[rowmesh.Result]  # one for each repeat
+    seconds: float  # the median time of a solve
     peaks: list[int]  # each peer's peak memory above idle, in bytes
+
+    @property
+    def result(self) -> rowmesh.Result:
+        """The worst result: one that is not solved, or else the one that took the most sums."""
+        return max(self.results, key=lambda result: (result.status != "solved", result.sums))
 
     @property
     def solved(self) -> bool:
         return self.result.status == "solved"
 
 
-class WarmPeers:
-    """Peer processes that have each solved a small system."""
+def measure(
+    a: Matrix,
+    b: Vector,
+    repeats: int = REPEATS,
+    *,
+    peers: int = 4,
+    topology: str = "ring",
+    warm_up: tuple[Matrix, Vector] | None = None,
+    **options: object,
+) -> Run:
+    """Solve a system several times on new peer processes, and measure their time and memory.
 
-    def __init__(self, cluster: rowmesh.Cluster, peers: int) -> None:
-        self.solve = cluster.solve
+    The kernel keeps one peak for the life of a process, so no two measurements share their peers.
+    These first solve small systems, and `warm_up` if it is given, to load the libraries that the
+    job needs. What they hold after that counts as idle.
+    """
+    with rowmesh.local_cluster(peers, topology=topology) as cluster:
         for method in ("gossip", "private"):
             cluster.solve(np.eye(peers), np.ones(peers), method=method)
-        self.mark_idle()
-
-    def mark_idle(self) -> None:
-        """Count memory from here, as after a job that has loaded more libraries."""
+        if warm_up is not None:
+            cluster.solve(*warm_up, **options)
         children = [each for each in psutil.Process().children() if _PEER in each.cmdline()]
-        self._idle = {child.pid: child.memory_info().rss for child in children}
-
-    def measure(self, a: Matrix, b: Vector, repeats: int = REPEATS, **options: object) -> Run:
-        """The median time of a solve, with the result that took the most sums."""
+        idle = {child.pid: child.memory_info().rss for child in children}
         results = []
-        seconds = timed(lambda: results.append(self.solve(a, b, **options)), repeats)
-        worst = max(results, key=lambda result: (result.status != "solved", result.sums))
-        return Run(worst, seconds, self._peaks())
-
-    def peak_above_idle(self) -> int:
-        return max(self._peaks())
-
-    def _peaks(self) -> list[int]:
-        return [peak_bytes(pid) - idle for pid, idle in self._idle.items()]
-
-
-@contextlib.contextmanager
-def warm_peers(peers: int = 4, topology: str = "ring") -> Iterator[WarmPeers]:
-    with rowmesh.local_cluster(peers, topology=topology) as cluster:
-        yield WarmPeers(cluster, peers)
+        seconds = timed(lambda: results.append(cluster.solve(a, b, **options)), repeats)
+        return Run(results, seconds, [peak_bytes(pid) - held for pid, held in idle.items()])
 
 
 @functools.lru_cache(maxsize=1)

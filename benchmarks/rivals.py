@@ -10,7 +10,7 @@ import numpy as np
 
 import rowmesh
 from benchmarks import solvers, systems
-from benchmarks.measuring import Run, against, compare, timed, warm_peers, without_corpus
+from benchmarks.measuring import Run, against, compare, measure, timed, without_corpus
 from benchmarks.systems import Planted, WrongAnswer
 from rowmesh_peer.arrays import Vector
 
@@ -47,8 +47,7 @@ def hops() -> None:
 
 
 def _planted(system: Planted, **options: object) -> Run:
-    with warm_peers() as peers:
-        run = peers.measure(system.a, system.b, **options)
+    run = measure(system.a, system.b, **options)
     system.accept(run.result)
     return run
 
@@ -57,8 +56,7 @@ def example() -> None:
     """The paper's system is so small that its time is the fixed cost of a job."""
     a, b = (np.loadtxt(path, delimiter=",") for path in _EXAMPLE)
     theirs, optimum = solvers.highs(a, b)
-    with warm_peers() as peers:
-        run = peers.measure(a, b, _EXAMPLE_REPEATS)
+    run = measure(a, b, _EXAMPLE_REPEATS)
     systems.check_value("rowmesh", a, b, run.result.x, "l1", optimum)
     compare("The paper's example, 8 × 12", run, "HiGHS", theirs)
 
@@ -100,8 +98,7 @@ def lasso() -> None:
         return model.fit(by_columns, b).coef_
 
     theirs = solvers.loosest_seconds("celer", run, gap)
-    with warm_peers() as peers:
-        ours = peers.measure(a, b, objective="lasso", penalty=penalty)
+    ours = measure(a, b, objective="lasso", penalty=penalty)
     if not gap(ours.result.x) <= systems.ACCURACY:
         raise WrongAnswer(f"the lasso has a gap of {gap(ours.result.x):.1e}")
     compare("Lasso, dense 2000 × 8000", ours, "celer", theirs)
@@ -132,7 +129,6 @@ def public() -> None:
     for name in ("lp_afiro", "lp_25fv47", "singlepixel_mug32"):
         a, b = systems.public(name)
         theirs, optimum = solvers.highs(a, b)
-        with warm_peers() as peers:
-            run = peers.measure(a, b)
+        run = measure(a, b)
         systems.check_value("rowmesh", a, b, run.result.x, "l1", optimum)
         compare(name, run, "HiGHS", theirs)

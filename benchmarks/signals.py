@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks import solvers, systems
-from benchmarks.measuring import compare, warm_peers
+from benchmarks.measuring import compare, measure
 from benchmarks.systems import ACCURACY, WrongAnswer
 
 
@@ -17,8 +17,7 @@ def _noisy() -> None:
     system = systems.gaussian(2000, 8000, 200)
     noise = 0.01 * system.b.std() * np.random.default_rng(systems.SEED + 1).standard_normal(2000)
     a, b, sigma = system.a, system.b + noise, float(np.linalg.norm(noise))
-    with warm_peers() as peers:
-        ours, private = (peers.measure(a, b, sigma=sigma, method=m) for m in ("gossip", "private"))
+    ours, private = (measure(a, b, sigma=sigma, method=m) for m in ("gossip", "private"))
     nu = ours.result.dual
     bound = (b @ nu - sigma * np.linalg.norm(nu)) / max(1.0, np.abs(nu @ a).max())
     for x in (ours.result.x, private.result.x):
@@ -35,8 +34,7 @@ def _complex() -> None:
     a = random.standard_normal((1000, 8000)).view(complex)
     x[random.choice(x.size, 100, replace=False)] = random.standard_normal(200).view(complex)
     system = systems.Planted(a, a @ x, x)
-    with warm_peers() as peers:
-        ours, private = (peers.measure(a, system.b, method=m) for m in ("gossip", "private"))
+    ours, private = (measure(a, system.b, method=m) for m in ("gossip", "private"))
     system.accept(ours.result)
     system.accept(private.result)
     theirs = solvers.spgl1_seconds(a, system.b, system.norm)

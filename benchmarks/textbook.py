@@ -7,7 +7,7 @@ from tests.support.structured import TEXTBOOK
 
 import rowmesh
 from benchmarks import solvers, systems
-from benchmarks.measuring import digits, heading, row, warm_peers
+from benchmarks.measuring import digits, heading, measure, row
 from rowmesh_peer.arrays import Matrix, Vector
 
 # HiGHS runs at the accuracy that rowmesh proves, and again at its own default, which is looser.
@@ -33,9 +33,8 @@ def _least_norm(
 
 def _compare(name: str, a: Matrix, b: Vector) -> list[float]:
     """Print a system's line, and give the ratio of the times at each of HiGHS's tolerances."""
-    with warm_peers() as peers:
-        peers.solve(*systems.grid_flow(2_000))  # loads the libraries for sparse systems
-        ours = peers.measure(a, b)
+    small = systems.grid_flow(2_000)  # loads the libraries for sparse systems
+    ours = measure(a, b, warm_up=small)
     rivals = [solvers.highs_runs(a, b, _METHODS, _LIMIT_SECONDS, each) for each in _TOLERANCES]
     result = ours.result
     judge, optimum = _least_norm(a, b, result, rivals[0].norm)
