@@ -1,10 +1,14 @@
-"""The manual's examples run, its links lead somewhere, and it covers the whole command line.
+"""The manual's examples run, its links lead somewhere, and it has the real flags and messages.
 
 A block of `sh` or `python` after the line `<!-- run -->` is run: a page's blocks in order, in a
 folder that holds a copy of examples/. In Python, `# prints TEXT` is checked. Of the other blocks,
 which need hosts or tools, the Python is compiled and each `rowmesh` command is parsed.
+
+A table whose first heading is "The message says" quotes the product's messages in that column, in
+backticks, with … for any part that varies.
 """
 
+import ast
 import functools
 import re
 import shlex
@@ -13,15 +17,21 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.linalg
 
 import rowmesh
 from rowmesh.cli import COMMANDS, parser_for
-from test_layout import ORDER
+from rowmesh.paper import example as paper
+from rowmesh_peer.protocol.model.messages import Status
+from test_layout import ORDER, SOURCES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^(<!-- run -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+MESSAGE_TABLE = re.compile(r"^\| The message says \|.*\n((?:\|.*\n)+)", re.MULTILINE)
+TROUBLESHOOTING = ROOT / "docs/guides/troubleshooting.md"
 
 
 def title(page):
@@ -115,6 +125,54 @@ def test_the_reference_has_every_flag(name):
     reference = "".join(page.read_text() for page in PAGES if page.parent.name == "reference")
     flag = re.compile(r"--[a-z][a-z-]*")
     assert set(flag.findall(parser_for(name).format_usage())) <= set(flag.findall(reference))
+
+
+@functools.cache
+def strings_of_the_product():
+    """Every string in the source but the docstrings. An f-string gives its fixed parts."""
+    nodes = [node for path in SOURCES for node in ast.walk(ast.parse(path.read_text()))]
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    constants = [node for node in nodes if isinstance(node, ast.Constant)]
+    return "\n".join(str(node.value) for node in constants if node not in docstrings)
+
+
+def quoted_messages(text):
+    for table in MESSAGE_TABLE.findall(text):
+        for row in table.splitlines():
+            yield from re.findall(r"`(.+?)`", row.split("|")[1])
+
+
+@pytest.mark.parametrize("page", [TROUBLESHOOTING, ROOT / "docs/guides/certificates.md"], ids=title)
+def test_the_quoted_messages_are_in_the_product(page):
+    messages = quoted_messages(page.read_text())
+    parts = [part.strip() for message in messages for part in message.split("…")]
+    assert parts
+    assert [part for part in parts if part not in strings_of_the_product()] == []
+
+
+@pytest.mark.parametrize(
+    ("status", "a", "b", "options"),
+    [
+        ("inconsistent", [[1], [1]], [1, 2], {}),
+        ("inconsistent", [[1], [1]], [1, 2], {"sigma": 0.1}),
+        ("not_converged", scipy.linalg.hilbert(14), np.cos(2 * np.arange(14)), {}),
+        ("not_converged", [[1e-140], [1e-140]], [1e-140, 1e-140], {}),
+        ("not_converged", paper.A, paper.b, {"no_finish": True, "timeout": 0.02}),
+        ("solved", [[1, 1], [1, 1]], [1, 2], {"objective": "least-squares"}),
+    ],
+    ids=["contradiction", "small sigma", "ill-conditioned", "tiny", "timeout", "short rank"],
+)
+def test_a_real_message_is_found_under_its_status(status, a, b, options):
+    result = rowmesh.solve(a, b, transport="memory", **options)
+    assert result.status == status
+    section = TROUBLESHOOTING.read_text().split(f"\n## `{status}`")[1].split("\n## ")[0]
+    patterns = [".*".join(map(re.escape, each.split("…"))) for each in quoted_messages(section)]
+    assert any(re.search(pattern, result.message) for pattern in patterns), result.message
+
+
+def test_troubleshooting_has_a_section_for_every_status():
+    headings = re.findall(r"^## `(\w+)`", TROUBLESHOOTING.read_text(), re.MULTILINE)
+    assert set(headings) == {status.value for status in Status}
 
 
 def test_the_picture_shows_every_package_above_those_that_it_may_import():
