@@ -1,6 +1,7 @@
 """Imports run one way, as the picture in the architecture page shows, and folders stay small."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -74,3 +75,18 @@ def test_imports_run_one_way():
 def test_a_package_is_small_and_says_what_it_holds(folder):
     assert len(list(folder.glob("[a-z]*.py"))) <= 15
     assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count as well."""
+    modules = {module_of(path).removesuffix(".__init__"): path for path in SOURCES}
+
+    def home_of(name):
+        """`from a.b import c` imports the module a.b.c if there is one, and else a.b."""
+        return name if name in modules else name.rpartition(".")[0]
+
+    imports = {module: set(map(home_of, imported_by(path))) for module, path in modules.items()}
+    try:
+        graphlib.TopologicalSorter(imports).prepare()
+    except graphlib.CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))

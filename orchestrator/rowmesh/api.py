@@ -18,7 +18,8 @@ from rowmesh.job.fit_tables import designs_of, paths_among
 from rowmesh.job.keywords import SolveOptions, python_errors, showing_options
 from rowmesh.job.options import Options
 from rowmesh.job.progress import Cancelled, Watcher
-from rowmesh.job.result import Report, Result
+from rowmesh.job.report import Report
+from rowmesh.job.result import Result
 from rowmesh.job.topology import Topology
 from rowmesh.output.files import check_outputs, write_outputs
 from rowmesh_peer.errors import InputError

@@ -11,7 +11,7 @@ from rowmesh.job import topology
 from rowmesh.job.options import DEFAULT_PEERS, DEFAULT_PERIOD, Options
 from rowmesh.job.partition import assign, divide, groups_in, read_partition
 from rowmesh.job.progress import Watcher
-from rowmesh.job.result import Report
+from rowmesh.job.report import Report
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import System
 from rowmesh_peer.graph import Graph

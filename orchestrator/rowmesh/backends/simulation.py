@@ -10,7 +10,7 @@ from functools import partial
 
 from rowmesh.backends.schedule import Schedule
 from rowmesh.backends.states import Recorder
-from rowmesh.job.result import Report, as_given, assemble
+from rowmesh.job.report import Report, as_given, assemble
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.files import System
 from rowmesh_peer.protocol.model.history import Sample

@@ -13,7 +13,7 @@ from rowmesh.client.supervision import Supervisor
 from rowmesh.job.options import Options
 from rowmesh.job.partition import assign, divide, read_partition
 from rowmesh.job.progress import Watcher
-from rowmesh.job.result import Report
+from rowmesh.job.report import Report
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import System
 from rowmesh_peer.graph import Graph

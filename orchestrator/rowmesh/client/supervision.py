@@ -10,7 +10,7 @@ from rowmesh.client.background import end_tasks
 from rowmesh.client.handout import KeepsCrashing
 from rowmesh.client.remote import Forgotten, Remote
 from rowmesh.job.progress import Watcher
-from rowmesh.job.result import Report, assemble
+from rowmesh.job.report import Report, assemble
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import DEFAULT_GRACE, Job

@@ -8,7 +8,7 @@ from rowmesh.commands.reading import add_read_arguments, read_options
 from rowmesh.job.fit_options import FitKeywords, FitOptions
 from rowmesh.job.fit_tables import designs_of
 from rowmesh.job.progress import Terminal
-from rowmesh.job.result import Report
+from rowmesh.job.report import Report
 from rowmesh.job.topology import TOPOLOGIES
 from rowmesh.output.files import check_outputs
 from rowmesh_peer.errors import InputError

@@ -8,7 +8,7 @@ from rowmesh.commands.reading import read_options
 from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.options import Options
 from rowmesh.job.progress import Terminal
-from rowmesh.job.result import Report
+from rowmesh.job.report import Report
 from rowmesh.output.files import check_outputs
 from rowmesh_peer.errors import InputError
 

@@ -7,7 +7,7 @@ from rowmesh.backends import launch
 from rowmesh.commands import running
 from rowmesh.job.options import Options
 from rowmesh.job.progress import Terminal
-from rowmesh.job.result import Report
+from rowmesh.job.report import Report
 from rowmesh.output.files import check_outputs
 
 

@@ -11,7 +11,8 @@ from typing import Any
 
 from rowmesh.job.options import Options
 from rowmesh.job.progress import Cancelled, Terminal
-from rowmesh.job.result import Report, Result, unhidden
+from rowmesh.job.report import Report
+from rowmesh.job.result import Result, unhidden
 from rowmesh.output.files import write_outputs
 from rowmesh.output.summary import summarise
 from rowmesh_peer.files import printable

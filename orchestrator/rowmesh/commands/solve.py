@@ -8,7 +8,7 @@ from rowmesh.commands.reading import add_partition_argument, add_read_arguments,
 from rowmesh.job.options import DEFAULT_PERIOD, Options
 from rowmesh.job.partition import suggestion
 from rowmesh.job.progress import Terminal
-from rowmesh.job.result import Report
+from rowmesh.job.report import Report
 from rowmesh.job.topology import TOPOLOGIES
 from rowmesh.output.files import check_outputs
 from rowmesh_peer.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rowmesh.job.result import PeerSummary, Report, unhidden
+from rowmesh.job.result import PeerSummary, Result, unhidden
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import ReadOptions, listing, printable
@@ -85,14 +85,14 @@ class FitResult:
 
     def summary(self) -> str:
         """The table of coefficients, as the command prints it."""
-        head = [f"{label:<10} {text}" for label, text in self._facts()]
+        head = [f"{label:<10} {text}" for label, text in self._heading_lines()]
         notes = ["", *map(printable, self.notes)] if self.notes else []
-        return "\n".join(head + self._table() + notes)
+        return "\n".join(head + self._coefficient_lines() + notes)
 
     def __repr__(self) -> str:
         return self.summary()
 
-    def _facts(self) -> Iterator[tuple[str, str]]:
+    def _heading_lines(self) -> Iterator[tuple[str, str]]:
         owners = f"{len(self.peers)} owner{'s' * (len(self.peers) != 1)}"
         yield "status", self.status
         yield "outcome", printable(self.outcome)
@@ -107,7 +107,7 @@ class FitResult:
         if self.r2 is not None:
             yield "R squared", f"{self.r2:.6g}{'' if self._model.intercept else ' (uncentred)'}"
 
-    def _table(self) -> list[str]:
+    def _coefficient_lines(self) -> list[str]:
         if self.coef is None:
             return []
         columns = [["term", *map(printable, self.terms)]]
@@ -139,12 +139,14 @@ def columns_of(result: FitResult) -> dict[str, Vector]:
 
 
 def _plain(value: Any) -> Any:
+    """Convert a value for JSON: arrays become lists, and NaN and infinity become None."""
     if isinstance(value, np.ndarray):
         return [_plain(each) for each in (value if value.ndim > 1 else value.tolist())]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _inference(estimates: Estimates, freedom: int) -> dict[str, Vector]:
+def _inference(estimates: Estimates, degrees_of_freedom: int) -> dict[str, Vector]:
+    """Student's two-sided test of each coefficient, t = coef / stderr, and its 95% interval."""
     if estimates.stderr is None:
         return {}
     from scipy.special import stdtr, stdtrit
@@ -153,12 +155,13 @@ def _inference(estimates: Estimates, freedom: int) -> dict[str, Vector]:
     stderr[list(estimates.collinear)] = np.nan
     with np.errstate(all="ignore"):  # an exact fit has no error
         t = coef / stderr
-    margin = stderr * stdtrit(freedom, (1 + _CONFIDENCE) / 2)
-    p = 2 * stdtr(freedom, -np.abs(t))
+    margin = stderr * stdtrit(degrees_of_freedom, (1 + _CONFIDENCE) / 2)
+    p = 2 * stdtr(degrees_of_freedom, -np.abs(t))
     return {"stderr": stderr, "t": t, "p": p, "lower": coef - margin, "upper": coef + margin}
 
 
 def _figures(estimates: Estimates, model: Model) -> dict[str, Any]:
+    """The fields of FitResult that only a job with estimates has."""
     path = estimates.path
     return {
         "coef": estimates.coef,
@@ -173,6 +176,7 @@ def _figures(estimates: Estimates, model: Model) -> dict[str, Any]:
 
 
 def _notes(model: Model, estimates: Estimates | None, empty: Sequence[str]) -> Iterator[str]:
+    """What a reader should know about this fit. `empty` names the tables with no usable row."""
     if empty:
         yield f"No rows of {', '.join(empty)} are used: each lacks a value that the model needs."
     if warning := unhidden(model.holders):
@@ -201,9 +205,10 @@ def _notes(model: Model, estimates: Estimates | None, empty: Sequence[str]) -> I
         yield "The least alpha on the path did best, so a smaller one, or none, may do better."
 
 
-def fit_result(report: Report, model: Model) -> FitResult:
-    result, estimates = report.result, report.verdict.estimates
-    labels = report.labels or report.job.peers
+def fit_result(
+    result: Result, model: Model, estimates: Estimates | None, labels: Sequence[str]
+) -> FitResult:
+    """Restate the result of a job as a regression. `labels` names each peer's table."""
     owners = zip(labels, result.peers, strict=False)
     empty = [label for label, peer in owners if label and peer.rows == 0]  # no label, no records
     notes = list(_notes(model, estimates, empty))

@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from rowmesh.job.options import Options
-from rowmesh.job.result import Report, Result
+from rowmesh.job.report import Report
+from rowmesh.job.result import Result
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import atomic_write, check_output, check_writable, write_solution
 from rowmesh_peer.protocol.model.history import Sample

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rowmesh.job.result import assemble
+from rowmesh.job.report import assemble
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.outcome import Outcome
 

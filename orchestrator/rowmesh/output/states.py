@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rowmesh.job.result import Report
+from rowmesh.job.report import Report
 from rowmesh.output import plot
 
 if TYPE_CHECKING:

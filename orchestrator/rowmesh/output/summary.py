@@ -1,6 +1,7 @@
 """A result as a person reads it."""
 
-from rowmesh.job.result import Report, largest_entries
+from rowmesh.job.report import Report
+from rowmesh.job.result import largest_entries
 from rowmesh_peer.protocol.model.messages import ELIMINATION
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES
 

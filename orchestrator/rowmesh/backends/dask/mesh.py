@@ -19,7 +19,7 @@ from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.fit_tables import Designs
 from rowmesh.job.options import Options
 from rowmesh.job.progress import Cancelled, Watcher
-from rowmesh.job.result import Report, assemble
+from rowmesh.job.report import Report, assemble
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.files import System, listing

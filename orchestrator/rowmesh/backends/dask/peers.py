@@ -16,7 +16,7 @@ from rowmesh.backends.dask.peer import identity_of
 from rowmesh.backends.dask.scheduler import Scheduler
 from rowmesh.client.background import end_tasks
 from rowmesh.client.mesh import Mesh
-from rowmesh.job.result import Report
+from rowmesh.job.report import Report
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.network.addresses import join_address

@@ -1,0 +1,142 @@
+"""The report of a job, put together from the outcome that each peer sends."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh.job.fit_result import FitResult, fit_result
+from rowmesh.job.result import PeerSummary, Result, unhidden
+from rowmesh_peer.arrays import Vector
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.numerics.fields import join
+from rowmesh_peer.protocol.model.history import Sample
+from rowmesh_peer.protocol.model.job import Job
+from rowmesh_peer.protocol.model.messages import PROVEN, Status, Verdict
+from rowmesh_peer.protocol.model.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class Report:
+    """A result, with what pictures and traces need besides."""
+
+    job: Job
+    result: Result
+    history: tuple[Sample, ...]
+    verdict: Verdict
+    labels: tuple[str, ...] = ()  # of a fit's tables
+
+    @property
+    def answer(self) -> Result | FitResult:
+        """What the user is given: a FitResult if the job is a fit, and otherwise the Result."""
+        if self.job.model is None:
+            return self.result
+        labels = self.labels or self.job.peers
+        return fit_result(self.result, self.job.model, self.verdict.estimates, labels)
+
+    def of_fit(self, labels: tuple[str, ...]) -> Self:
+        """Add the labels of a fit's tables. A refusal during the job raises, like one before it."""
+        if self.verdict.refused:
+            raise InputError(self.verdict.message)
+        return replace(self, labels=labels)
+
+
+def assemble(
+    job: Job, outcomes: Sequence[Outcome | None], seconds: float, overrule: Verdict | None = None
+) -> Report:
+    """Make one report of the peers' outcomes, in which None stands for a peer that sent none.
+
+    `overrule` is the orchestrator's own reason for ending the job. Only a proof outranks it.
+    """
+    heard = [outcome for outcome in outcomes if outcome is not None]
+    verdict = _deciding_verdict([outcome.verdict for outcome in heard], outcomes[job.root]) or overrule
+    assert verdict is not None
+    proven = verdict.status in PROVEN
+    ending = verdict if proven or overrule is None else overrule
+    estimates = [outcome.estimate for outcome in heard if outcome.estimate is not None]
+    x = np.array(
+        next(iter(([] if verdict.x is None else [verdict.x]) + estimates), np.zeros(job.columns))
+    )
+    dual, message = _gathered_dual(job, verdict, outcomes), ending.message
+    if verdict.status is Status.SOLVED and job.shares_dual and dual is None:
+        lost = "a peer went away with its part of the dual"
+        long = "the dual needs more digits than double precision has"
+        message = f"Solved, with a proof, but {lost if verdict.dual_scale else long}."
+    if job.private and job.model is None and (warning := unhidden(len(job.peers))):
+        message = f"{message} {warning}"
+    times = [outcome.flow_time for outcome in heard if outcome.flow_time is not None]
+    parts = job.field.parts
+    result = Result(
+        status=ending.status.value,
+        message=message,
+        x=as_given(job, x),
+        names=None if job.names is None else list(job.names),
+        objective_value=verdict.value,
+        residual=verdict.residual,
+        gap=verdict.gap,
+        disagreement=_disagreement(estimates),
+        dual=dual,
+        rank=verdict.rank and verdict.rank // parts,
+        finish=verdict.finish,
+        polished=verdict.polished,
+        rounds=max((outcome.rounds for outcome in heard), default=0),
+        sums=verdict.sums,
+        hops=max((outcome.hops for outcome in heard), default=0),
+        bytes=sum(outcome.bytes for outcome in heard),
+        seconds=seconds,
+        flow_time=max(times, default=None),
+        peers=[
+            PeerSummary(name, each.rows // parts, each.rounds)
+            if each
+            else PeerSummary(name, None, None)
+            for name, each in zip(job.peers, outcomes, strict=True)
+        ],
+    )
+    history = max((outcome.history for outcome in heard), key=len, default=())
+    return Report(job, result, history, verdict)
+
+
+def as_given(job: Job, values: Vector) -> NDArray[Any]:
+    """Turn pairs of real and imaginary parts back into complex numbers, if the job is complex."""
+    return join(values) if job.paired else values
+
+
+def _deciding_verdict(verdicts: list[Verdict], root: Outcome | None) -> Verdict | None:
+    """Choose a proof if any peer has one, and else the root's verdict, which has the best x."""
+    for status in PROVEN:
+        for verdict in verdicts:
+            if verdict.status is status:
+                return verdict
+    if root is not None:
+        return root.verdict
+    # Across a partition each side misses the other; the larger side names fewer peers.
+    return min(verdicts, key=lambda each: (each.x is None, len(each.message)), default=None)
+
+
+def _gathered_dual(job: Job, verdict: Verdict, outcomes: Sequence[Outcome | None]) -> Vector | None:
+    """Join the peers' multipliers in the order of the user's rows. None if any are missing."""
+    parts = [
+        outcome.dual
+        for outcome in outcomes
+        if outcome is not None and outcome.dual is not None and outcome.verdict.tag == verdict.tag
+    ]
+    if len(parts) != len(job.peers):
+        return None
+    dual = as_given(job, np.concatenate(parts))
+    if job.row_peers is not None:
+        dual[np.argsort(job.row_peers, kind="stable")] = dual.copy()
+    return dual
+
+
+def _disagreement(estimates: list[Vector]) -> float:
+    """The widest difference between two peers in any entry, relative to the largest entry."""
+    if not estimates:
+        return 0.0
+    low, high = estimates[0].copy(), estimates[0].copy()
+    for estimate in estimates[1:]:
+        np.minimum(low, estimate, out=low)
+        np.maximum(high, estimate, out=high)
+    size = float(max(high.max(), -low.min()))
+    return float((high / size - low / size).max()) if size else 0.0
