@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeGuard, TypeVar, Unpack
 from rowmesh.backends import launch
 from rowmesh.backends.dask import is_collection
 from rowmesh.client.background import submit
-from rowmesh.job.fit_options import FitKeywords, FitOptions
+from rowmesh.job.declarations import FitKeywords, SolveKeywords
+from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.fit_result import FitResult
 from rowmesh.job.fit_tables import designs_of, paths_among
-from rowmesh.job.keywords import SolveOptions, python_errors, showing_options
+from rowmesh.job.keywords import python_errors, showing_options
 from rowmesh.job.options import Options
 from rowmesh.job.progress import Cancelled, Watcher
 from rowmesh.job.report import Report
@@ -33,8 +34,6 @@ if TYPE_CHECKING:
 
 _CLOSED = "this cluster has been closed"
 R = TypeVar("R")
-
-_showing_fit_options = partial(showing_options, typed=FitKeywords, options=FitOptions)
 
 
 class _Job(Generic[R]):
@@ -56,13 +55,13 @@ class _Job(Generic[R]):
         return cast(R, report.answer)
 
     def cancel(self) -> None:
-        """Returns once the job is over."""
+        """Cancel the job if it still runs, and wait until it is over."""
         self._watcher.cancel.set()
         self._future.exception()
 
     async def wait_async(self) -> R:
         waiting = asyncio.wrap_future(self._future)
-        waiting.add_done_callback(lambda done: done.exception())  # `wait` raises it, or nobody
+        waiting.add_done_callback(lambda done: done.exception())  # keeps asyncio from logging it
         try:
             await asyncio.wait([waiting])
         except asyncio.CancelledError:
@@ -79,7 +78,9 @@ def _on_dask(mesh: "AnyMesh") -> "TypeGuard[DaskMesh]":
 
 
 @python_errors()
-def _solve(a: object, b: object, given: SolveOptions, mesh: "AnyMesh | None") -> _Job[Result]:
+def _start_solve(
+    a: object, b: object, given: SolveKeywords, mesh: "AnyMesh | None"
+) -> _Job[Result]:
     options = Options.parse(given)
     check_outputs(options)
     if mesh is None:
@@ -94,7 +95,7 @@ def _solve(a: object, b: object, given: SolveOptions, mesh: "AnyMesh | None") ->
 
 
 @python_errors(FitOptions)
-def _fit(tables: object, given: FitKeywords, mesh: "AnyMesh | None") -> _Job[FitResult]:
+def _start_fit(tables: object, given: FitKeywords, mesh: "AnyMesh | None") -> _Job[FitResult]:
     options = FitOptions.parse(given)
     check_outputs(options, paths_among(tables), fit=True)
     if mesh is None:
@@ -110,8 +111,8 @@ def _fit(tables: object, given: FitKeywords, mesh: "AnyMesh | None") -> _Job[Fit
     return _Job(options, partial(mesh.fit, handed, options))
 
 
-@showing_options
-def solve(A: object, b: object, **options: Unpack[SolveOptions]) -> Result:
+@showing_options(SolveKeywords)
+def solve(A: object, b: object, **options: Unpack[SolveKeywords]) -> Result:
     """Solve A x = b on peers that are started for this call. By default x has the least l1 norm.
 
     Bad input raises InputError. A job that runs but does not solve raises nothing, so look at the
@@ -120,40 +121,17 @@ def solve(A: object, b: object, **options: Unpack[SolveOptions]) -> Result:
     Args:
         A: A NumPy array, a SciPy sparse matrix, a DataFrame or a list of rows.
         b: One value for each row of A. If either is complex, so is x.
-        objective: What to minimise: "l1" (the default), "l2", "any", "least-squares" or "lasso".
-        penalty: The lasso's β, in ½‖Ax − b‖² + β‖x‖₁.
-        sigma: For "l1" on noisy data: ‖Ax − b‖₂ may be up to this, in the units of b.
-        weights: A weight of 0 or more for each column, or a file of them, for "l1" and "lasso".
-        nonnegative: Require x ≥ 0, for "l1", "lasso" and "least-squares".
-        method: "gossip" (the default), "private" (only masked sums) or "flow" (the paper's).
-        no_finish: Use gossip alone, without the exact finish that one peer leads.
-        step, delta_bar, delta: The flow's step (0.02), fading gain (0.1) and lasting gain (0.01).
-        tol: The relative residual and gap that count as solved: 1e-9, or 1e-6 for the flow.
-        timeout: The seconds after which to give up and return the best estimate.
-        grace: The seconds for which a peer may be out of reach (60).
-        peers: How many peers to start: 4, or fewer if there are fewer rows.
-        partition: How to split the rows: "in-order" (the default), "graph" (so that peers share
-            few columns, for large sparse systems), or the number of each row's peer, or a file.
-        topology: "ring" (the default), "path", "star", "grid", "complete", "random", a file of
-            edges, a list of edges or a networkx graph. In a simulation, also a list of these.
-        transport: "grpc" for a process for each peer (the default), or "memory" for a simulation.
-        seed: The seed of the simulation and of the random topology (0).
-        loss, delay: The share of messages that the simulation loses, and their mean delay in ms.
-        period: For how many milliseconds each graph in a list is in force (10).
-        start: The state that all simulated peers start from, or a row for each, or a file.
-        record: Keep each simulated peer's state after every round, as the result's `states`.
-        out, trace, plot: Files to write: x, the history as CSV, and a picture of the job.
     """
-    return _solve(A, b, options, None).wait()
+    return _start_solve(A, b, options, None).wait()
 
 
-@showing_options
-async def solve_async(A: object, b: object, **options: Unpack[SolveOptions]) -> Result:
+@showing_options(SolveKeywords)
+async def solve_async(A: object, b: object, **options: Unpack[SolveKeywords]) -> Result:
     """`solve`, without blocking the caller's event loop. Cancelling it cancels the job."""
-    return await _solve(A, b, options, None).wait_async()
+    return await _start_solve(A, b, options, None).wait_async()
 
 
-@_showing_fit_options
+@showing_options(FitKeywords)
 def fit(tables: object, **options: Unpack[FitKeywords]) -> FitResult:
     """Fit a linear regression on peers that are started for this call, one for each table.
 
@@ -162,20 +140,8 @@ def fit(tables: object, **options: Unpack[FitKeywords]) -> FitResult:
 
     Args:
         tables: A list of DataFrames, paths or dictionaries of columns; or one, to be split.
-        outcome: The column to be explained.
-        predictors: The columns that explain it: by default, all the others.
-        categorical: The predictors whose numbers are a category's levels. Text always is.
-        no_intercept: Fit no intercept.
-        alpha, l1_ratio: The penalty, as in scikit-learn's ElasticNet. The ratio is 1 by default.
-        standardize: Penalise each coefficient times its term's pooled standard deviation.
-        nonnegative: Let only the intercept be negative.
-        cv, seed: Choose alpha by cross-validation in this many folds, drawn with this seed (0).
-        peers: How many peers to split a single table among (1).
-        tol, timeout, grace, topology, transport: As for `solve`.
-        out, plot: Files to write: the coefficients as .csv or .json, and a picture of them.
-        delimiter, decimal, encoding, skip: How to read text files, where it cannot be detected.
     """
-    return _fit(tables, options, None).wait()
+    return _start_fit(tables, options, None).wait()
 
 
 class Cluster:
@@ -192,28 +158,28 @@ class Cluster:
         finally:
             starting.cancel()  # after Ctrl-C, this stops the peers that have started
 
-    @showing_options
-    def solve(self, A: object = None, b: object = None, **options: Unpack[SolveOptions]) -> Result:
+    @showing_options(SolveKeywords)
+    def solve(self, A: object = None, b: object = None, **options: Unpack[SolveKeywords]) -> Result:
         """Hand out the rows of A and b and solve; without them, each peer uses its own.
 
         The options are those of `rowmesh.solve`, but the cluster fixes the peers and their links.
         """
-        return self._keep(_solve(A, b, options, self._mesh)).wait()
+        return self._track(_start_solve(A, b, options, self._mesh)).wait()
 
-    @showing_options
+    @showing_options(SolveKeywords)
     async def solve_async(
-        self, A: object = None, b: object = None, **options: Unpack[SolveOptions]
+        self, A: object = None, b: object = None, **options: Unpack[SolveKeywords]
     ) -> Result:
         """`solve`, without blocking the caller's event loop."""
-        return await self._keep(_solve(A, b, options, self._mesh)).wait_async()
+        return await self._track(_start_solve(A, b, options, self._mesh)).wait_async()
 
-    @_showing_fit_options
+    @showing_options(FitKeywords)
     def fit(self, tables: object = None, **options: Unpack[FitKeywords]) -> FitResult:
         """Fit a regression to the tables that the peers offer, or else hand these out.
 
         The options are those of `rowmesh.fit`, but the cluster fixes the peers and their links.
         """
-        return self._keep(_fit(tables, options, self._mesh)).wait()
+        return self._track(_start_fit(tables, options, self._mesh)).wait()
 
     @python_errors()
     def result(self, job: str | None = None) -> Result | FitResult:
@@ -247,7 +213,8 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _keep(self, job: _Job[R]) -> _Job[R]:
+    def _track(self, job: _Job[R]) -> _Job[R]:
+        """Remember a job, so that `close` can cancel it."""
         self._jobs.add(job)
         return job
 

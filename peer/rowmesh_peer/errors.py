@@ -3,11 +3,42 @@
 import importlib
 import sys
 import warnings
+from dataclasses import dataclass
 from types import ModuleType
 
 
+@dataclass(frozen=True)
+class Option:
+    """An option that a message mentions, perhaps with a value. A switch has the value True."""
+
+    name: str
+    value: object = None
+    quoted: bool = False  # whether the flag shows its value in quotes, as it does an unknown one
+
+    @property
+    def flag(self) -> str:
+        """As a command takes it: `--delta-bar`, `--no-finish` or `--method flow`."""
+        flag = "--" + self.name.replace("_", "-")
+        if self.value is None or self.value is True:
+            return flag
+        return f"{flag} {self.value!r}" if self.quoted else f"{flag} {self.value}"
+
+    @property
+    def keyword(self) -> str:
+        """As Python takes it: `delta_bar`, `no_finish=True` or `method='flow'`."""
+        return self.name if self.value is None else f"{self.name}={self.value!r}"
+
+
 class InputError(ValueError):
-    """Bad input, bad usage or a refusal."""
+    """Bad input, bad usage or a refusal.
+
+    The message is given in parts, each a text or an Option. It shows an Option as a flag, until
+    the Python interface rewrites it with keywords.
+    """
+
+    def __init__(self, *parts: str | Option) -> None:
+        super().__init__("".join(p.flag if isinstance(p, Option) else str(p) for p in parts))
+        self.parts = parts
 
 
 class TrustError(InputError):

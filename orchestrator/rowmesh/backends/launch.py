@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from rowmesh.backends.processes import PeerProcesses, local_names
 from rowmesh.job import topology
-from rowmesh.job.options import DEFAULT_PEERS, DEFAULT_PERIOD, Options
+from rowmesh.job.declarations import DEFAULT_PEERS, DEFAULT_PERIOD
+from rowmesh.job.options import Options
 from rowmesh.job.partition import assign, divide, groups_in, read_partition
 from rowmesh.job.progress import Watcher
 from rowmesh.job.report import Report

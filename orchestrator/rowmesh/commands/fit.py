@@ -5,14 +5,14 @@ import argparse
 from rowmesh.backends import launch
 from rowmesh.commands import on_dask, running
 from rowmesh.commands.reading import add_read_arguments, read_options
-from rowmesh.job.fit_options import FitKeywords, FitOptions
+from rowmesh.job.declarations import FitKeywords, Group, declarations
+from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.fit_tables import designs_of
+from rowmesh.job.flags import add_flags
 from rowmesh.job.progress import Terminal
 from rowmesh.job.report import Report
-from rowmesh.job.topology import TOPOLOGIES
 from rowmesh.output.files import check_outputs
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.protocol.model.job import DEFAULT_GRACE
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,35 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     running.add_cluster_arguments(parser, required=False)
     on_dask.add_argument(parser)
-
-    add = parser.add_argument_group("model").add_argument
-    add("--outcome", required=True, metavar="COLUMN", help="the column to be explained")
-    add("--predictors", metavar="A,B", help="the columns that explain it (default: all others)")
-    add("--categorical", metavar="A,B", help="predictors whose numbers are a category's levels")
-    add("--no-intercept", action="store_true", help="fit no intercept")
-
-    add = parser.add_argument_group("penalised models").add_argument
-    add("--alpha", type=float, metavar="A", help="the penalty's weight, as in scikit-learn")
-    add("--l1-ratio", type=float, metavar="R", help="1 for the lasso (default), 0 for ridge")
-    add("--standardize", action="store_true", help="penalise in standard deviations")
-    add("--nonnegative", action="store_true", help="let only the intercept be negative")
-    add("--cv", type=int, metavar="K", help="choose alpha by K-fold cross-validation")
-    add("--seed", type=int, help="for the folds (default: 0)")
-
-    add = parser.add_argument_group("running").add_argument
-    add("--peers", type=int, metavar="N", help="split one table among this many local peers")
-    shapes = ", ".join(TOPOLOGIES)
-    add("--topology", metavar="T", help=f"{shapes} or a file of edges (default: ring)")
-    add("--transport", choices=("grpc", "memory"), help="processes (default), or a simulation")
-    add("--tol", type=float, help="the proof's tolerance (default: 1e-9)")
-    add("--timeout", type=float, metavar="S", help="give up after this long")
-    wait = f"wait for a lost peer (default: {DEFAULT_GRACE:g})"
-    add("--grace", type=float, metavar="S", help=wait)
-
-    add = parser.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print the result as one JSON object")
-    add("--out", metavar="FILE", help="write the table of coefficients as .csv or .json")
-    add("--plot", metavar="FILE", help="draw the coefficients, and cross-validation's errors")
+    add_flags(parser, [o for o in declarations(FitKeywords) if o.spec.group is not Group.TABLES])
     add_read_arguments(parser, has_b=False)
 
 

@@ -1,7 +1,10 @@
 """The options shared by every command that reads a user's files."""
 
 import argparse
+from typing import Any
 
+from rowmesh.job.declarations import TextKeywords, declarations
+from rowmesh.job.flags import add_flag
 from rowmesh_peer.files import ReadOptions
 
 _ANSWERS = {"yes": True, "no": False}
@@ -9,10 +12,10 @@ _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "pipe"
 _DECIMALS = {"point": ".", "comma": ","}
 
 
-def _add_mark(group: argparse._ArgumentGroup, flag: str, marks: dict[str, str], help: str) -> None:
-    """An option that takes a punctuation mark by its name or as itself."""
-    words = {mark: word for word, mark in marks.items()}
-    group.add_argument(flag, type=lambda given: words.get(given, given), choices=marks, help=help)
+def _by_name_or_itself(marks: dict[str, str]) -> dict[str, Any]:
+    """The argparse settings of a flag that takes a punctuation mark by its name or as itself."""
+    names = {mark: name for name, mark in marks.items()}
+    return {"type": lambda given: names.get(given, given), "choices": marks}
 
 
 def _line_count(given: str) -> int:
@@ -22,7 +25,7 @@ def _line_count(given: str) -> int:
 
 
 def add_read_arguments(parser: argparse.ArgumentParser, *, has_b: bool = True) -> None:
-    """A command that has no b still parses the options for one, but its help leaves them out."""
+    """Add the flags for tables. Without `has_b`, those about b are parsed but not shown."""
     group = parser.add_argument_group("tables", "A table's layout is detected unless it is given.")
     rhs = "the column that holds b: its name, or its number from 1"
     group.add_argument("--rhs", metavar="COLUMN", help=rhs if has_b else argparse.SUPPRESS)
@@ -37,12 +40,13 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, has_b: bool = True) -
     )
     pair = "pair b with A's rows whatever their labels" if has_b else argparse.SUPPRESS
     group.add_argument("--by-position", action="store_true", help=pair)
-    _add_mark(group, "--delimiter", _DELIMITERS, "what separates the cells")
-    _add_mark(group, "--decimal", _DECIMALS, "the decimal mark")
-    group.add_argument("--encoding", metavar="NAME", help="the text's encoding, such as cp1251")
-    group.add_argument(
-        "--skip", type=_line_count, default=0, metavar="N", help="ignore the first N lines"
-    )
+    parsing = {
+        "delimiter": _by_name_or_itself(_DELIMITERS),
+        "decimal": _by_name_or_itself(_DECIMALS),
+        "skip": {"type": _line_count, "default": 0},
+    }
+    for option in declarations(TextKeywords):
+        add_flag(group, option, **parsing.get(option.name, {}))
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
@@ -55,13 +59,4 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
         skip=args.skip,
         comments=_ANSWERS.get(args.comments),
         by_position=args.by_position,
-    )
-
-
-def add_partition_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--partition",
-        metavar="HOW",
-        help="how to split the rows: in-order (default); graph, so that peers share few columns; "
-        "or a file with the number of each row's peer",
     )

@@ -5,20 +5,24 @@ import asyncio
 
 from rowmesh.backends import launch
 from rowmesh.commands import running
+from rowmesh.job.declarations import Group, SolveKeywords, declarations
+from rowmesh.job.flags import add_flags
 from rowmesh.job.options import Options
 from rowmesh.job.progress import Terminal
 from rowmesh.job.report import Report
 from rowmesh.output.files import check_outputs
 
+_OUTPUTS = [option for option in declarations(SolveKeywords) if option.spec.group is Group.OUTPUT]
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", nargs="?", metavar="JOB", help="its id (default: the latest job)")
     running.add_cluster_arguments(parser)
-    running.add_output_arguments(parser)
+    add_flags(parser, _OUTPUTS)
 
 
 def run(args: argparse.Namespace) -> int:
-    options = Options.parse({"out": args.out, "trace": args.trace, "plot": args.plot})
+    options = Options.parse({option.name: getattr(args, option.name) for option in _OUTPUTS})
     # The job's kind is not known yet, and only a fit can be written as JSON.
     check_outputs(options, (args.cluster,), fit=(args.out or "").lower().endswith(".json"))
 

@@ -26,16 +26,8 @@ def add_cluster_arguments(parser: argparse.ArgumentParser, *, required: bool = T
     )
 
 
-def add_output_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("output")
-    group.add_argument("--json", action="store_true", help="print the result as one JSON object")
-    group.add_argument("--out", metavar="FILE", help="write x as .csv, .npy, .mtx or .mat")
-    group.add_argument("--trace", metavar="FILE", help="write the run's history as CSV")
-    group.add_argument("--plot", metavar="FILE", help="draw convergence, solution and network")
-
-
 def run_cancellable(work: Callable[[Terminal], Coroutine[Any, Any, Report]]) -> Report:
-    """The first Ctrl-C cancels the job, which still gives a result. A second one leaves at once."""
+    """Run a job. The first Ctrl-C cancels it, which still gives a result. A second one exits."""
     terminal = Terminal()
 
     def interrupted(*_: object) -> None:
@@ -54,7 +46,7 @@ def run_cancellable(work: Callable[[Terminal], Coroutine[Any, Any, Report]]) -> 
 
 
 def conclude(report: Report, options: Options, *, as_json: bool, tip: str | None = None) -> int:
-    """Show the result, write the files, and give the exit code. One failing spares the other."""
+    """Write the files, show the result even if that fails, and give the exit code."""
     result, job = report.answer, report.job
     owners = job.model.holders if job.model else len(job.peers)
     try:

@@ -5,7 +5,9 @@ import contextlib
 import os
 import sys
 
-from rowmesh.commands.reading import add_partition_argument, add_read_arguments, read_options
+from rowmesh.commands.reading import add_read_arguments, read_options
+from rowmesh.job.declarations import SolveKeywords, declarations
+from rowmesh.job.flags import add_flag
 from rowmesh.job.partition import assign, divide, read_partition
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import atomic_write, check_writable, printable, read_system, write_rows
@@ -17,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     owners = parser.add_mutually_exclusive_group(required=True)
     owners.add_argument("--peers", type=int, metavar="N", help="write peer1.npz to peerN.npz")
     owners.add_argument("--cluster", metavar="FILE", help="write NAME.npz for each of its peers")
-    add_partition_argument(parser)
+    add_flag(parser, next(o for o in declarations(SolveKeywords) if o.name == "partition"))
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the files")
     parser.add_argument("--force", action="store_true", help="replace files that exist")
     add_read_arguments(parser)

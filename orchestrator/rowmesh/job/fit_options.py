@@ -1,17 +1,15 @@
-"""The options of a fit, and the job that they make of what the owners tell."""
+"""The options of a fit once they are checked, and the model and the job that they make."""
 
-import csv
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Required, Self, TypedDict
+from typing import Self
 
-from pydantic import BeforeValidator, ConfigDict, Field
+from pydantic import ConfigDict
 
-from rowmesh.job.keywords import File
-from rowmesh.job.options import Options
-from rowmesh.job.topology import Topology
-from rowmesh_peer.errors import InputError, notify
+from rowmesh.job.declarations import FitKeywords, TextKeywords
+from rowmesh.job.options import Options, with_fields_of
+from rowmesh_peer.errors import InputError, Option, notify
 from rowmesh_peer.files import ReadOptions, listing
 from rowmesh_peer.files.common.names import is_identifier
 from rowmesh_peer.graph import Graph
@@ -20,93 +18,47 @@ from rowmesh_peer.protocol.model.regression import Model, Selection, Tabulation,
 from rowmesh_peer.protocol.regression.tabulation import pool
 
 
-class FitKeywords(TypedDict, total=False):
-    """The options that a fit takes. The docstring of `rowmesh.fit` explains them."""
-
-    outcome: Required[str]
-    predictors: Iterable[str] | None
-    categorical: Iterable[str] | None
-    no_intercept: bool | None
-    alpha: float | None
-    l1_ratio: float | None
-    standardize: bool | None
-    nonnegative: bool | None
-    cv: int | None
-    seed: int | None
-    tol: float | None
-    timeout: float | None
-    grace: float | None
-    peers: int | None
-    topology: Topology | None
-    transport: str | None
-    out: File | None
-    plot: File | None
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    skip: int | None
-
-
-def name_list(given: Any) -> Any:
-    """A list, or names between commas, where one that holds a comma itself is put in quotes."""
-    if isinstance(given, str):
-        cells = next(csv.reader([" ".join(given.splitlines())], skipinitialspace=True), [])
-        return tuple(cell.strip() for cell in cells if cell.strip())
-    return tuple(map(str, given)) if hasattr(given, "__iter__") else given
-
-
-_Names = Annotated[tuple[str, ...], BeforeValidator(name_list)]
-
-
+@with_fields_of(FitKeywords)
 class FitOptions(Options):
     """A fit is a solve by the method private, whose objective follows from the model."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     method: str = "private"
-    outcome: str
-    predictors: _Names | None = None
-    categorical: _Names = ()
-    no_intercept: bool = False
-    alpha: float | None = None
-    l1_ratio: float | None = None
-    standardize: bool = False
-    cv: int | None = None
-    delimiter: Literal[",", ";", "\t", " ", "|"] | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-    skip: Annotated[int, Field(ge=0)] = 0
 
     @classmethod
     def parse(cls, given: Mapping[str, object]) -> Self:
         for name in (name for name in given if name not in FitKeywords.__annotations__):
             raise InputError(f"a fit has no option {name!r}")
         if given.get("outcome") is None:
-            raise InputError("give --outcome, the column that is to be explained")
+            raise InputError("give ", Option("outcome"), ", the column that is to be explained")
         options = super().parse(given)
-        options._check()
+        options._check_model()
         return options
 
     @property
     def reading(self) -> ReadOptions:
-        return ReadOptions(**self.model_dump(include={"delimiter", "decimal", "encoding", "skip"}))
+        """How to read the tables that are given as text files."""
+        return ReadOptions(**self.model_dump(include=set(TextKeywords.__annotations__)))
 
-    def _check(self) -> None:
+    def _check_model(self) -> None:
+        """Refuse what is wrong with the model whatever the tables hold."""
         check_penalty(self.alpha or 0.0, self.l1_ratio or 0.0, self.cv)
+        alpha, cv = Option("alpha"), Option("cv")
         if self.alpha is not None and self.cv is not None:
-            raise InputError("--cv chooses alpha, so give either --alpha or --cv")
-        plain = self.alpha is None and self.cv is None
-        if plain and (self.standardize or self.l1_ratio is not None):
-            which = "--standardize" if self.standardize else "--l1-ratio"
-            raise InputError(f"{which} is for a penalised model: give --alpha or --cv")
+            raise InputError(cv, " chooses alpha, so give either ", alpha, " or ", cv)
+        if self.alpha is None and self.cv is None:
+            why = " is for a penalised model: give "
+            self._refuse(["standardize", "l1_ratio"], why, alpha, " or ", cv)
         if self.seed >= 1 << 32:
-            raise InputError(f"--seed must be below {1 << 32}")
+            raise InputError(Option("seed"), f" must be below {1 << 32}")
         named = Counter((self.outcome, *(self.predictors or ())))
         if twice := [name for name, count in named.items() if count > 1]:
-            raise InputError(f"--outcome and --predictors name {listing(twice)} more than once")
+            repeated = f" name {listing(twice)} more than once"
+            raise InputError(Option("outcome"), " and ", Option("predictors"), repeated)
 
     def selection(self, offered: Mapping[str, Sequence[str]]) -> Selection:
-        """`offered` has the names of each owner's columns."""
+        """Choose the columns of the fit. `offered` has the names of each owner's columns."""
         predictors = self.predictors
         if predictors is None:
             every = dict.fromkeys(name for names in offered.values() for name in names)
@@ -115,17 +67,21 @@ class FitOptions(Options):
                 if self.outcome in names and (lacking := [n for n in predictors if n not in names]):
                     raise InputError(
                         f"{owner} has no column {listing(lacking)}, which another table has; "
-                        "choose the columns with --predictors"
+                        "choose the columns with ",
+                        Option("predictors"),
                     )
             for name in filter(is_identifier, predictors):
                 notify(
                     f"{listing([name])} is a predictor; if it only labels rows, give --predictors"
                 )
         if stray := [name for name in self.categorical if name not in predictors]:
-            raise InputError(f"--categorical names {listing(stray)}, which is not a predictor")
+            raise InputError(
+                Option("categorical"), f" names {listing(stray)}, which is not a predictor"
+            )
         return Selection((self.outcome, *predictors), self.categorical)
 
     def model(self, selection: Selection, accounts: Mapping[str, Tabulation]) -> Model:
+        """Make the model, from each owner's account of its rows and levels."""
         outcome, *predictors = pool(selection, accounts)
         holding = [account for account in accounts.values() if account.rows]
         return Model(
@@ -147,6 +103,7 @@ class FitOptions(Options):
     def fit_job(
         self, name: str, roster: tuple[str, ...], graph: Graph, model: Model, *, own_rows: bool
     ) -> Job:
+        """Make the job that fits a model. The model holds alpha, so the lasso's penalty is 1."""
         lasso = model.objective == "lasso"
         run = self.model_copy(
             update={"objective": model.objective, "penalty": 1.0 if lasso else None}

@@ -1,121 +1,95 @@
-"""The options as Python's keywords: their types for editors, and their spelling in errors."""
+"""The options as Python's keywords: in `help()`, and in the messages of errors."""
 
 import contextlib
 import inspect
-import os
-import re
+import textwrap
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypedDict, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar
 
-from numpy.typing import ArrayLike
-from pydantic import BaseModel
-
+from rowmesh.job.declarations import TRANSPORTS, Declaration, declarations
 from rowmesh.job.options import Options
 from rowmesh.job.partition import PARTITIONS
-from rowmesh.job.topology import TOPOLOGIES, Topology
-from rowmesh_peer.errors import InputError
+from rowmesh.job.topology import TOPOLOGIES
+from rowmesh_peer.errors import InputError, Option
 from rowmesh_peer.protocol.model.job import METHODS
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES
 
 F = TypeVar("F", bound=Callable[..., Any])
-File = str | os.PathLike[str]
+
+_NAMED_VALUES = (*OBJECTIVES, *METHODS, *TOPOLOGIES, *PARTITIONS, *TRANSPORTS)
+_OPENING_MARKS, _CLOSING_MARKS = "(`", ")`.,:;"
 
 
-class SolveOptions(TypedDict, total=False):
-    """One key for each field of Options. The docstring of `rowmesh.solve` explains them."""
+def showing_options(keywords: type) -> Callable[[F], F]:
+    """Let `help()` and notebooks list what a function's `**options` stands for.
 
-    objective: str | None
-    penalty: float | None
-    sigma: float | None
-    weights: ArrayLike | File | None
-    nonnegative: bool | None
-    method: str | None
-    no_finish: bool | None
-    step: float | None
-    delta_bar: float | None
-    delta: float | None
-    tol: float | None
-    timeout: float | None
-    grace: float | None
-    peers: int | None
-    partition: ArrayLike | File | None
-    topology: Topology | None
-    transport: str | None
-    seed: int | None
-    loss: float | None
-    delay: float | None
-    period: float | None
-    start: ArrayLike | File | None
-    record: bool | None
-    out: File | None
-    trace: File | None
-    plot: File | None
-
-
-def showing_options(
-    function: F, typed: type = SolveOptions, options: type[BaseModel] = Options
-) -> F:
-    """Let `help()` and notebooks list what `**options` stands for, as type checkers do."""
-    fields = options.model_fields
-    signature = inspect.signature(function)
-    keywords = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=inspect.Parameter.empty if fields[name].is_required() else fields[name].default,
-            annotation=_shown(kind),
-        )
-        for name, kind in get_type_hints(typed).items()
-    ]
-    others = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
-    function.__dict__["__signature__"] = signature.replace(parameters=[*others, *keywords])
-    return function
-
-
-def _shown(kind: object) -> object:
-    """NumPy spells ArrayLike out over several lines."""
-    return "ArrayLike | str | os.PathLike[str] | None" if "numpy" in repr(kind) else kind
-
-
-_FLAG = re.compile(
-    r"(?<![^\s(`])--(?P<name>[a-z][a-z0-9]*(?:-[a-z]+)*)\b"
-    r"(?: (?:(?P<literal>'[^']*'|[0-9.]*[0-9](?:e[-+]?[0-9]+)?\b)|(?P<word>[a-z][a-z0-9-]*)))?"
-)
-
-
-def in_python(message: str, options: type[BaseModel] = Options) -> str:
-    """`--no-finish` becomes `no_finish=True`, and `--method flow` becomes `method='flow'`.
-
-    Flags that are no options here, such as those of a peer's command, stay as they are.
+    The options join its signature, and also its docstring if that ends in a section `Args:`.
     """
+    options = declarations(keywords)
 
-    def spell(found: re.Match[str]) -> str:
-        name, word = found["name"].replace("-", "_"), found["word"]
-        if name not in options.model_fields:
-            return found[0]
-        kind, rest = options.model_fields[name].annotation, found[0][2 + len(name) :]
-        if kind is bool and word != "should":
-            return f"{name}=True{rest}"
-        if found["literal"]:
-            return f"{name}={found['literal']}"
-        if word in (*OBJECTIVES, *METHODS, *TOPOLOGIES, *PARTITIONS, *_choices(kind)):
-            return f"{name}={word!r}"
-        return name + rest
+    def decorate(function: F) -> F:
+        signature, docstring = inspect.signature(function), inspect.getdoc(function) or ""
+        own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+        parameters = [*own, *map(_parameter, options)]
+        function.__dict__["__signature__"] = signature.replace(parameters=parameters)
+        if "Args:" in docstring:
+            function.__doc__ = "\n".join([docstring, *map(_docstring_entry, options)])
+        return function
 
-    return _FLAG.sub(spell, message).replace("this side is --insecure", "insecure=True is given")
+    return decorate
 
 
-def _choices(kind: object) -> list[object]:
-    if get_origin(kind) is Literal:
-        return list(get_args(kind))
-    return [choice for part in get_args(kind) for choice in _choices(part)]
+def _parameter(option: Declaration) -> inspect.Parameter:
+    annotation = option.annotation
+    if "numpy" in repr(annotation):  # NumPy would spell ArrayLike out over several lines
+        annotation = "ArrayLike | str | os.PathLike[str] | None"
+    default = inspect.Parameter.empty if option.required else option.spec.default
+    return inspect.Parameter(
+        option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+    )
+
+
+def _docstring_entry(option: Declaration) -> str:
+    spec = option.spec
+    choices = f"One of {', '.join(map(repr, spec.choices))}. " if spec.choices else ""
+    entry = f"{option.name}: {spec.description}. {choices}{spec.python}"
+    return textwrap.fill(entry, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
 
 
 @contextlib.contextmanager
-def python_errors(options: type[BaseModel] = Options) -> Iterator[None]:
-    """Errors are written with the command's flags. Those that leave this block are respelled."""
+def python_errors(options: type[Options] = Options) -> Iterator[None]:
+    """Let an error that leaves this block name options as keywords, and not as flags."""
     try:
         yield
     except InputError as error:
-        error.args = (in_python(str(error), options),)
+        if any(isinstance(part, Option) for part in error.parts):
+            words = (part.keyword if isinstance(part, Option) else part for part in error.parts)
+            error.args = ("".join(words),)
+        else:
+            error.args = (in_python(str(error), options),)
         raise
+
+
+def in_python(text: str, options: type[Options] = Options) -> str:
+    """Write the flags in a plain text as keywords: `--method flow` becomes `method='flow'`.
+
+    This is for messages that hold no Option. Above all, a peer sends its refusals and verdicts as
+    text, and may be of an earlier release. Flags that are not among `options` stay as they are.
+    """
+    names = {Option(name).flag: name for name in options.model_fields}
+    words, written = text.split(" "), []
+    while words:
+        word = words.pop(0)
+        flag = word.lstrip(_OPENING_MARKS).rstrip(_CLOSING_MARKS)
+        if name := names.get(flag):
+            value = words[0].rstrip(_CLOSING_MARKS) if words and word.endswith(flag) else ""
+            if options.model_fields[name].default is False:
+                word = word.replace(flag, Option(name, True).keyword)
+            elif value in _NAMED_VALUES:
+                word = word.replace(flag, words.pop(0).replace(value, Option(name, value).keyword))
+            elif value[:1].isdigit() or value.startswith("'"):  # written as in Python already
+                word = word.replace(flag, f"{name}={words.pop(0)}")
+            else:
+                word = word.replace(flag, name)
+        written.append(word)
+    return " ".join(written).replace("this side is --insecure", "insecure=True is given")

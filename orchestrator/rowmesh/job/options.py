@@ -1,97 +1,86 @@
-"""The options of a solve, as the command line and Python both give them."""
+"""The options of a solve once they are checked, and the job that they make."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
-from rowmesh_peer import limits
+from rowmesh.job.declarations import SolveKeywords, declarations
 from rowmesh_peer.arrays import Indices
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, Option
 from rowmesh_peer.files import as_weights
 from rowmesh_peer.graph import Graph, centre
-from rowmesh_peer.protocol.model.job import DEFAULT_GRACE, Job
+from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
 
-DEFAULT_PEERS = 4
-DEFAULT_PERIOD = 10.0  # in milliseconds
 _TOL, _FLOW_TOL = 1e-9, 1e-6
+_FLOW_OPTIONS = ("step", "delta_bar", "delta")
 
-_Text = Annotated[str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, Path) else v)]
-
-
-def _flag(option: object) -> str:
-    return "--" + str(option).replace("_", "-")
+M = TypeVar("M", bound=BaseModel)
 
 
+def with_fields_of(keywords: type) -> Callable[[type[M]], type[M]]:
+    """Give a pydantic model a field for each option that `keywords` declares."""
+    fields: dict[str, Any] = {
+        name: (spec.check or annotation, ... if required else spec.default)
+        for name, annotation, required, spec in declarations(keywords)
+    }
+    return lambda cls: create_model(cls.__name__, __base__=cls, __module__=cls.__module__, **fields)
+
+
+@with_fields_of(SolveKeywords)
 class Options(BaseModel):
-    """Types are checked here. The ranges and combinations that peers check too are left to Job."""
+    """The value of each option, as an attribute.
+
+    Types are checked here. The ranges and combinations that peers check too are left to Job.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
-    peers: Annotated[int, Field(ge=1, le=limits.MAX_PEERS)] | None = None
-    topology: Any = None
-    partition: Any = None
-    objective: str = "l1"
-    penalty: float | None = None
-    sigma: float | None = None
-    weights: Any = None
-    nonnegative: bool = False
-    method: str = "gossip"
-    no_finish: bool = False
-    step: float | None = None
-    delta_bar: float | None = None
-    delta: float | None = None
-    tol: float | None = None
-    timeout: float | None = None
-    grace: float = DEFAULT_GRACE
-    transport: Literal["grpc", "memory"] = "grpc"
-    seed: Annotated[int, Field(ge=0)] = 0
-    loss: Annotated[float, Field(ge=0, lt=1)] | None = None
-    delay: Annotated[float, Field(ge=0, le=60_000)] | None = None
-    period: Annotated[float, Field(ge=0.001, le=60_000)] | None = None
-    start: Any = None
-    record: bool = False
-    out: _Text | None = None
-    trace: _Text | None = None
-    plot: _Text | None = None
+    if TYPE_CHECKING:  # a type checker cannot see the fields that the decorator adds
+
+        def __getattr__(self, name: str) -> Any: ...
 
     @classmethod
     def parse(cls, given: Mapping[str, object]) -> Self:
-        """None stands for the default."""
+        """Check the options that a user gave, among which None stands for the default."""
         known = {k: v for k, v in given.items() if v is not None or k not in cls.model_fields}
         try:
             options = cls.model_validate(known)
         except ValidationError as error:
             first = error.errors()[0]
+            name, wanted = str(first["loc"][0]), first["msg"].removeprefix("Input ")
             if first["type"] == "extra_forbidden":
-                raise InputError(f"there is no option {first['loc'][0]!r}") from None
-            wanted = first["msg"].removeprefix("Input ")
-            raise InputError(f"{_flag(first['loc'][0])} {wanted}, not {first['input']!r}") from None
+                raise InputError(f"there is no option {name!r}") from None
+            raise InputError(Option(name), f" {wanted}, not {first['input']!r}") from None
         if options.method != "flow":
-            options._refuse("is for --method flow", "step", "delta_bar", "delta")
-        elif options.no_finish:
-            raise InputError("--no-finish is for --method gossip: the flow never has a finish")
+            options._refuse(_FLOW_OPTIONS, " is for ", Option("method", "flow"))
+        else:
+            gossip = Option("method", "gossip")
+            options._refuse(["no_finish"], " is for ", gossip, ": the flow never has a finish")
         if options.transport != "memory":
-            options._refuse(
-                "is for --transport memory", "loss", "delay", "period", "start", "record"
-            )
+            simulated = ["loss", "delay", "period", "start", "record"]
+            options._refuse(simulated, " is for ", Option("transport", "memory"))
         elif options.method == "private":
-            options._refuse("is for gossip and the flow: private has no states", "start", "record")
+            why = " is for gossip and the flow: private has no states"
+            options._refuse(["start", "record"], why)
         return options
 
-    def _refuse(self, why: str, *options: str) -> None:
-        for option in options:
-            if getattr(self, option) is not type(self).model_fields[option].default:
-                raise InputError(f"{_flag(option)} {why}")
+    def _refuse(self, names: Iterable[str], *why: str | Option) -> None:
+        """Raise an error about the first of these options that the user gave, if there is one."""
+        for name in names:
+            default = type(self).model_fields[name].default
+            if getattr(self, name) is not default:
+                raise InputError(Option(name, True if default is False else None), *why)
 
     def refuse_for_cluster(self) -> None:
-        self._refuse("is set by the cluster, not by a job on it", "peers", "topology")
+        """Refuse the options that only a job which starts its own peers can have."""
+        self._refuse(["peers", "topology"], " is set by the cluster, not by a job on it")
         if self.transport == "memory":
-            raise InputError("--transport memory simulates its own peers, so it takes no cluster")
+            raise InputError(
+                Option("transport", "memory"), " simulates its own peers, so it takes no cluster"
+            )
 
     def job(
         self,
@@ -105,9 +94,11 @@ class Options(BaseModel):
         row_peers: Indices | None = None,
         paired: bool = False,
     ) -> Job:
+        """Make the settings that every peer is told, for a system with these columns."""
         if own_rows:
-            self._refuse("divides A, but none is given: the peers use their own rows", "partition")
-        flow = self.model_dump(include={"step", "delta_bar", "delta"}, exclude_none=True)
+            why = " divides A, but none is given: the peers use their own rows"
+            self._refuse(["partition"], why)
+        flow = self.model_dump(include=set(_FLOW_OPTIONS), exclude_none=True)
         default_tol = _FLOW_TOL if self.method == "flow" else _TOL
         weights = None if self.weights is None else as_weights(self.weights, columns, names)
         job = Job(
@@ -132,5 +123,5 @@ class Options(BaseModel):
             **flow,
         )
         if "sigma" not in OBJECTIVES[job.objective].takes:  # to a Job, a σ of 0 is none at all
-            self._refuse(f"is for {those_taking('sigma')}, not {job.objective}", "sigma")
+            self._refuse(["sigma"], " is for ", those_taking("sigma"), f", not {job.objective}")
         return replace(job, row_peers=row_peers) if job.shares_dual else job

@@ -51,7 +51,9 @@ def assemble(
     `overrule` is the orchestrator's own reason for ending the job. Only a proof outranks it.
     """
     heard = [outcome for outcome in outcomes if outcome is not None]
-    verdict = _deciding_verdict([outcome.verdict for outcome in heard], outcomes[job.root]) or overrule
+    verdict = (
+        _deciding_verdict([outcome.verdict for outcome in heard], outcomes[job.root]) or overrule
+    )
     assert verdict is not None
     proven = verdict.status in PROVEN
     ending = verdict if proven or overrule is None else overrule

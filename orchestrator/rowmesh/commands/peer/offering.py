@@ -5,7 +5,7 @@ import logging
 from dataclasses import replace
 
 from rowmesh.commands.reading import read_options
-from rowmesh.job.fit_options import name_list
+from rowmesh.job.declarations import name_list
 from rowmesh.job.result import unhidden
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import listing

@@ -8,7 +8,7 @@ import numpy as np
 
 from rowmesh_peer import limits
 from rowmesh_peer.arrays import Indices, Vector
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, Option
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.numerics.fields import COMPLEX, REAL, Field
 from rowmesh_peer.numerics.problem.bounds import FREE, NONNEGATIVE
@@ -111,71 +111,75 @@ class Job:
         count, most = self.unknowns, limits.MAX_COLUMNS // self.field.parts
         _need(0 < count <= most, f"{count:,} columns: the limit is 1 to {most:,}")
         _need(not (self.paired and self.columns % 2), "a column has no pair")
-        _need(0 <= self.sigma < math.inf, f"--sigma must be 0 or more, not {self.sigma:g}")
         _need(self.names is None or len(self.names) == count, "one name for each column")
-        _need(0 < self.tol < 1, f"--tol must be above 0 and below 1, not {self.tol:g}")
-        _need(
-            0 <= self.delta_bar < math.inf, f"--delta-bar must be 0 or more, not {self.delta_bar:g}"
-        )
-        _need(0 <= self.delta < math.inf, f"--delta must be 0 or more, not {self.delta:g}")
-        _need(self.delta + self.delta_bar > 0, "--delta and --delta-bar cannot both be 0")
-        for option in ("penalty", "step", "timeout", "grace"):
-            value = getattr(self, option)
-            _need(value is None or 0 < value < math.inf, f"--{option} must be above 0, not {value}")
+        _need(0 < self.tol < 1, Option("tol"), f" must be above 0 and below 1, not {self.tol:g}")
+        for name in ("sigma", "delta_bar", "delta"):
+            value = getattr(self, name)
+            _need(0 <= value < math.inf, Option(name), f" must be 0 or more, not {value:g}")
+        if self.delta + self.delta_bar == 0:
+            raise InputError(Option("delta"), " and ", Option("delta_bar"), " cannot both be 0")
+        for name in ("penalty", "step", "timeout", "grace"):
+            if (value := getattr(self, name)) is not None:
+                _need(0 < value < math.inf, Option(name), f" must be above 0, not {value}")
         if self.weights is not None:
-            size = self.weights.size
-            _need(size == self.columns, f"--weights has {size} values for {self.columns} columns")
+            weights, size = Option("weights"), self.weights.size
+            _need(size == self.columns, weights, f" has {size} values for {self.columns} columns")
             for place in np.flatnonzero(~((self.weights >= 0) & (self.weights < math.inf)))[:1]:
                 raise InputError(
-                    f"--weights must be 0 or more, but number {place // self.field.parts + 1} is "
-                    f"{self.weights[place]:g}"
+                    weights,
+                    f" must be 0 or more, but number {place // self.field.parts + 1} is "
+                    f"{self.weights[place]:g}",
                 )
 
     def _check_combination(self) -> None:
         objective, method = self.objective, self.method
-        _need(objective in OBJECTIVES, f"--objective {objective!r}: use {', '.join(OBJECTIVES)}")
-        _need(method in METHODS, f"--method {method!r}: use {', '.join(METHODS)}")
-        takes = OBJECTIVES[objective].takes
-        if "penalty" in takes:
-            _need(self.penalty is not None, f"--objective {objective} needs --penalty")
+        for name, known in (("objective", OBJECTIVES), ("method", METHODS)):
+            value = getattr(self, name)
+            _need(value in known, Option(name, value, quoted=True), f": use {', '.join(known)}")
+        takes, flow = OBJECTIVES[objective].takes, Option("method", "flow")
+        if "penalty" in takes and self.penalty is None:
+            raise InputError(Option("objective", objective), " needs ", Option("penalty"))
+        nonnegative = Option("nonnegative", True)
         given = {
-            "penalty": self.penalty is not None,
-            "weights": self.weights is not None,
-            "sigma": self.sigma > 0,
-            "nonnegative": self.nonnegative,
+            Option("penalty"): self.penalty is not None,
+            Option("weights"): self.weights is not None,
+            Option("sigma"): self.sigma > 0,
+            nonnegative: self.nonnegative,
         }
         for option in given:
-            if given[option] and option not in takes:
-                raise InputError(f"--{option} is for {those_taking(option)}, not {objective}")
-        if self.sigma:
-            _need(
-                method != "flow", "--method flow meets the equations exactly, so it has no --sigma"
-            )
+            if given[option] and option.name not in takes:
+                raise InputError(
+                    option, " is for ", those_taking(option.name), f", not {objective}"
+                )
+        if self.sigma and method == "flow":
+            raise InputError(flow, " meets the equations exactly, so it has no ", Option("sigma"))
         if self.paired:
-            _need(
-                not self.nonnegative, "--nonnegative needs real data: complex numbers have no sign"
-            )
-            _need(
-                method != "flow",
-                "--method flow follows the signs of x, and complex numbers have none: use gossip",
-            )
+            if self.nonnegative:
+                raise InputError(nonnegative, " needs real data: complex numbers have no sign")
+            if method == "flow":
+                raise InputError(
+                    flow, " follows the signs of x, and complex numbers have none: use gossip"
+                )
             _need(self.model is None, "a fit needs real data")
-        if self.weights is not None and not self.weights.all():
-            finished = self.finish and method != "flow"
-            _need(finished, "only the finish can prove --weights of 0: use the default method")
+        has_zero_weight = self.weights is not None and not self.weights.all()
+        if has_zero_weight and (method == "flow" or not self.finish):
+            raise InputError(
+                "only the finish can prove ", Option("weights"), " of 0: use the default method"
+            )
         if method == "flow":
-            _need("flow" in takes, f"--method flow solves {those_taking('flow')}, not {objective}")
-        if method == "private":
-            _need(self.finish, "--no-finish needs gossip, and --method private has none")
+            _need("flow" in takes, flow, " solves ", those_taking("flow"), f", not {objective}")
+        if method == "private" and not self.finish:
+            no_finish, private = Option("no_finish", True), Option("method", "private")
+            raise InputError(no_finish, " needs gossip, and ", private, " has none")
         if self.model is not None:
             posed = (method, objective, self.columns, self.penalty or 1.0, self.weights is None)
             wanted = ("private", self.model.objective, len(self.model.terms), 1.0, True)
             _need(posed == wanted, "the job's settings are not those of its model")
 
 
-def _need(condition: bool, complaint: str) -> None:
+def _need(condition: bool, *complaint: str | Option) -> None:
     if not condition:
-        raise InputError(complaint)
+        raise InputError(*complaint)
 
 
 @dataclass(frozen=True)

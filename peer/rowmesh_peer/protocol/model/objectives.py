@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rowmesh_peer.arrays import Vector
+from rowmesh_peer.errors import Option
 from rowmesh_peer.numerics.problem.losses import Equations, Loss, Squares
 from rowmesh_peer.numerics.problem.penalties import L1, L2, NoPenalty, Penalty
 
@@ -48,8 +49,8 @@ OBJECTIVES = {
 }
 
 
-def those_taking(option: str) -> str:
-    """The names of the objectives that take an option, as a phrase such as "l1 and lasso"."""
+def those_taking(option: str) -> str | Option:
+    """Name the objectives that take an option, as a part of a message, such as "l1 and lasso"."""
     names = (name for name, row in OBJECTIVES.items() if option in row.takes)
     *others, last = sorted(names, key=len)
-    return f"{', '.join(others)} and {last}" if others else f"--objective {last}"
+    return f"{', '.join(others)} and {last}" if others else Option("objective", last)

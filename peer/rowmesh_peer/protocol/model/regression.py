@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from rowmesh_peer.arrays import Dense, Indices, Vector
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, Option
 
 # The design is dense, and every sum carries a triangle of this side.
 MAX_TERMS = 2_000
@@ -87,14 +87,16 @@ class Model:
     def __post_init__(self) -> None:
         count = len(self.terms)
         if not count:
-            raise InputError("the model has no terms: give --predictors, or keep the intercept")
+            raise InputError(
+                "the model has no terms: give ", Option("predictors"), ", or keep the intercept"
+            )
         if count > MAX_TERMS:
             raise InputError(f"the model has {count:,} terms, over the limit of {MAX_TERMS:,}")
         if self.outcome.role is Role.CATEGORY or self.rows < 1:
             raise InputError("a model needs rows, and an outcome that is a number")
         check_penalty(self.alpha, self.l1_ratio, self.folds or None)
         if self.folds and self.rows // self.folds < self.smallest_fold:
-            raise InputError(self.small_fold(self.rows // self.folds))
+            raise self.small_fold(self.rows // self.folds)
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
@@ -121,12 +123,14 @@ class Model:
         guarded = max(self.min_rows, len(self.terms) + 2) if self.min_rows > 1 else 0
         return max(SMALLEST_FOLD, guarded)
 
-    def small_fold(self, rows: int) -> str:
+    def small_fold(self, rows: int) -> InputError:
+        """The refusal of a fold that has only so many rows."""
         rule = ", by an owner's --min-rows" if self.smallest_fold > SMALLEST_FOLD else ""
-        return (
-            f"--cv {self.folds} leaves a fold of {rows} row{'s' * (rows != 1)}, whose statistics "
-            f"could expose a record; each fold needs {self.smallest_fold}{rule}: "
-            "use fewer folds, or give --alpha"
+        return InputError(
+            Option("cv", self.folds),
+            f" leaves a fold of {rows} row{'s' * (rows != 1)}, whose statistics could expose a "
+            f"record; each fold needs {self.smallest_fold}{rule}: use fewer folds, or give ",
+            Option("alpha"),
         )
 
     def places(self) -> list[tuple[Variable, slice]]:
@@ -142,11 +146,11 @@ class Model:
 
 def check_penalty(alpha: float, l1_ratio: float, folds: int | None) -> None:
     if not 0 <= alpha < math.inf:
-        raise InputError(f"--alpha must be 0 or more, not {alpha:g}")
+        raise InputError(Option("alpha"), f" must be 0 or more, not {alpha:g}")
     if not 0 <= l1_ratio <= 1:
-        raise InputError(f"--l1-ratio must be from 0 to 1, not {l1_ratio:g}")
+        raise InputError(Option("l1_ratio"), f" must be from 0 to 1, not {l1_ratio:g}")
     if folds is not None and not 2 <= folds <= MAX_FOLDS:
-        raise InputError(f"--cv takes 2 to {MAX_FOLDS} folds, not {folds}")
+        raise InputError(Option("cv"), f" takes 2 to {MAX_FOLDS} folds, not {folds}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,7 +64,7 @@ def _exposure(model: Model) -> Program[str | None]:
     _, flat = yield from _sum(q.FoldCounts(model.folds), model.rows)
     counts = np.rint(flat).reshape(-1, model.folds)
     if (fewest := int(counts[-1].min())) < model.smallest_fold:
-        return model.small_fold(fewest)
+        return str(model.small_fold(fewest))
     for variable, places in model.places():
         groups = np.vstack([counts[places], counts[-1] - counts[places].sum(axis=0)])
         grouped = variable.role in (Role.CATEGORY, Role.BINARY)

@@ -1,0 +1,247 @@
+"""Every option of a solve and of a fit, each declared once.
+
+An option is a key of a TypedDict, so type checkers know it as a keyword of `rowmesh.solve` or
+`rowmesh.fit`. Its `Spec` gives the rest: `flags.py` makes its flag, `keywords.py` its entry in
+`help()`, and `options.py` the checked attribute that the code reads.
+"""
+
+import csv
+import os
+from collections.abc import Collection, Iterable
+from dataclasses import KW_ONLY, dataclass
+from enum import Enum
+from pathlib import Path
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    NamedTuple,
+    Required,
+    TypedDict,
+    get_args,
+    get_type_hints,
+)
+
+from numpy.typing import ArrayLike
+from pydantic import BeforeValidator, Field
+
+from rowmesh.job.topology import TOPOLOGIES, Topology
+from rowmesh_peer.limits import MAX_PEERS
+from rowmesh_peer.protocol.model.job import DEFAULT_GRACE, METHODS, Job
+from rowmesh_peer.protocol.model.objectives import OBJECTIVES
+
+DEFAULT_PEERS = 4
+DEFAULT_PERIOD = 10.0  # in milliseconds
+
+
+class Group(Enum):
+    """The headings of `--help`, in their order."""
+
+    PROBLEM = "problem"
+    MODEL = "model"
+    PENALISED = "penalised models"
+    METHOD = "method"
+    STOPPING = "stopping"
+    PEERS = "peers"
+    SIMULATION = "simulation"
+    OUTPUT = "output"
+    TABLES = "tables"
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What there is to know about an option, besides its name and its type."""
+
+    group: Group
+    help: str  # for both `--help` and `help()`
+    metavar: str | None = None  # what stands for the value in `--help`
+    _: KW_ONLY
+    default: object = None
+    choices: Collection[str] | None = None  # the only values that the flag takes
+    check: object = None  # the type that pydantic validates, if not the declared one
+    python: str = ""  # a sentence for `help()` on values that only Python can give
+
+    @property
+    def description(self) -> str:
+        """The help, with the default where that is a name or a number."""
+        if self.default is None or isinstance(self.default, bool | tuple):
+            return self.help
+        shown = f"{self.default:g}" if isinstance(self.default, float) else self.default
+        return f"{self.help} (default: {shown})"
+
+
+class Declaration(NamedTuple):
+    name: str
+    annotation: Any  # the type that a caller in Python may give
+    required: bool
+    spec: Spec
+
+
+def declarations(keywords: Any) -> list[Declaration]:
+    """List the options that one of the TypedDicts below declares, group by group."""
+    annotated = get_type_hints(keywords, include_extras=True)
+    found = [
+        Declaration(name, hint, name in keywords.__required_keys__, get_args(annotated[name])[1])
+        for name, hint in get_type_hints(keywords).items()
+    ]
+    return sorted(found, key=lambda each: list(Group).index(each.spec.group))
+
+
+def name_list(given: Any) -> Any:
+    """Read names from a list, or from text with commas, where a name with a comma is quoted."""
+    if isinstance(given, str):
+        cells = next(csv.reader([" ".join(given.splitlines())], skipinitialspace=True), [])
+        return tuple(cell.strip() for cell in cells if cell.strip())
+    return tuple(map(str, given)) if hasattr(given, "__iter__") else given
+
+
+File = str | os.PathLike[str]
+_Path = Annotated[str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, Path) else v)]
+_Names = Annotated[tuple[str, ...], BeforeValidator(name_list)]
+_PeerCount = Annotated[int, Field(ge=1, le=MAX_PEERS)]
+_WholeNumber = Annotated[int, Field(ge=0)]
+_Transport = Literal["grpc", "memory"]
+TRANSPORTS = get_args(_Transport)
+
+# The declarations are laid out by hand, as a table: the name and type, and then the Spec.
+# fmt: off
+
+
+class _SharedKeywords(TypedDict, total=False):
+    """The options that mean the same for a solve and for a fit."""
+
+    tol: Annotated[float | None, Spec(
+        Group.STOPPING,
+        "the relative residual and gap that count as solved (default: 1e-9; 1e-6 for the flow)")]
+    timeout: Annotated[float | None, Spec(
+        Group.STOPPING, "the seconds after which to give up and return the best estimate", "S")]
+    grace: Annotated[float | None, Spec(
+        Group.STOPPING, "the seconds to wait for a lost peer", "S", default=DEFAULT_GRACE)]
+    topology: Annotated[Topology | None, Spec(
+        Group.PEERS,
+        f"how local peers are linked: {', '.join(TOPOLOGIES)} or a file of edges (default: ring); "
+        "in a simulation, several between commas take turns", "T", check=Any,
+        python="Also a list of edges or a networkx graph, and in a simulation a list of graphs.")]
+    transport: Annotated[str | None, Spec(
+        Group.PEERS, "grpc for a process for each local peer, or memory for a simulation",
+        default="grpc", choices=TRANSPORTS, check=_Transport)]
+
+
+class SolveKeywords(_SharedKeywords, total=False):
+    """The options of a solve."""
+
+    objective: Annotated[str | None, Spec(
+        Group.PROBLEM, "what to minimise", default="l1", choices=OBJECTIVES)]
+    penalty: Annotated[float | None, Spec(
+        Group.PROBLEM, "the lasso's beta, in |Ax - b|^2 / 2 + beta |x|_1", "BETA")]
+    sigma: Annotated[float | None, Spec(
+        Group.PROBLEM, "for l1 on noisy data: allow |Ax - b| up to this, in the units of b", "S")]
+    weights: Annotated[ArrayLike | File | None, Spec(
+        Group.PROBLEM, "a weight of 0 or more for each column, for l1 and lasso", "FILE",
+        check=Any, python="An array or a file.")]
+    nonnegative: Annotated[bool | None, Spec(
+        Group.PROBLEM, "require x >= 0, for l1, lasso and least-squares", default=False)]
+
+    method: Annotated[str | None, Spec(
+        Group.METHOD, "how the peers work: private sends only masked sums, and flow is the paper's",
+        default="gossip", choices=METHODS)]
+    no_finish: Annotated[bool | None, Spec(
+        Group.METHOD, "gossip alone, without the exact finish that one peer leads", default=False)]
+    step: Annotated[float | None, Spec(
+        Group.METHOD, f"the flow's step (default: {Job.step:g})", "H")]
+    delta_bar: Annotated[float | None, Spec(
+        Group.METHOD, f"the flow's fading gain (default: {Job.delta_bar:g})", "D")]
+    delta: Annotated[float | None, Spec(
+        Group.METHOD, f"the flow's lasting gain (default: {Job.delta:g})", "D")]
+
+    peers: Annotated[int | None, Spec(
+        Group.PEERS, f"how many to start (default: {DEFAULT_PEERS}, or fewer for fewer rows)", "N",
+        check=_PeerCount)]
+    partition: Annotated[ArrayLike | File | None, Spec(
+        Group.PEERS,
+        "how to split the rows: in-order (default); graph, so that peers share few columns of a "
+        "large sparse system; or a file with the number of each row's peer", "HOW",
+        check=Any, python="Also an array of those numbers.")]
+    seed: Annotated[int | None, Spec(
+        Group.PEERS, "the seed of the simulation and of the random topology",
+        default=0, check=_WholeNumber)]
+
+    loss: Annotated[float | None, Spec(
+        Group.SIMULATION, "the share of messages that the simulation loses", "P",
+        check=Annotated[float, Field(ge=0, lt=1)])]
+    delay: Annotated[float | None, Spec(
+        Group.SIMULATION, "the simulation's mean delay of a message, in milliseconds", "MS",
+        check=Annotated[float, Field(ge=0, le=60_000)])]
+    period: Annotated[float | None, Spec(
+        Group.SIMULATION,
+        f"the milliseconds that each of several graphs is in force (default: {DEFAULT_PERIOD:g})",
+        "MS", check=Annotated[float, Field(ge=0.001, le=60_000)])]
+    start: Annotated[ArrayLike | File | None, Spec(
+        Group.SIMULATION, "the state that all simulated peers start from, or a row for each",
+        "FILE", check=Any, python="An array or a file.")]
+    record: Annotated[bool | None, Spec(
+        Group.SIMULATION,
+        "keep each simulated peer's state after every round, for the plot and the result's states",
+        default=False)]
+
+    out: Annotated[File | None, Spec(
+        Group.OUTPUT, "write x to this .csv, .npy, .mtx or .mat file", "FILE", check=_Path)]
+    trace: Annotated[File | None, Spec(
+        Group.OUTPUT, "write the run's history to this file, as CSV", "FILE", check=_Path)]
+    plot: Annotated[File | None, Spec(
+        Group.OUTPUT, "draw convergence, solution and network in this file", "FILE", check=_Path)]
+
+
+class TextKeywords(TypedDict, total=False):
+    """How to read a text table. Every command that reads one has these flags."""
+
+    delimiter: Annotated[str | None, Spec(
+        Group.TABLES, "what separates the cells of a text file",
+        check=Literal[",", ";", "\t", " ", "|"], python="Give the character itself.")]
+    decimal: Annotated[str | None, Spec(
+        Group.TABLES, "the decimal mark",
+        check=Literal[".", ","], python="Give the character itself.")]
+    encoding: Annotated[str | None, Spec(
+        Group.TABLES, "the text's encoding, such as cp1251", "NAME")]
+    skip: Annotated[int | None, Spec(
+        Group.TABLES, "how many lines to ignore at the start", "N", default=0, check=_WholeNumber)]
+
+
+class FitKeywords(_SharedKeywords, TextKeywords, total=False):
+    """The options of a fit. Those that a solve has too, such as `seed`, mean another thing here."""
+
+    outcome: Annotated[Required[str], Spec(
+        Group.MODEL, "the column to be explained", "COLUMN")]
+    predictors: Annotated[Iterable[str] | None, Spec(
+        Group.MODEL, "the columns that explain it (default: all others)", "A,B", check=_Names)]
+    categorical: Annotated[Iterable[str] | None, Spec(
+        Group.MODEL, "the predictors whose numbers are a category's levels; text always is", "A,B",
+        default=(), check=_Names)]
+    no_intercept: Annotated[bool | None, Spec(
+        Group.MODEL, "fit no intercept", default=False)]
+
+    alpha: Annotated[float | None, Spec(
+        Group.PENALISED, "the penalty's weight, as in scikit-learn's ElasticNet", "A")]
+    l1_ratio: Annotated[float | None, Spec(
+        Group.PENALISED, "the l1 norm's share: 1 for the lasso (default), 0 for ridge", "R")]
+    standardize: Annotated[bool | None, Spec(
+        Group.PENALISED, "penalise each coefficient times its term's pooled standard deviation",
+        default=False)]
+    nonnegative: Annotated[bool | None, Spec(
+        Group.PENALISED, "let only the intercept be negative", default=False)]
+    cv: Annotated[int | None, Spec(
+        Group.PENALISED, "choose alpha by cross-validation in this many folds", "K")]
+    seed: Annotated[int | None, Spec(
+        Group.PENALISED, "the seed that the folds are drawn with", default=0, check=_WholeNumber)]
+
+    peers: Annotated[int | None, Spec(
+        Group.PEERS, "split a single table among this many local peers (default: 1)", "N",
+        check=_PeerCount)]
+
+    out: Annotated[File | None, Spec(
+        Group.OUTPUT, "write the coefficients to this .csv or .json file", "FILE", check=_Path)]
+    plot: Annotated[File | None, Spec(
+        Group.OUTPUT, "draw the coefficients and cross-validation's errors in this file", "FILE",
+        check=_Path)]
+
+# fmt: on
