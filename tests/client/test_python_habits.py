@@ -23,7 +23,6 @@ A, B = [[1.0, 2.0, 0.0], [0.0, 0.0, 1.0]], [2.0, -1.0]
     [rowmesh.solve, rowmesh.solve_async, rowmesh.Cluster.solve, rowmesh.Cluster.solve_async],
 )
 def test_every_option_is_in_the_signature(function):
-    """A new option needs a line in SolveOptions, in job/keywords.py."""
     parameters = inspect.signature(function).parameters.values()
     keywords = {each.name: each for each in parameters if each.kind == each.KEYWORD_ONLY}
     assert keywords.keys() == Options.model_fields.keys()
