@@ -5,7 +5,7 @@ import argparse
 from rowmesh.backends import launch
 from rowmesh.commands import on_dask, running
 from rowmesh.commands.reading import add_read_arguments, read_options
-from rowmesh.job.declarations import FitKeywords, Group, declarations
+from rowmesh.job.declarations import FitKeywords, TextKeywords, declarations
 from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.fit_tables import designs_of
 from rowmesh.job.flags import add_flags
@@ -21,7 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     running.add_cluster_arguments(parser, required=False)
     on_dask.add_argument(parser)
-    add_flags(parser, [o for o in declarations(FitKeywords) if o.spec.group is not Group.TABLES])
+    for_text = TextKeywords.__annotations__  # their flags come with the others for tables
+    add_flags(parser, [each for each in declarations(FitKeywords) if each.name not in for_text])
     add_read_arguments(parser, has_b=False)
 
 
