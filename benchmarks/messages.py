@@ -17,12 +17,12 @@ import numpy as np
 
 from benchmarks.measuring import against
 from rowmesh_peer.network.gates import PlainGate
-from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.network.server import PeerServer
 from rowmesh_peer.numerics.step import Stepper
+from rowmesh_peer.owner.policy import Policy
+from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import Packet, State
-from rowmesh_peer.state.folder import Request
 from rowmesh_peer.wire import packets
 from rowmesh_peer.wire.jobs import sign_job
 

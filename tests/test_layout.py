@@ -12,11 +12,6 @@ SOURCES = sorted(path for top in ("peer", "orchestrator") for path in (ROOT / to
 ORDER = [
     "rowmesh_protos",
     "rowmesh_peer",
-    "rowmesh_peer.files.common",
-    "rowmesh_peer.files.tables",
-    "rowmesh_peer.files.matlab",
-    "rowmesh_peer.files.matrices",
-    "rowmesh_peer.files",
     "rowmesh_peer.numerics",
     "rowmesh_peer.protocol.model",
     "rowmesh_peer.protocol.aggregation",
@@ -28,7 +23,14 @@ ORDER = [
     "rowmesh_peer.protocol.runtime",
     "rowmesh_peer.trust",
     "rowmesh_peer.wire",
-    "rowmesh_peer.state",
+    "rowmesh_peer.files.common",
+    "rowmesh_peer.files.tables",
+    "rowmesh_peer.files.matlab",
+    "rowmesh_peer.files.matrices",
+    "rowmesh_peer.files",
+    "rowmesh_peer.owner.table",
+    "rowmesh_peer.owner.state",
+    "rowmesh_peer.owner",
     "rowmesh_peer.network",
     "rowmesh.job",
     "rowmesh.client",
@@ -58,6 +60,19 @@ def imported_by(path):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "imports are absolute"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_files_are_read_without_the_solver():
+    """ORDER keeps the protocol from `files`. This is the other direction, which it would allow."""
+    parts = {
+        name.split(".")[1]
+        for path in SOURCES
+        if module_of(path).startswith("rowmesh_peer.files.")
+        for name in imported_by(path)
+        if name.startswith("rowmesh_peer.")
+    }
+    assert "files" in parts
+    assert not parts & {"numerics", "protocol", "trust", "wire"}
 
 
 def test_imports_run_one_way():

@@ -10,9 +10,9 @@ from rowmesh.client.remote import Forgotten, Remote, Unreachable
 from rowmesh.job.progress import Cancelled, Watcher
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import System
+from rowmesh_peer.network.attendance import FATAL_RESTART, Register, crash_message
 from rowmesh_peer.network.gates import Gate
 from rowmesh_peer.protocol.model.job import Job
-from rowmesh_peer.state.attendance import FATAL_RESTART, Register, crash_message
 from rowmesh_peer.wire import rows
 from rowmesh_peer.wire.jobs import sign_job
 from rowmesh_protos.v1.control_pb2 import UploadRequest

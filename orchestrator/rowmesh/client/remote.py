@@ -12,6 +12,7 @@ from rowmesh.client.background import end_tasks
 from rowmesh_peer.errors import InputError, TrustError, WireError
 from rowmesh_peer.files import System
 from rowmesh_peer.limits import MAX_MESSAGE_BYTES
+from rowmesh_peer.network.attendance import Register
 from rowmesh_peer.network.gates import Gate
 from rowmesh_peer.network.transport import (
     CALL_SECONDS,
@@ -25,7 +26,6 @@ from rowmesh_peer.network.transport import (
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.outcome import Outcome
 from rowmesh_peer.protocol.model.regression import Selection, Tabulation
-from rowmesh_peer.state.attendance import Register
 from rowmesh_peer.wire import arrays, regression, rows
 from rowmesh_peer.wire.jobs import decode_outcome
 from rowmesh_peer.wire.version import PROTOCOL, upgrade_advice, version_of

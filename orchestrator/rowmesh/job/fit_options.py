@@ -15,9 +15,9 @@ from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.files import ReadOptions, listing
 from rowmesh_peer.files.common.names import is_identifier
 from rowmesh_peer.graph import Graph
+from rowmesh_peer.owner.table.tabulation import pool
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.regression import Model, Selection, Tabulation, check_penalty
-from rowmesh_peer.protocol.regression.tabulation import pool
 
 
 class FitKeywords(TypedDict, total=False):

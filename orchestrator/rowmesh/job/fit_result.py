@@ -70,7 +70,7 @@ class FitResult:
     def predict(self, table: object) -> Vector:
         """The fitted outcome for each row of a DataFrame or file; NaN where a value is missing."""
         from rowmesh_peer.files.records.sources import as_table
-        from rowmesh_peer.protocol.regression.design import predictions
+        from rowmesh_peer.owner.table.design import predictions
 
         if self.coef is None:
             raise InputError(f"this fit has no coefficients: {self.message}")

@@ -10,10 +10,10 @@ from rowmesh.job.partition import partition
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import ReadOptions, System, printable
 from rowmesh_peer.files.records.sources import as_table
+from rowmesh_peer.owner.table.design import design
+from rowmesh_peer.owner.table.rules import Rules
+from rowmesh_peer.owner.table.tabulation import tabulate
 from rowmesh_peer.protocol.model.regression import Model
-from rowmesh_peer.protocol.regression.design import design
-from rowmesh_peer.protocol.regression.rules import Rules
-from rowmesh_peer.protocol.regression.tabulation import tabulate
 
 
 @dataclass(frozen=True)

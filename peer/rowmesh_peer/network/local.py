@@ -13,8 +13,8 @@ import time
 from typing import Any
 
 from rowmesh_peer.network.gates import PlainGate
-from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.network.server import PeerServer
+from rowmesh_peer.owner.policy import Policy
 
 
 def _leave_at_end_of_input() -> None:

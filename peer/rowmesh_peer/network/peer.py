@@ -12,21 +12,21 @@ from functools import partial
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.network import memory
+from rowmesh_peer.network.attendance import Register, attend
 from rowmesh_peer.network.link import Link
-from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.network.runner import Runner, failure_message
 from rowmesh_peer.network.transport import TIMING, one_line
+from rowmesh_peer.owner.digests import digest_rows
+from rowmesh_peer.owner.owner import Owner
+from rowmesh_peer.owner.policy import Policy
+from rowmesh_peer.owner.state.folder import Request
+from rowmesh_peer.owner.state.refusals import Refusals
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import Status, Verdict
 from rowmesh_peer.protocol.model.outcome import CANCELLED_MESSAGE, Outcome
 from rowmesh_peer.protocol.model.signer import Signer
 from rowmesh_peer.protocol.runtime.node import Node
 from rowmesh_peer.protocol.runtime.termination import TerminationBroadcast
-from rowmesh_peer.state.attendance import Register, attend
-from rowmesh_peer.state.digests import digest_rows
-from rowmesh_peer.state.folder import Request
-from rowmesh_peer.state.owner import Owner
-from rowmesh_peer.state.refusals import Refusals
 from rowmesh_peer.wire import packets
 from rowmesh_peer.wire.jobs import open_job
 from rowmesh_peer.wire.version import PROTOCOL, upgrade_advice

@@ -11,10 +11,10 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.network import memory
 from rowmesh_peer.network.gates import Gate
 from rowmesh_peer.network.peer import Peer
-from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.network.services import ControlService, MeshService
 from rowmesh_peer.network.transport import SERVER_OPTIONS
-from rowmesh_peer.state.owner import Owner
+from rowmesh_peer.owner.owner import Owner
+from rowmesh_peer.owner.policy import Policy
 from rowmesh_protos.v1 import control_pb2_grpc, mesh_pb2_grpc
 
 _STOP_SECONDS = 1.0

@@ -13,9 +13,9 @@ from rowmesh_peer.errors import InputError, TrustError, WireError
 from rowmesh_peer.network.gates import Context, Gate
 from rowmesh_peer.network.peer import Peer, Record, UnknownJob
 from rowmesh_peer.network.transport import GO_AHEAD_KEY, HEARTBEAT_SECONDS, one_line
+from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.protocol.model.regression import Selection
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
-from rowmesh_peer.state.folder import Request
 from rowmesh_peer.wire import arrays, regression
 from rowmesh_peer.wire.jobs import encode_outcome, pack_sample
 from rowmesh_peer.wire.rows import Download

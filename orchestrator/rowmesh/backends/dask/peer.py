@@ -25,13 +25,13 @@ from rowmesh_peer.network import memory
 from rowmesh_peer.network.addresses import join_address
 from rowmesh_peer.network.gates import Context
 from rowmesh_peer.network.local import leave_with
-from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.network.server import PeerServer
 from rowmesh_peer.network.tls_gate import TlsGate
+from rowmesh_peer.owner.policy import Policy
+from rowmesh_peer.owner.table.offer import Offer
+from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
-from rowmesh_peer.protocol.regression.offer import Offer
-from rowmesh_peer.protocol.regression.rules import Rules
 from rowmesh_peer.trust.cluster import ClusterFile, OrchestratorEntry, PeerEntry
 from rowmesh_peer.trust.identity import Identity
 from rowmesh_peer.trust.keys import PrivateKey

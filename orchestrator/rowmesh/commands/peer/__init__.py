@@ -16,12 +16,12 @@ from rowmesh.output.owner import owner_result
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import System, read_system
 from rowmesh_peer.network.addresses import join_address, listening_host
-from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.numerics.rows import exposed_rows
+from rowmesh_peer.owner.digests import digest_rows, digest_table
+from rowmesh_peer.owner.owner import Owner
+from rowmesh_peer.owner.policy import Policy
+from rowmesh_peer.owner.state.folder import StateFolder
 from rowmesh_peer.protocol.model.signer import Signer
-from rowmesh_peer.state.digests import digest_rows, digest_table
-from rowmesh_peer.state.folder import StateFolder
-from rowmesh_peer.state.owner import Owner
 from rowmesh_peer.trust.certificates import expiry_warning
 from rowmesh_peer.trust.cluster import ClusterFile, load_cluster, split_address
 from rowmesh_peer.trust.identity import Identity

@@ -10,8 +10,8 @@ from rowmesh.job.result import unhidden
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import listing
 from rowmesh_peer.files.records.sources import as_table
-from rowmesh_peer.protocol.regression.offer import Offer
-from rowmesh_peer.protocol.regression.rules import CAUTIOUS
+from rowmesh_peer.owner.table.offer import Offer
+from rowmesh_peer.owner.table.rules import CAUTIOUS
 
 log = logging.getLogger("rowmesh")
 

@@ -9,8 +9,8 @@ from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.table import Kind, Table
+from rowmesh_peer.owner.table.tabulation import Records
 from rowmesh_peer.protocol.model.regression import Model, Role, Selection, Variable
-from rowmesh_peer.protocol.regression.tabulation import Records
 
 _KINDS = {Role.DATES: Kind.DATES, Role.DURATIONS: Kind.DURATIONS}
 

@@ -13,10 +13,10 @@ from typing import Any
 
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import check_writable
+from rowmesh_peer.owner.state.audit import AuditLog
+from rowmesh_peer.owner.state.results import Results
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.outcome import Outcome
-from rowmesh_peer.state.audit import AuditLog
-from rowmesh_peer.state.results import Results
 
 log = logging.getLogger("rowmesh")
 

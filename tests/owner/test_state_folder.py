@@ -14,15 +14,15 @@ import pytest
 from scipy.sparse import csr_array
 
 from rowmesh_peer.errors import InputError, WireError
+from rowmesh_peer.network.attendance import Register, attend
+from rowmesh_peer.owner.digests import digest_rows
+from rowmesh_peer.owner.state.audit import AuditLog
+from rowmesh_peer.owner.state.folder import Request, StateFolder
+from rowmesh_peer.owner.state.refusals import Refusals
+from rowmesh_peer.owner.state.results import Results
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import Status, Verdict
 from rowmesh_peer.protocol.model.outcome import Outcome
-from rowmesh_peer.state.attendance import Register, attend
-from rowmesh_peer.state.audit import AuditLog
-from rowmesh_peer.state.digests import digest_rows
-from rowmesh_peer.state.folder import Request, StateFolder
-from rowmesh_peer.state.refusals import Refusals
-from rowmesh_peer.state.results import Results
 
 X = np.arange(2000) / 7
 JOB = Job("job", ("east", "west"), ((1,), (0,)), 0, X.size)

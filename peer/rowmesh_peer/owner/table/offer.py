@@ -6,10 +6,10 @@ from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.table import Column, Table
+from rowmesh_peer.owner.table.design import design, selection_of
+from rowmesh_peer.owner.table.rules import Rules
+from rowmesh_peer.owner.table.tabulation import tabulate
 from rowmesh_peer.protocol.model.regression import Model, Selection, Tabulation
-from rowmesh_peer.protocol.regression.design import design, selection_of
-from rowmesh_peer.protocol.regression.rules import Rules
-from rowmesh_peer.protocol.regression.tabulation import tabulate
 
 
 def _without_example(column: Column) -> Column:

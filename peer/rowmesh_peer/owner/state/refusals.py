@@ -3,7 +3,7 @@
 import asyncio
 import logging
 
-from rowmesh_peer.state.folder import Request, StateFolder
+from rowmesh_peer.owner.state.folder import Request, StateFolder
 
 log = logging.getLogger("rowmesh")
 

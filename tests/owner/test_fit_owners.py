@@ -12,10 +12,10 @@ from rowmesh.job.fit_tables import designs_of
 from rowmesh.job.topology import build
 from rowmesh_peer.files import ReadOptions
 from rowmesh_peer.files.records.sources import as_table
-from rowmesh_peer.network.policy import Policy
+from rowmesh_peer.owner.policy import Policy
+from rowmesh_peer.owner.table.offer import Offer
+from rowmesh_peer.owner.table.rules import CAUTIOUS, Rules
 from rowmesh_peer.protocol.model.messages import Answer
-from rowmesh_peer.protocol.regression.offer import Offer
-from rowmesh_peer.protocol.regression.rules import CAUTIOUS, Rules
 from support.clinics import assert_like_statsmodels, clinics, pooled, saved
 from support.sites import Site, run, strict_json
 

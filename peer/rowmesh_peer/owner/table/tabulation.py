@@ -9,8 +9,8 @@ from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.table import Column, Kind, Table
+from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.protocol.model.regression import MAX_TERMS, Role, Selection, Tabulation, Variable
-from rowmesh_peer.protocol.regression.rules import Rules
 
 # With more levels than this share of its rows, a column tells rows apart and not groups.
 _NEARLY_EVERY = 0.75

@@ -11,7 +11,7 @@ from rowmesh_peer.protocol.model.regression import Model
 
 if TYPE_CHECKING:
     from rowmesh_peer.files import System
-    from rowmesh_peer.protocol.regression.offer import Offer
+    from rowmesh_peer.owner.table.offer import Offer
 
 # With two, each could take its own statistics from the pool and be left with the other's.
 FEWEST_PRIVATE_PEERS = 3

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from rowmesh_peer.state.folder import StateFolder
+from rowmesh_peer.owner.state.folder import StateFolder
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,5 @@
+"""From a table of records to its rows of a regression's design matrix.
+
+Start at `offer`, which is a table under its owner's `rules`. `tabulation` gives the counts and
+levels that the orchestrator needs to set up a model, and `design` gives that model's X and y.
+"""
