@@ -19,7 +19,7 @@ from rowmesh_peer.arrays import Matrix, Vector
 REPEATS = 3
 # A run that takes longer than this varies little, and is not repeated.
 _LONG_SECONDS = 8.0
-_PEER = "rowmesh_peer.network.local"
+_PEER = "rowmesh.backends.child.peer"
 
 
 def timed(action: Callable[[], object], repeats: int = REPEATS) -> float:

@@ -19,6 +19,7 @@ from benchmarks.measuring import against
 from rowmesh_peer.network.gates import PlainGate
 from rowmesh_peer.network.server import PeerServer
 from rowmesh_peer.numerics.step import Stepper
+from rowmesh_peer.owner.owner import Owner
 from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.protocol.model.job import Job
@@ -81,7 +82,7 @@ async def _bare(first: bytes, answer: Callable[[bytes], bytes]) -> float:
 async def _gossip() -> float:
     """Two real peers in a real job, with the root's checks, but with a step that does nothing."""
     roster, graph = _JOB.peers, _JOB.graph
-    servers = [PeerServer(Policy(name, roster, graph), PlainGate(name)) for name in roster]
+    servers = [PeerServer(Owner(Policy(name, roster, graph)), PlainGate(name)) for name in roster]
     ports = [await server.listen("127.0.0.1:0") for server in servers]
     with mock.patch.object(Stepper, "step", lambda self, v, *_: v):
         for server, row in zip(servers, np.eye(2, COLUMNS), strict=True):

@@ -1,8 +1,10 @@
 """The errors that users see. Each message names the cause and what to do next."""
 
+import contextlib
 import importlib
 import sys
 import warnings
+from collections.abc import Iterator
 from types import ModuleType
 
 
@@ -20,6 +22,15 @@ class WireError(InputError):
 
 class InputWarning(UserWarning):
     """Input that is accepted, but perhaps not in the way that its author expects."""
+
+
+@contextlib.contextmanager
+def errors_about(label: str) -> Iterator[None]:
+    """Put `label`, such as a file's name, before the message of an InputError in the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
 
 
 def notify(text: str) -> None:

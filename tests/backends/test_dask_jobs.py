@@ -18,7 +18,7 @@ import pytest
 from scipy import sparse
 
 import rowmesh
-from rowmesh.backends.processes import usable_cores
+from rowmesh.backends.child.process import usable_cores
 from support.clinics import assert_like_statsmodels, clinics, pooled
 from support.dask_clusters import dask_client, eventually, is_peer, peers_of, slowly
 from support.oracles import least_l1

@@ -12,6 +12,8 @@ from rowmesh.job.fit_tables import designs_of
 from rowmesh.job.topology import build
 from rowmesh_peer.files import ReadOptions
 from rowmesh_peer.files.records.sources import as_table
+from rowmesh_peer.owner.data import Data
+from rowmesh_peer.owner.owner import Owner
 from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.owner.table.offer import Offer
 from rowmesh_peer.owner.table.rules import CAUTIOUS, Rules
@@ -31,9 +33,8 @@ def job_for(tables, **given):
 
 
 def policy(table, rules, **settings):
-    return Policy(
-        "a", ROSTER, GRAPH, offer=Offer(as_table(table, ReadOptions()), rules), **settings
-    )
+    offer = Offer(as_table(table, ReadOptions()), rules)
+    return Owner(Policy("a", ROSTER, GRAPH, **settings), Data(offer=offer))
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,13 @@ class Mesh:
 
         return await asyncio.gather(*map(ask, self.remotes))
 
-    async def solve(self, system: System | None, options: Options, watcher: Watcher) -> Report:
+    async def solve(
+        self, system: System | None, options: Options, watcher: Watcher, *, placed: bool = False
+    ) -> Report:
+        """Without a `system`, the peers use the rows that they hold.
+
+        Those are `placed` if the orchestrator put them there, as on Dask. It then gets their dual.
+        """
         blocks = row_peers = None
         if system is not None:
             how = read_partition(options.partition, system.b.size)
@@ -91,7 +97,7 @@ class Mesh:
             self.graph,
             columns,
             names,
-            own_rows=not blocks,
+            own_rows=not (blocks or placed),
             row_peers=row_peers,
             paired=paired,
         )

@@ -1,13 +1,11 @@
 """Tables that the orchestrator holds itself: it makes each peer's rows, and hands them out."""
 
-import contextlib
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.partition import partition
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, errors_about
 from rowmesh_peer.files import ReadOptions, System, printable
 from rowmesh_peer.files.records.sources import as_table
 from rowmesh_peer.owner.table.design import design
@@ -35,14 +33,6 @@ class Designs:
         return self.model, blocks
 
 
-@contextlib.contextmanager
-def _about(label: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
-
-
 def _listed(given: object) -> list[object]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
@@ -67,7 +57,7 @@ def designs_of(given: object, options: FitOptions, reading: ReadOptions) -> Desi
     selection = options.selection({label: table.names for label, table in tables.items()})
     accounts = {}
     for label, table in tables.items():
-        with _about(label):
+        with errors_about(label):
             accounts[label] = tabulate(table, selection, Rules())
     model = options.model(selection, accounts)
     return Designs(model, {label: System(*design(each, model)) for label, each in tables.items()})

@@ -31,7 +31,7 @@ def is_exhausted(error: Exception) -> bool:
     return isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM
 
 
-def clear_up() -> None:
+def release_freed() -> None:
     """After a job. A node's parts refer to each other and to the rows, so they need collecting."""
     gc.collect()
     if _glibc is not None:

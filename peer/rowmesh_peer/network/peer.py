@@ -18,7 +18,6 @@ from rowmesh_peer.network.runner import Runner, failure_message
 from rowmesh_peer.network.transport import TIMING, one_line
 from rowmesh_peer.owner.digests import digest_rows
 from rowmesh_peer.owner.owner import Owner
-from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.owner.state.refusals import Refusals
 from rowmesh_peer.protocol.model.job import Job
@@ -74,8 +73,10 @@ class Record:
 
 
 class Peer:
-    def __init__(self, policy: Policy, signer: Signer | None, owner: Owner) -> None:
-        self.policy, self._signer, self.owner, self._folder = policy, signer, owner, owner.folder
+    def __init__(self, owner: Owner, signer: Signer | None) -> None:
+        self.owner, self._signer, self._folder = owner, signer, owner.folder
+        policy = owner.policy
+        self.name = policy.name
         self.index = policy.roster.index(policy.name)
         self.links = {j: Link(j, policy.roster[j], self) for j in policy.graph[self.index]}
         self.records: dict[str, Record] = {}
@@ -139,7 +140,7 @@ class Peer:
             return self.record(job.id)
         if self._was_kept(job.id):
             raise InputError(f"it has already ended a job with the id {job.id}")
-        rows = self.policy.admit(job)
+        rows = self.owner.admit(job)
         if job.private and job.model is None and self._signer is None:
             raise InputError("--method private needs certificates, and it runs with --insecure")
         for other in [each for each in self.records.values() if each.outcome is None]:
@@ -169,7 +170,7 @@ class Peer:
         while not all(link.protocol for link in links) and self._loop.time() < deadline:
             await asyncio.sleep(0.02)
         versions = {link.name: link.protocol for link in links if link.protocol}
-        if advice := upgrade_advice({self.policy.name: PROTOCOL, **versions}):
+        if advice := upgrade_advice({self.name: PROTOCOL, **versions}):
             raise InputError(advice)
         record.versions_compared = True
 
@@ -183,11 +184,12 @@ class Peer:
         log.info(
             "job %s started: %s by %s, %d rows here", job.id, job.objective, job.method, b.size
         )
-        record.attendance = attend(job, self.index, self.owner.digest, self.owner.key)
+        digest = self.owner.data.digest
+        record.attendance = attend(job, self.index, digest, self.owner.key)
         record.register.add([record.attendance])
         try:
             if self._folder:
-                self._folder.started(job, b.size, self.owner.digest or digest_rows(a, b))
+                self._folder.started(job, b.size, digest or digest_rows(a, b))
             node = Node(
                 job,
                 self.index,
@@ -199,7 +201,7 @@ class Peer:
                 signer=self._signer,
             )
         except InputError as error:
-            message = f"Peer {self.policy.name} stopped the job: {error}."
+            message = f"Peer {self.name} stopped the job: {error}."
             self._abandon(record, Verdict(Status.NOT_CONVERGED, message))
         except Exception as error:
             message = failure_message(job, self.index, error)
@@ -271,7 +273,7 @@ class Peer:
 
     def _follow(self, link: Link, join: mesh_pb2.Join) -> None:
         """A neighbour's start is as good as the orchestrator's, which may have died."""
-        if not self.records and self.policy.has_data and join.HasField("running"):
+        if not self.records and not self.owner.data.is_empty and join.HasField("running"):
             request = Request(caller=link.name)
             try:
                 if not self._was_kept(join.job):
@@ -330,4 +332,4 @@ class Peer:
         finally:
             record.outcome = outcome
             record.done.set()
-            self._loop.call_later(0.05, memory.clear_up)
+            self._loop.call_later(0.05, memory.release_freed)

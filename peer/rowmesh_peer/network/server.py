@@ -14,16 +14,15 @@ from rowmesh_peer.network.peer import Peer
 from rowmesh_peer.network.services import ControlService, MeshService
 from rowmesh_peer.network.transport import SERVER_OPTIONS
 from rowmesh_peer.owner.owner import Owner
-from rowmesh_peer.owner.policy import Policy
 from rowmesh_protos.v1 import control_pb2_grpc, mesh_pb2_grpc
 
 _STOP_SECONDS = 1.0
 
 
 class PeerServer:
-    def __init__(self, policy: Policy, gate: Gate, owner: Owner | None = None) -> None:
+    def __init__(self, owner: Owner, gate: Gate) -> None:
         memory.share_one_heap()
-        self.peer, self._gate = Peer(policy, gate.signer, owner or Owner()), gate
+        self.peer, self._gate = Peer(owner, gate.signer), gate
         self._server = grpc.aio.server(options=SERVER_OPTIONS)
         self._health: Any = None
         self._dialling: list[asyncio.Task[None]] = []

@@ -58,7 +58,7 @@ async def _refusals(
 
 
 def _rows_header(peer: Peer, first: pb.UploadRequest | None) -> pb.RowsHeader:
-    if peer.policy.has_data:
+    if not peer.owner.data.is_empty:
         raise InputError("it has its own rows and takes none from outside")
     if first is None or not first.HasField("header"):
         raise WireError("rows must begin with a header")
@@ -82,7 +82,7 @@ class MeshService(mesh_pb2_grpc.MeshServicer):
             asked.caller = caller = self._gate.caller(context)[:80]
             links = [link for link in self._peer.links.values() if link.name == caller]
             if not links:
-                raise TrustError(f"{caller!r} is not a neighbour of {self._peer.policy.name}")
+                raise TrustError(f"{caller!r} is not a neighbour of {self._peer.name}")
             try:
                 with contextlib.suppress(TimeoutError, grpc.aio.BaseError):
                     await links[0].carry(context)
@@ -108,7 +108,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def Describe(self, request: pb.DescribeRequest, context: Context) -> pb.DescribeResponse:
         async with self._orchestrator(context) as peer:
             own = None
-            if (system := peer.policy.own) is not None:
+            if (system := peer.owner.data.system) is not None:
                 names = system.names if request.with_names else None
                 own = pb.OwnRows(
                     rows=system.a.shape[0],
@@ -116,12 +116,12 @@ class ControlService(control_pb2_grpc.ControlServicer):
                     names=names,
                     is_complex=system.is_complex,
                 )
-            offer = peer.policy.offer
+            offer = peer.owner.data.offer
             expires, folder = peer.owner.expires, peer.owner.folder
             return pb.DescribeResponse(
-                name=peer.policy.name,
+                name=peer.name,
                 protocol=PROTOCOL,
-                private=peer.policy.private,
+                private=peer.owner.policy.private,
                 own_rows=own,
                 own_table=regression_pb2.OwnTable(names=offer.names) if offer else None,
                 links_up=[link.name for link in peer.links.values() if link.up],
@@ -137,7 +137,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
         async with self._orchestrator(context, asked) as peer:
             refuse_unknown(request, "the fit")
             selection = Selection(tuple(request.names), tuple(request.categorical))
-            account = await asyncio.to_thread(peer.policy.offered().tabulate, selection)
+            account = await asyncio.to_thread(peer.owner.data.offered().tabulate, selection)
             if peer.owner.folder:
                 peer.owner.folder.tabulated(_identify(asked, context))
             return regression.pack_tabulation(account)

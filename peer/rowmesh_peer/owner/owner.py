@@ -1,14 +1,30 @@
-"""What a peer has from its owner. A peer that the orchestrator starts by itself has none of it."""
+"""Everything that a peer has from its owner, and the one place where a job is admitted."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
 
+from rowmesh_peer.arrays import Matrix, Vector
+from rowmesh_peer.owner.data import Data
+from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.owner.state.folder import StateFolder
+from rowmesh_peer.protocol.model.job import Job
 
 
 @dataclass(frozen=True)
 class Owner:
+    """What an owner allows, holds and keeps."""
+
+    policy: Policy
+    data: Data = field(default_factory=Data)
     folder: StateFolder | None = None
-    digest: str = ""  # of the peer's own data; it never leaves the host
-    key: bytes = field(default=b"", repr=False)  # a secret that outlasts a restart, to seal it with
+    # A secret that outlasts a restart. Other peers see the data's digest only as a MAC under it.
+    key: bytes = field(default=b"", repr=False)
     expires: datetime | None = None  # when the peer's certificate stops working
+
+    def admit(self, job: Job) -> tuple[Matrix, Vector] | None:
+        """Give the owner's rows for the job, or None if it has none. A refusal is an InputError."""
+        self.policy.check_job(job)
+        rows = self.data.rows_for(job)
+        if job.model is not None and rows is not None and rows[1].size:
+            self.policy.check_holders(job.model)
+        return rows

@@ -96,9 +96,8 @@ class DaskMesh:
                 return await _guarded(peers, peers.mesh.solve(given, options, watcher))
             shares = await _guarded(peers, _fill(peers, given), watcher)
             pieces = [piece for share in shares for piece in share]
-            await _guarded(peers, peers.tell_stores("hold_rows", _layout(pieces)), watcher)
-            peers.mesh.placed = True
-            report = await _guarded(peers, peers.mesh.solve(None, options, watcher))
+            await _guarded(peers, peers.call_stores("join_rows", _layout(pieces)), watcher)
+            report = await _guarded(peers, peers.mesh.solve(None, options, watcher, placed=True))
             self._orders = dict([*self._orders.items(), (report.job.id, pieces)][-KEPT_RESULTS:])
             return self._in_order(report)
 
@@ -126,7 +125,7 @@ class DaskMesh:
                     wanted = listing([options.outcome])
                     raise InputError(f"{label} has no column {wanted}; it has {listing(names)}")
             await _guarded(
-                peers, peers.tell_stores("hold_table", options.selection(offered).names), watcher
+                peers, peers.call_stores("join_tables", options.selection(offered).names), watcher
             )
             report = await _guarded(peers, peers.mesh.fit(None, options, watcher))
             used = [any(piece.rows for piece in share) for share in shares]
@@ -167,7 +166,6 @@ class DaskMesh:
                 verdict = death_of(peers.dead())
                 return assemble(job, [None] * len(job.peers), clock() - began, verdict)
             finally:
-                peers.mesh.placed = False
                 await peers.drop_rows()
         finally:
             self._busy = False
@@ -207,12 +205,12 @@ async def _fill(peers: WorkerPeers, source: Source) -> list[list[Piece]]:
     """Bring the rows to the peers, and give the pieces that each has."""
     load = Load(peers)
     try:
-        await peers.tell_stores("begin")
+        await peers.call_all("begin_load", load.number)
         for refusal in filter(None, await peers.scheduler.gather(await source.tasks(load))):
             raise InputError(refusal)
     finally:
         load.release()
-    shares, notices = zip(*await peers.tell_stores("contents"), strict=True)
+    shares, notices = zip(*await peers.call_stores("contents"), strict=True)
     for notice in {kind: text for each in notices for kind, text in each.items()}.values():
         notify(notice)
     if not any(piece.rows for share in shares for piece in share):

@@ -5,7 +5,6 @@ import contextlib
 import re
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any, TypeVar
 
 from cryptography.hazmat.primitives.serialization import load_der_public_key
@@ -16,12 +15,10 @@ from rowmesh.backends.dask.peer import identity_of
 from rowmesh.backends.dask.scheduler import Scheduler
 from rowmesh.client.background import end_tasks
 from rowmesh.client.mesh import Mesh
-from rowmesh.job.result import Report
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.network.addresses import join_address
 from rowmesh_peer.network.tls_gate import TlsGate
-from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
 from rowmesh_peer.trust import keys
 from rowmesh_peer.trust.certificates import certificate_pem
@@ -53,18 +50,11 @@ async def briefly(works: Iterable[Awaitable[Any]]) -> None:
             await end_tasks(tasks)
 
 
-def _roster(names: Sequence[str]) -> list[str]:
-    """The workers' own names, as far as a certificate can bear them."""
+def _roster(names: Sequence[str]) -> tuple[str, ...]:
+    """The peers' names: those of their workers, cut down to what a certificate can hold."""
     plain = [re.sub(r"[^A-Za-z0-9]+", "-", name.rpartition("://")[2])[-48:] for name in names]
     alike = len(set(plain)) < len(plain)
-    return [f"worker{number if alike else ''}-{name}" for number, name in enumerate(plain, 1)]
-
-
-class _Mesh(Mesh):
-    placed = False  # whether the rows are the orchestrator's, though it does not hand them out
-
-    async def _run(self, job: Job, *rest: Any) -> Report:
-        return await super()._run(replace(job, own_rows=False) if self.placed else job, *rest)
+    return tuple(f"worker{number if alike else ''}-{name}" for number, name in enumerate(plain, 1))
 
 
 class WorkerPeers:
@@ -75,10 +65,10 @@ class WorkerPeers:
         self.keys = [secrets.token_hex(8) for _ in workers]
         self.load = 1  # numbers the jobs' rows, since a cancelled job's orders may arrive late
         self._lost: set[int] = set()
-        self._mesh: _Mesh | None = None
+        self._mesh: Mesh | None = None
 
     @property
-    def mesh(self) -> _Mesh:
+    def mesh(self) -> Mesh:
         assert self._mesh is not None
         return self._mesh
 
@@ -94,17 +84,17 @@ class WorkerPeers:
 
         async def listen(index: int, name: str, about: dict[str, Any]) -> str:
             signed = pems(name, load_der_public_key(about["key"]), about["host"])
-            port = await self.ask(index, "listen", name, roster, graph, signed, about["interface"])
+            port = await self.call(index, "listen", name, roster, graph, signed, about["interface"])
             return join_address(about["host"], port)
 
         found = await together(map(listen, range(len(roster)), roster, abouts))
         addresses = dict(zip(roster, found, strict=True))
-        await self.ask_all("dial", addresses)
+        await self.call_all("dial", addresses)
         entries = {name: PeerEntry(address=address) for name, address in addresses.items()}
         key = new_key()
         signed = pems(ORCHESTRATOR, key.public_key(), None)
         gate = TlsGate(identity_of(ORCHESTRATOR, key, signed, entries, graph))
-        self._mesh = _Mesh(addresses, graph, gate, self.dead)
+        self._mesh = Mesh(addresses, graph, gate, self.dead)
         for _ in range(_CALLS_AT_START):
             failures = [each for each in await self.mesh.survey() if isinstance(each, InputError)]
             if not failures:
@@ -119,18 +109,20 @@ class WorkerPeers:
         if self._mesh is not None:
             await self._mesh.close()
 
-    async def ask(self, index: int, order: str, *args: object) -> Any:
-        return await self._run(index, worker.ask, order, *args)
+    async def call(self, index: int, method: str, *args: object) -> Any:
+        """Call a method of one peer, through its worker."""
+        return await self._run(index, worker.call_async, method, *args)
 
-    async def ask_all(self, order: str, *args: object) -> list[Any]:
-        return await together(self.ask(i, order, *args) for i in range(len(self.workers)))
+    async def call_all(self, method: str, *args: object) -> list[Any]:
+        return await together(self.call(i, method, *args) for i in range(len(self.workers)))
 
-    async def tell_stores(self, order: str, *args: object) -> list[Any]:
-        return await self.ask_all(order, self.load, *args)
+    async def call_stores(self, method: str, *args: object) -> list[Any]:
+        """Call a method of every peer's `Store`, as part of the present load."""
+        return await self.call_all("call_store", self.load, method, *args)
 
     async def drop_rows(self) -> None:
         self.load += 1
-        await briefly(self.ask(i, "begin", self.load) for i in self._remaining)
+        await briefly(self.call(i, "begin_load", self.load) for i in self._remaining)
 
     def dead(self) -> list[str]:
         roster = self.mesh.roster

@@ -72,7 +72,7 @@ class Load:
         """The same for a function that passes rows to the peer, or is refused."""
         keys = self.peers.keys
         attempts = ((home, function, keys[home], self.number, *args) for home, *args in calls)
-        return self.submit(worker.attempt, attempts)
+        return self.submit(worker.refusal_of, attempts)
 
     async def shapes(self, chunks: Sequence[Any], homes: Sequence[int]) -> list[tuple[int, ...]]:
         """Measured, since a collection may not know them, or may be wrong about them."""
@@ -211,7 +211,7 @@ class Frame(Source):
             (home, "add_table", place, chunks[place], used, self.options.reading)
             for place, home in enumerate(await load.homes(chunks))
         ]
-        return load.feed(worker.pass_on, calls)
+        return load.feed(worker.call_store, calls)
 
 
 @dataclass(frozen=True)
@@ -233,7 +233,7 @@ class Files(Source):
         largest_first = sorted(sizes, key=lambda path: -sizes[path])
         homes = {path: load.choose(holders[path], sizes[path]) for path in largest_first}
         calls = ((homes[path], self.order, i, path, *self.args) for i, path in enumerate(sizes))
-        return load.feed(worker.pass_on, calls)
+        return load.feed(worker.call_store, calls)
 
 
 async def _listed(peers: WorkerPeers, pattern: str) -> list[tuple[str, int, list[str]]]:

@@ -10,14 +10,15 @@ from functools import partial
 from pathlib import Path
 
 from rowmesh.commands import running
-from rowmesh.commands.peer.offering import add_table_arguments, announce, read_offer
+from rowmesh.commands.peer.offering import add_table_arguments, read_offer
 from rowmesh.commands.reading import add_read_arguments, read_options
+from rowmesh.job.result import unhidden
 from rowmesh.output.owner import owner_result
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files import System, read_system
+from rowmesh_peer.files import read_system
 from rowmesh_peer.network.addresses import join_address, listening_host
-from rowmesh_peer.numerics.rows import exposed_rows
-from rowmesh_peer.owner.digests import digest_rows, digest_table
+from rowmesh_peer.owner.data import Data
+from rowmesh_peer.owner.notices import log_notices
 from rowmesh_peer.owner.owner import Owner
 from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.owner.state.folder import StateFolder
@@ -58,14 +59,16 @@ def run(args: argparse.Namespace) -> int:
     if args.A is None and args.rhs is not None:
         raise InputError("--rhs picks b from a table, but none is given")
     own = None if args.A is None else read_system(args.A, args.b, args.rhs, read_options(args))
-    policy = Policy(args.name, cluster.names, cluster.graph, own, args.private, offer)
+    policy = Policy(args.name, cluster.names, cluster.graph, args.private)
     logging.basicConfig(format=f"%(asctime)s %(levelname)s {args.name}: %(message)s")
     log.setLevel(logging.INFO)
-    asyncio.run(_serve(args, cluster, policy))
+    asyncio.run(_serve(args, cluster, policy, Data(own, offer)))
     return 0
 
 
-async def _serve(args: argparse.Namespace, cluster: ClusterFile, policy: Policy) -> None:
+async def _serve(
+    args: argparse.Namespace, cluster: ClusterFile, policy: Policy, data: Data
+) -> None:
     from rowmesh_peer.network.metrics import serve_metrics
     from rowmesh_peer.network.server import PeerServer
     from rowmesh_peer.network.tls_gate import gate_of
@@ -75,8 +78,8 @@ async def _serve(args: argparse.Namespace, cluster: ClusterFile, policy: Policy)
     # Only TLS makes it safe to listen more widely than the owner said.
     host = await listening_host(host, may_widen=not (args.listen or args.insecure))
     gate = gate_of(cluster, args.name, insecure=args.insecure)
-    owner = _owner(args, policy, gate.signer)
-    server = PeerServer(policy, gate, owner)
+    owner = _owner(args, policy, data, gate.signer)
+    server = PeerServer(owner, gate)
     if owner.expires:
         _warn_of_expiry(owner.expires)
     server.add_health_check()
@@ -84,15 +87,15 @@ async def _serve(args: argparse.Namespace, cluster: ClusterFile, policy: Policy)
         serve_metrics(server.peer, *split_address(args.metrics))
     if args.insecure:
         log.warning("--insecure: anyone who can reach this port can read its traffic and run jobs")
-    if policy.own is not None:
-        _warn_of_exposure(policy.own, private=args.private)
-    if policy.offer is not None:
-        announce(policy.offer, len(cluster.names))
-    if policy.has_data and args.private:
+    log_notices(owner)
+    if data.offer is not None and (warning := unhidden(len(cluster.names))):
+        log.warning("%s", warning)
+    if args.private and not data.is_empty:
         _warn_of_unpinned(cluster)
     port = await server.listen(join_address(host, port))
-    rows = "no rows" if policy.own is None else "{} rows and {} columns".format(*policy.own.a.shape)
-    rows = rows if policy.offer is None else "a table"
+    rows = "no rows" if data.offer is None else "a table"
+    if data.system is not None:
+        rows = "{} rows and {} columns".format(*data.system.a.shape)
     log.info("listening on %s, with %s of its own", join_address(host, port), rows)
     server.dial({name: entry.address for name, entry in cluster.peers.items()})
     await stopping.wait()
@@ -112,41 +115,21 @@ def _stop_on_signals() -> asyncio.Event:
     return stopping
 
 
-def _owner(args: argparse.Namespace, policy: Policy, signer: Signer | None) -> Owner:
-    own, folder = policy.own, None
+def _owner(args: argparse.Namespace, policy: Policy, data: Data, signer: Signer | None) -> Owner:
+    """Open the folder of --state, and take the key and its expiry from the peer's certificate."""
+    folder = None
     if args.state is not None:
-        folder = StateFolder(
-            args.state, partial(owner_result, args.name, own.names if own else None)
-        )
-    digest = "" if own is None else digest_rows(own.a, own.b, own.names)
-    if policy.offer is not None:
-        digest = digest_table(policy.offer.table)
+        names = data.system.names if data.system else None
+        folder = StateFolder(args.state, partial(owner_result, args.name, names))
     if isinstance(signer, Identity):
-        return Owner(folder, digest, key_pem(signer.key), signer.expires)
-    return Owner(folder, digest)
+        return Owner(policy, data, folder, key_pem(signer.key), signer.expires)
+    return Owner(policy, data, folder)
 
 
 def _warn_of_expiry(expires: datetime) -> None:
     if warning := expiry_warning(expires, "its certificate"):
         log.warning("%s", warning)
     asyncio.get_running_loop().call_later(_DAY_SECONDS, _warn_of_expiry, expires)
-
-
-def _warn_of_exposure(own: System, *, private: bool) -> None:
-    if not private:
-        log.warning(
-            "the rows stay on this host, but gossip reveals them: a neighbour can work out their "
-            "equations from the states that it receives; start with --private to prevent that"
-        )
-        return
-    exposed = exposed_rows(own.a)
-    log.log(
-        logging.WARNING if exposed else logging.INFO,
-        "%d of its %d rows may be exposed by the pooled statistics, through a column that no other "
-        "row here touches",
-        exposed,
-        own.b.size,
-    )
 
 
 def _warn_of_unpinned(cluster: ClusterFile) -> None:

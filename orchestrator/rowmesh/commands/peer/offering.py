@@ -1,19 +1,14 @@
 """`rowmesh peer --table`: the table that an owner offers to fits, and its rules."""
 
 import argparse
-import logging
 from dataclasses import replace
 
 from rowmesh.commands.reading import read_options
 from rowmesh.job.fit_options import name_list
-from rowmesh.job.result import unhidden
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files import listing
 from rowmesh_peer.files.records.sources import as_table
 from rowmesh_peer.owner.table.offer import Offer
 from rowmesh_peer.owner.table.rules import CAUTIOUS
-
-log = logging.getLogger("rowmesh")
 
 _RULES = ("allow_columns", "min_rows", "min_level_rows")
 
@@ -50,15 +45,3 @@ def read_offer(args: argparse.Namespace) -> Offer | None:
         min_level_rows=args.min_level_rows or CAUTIOUS.min_level_rows,
     )
     return Offer(as_table(args.table, read_options(args)), rules)
-
-
-def announce(offer: Offer, owners: int) -> None:
-    log.info(
-        "offering %d rows in the columns %s, with --min-rows %d and --min-level-rows %d",
-        offer.rows,
-        listing(offer.names, 100),
-        offer.rules.min_rows,
-        offer.rules.min_level_rows,
-    )
-    for warning in filter(None, [*offer.faults, unhidden(owners)]):
-        log.warning("%s", warning)

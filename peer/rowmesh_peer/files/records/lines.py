@@ -15,7 +15,7 @@ from itertools import chain, islice
 import numpy as np
 
 from rowmesh_peer.arrays import Indices, Vector
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, errors_about
 from rowmesh_peer.files.common import numerals, text
 from rowmesh_peer.files.common.coerce import check_size
 from rowmesh_peer.files.common.model import ReadOptions, Source
@@ -231,8 +231,6 @@ def _checked_encoding(table: Table, label: str) -> Table:
         check(made.labels)
         return made
 
-    try:
+    with errors_about(label):
         check(table.names)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
     return Table(table.rows, ((name, partial(column, name)) for name in table.names))

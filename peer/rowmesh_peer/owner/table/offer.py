@@ -20,7 +20,7 @@ class Offer:
     """Only the allowed columns are kept. Refusals go to others, so they quote no cell."""
 
     def __init__(self, table: Table, rules: Rules) -> None:
-        self.rules, self.rows = rules, table.rows
+        self.rules = rules
         self.names = table.names if rules.columns is None else rules.columns
         faults = ((name, table.column(name).fault) for name in self.names)
         self.faults = [fault.describe(name) for name, fault in faults if fault]  # for the owner

@@ -1,4 +1,4 @@
-"""Values between a worker and its own child process. Arrays are written without a copy."""
+"""Pickled values between a process and its own child. Arrays are written without a copy."""
 
 import pickle
 from typing import IO, Any
@@ -17,7 +17,7 @@ def send(pipe: IO[bytes], value: object) -> None:
 
 
 def receive(pipe: Any) -> Any:
-    """Raises EOFError once the other process has gone."""
+    """The next value. Raises EOFError once the other process has gone."""
     try:
         body, sizes = pickle.load(pipe)
     except pickle.UnpicklingError:

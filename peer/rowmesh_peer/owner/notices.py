@@ -1,0 +1,46 @@
+"""What a starting peer tells its owner, in the log, about the data that it offers."""
+
+import logging
+
+from rowmesh_peer.files import System, listing
+from rowmesh_peer.numerics.rows import exposed_rows
+from rowmesh_peer.owner.owner import Owner
+from rowmesh_peer.owner.table.offer import Offer
+
+log = logging.getLogger("rowmesh")
+
+
+def log_notices(owner: Owner) -> None:
+    if owner.data.system is not None:
+        _warn_of_exposure(owner.data.system, private=owner.policy.private)
+    if owner.data.offer is not None:
+        _describe_offer(owner.data.offer)
+
+
+def _warn_of_exposure(system: System, *, private: bool) -> None:
+    if not private:
+        log.warning(
+            "the rows stay on this host, but gossip reveals them: a neighbour can work out their "
+            "equations from the states that it receives; start with --private to prevent that"
+        )
+        return
+    exposed = exposed_rows(system.a)
+    log.log(
+        logging.WARNING if exposed else logging.INFO,
+        "%d of its %d rows may be exposed by the pooled statistics, through a column that no other "
+        "row here touches",
+        exposed,
+        system.b.size,
+    )
+
+
+def _describe_offer(offer: Offer) -> None:
+    log.info(
+        "offering %d rows in the columns %s, with --min-rows %d and --min-level-rows %d",
+        offer.table.rows,
+        listing(offer.names, 100),
+        offer.rules.min_rows,
+        offer.rules.min_level_rows,
+    )
+    for fault in offer.faults:
+        log.warning("%s", fault)
