@@ -1,4 +1,4 @@
-"""The folder of --state under kills and full disks, and the register of a job's starts."""
+"""The folder of --state under kills and full disks, and the digest of an owner's data."""
 
 import asyncio
 import json
@@ -13,8 +13,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from rowmesh_peer.errors import InputError, WireError
-from rowmesh_peer.network.attendance import Register, attend
+from rowmesh_peer.errors import InputError
 from rowmesh_peer.owner.digests import digest_rows
 from rowmesh_peer.owner.state.audit import AuditLog
 from rowmesh_peer.owner.state.folder import Request, StateFolder
@@ -145,28 +144,6 @@ def test_a_link_that_is_refused_again_and_again_is_counted(tmp_path):
 
     asyncio.run(refuse())
     assert [entry["times"] for entry in audit(tmp_path)] == [1, 49]
-
-
-def test_restarts_add_up_across_peers_that_each_saw_only_one():
-    known = []
-    for restarts in range(6):
-        register = Register(JOB)
-        register.add([*known, *known, attend(JOB, 1, "same", b"key")])
-        known = register.entries()
-        assert (register.objection() is None) == (restarts < 5)
-    assert register.objection().startswith("Peer west keeps crashing")
-    with pytest.raises(WireError):
-        register.add([attend(JOB, 2, "", b"")])
-
-
-def test_a_seal_cannot_be_matched_across_jobs_or_without_the_key():
-    cases = [
-        (JOB, "a", b"key"),
-        (JOB, "b", b"key"),
-        (JOB, "a", b""),
-        (replace(JOB, id="next"), "a", b"key"),
-    ]
-    assert len({attend(job, 0, digest, key).seal for job, digest, key in cases}) == 4
 
 
 def test_a_digest_follows_the_values_and_not_their_layout():

@@ -1,4 +1,4 @@
-"""The three ways to come by peers: simulated, started here, or named in a cluster file."""
+"""Running a job on peers that are simulated, started here, or named in a cluster file."""
 
 import asyncio
 import os
@@ -27,7 +27,10 @@ if TYPE_CHECKING:
 
 
 def graphs_for(options: Options, usual: int = DEFAULT_PEERS) -> list[Graph]:
-    """Of `usual` peers, unless the options say. Several only in a simulation, to take turns."""
+    """The graph of --topology, with `usual` peers unless the options give their number.
+
+    Only a simulation can have several graphs, which take turns.
+    """
     shape = "ring" if options.topology is None else options.topology
     graphs = topology.build_all(shape, options.peers, options.seed, usual)
     if options.period is not None and len(graphs) == 1:
@@ -106,7 +109,7 @@ async def remote_mesh(path: str | os.PathLike[str], *, insecure: bool) -> AsyncI
 async def _simulate(
     job: Job, blocks: list[System], graphs: list[Graph], options: Options, watcher: Watcher
 ) -> Report:
-    """--timeout holds on the wall clock as well as in virtual time."""
+    """Run a job on the simulated network. --timeout holds on the wall clock and in virtual time."""
     from rowmesh.backends.schedule import Schedule
     from rowmesh.backends.simulation import Faults, Simulation
     from rowmesh.backends.states import starts

@@ -63,7 +63,7 @@ class Faults:
         )
 
 
-class _Station:
+class _SimulatedPeer:
     """One peer's process, which a crash wipes."""
 
     def __init__(self, node: Node) -> None:
@@ -100,7 +100,7 @@ class Simulation:
         self.now = 0.0
         self._events: list[tuple[float, int, int, Callable[[], None]]] = []
         self._order = itertools.count()
-        self._stations: dict[int, _Station] = {}
+        self._stations: dict[int, _SimulatedPeer] = {}
         self._unfinished = 0
         self._stop: tuple[Status, str] | None = None
 
@@ -169,12 +169,12 @@ class Simulation:
             signer=self._signers[peer],
             start=None if self._starts is None else self._starts[peer],
         )
-        self._stations[peer] = _Station(node)
+        self._stations[peer] = _SimulatedPeer(node)
         self._unfinished += 1
         if self._stop:
             node.stop(*self._stop)
         self._review_links(peer)
-        self._settle(peer)
+        self._flush(peer)
 
     def _crash(self, peer: int) -> None:
         if (station := self._stations.pop(peer, None)) and station.outcome is None:
@@ -195,7 +195,7 @@ class Simulation:
             for near, far, station in changed:
                 station.links ^= {far}
                 station.node.link_changed(far, up)
-                self._settle(near)
+                self._flush(near)
 
     def _deliver(self, sender: int, peer: int, packet: Packet) -> None:
         if self._carries(sender, peer):
@@ -203,13 +203,13 @@ class Simulation:
                 self._at(free, partial(self._deliver, sender, peer, packet))
                 return
             self._stations[peer].node.receive(sender, packet)
-            self._settle(peer)
+            self._flush(peer)
 
     def _free_at(self, peer: int) -> float:
         frozen = self._within(self._faults.freezes, peer)
         return max(self._stations[peer].busy_until, frozen.end if frozen else 0.0)
 
-    def _wake(self, peer: int, station: _Station) -> None:
+    def _wake(self, peer: int, station: _SimulatedPeer) -> None:
         if self._stations.get(peer) is not station or station.alarm != self.now:
             return
         station.alarm, node = math.inf, station.node
@@ -221,9 +221,9 @@ class Simulation:
             state, recorder = node.state if isinstance(node, Node) else None, self._recorder
             if recorder and state is not None and (stepped or not recorder.has(peer)):
                 recorder.add(peer, state)
-        self._settle(peer)
+        self._flush(peer)
 
-    def _settle(self, peer: int) -> None:
+    def _flush(self, peer: int) -> None:
         """Send what a peer has to say, and set its alarm."""
         station = self._stations[peer]
         if isinstance(station.node, Node) and station.node.outcome is not None:
@@ -247,7 +247,7 @@ class Simulation:
             self._at(opens, partial(self._release, sender, receiver, station))
         station.waiting.setdefault(receiver, {})[slot(packet.message)] = packet
 
-    def _release(self, sender: int, receiver: int, station: _Station) -> None:
+    def _release(self, sender: int, receiver: int, station: _SimulatedPeer) -> None:
         for packet in station.waiting.pop(receiver).values():
             if self._stations.get(sender) is station:
                 self._transmit(sender, receiver, packet)

@@ -17,7 +17,7 @@ _FEWEST_ROUNDS = 8
 
 
 def starts(given: object, job: Job) -> Dense:
-    """A row for each peer, from as many rows or from one that all share."""
+    """Each peer's first state, from --start: a row for each peer, or one row that all share."""
     what = os.fspath(given) if isinstance(given, str | os.PathLike) else "--start"
     states, peers, columns = as_array(given, "start"), len(job.peers), job.unknowns
     if states.shape in ((1, columns), (columns, 1)) and states.shape != (peers, columns):
@@ -60,7 +60,7 @@ class Recorder:
         return self._counts[peer] > 0
 
     def record(self) -> tuple[Dense, NDArray[np.int64]]:
-        """The states by round, peer and column; and those rounds. A peer that stopped stays put."""
+        """The states by round, peer and column; and those rounds. A stopped peer keeps its last."""
         last = max(1, *self._counts) - 1
         rounds = np.append(np.arange(0, last, self._every), last)
         states = np.empty((rounds.size, len(self._kept), self._newest[0].size))

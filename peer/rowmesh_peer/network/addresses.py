@@ -85,7 +85,7 @@ async def locate(host: str, port: int) -> str:
 
 
 async def listening_host(host: str, *, may_widen: bool) -> str:
-    """Where a peer listens whom the others dial at `host`.
+    """The host on which to listen, for a peer that the others dial at `host`.
 
     A machine often knows its own name as a loopback address, which the others cannot reach.
     """

@@ -27,13 +27,17 @@ def crash_message(name: str) -> str:
 
 
 def attend(job: Job, me: int, digest: str, key: bytes) -> Attendance:
-    """Without `key` a seal tells nothing of the digest, not even whether two jobs share one."""
+    """The record of this peer's start: a random number, and a seal on its data's digest.
+
+    The seal is an HMAC. Without `key` it tells nothing of the digest, not even whether two jobs
+    share one.
+    """
     seal = hmac.digest(key, f"rowmesh seal {job.id} {digest}".encode(), "sha256")[:_SEAL_BYTES]
     return Attendance(peer=me, incarnation=secrets.randbits(64), seal=seal if digest else b"")
 
 
 class Register:
-    """The starts of one job that are known here."""
+    """The known starts of one job: for each peer, the seal that each of its starts gave."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
@@ -54,7 +58,7 @@ class Register:
         ]
 
     def objection(self) -> str | None:
-        """Why the job must end, if it must."""
+        """Why the job must end, if a peer has changed its data or restarted too often."""
         for peer, seals in self._seals.items():
             name = self._job.peers[peer]
             if len(set(seals.values())) > 1:

@@ -1,4 +1,4 @@
-"""Who gets in: certificates between hosts, a shared secret on one machine, or nothing at all."""
+"""How callers are authenticated: by certificates, by a shared secret, or not at all."""
 
 import hmac
 from typing import Any, Protocol
@@ -23,6 +23,8 @@ def sent(context: Context, key: str) -> str:
 
 
 class Gate(Protocol):
+    """One way to secure connections, both those that a member accepts and those that it dials."""
+
     @property
     def signer(self) -> Signer | None: ...
 
@@ -40,7 +42,7 @@ class Gate(Protocol):
 
 
 class PlainGate:
-    """Plaintext. Callers who know the `secret`, if there is one, are taken at their word."""
+    """Plaintext. A caller's name is believed if it knows the `secret`, or if there is none."""
 
     def __init__(self, name: str, secret: str | None = None) -> None:
         self._secret = secret

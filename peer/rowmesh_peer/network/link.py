@@ -28,7 +28,7 @@ log = logging.getLogger("rowmesh")
 _FIRST_REDIAL = 0.05
 _LAST_REDIAL = 1.0
 # After a write has failed, how long the reader gets to learn why.
-_LAST_WORD_SECONDS = 1.0
+_READ_ERROR_SECONDS = 1.0
 
 
 class Stream(Protocol):
@@ -37,6 +37,8 @@ class Stream(Protocol):
 
 
 class Listener(Protocol):
+    """What a link needs from its peer: the greeting to send, and where to report events."""
+
     def greeting(self) -> mesh_pb2.Join: ...
     def joined(self, link: "Link", join: mesh_pb2.Join) -> None: ...
     def arrived(self, link: "Link", data: bytes) -> None: ...
@@ -45,6 +47,8 @@ class Listener(Protocol):
 
 
 class Link:
+    """The connection to one neighbour. It outlasts jobs, and the streams that carry it."""
+
     def __init__(self, index: int, name: str, listener: Listener) -> None:
         self.index, self.name, self._listener = index, name, listener
         self.up = False
@@ -53,21 +57,22 @@ class Link:
         self.bytes = 0
         self._queue: dict[Hashable, tuple[str, Packet]] = {}
         # For each slot: what was last written, and until when a slow link may still be carrying it.
-        self._on_its_way: dict[Hashable, tuple[Hashable, float]] = {}
+        self._in_transit: dict[Hashable, tuple[Hashable, float]] = {}
         self._greet = self._beat = False
-        self._news = asyncio.Event()
+        self._has_work = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
 
     def send(self, job: str, slot: Hashable, packet: Packet) -> None:
+        """Queue a packet. It replaces any in the same `slot` that has not been written yet."""
         self._queue[slot] = job, packet
-        self._news.set()
+        self._has_work.set()
 
     def greet(self) -> None:
         """Tell the neighbour which job this peer is in. What was queued for another is dropped."""
         self._queue.clear()
-        self._on_its_way.clear()
+        self._in_transit.clear()
         self._greet = True
-        self._news.set()
+        self._has_work.set()
 
     def close(self) -> None:
         tasks, self._tasks, self.protocol = self._tasks, [], None
@@ -82,12 +87,12 @@ class Link:
         """Use this stream, in place of any other, until it ends. `first` was read from it."""
         self.close()
         self.greet()
-        jobs = self._read(stream, first), self._write(stream), self._keep_beating()
+        jobs = self._read(stream, first), self._write(stream), self._send_heartbeats()
         tasks = [*map(asyncio.create_task, jobs)]
         self._tasks = tasks
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            await asyncio.wait(tasks[:1], timeout=_LAST_WORD_SECONDS)
+            await asyncio.wait(tasks[:1], timeout=_READ_ERROR_SECONDS)
         finally:
             if self._tasks is tasks:
                 self.close()
@@ -99,6 +104,7 @@ class Link:
             raise endings[0]
 
     async def keep_dialling(self, gate: Gate, address: str) -> None:
+        """Dial the neighbour whenever the link is down, with exponential back-off."""
         pause, last_complaint = _FIRST_REDIAL, ""
         clock = asyncio.get_running_loop().time
         while True:
@@ -126,20 +132,20 @@ class Link:
         if frame is None:
             frame = await asyncio.wait_for(read(), CALL_SECONDS)
         while isinstance(frame, mesh_pb2.Frame):
-            self._take(frame, assembler)
+            self._handle_frame(frame, assembler)
             frame = await read()
 
-    def _take(self, frame: mesh_pb2.Frame, assembler: arrays.Assembler) -> None:
+    def _handle_frame(self, frame: mesh_pb2.Frame, assembler: arrays.Assembler) -> None:
         kind = frame.WhichOneof("kind")
         if kind == "join" and self.protocol is None:
-            self._meet(version_of(frame.join.protocol))
+            self._note_version(version_of(frame.join.protocol))
         if self.protocol not in (None, PROTOCOL):
             return  # the stream stays open only so that its end tells of an upgrade
         if kind == "join":
             if not self.up:
                 log.info("link to %s is up", self.name)
             self.up, self.job = True, frame.join.job
-            self._on_its_way.clear()
+            self._in_transit.clear()
             self._listener.joined(self, frame.join)
         elif not self.up:
             raise WireError("a link must begin with a Join")
@@ -149,7 +155,7 @@ class Link:
         elif (whole := assembler.add(frame.piece)) is not None:
             self._listener.arrived(self, whole)
 
-    def _meet(self, protocol: int) -> None:
+    def _note_version(self, protocol: int) -> None:
         self.protocol = protocol
         if protocol == PROTOCOL:
             self.greet()
@@ -157,25 +163,28 @@ class Link:
             advice = upgrade_advice({self.name: protocol, "this peer": PROTOCOL})
             log.warning("no link to %s: %s", self.name, advice)
 
-    async def _keep_beating(self) -> None:
+    async def _send_heartbeats(self) -> None:
         while True:
             await asyncio.sleep(HEARTBEAT_SECONDS)
             self._beat = True
-            self._news.set()
+            self._has_work.set()
 
     def _next_packet(self) -> bytes | None:
-        """None for an early repeat. On a slow link, repeats would crowd out what they repeat."""
+        """Encode the next packet, or give None if it repeats one that may still be in transit.
+
+        On a slow link, the repeats would otherwise crowd out the message that they repeat.
+        """
         slot = next(iter(self._queue))
         job, packet = self._queue.pop(slot)
         message = packet.message
         if not isinstance(message, Ask | Answer | Verdict):
             return packets.encode(job, packet)
         what = job if isinstance(message, Verdict) else (job, message.reduction)
-        last, until = self._on_its_way.get(slot, (None, 0.0))
+        last, until = self._in_transit.get(slot, (None, 0.0))
         if what == last and time.monotonic() < until:
             return None
         data = packets.encode(job, packet)
-        self._on_its_way[slot] = what, time.monotonic() + len(data) / SLOWEST_BYTES_PER_SECOND
+        self._in_transit[slot] = what, time.monotonic() + len(data) / SLOWEST_BYTES_PER_SECOND
         return data
 
     async def _write(self, stream: Stream) -> None:
@@ -200,5 +209,5 @@ class Link:
                 self._beat = False
                 await stream.write(mesh_pb2.Frame(packet=b""))
             else:
-                self._news.clear()
-                await self._news.wait()
+                self._has_work.clear()
+                await self._has_work.wait()

@@ -17,7 +17,7 @@ _glibc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 def share_one_heap() -> None:
-    """Before gRPC starts its threads."""
+    """Make all threads use one heap, and map large arrays apart. Call it before they start."""
     if _glibc is not None:
         _glibc.mallopt(_M_ARENA_MAX, 1)
         _glibc.mallopt(_M_MMAP_THRESHOLD, _OWN_MAPPING_BYTES)
@@ -32,7 +32,7 @@ def is_exhausted(error: Exception) -> bool:
 
 
 def release_freed() -> None:
-    """After a job. A node's parts refer to each other and to the rows, so they need collecting."""
+    """Collect garbage, and return free memory to the system. A job's rows are held in cycles."""
     gc.collect()
     if _glibc is not None:
         _glibc.malloc_trim(0)

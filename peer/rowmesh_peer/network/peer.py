@@ -37,7 +37,7 @@ KEPT_RESULTS = 8
 # A job that was configured and then left alone for this long gives way to another.
 RESERVATION_SECONDS = 15.0
 # Time for a neighbour that has just started to dial, or be dialled, and tell its version.
-_MEETING_SECONDS = 4.0
+_HANDSHAKE_SECONDS = 4.0
 
 
 class UnknownJob(InputError):
@@ -45,7 +45,9 @@ class UnknownJob(InputError):
 
 
 @dataclass
-class Record:
+class JobRecord:
+    """A job that this peer knows of: reserved, running or ended."""
+
     job: Job
     signed: common_pb2.SignedJob
     rows: tuple[Matrix, Vector] | None
@@ -73,16 +75,21 @@ class Record:
 
 
 class Peer:
+    """Takes one job at a time, and connects its `Runner` to the links.
+
+    The orchestrator's calls arrive from `services`. The links call the methods of `Listener`.
+    """
+
     def __init__(self, owner: Owner, signer: Signer | None) -> None:
         self.owner, self._signer, self._folder = owner, signer, owner.folder
         policy = owner.policy
         self.name = policy.name
         self.index = policy.roster.index(policy.name)
         self.links = {j: Link(j, policy.roster[j], self) for j in policy.graph[self.index]}
-        self.records: dict[str, Record] = {}
+        self.records: dict[str, JobRecord] = {}
         self.endings: Counter[str] = Counter()
         self.refusals = Refusals(owner.folder)
-        self.concluding: asyncio.Task[None] | None = None
+        self.publishing: asyncio.Task[None] | None = None
         self._past_rounds = 0
         self._joins: dict[Link, mesh_pb2.Join] = {}
         self._runner: Runner | None = None
@@ -93,7 +100,7 @@ class Peer:
 
     @property
     def node(self) -> Node | None:
-        """The running job's."""
+        """The node of the running job, if there is one."""
         node = self._runner.node if self._runner else None  # read once: metrics have a thread
         return node if isinstance(node, Node) else None
 
@@ -107,32 +114,35 @@ class Peer:
         return sum(link.bytes for link in self.links.values())
 
     def jobs(self) -> list[control_pb2.JobState]:
-        """Those that it remembers, oldest first."""
+        """The state of each job that it remembers, oldest first."""
         kept = self._folder.results.entries if self._folder else {}
         states = {job: (entry.status, entry.rounds) for job, entry in kept.items()}
         states |= {job: (each.state, self.rounds_of(each)) for job, each in self.records.items()}
         return [control_pb2.JobState(id=job, state=s, rounds=n) for job, (s, n) in states.items()]
 
-    def record(self, job: str) -> Record:
+    def record(self, job: str) -> JobRecord:
+        """The record of a job, from memory or from the state folder. Raises UnknownJob."""
         if job in self.records:
             self.renew(self.records[job])
             return self.records[job]
         if self._folder and (kept := self._folder.results.load(job)):
-            record = Record(kept[0], common_pb2.SignedJob(), None, 0.0)
+            record = JobRecord(kept[0], common_pb2.SignedJob(), None, 0.0)
             record.started, record.outcome = True, kept[1]
             record.done.set()
             return record
         raise UnknownJob(f"it knows no job {job[:64]!r}")
 
-    def renew(self, record: Record) -> None:
+    def renew(self, record: JobRecord) -> None:
+        """Extend the job's reservation."""
         record.touched = self._loop.time()
 
-    def rounds_of(self, record: Record) -> int:
+    def rounds_of(self, record: JobRecord) -> int:
         if record.outcome is not None:
             return record.outcome.rounds
         return self.node.rounds if record.started and self.node else 0
 
-    def configure(self, signed: common_pb2.SignedJob, request: Request) -> Record:
+    def configure(self, signed: common_pb2.SignedJob, request: Request) -> JobRecord:
+        """Check a job's signature, ask the owner to admit it, and reserve this peer for it."""
         request.job = job = open_job(signed, self._signer)
         if job.id in self.records:
             if self.records[job.id].signed.job != signed.job:
@@ -157,16 +167,16 @@ class Peer:
             self._release(other)
         if self._folder:
             self._folder.accepted(request, job)
-        self.records[job.id] = Record(job, signed, rows, self._loop.time())
+        self.records[job.id] = JobRecord(job, signed, rows, self._loop.time())
         for old in list(self.records)[:-KEPT_RESULTS]:
             del self.records[old]
         return self.records[job.id]
 
-    async def compare_versions(self, record: Record) -> None:
-        """Refuse a job beside a neighbour of another version, for an orchestrator that cannot."""
+    async def compare_versions(self, record: JobRecord) -> None:
+        """Refuse a job if a neighbour has another protocol version. Old orchestrators do not."""
         if record.versions_compared or record.started:
             return
-        links, deadline = self.links.values(), self._loop.time() + _MEETING_SECONDS
+        links, deadline = self.links.values(), self._loop.time() + _HANDSHAKE_SECONDS
         while not all(link.protocol for link in links) and self._loop.time() < deadline:
             await asyncio.sleep(0.02)
         versions = {link.name: link.protocol for link in links if link.protocol}
@@ -174,7 +184,7 @@ class Peer:
             raise InputError(advice)
         record.versions_compared = True
 
-    def start(self, record: Record) -> None:
+    def start(self, record: JobRecord) -> None:
         if record.started:
             return
         if record.rows is None:
@@ -208,17 +218,18 @@ class Peer:
             self._abandon(record, Verdict(Status.NOT_CONVERGED, message))
         else:
             self._run(record, node)
-            self.hear_of_starts(record, [])
+            self.note_starts(record, [])
 
-    def hear_of_starts(self, record: Record, attendance: Iterable[common_pb2.Attendance]) -> None:
-        """End the job if they show a peer that keeps crashing, or has changed its data."""
+    def note_starts(self, record: JobRecord, attendance: Iterable[common_pb2.Attendance]) -> None:
+        """Register peers' starts, and end the job if one keeps crashing or has changed its data."""
         record.register.add(attendance)
         running = self.node is not None and self.node.job is record.job
         if self._runner and running and (objection := record.register.objection()):
             log.warning("job %s: %s", record.job.id, objection)
             self._runner.stop(Status.PEER_LOST, objection)
 
-    def cancel(self, record: Record, *, for_good: bool = False) -> None:
+    def cancel(self, record: JobRecord, *, for_good: bool = False) -> None:
+        """Stop a running job. One that is only reserved is forgotten, unless ended `for_good`."""
         if record.started:
             if record.outcome is None and self._runner:
                 self._runner.stop(Status.CANCELLED, CANCELLED_MESSAGE)
@@ -243,6 +254,7 @@ class Peer:
         self._thread.shutdown(wait=False, cancel_futures=True)
 
     def greeting(self) -> mesh_pb2.Join:
+        """What a link tells its neighbour: this peer's job, and what is needed to rejoin it."""
         if self._runner is None:
             return mesh_pb2.Join()
         job = self._runner.job
@@ -272,7 +284,10 @@ class Peer:
             self._runner.deliver(link.index, packet)
 
     def _follow(self, link: Link, join: mesh_pb2.Join) -> None:
-        """A neighbour's start is as good as the orchestrator's, which may have died."""
+        """Start the job that a neighbour is in, since the orchestrator may have died.
+
+        A restarted peer with its own data takes the signed job from the neighbour too.
+        """
         if not self.records and not self.owner.data.is_empty and join.HasField("running"):
             request = Request(caller=link.name)
             try:
@@ -284,14 +299,14 @@ class Peer:
                 reason = f"it cannot join the job that {link.name} is in: {one_line(error)}"
                 self.refusals.add(request, reason, link=True)
         if (record := self.records.get(join.job)) is not None:
-            self.hear_of_starts(record, join.attendance)
+            self.note_starts(record, join.attendance)
             if record.rows is not None:
                 self.start(record)
 
     def _was_kept(self, job: str) -> bool:
         return self._folder is not None and job in self._folder.results.entries
 
-    def _run(self, record: Record, node: Node | TerminationBroadcast) -> None:
+    def _run(self, record: JobRecord, node: Node | TerminationBroadcast) -> None:
         if self._runner:
             self._runner.close()
         ended = partial(self._ended, record, bytes_before=self.traffic)
@@ -300,30 +315,31 @@ class Peer:
             link.greet()
             self._runner.review(link)
 
-    def _announce(self, record: Record, verdict: Verdict) -> None:
+    def _announce(self, record: JobRecord, verdict: Verdict) -> None:
+        """Tell the neighbours how a job has ended."""
         self._run(record, TerminationBroadcast(verdict, 0, (), TIMING.resend, self._loop.time))
 
-    def _abandon(self, record: Record, verdict: Verdict) -> None:
-        """End a job that has no node here."""
+    def _abandon(self, record: JobRecord, verdict: Verdict) -> None:
+        """End a job that has not started to run here."""
         record.started, record.rows = True, None
         self._announce(record, verdict)
         self._ended(record, Outcome(verdict, None, None, 0, 0, 0, 0.0, None, ()), self.traffic)
 
-    def _release(self, record: Record) -> None:
+    def _release(self, record: JobRecord) -> None:
         del self.records[record.job.id]
         record.done.set()
         if self._folder:
             self._folder.released(record.job)
 
-    def _ended(self, record: Record, outcome: Outcome, bytes_before: int) -> None:
+    def _ended(self, record: JobRecord, outcome: Outcome, bytes_before: int) -> None:
         status = outcome.verdict.status.value
         self.endings[status] += 1
         self._past_rounds += outcome.rounds
         log.info("job %s ended: %s after %d rounds here", record.job.id, status, outcome.rounds)
-        self.concluding = asyncio.create_task(self._publish(record, outcome, bytes_before))
+        self.publishing = asyncio.create_task(self._publish(record, outcome, bytes_before))
 
-    async def _publish(self, record: Record, outcome: Outcome, bytes_before: int) -> None:
-        """Nobody hears that the job has ended before its result is on the disk."""
+    async def _publish(self, record: JobRecord, outcome: Outcome, bytes_before: int) -> None:
+        """Save the result, and only then let the orchestrator hear that the job has ended."""
         await asyncio.sleep(0)  # for the verdict to be written to the links, and counted
         outcome = replace(outcome, bytes=self.traffic - bytes_before)
         try:

@@ -19,13 +19,13 @@ from rowmesh_peer.protocol.runtime.termination import TerminationBroadcast
 log = logging.getLogger("rowmesh")
 
 # A step that took less than this last time runs on the loop: a thread would cost more than it.
-_QUICK = 0.002
-# A state of the flow carries two steps.
+_QUICK_SECONDS = 0.002
+# One message of the flow lets its receiver take two steps.
 _STEPS_AT_ONCE = 2
 
 
 def failure_message(job: Job, me: int, error: Exception) -> str:
-    """Logs an unforeseen error, and gives the job's last word. The error's text may hold data."""
+    """Log an unforeseen error and give the job's message, without its text, which may hold data."""
     if memory.is_exhausted(error):
         log.error("job %s ran out of memory here", job.id)
         return f"Peer {job.peers[me]} ran out of memory: give it more memory, or fewer rows."
@@ -52,10 +52,10 @@ class Runner:
         self._busy = self._quick = self._closed = False
         self._alarm: asyncio.Handle | None = None
         self._alarm_at = math.inf
-        self._settle()
+        self._flush()
 
     def review(self, link: Link) -> None:
-        """A link counts for this job while its stream is up and the neighbour is in the job too."""
+        """Tell the node if a link has changed. It is up only while the neighbour is in this job."""
         neighbour, up = link.index, link.job == self.job.id
         if up != (neighbour in self._up):
             self._up ^= {neighbour}
@@ -71,20 +71,20 @@ class Runner:
             # A state that completes a round is answered without a turn of the loop.
             for _ in range(_STEPS_AT_ONCE):
                 if self._quick and not self._closed and isinstance(node, Node) and node.step_is_due:
-                    self._timed(node)
-            self._settle()
+                    self._timed_work(node)
+            self._flush()
 
     def stop(self, status: Status, message: str) -> None:
         if isinstance(self.node, Node):
             self.node.stop(status, message)
-            self._settle()
+            self._flush()
 
     def abort(self, error: Exception) -> None:
         self._fail(error)
-        self._settle()
+        self._flush()
 
     def close(self) -> None:
-        """Leave the job without a word, and cut short whatever the thread is doing."""
+        """Leave the job without telling the neighbours, and interrupt the thread's work."""
         self._closed = True
         self.stop(Status.CANCELLED, "")
         if self._alarm:
@@ -100,28 +100,29 @@ class Runner:
             self._fail(error)
 
     def _fail(self, error: Exception) -> None:
-        """The job ends, and the peer serves on."""
+        """End the job after an unforeseen error. The peer goes on serving."""
         if isinstance(node := self.node, Node):
             node.stop(Status.NOT_CONVERGED, failure_message(self.job, node.me, error))
 
     def _event(self, key: Hashable, action: Callable[[], None]) -> None:
+        """Act on an event now, or after the thread's work. A newer one with its key replaces it."""
         if self._busy:
             self._backlog.pop(key, None)
             self._backlog[key] = action
         else:
             action()
-            self._settle()
+            self._flush()
 
-    def _conclude(self) -> None:
+    def _report_outcome(self) -> None:
         if isinstance(self.node, Node) and (outcome := self.node.outcome) is not None:
             self.node = self.node.termination()
             self._ended(outcome)
 
-    def _settle(self) -> None:
-        """Send what the node has to say, and set the alarm for its next work."""
+    def _flush(self) -> None:
+        """Send the node's outgoing packets, and set the alarm for its next work."""
         if self._busy or self._closed:
             return
-        self._conclude()
+        self._report_outcome()
         for neighbour, packet in self.node.take():
             if neighbour in self._up:
                 key = slot(packet.message)
@@ -132,41 +133,42 @@ class Runner:
         elif due < self._alarm_at:  # an alarm that is too early is harmless, and cheaper to keep
             if self._alarm:
                 self._alarm.cancel()
-            self._alarm, self._alarm_at = self._loop.call_at(due, self._ring), due
+            self._alarm, self._alarm_at = self._loop.call_at(due, self._on_alarm), due
 
-    def _ring(self) -> None:
+    def _on_alarm(self) -> None:
         self._alarm, self._alarm_at = None, math.inf
         self._work()
 
     def _work(self) -> None:
+        """Do the node's next work: on the loop if it will be brief, and otherwise on the thread."""
         if self._busy or self._closed:
             return
         node = self.node
         if node.due > self._loop.time():
-            self._settle()
+            self._flush()
         elif isinstance(node, TerminationBroadcast):
             node.work()
-            self._settle()
+            self._flush()
         elif node.work_is_brief or (self._quick and node.only_stepping):
-            self._timed(node)
-            self._settle()
+            self._timed_work(node)
+            self._flush()
         else:
             self._busy = True
-            working = self._loop.run_in_executor(self._thread, self._timed, node)
-            working.add_done_callback(self._worked)
+            working = self._loop.run_in_executor(self._thread, self._timed_work, node)
+            working.add_done_callback(self._on_work_done)
 
-    def _timed(self, node: Node) -> None:
+    def _timed_work(self, node: Node) -> None:
         began, rounds = self._loop.time(), node.rounds
         try:
             node.work()
         except Exception as error:
             self._fail(error)
         if node.rounds > rounds:
-            self._quick = self._loop.time() - began < _QUICK
+            self._quick = self._loop.time() - began < _QUICK_SECONDS
 
-    def _worked(self, _: "asyncio.Future[None]") -> None:
+    def _on_work_done(self, _: "asyncio.Future[None]") -> None:
         while self._backlog and not self._closed:
-            self._conclude()
+            self._report_outcome()
             self._backlog.pop(next(iter(self._backlog)))()
         self._busy = False
-        self._settle()
+        self._flush()

@@ -32,7 +32,7 @@ class PeerServer:
         )
 
     def add_health_check(self) -> None:
-        """It answers whoever gets a connection, so peers that share a secret go without."""
+        """Serve gRPC's health check. It asks for no secret, so child peers go without it."""
         from grpc_health.v1 import health, health_pb2_grpc
 
         self._health = health.aio.HealthServicer()
@@ -61,8 +61,8 @@ class PeerServer:
     async def stop(self) -> None:
         if self._health is not None:
             await self._health.enter_graceful_shutdown()
-        if self.peer.concluding:
-            await self.peer.concluding
+        if self.peer.publishing:
+            await self.peer.publishing
         self.peer.close()
         for task in self._dialling:
             task.cancel()

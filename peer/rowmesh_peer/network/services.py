@@ -11,7 +11,7 @@ import grpc
 
 from rowmesh_peer.errors import InputError, TrustError, WireError
 from rowmesh_peer.network.gates import Context, Gate
-from rowmesh_peer.network.peer import Peer, Record, UnknownJob
+from rowmesh_peer.network.peer import JobRecord, Peer, UnknownJob
 from rowmesh_peer.network.transport import GO_AHEAD_KEY, HEARTBEAT_SECONDS, one_line
 from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.protocol.model.regression import Selection
@@ -44,6 +44,7 @@ def _identify(request: Request, context: Context) -> Request:
 async def _refusals(
     peer: Peer, context: Context, request: Request, *, link: bool = False
 ) -> AsyncIterator[None]:
+    """Record an InputError or a lack of memory as a refusal, and end the call with its reason."""
     try:
         yield
     except InputError as error:
@@ -66,7 +67,7 @@ def _rows_header(peer: Peer, first: pb.UploadRequest | None) -> pb.RowsHeader:
     return first.header
 
 
-def _download(record: Record, header: pb.RowsHeader) -> Download:
+def _download(record: JobRecord, header: pb.RowsHeader) -> Download:
     if header.is_complex and not record.job.paired:
         raise WireError("complex rows came for a real job")
     return Download(header, record.job.unknowns, 0 if record.job.model else 1)
@@ -98,6 +99,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def _orchestrator(
         self, context: Context, asked: Request | None = None
     ) -> AsyncIterator[Peer]:
+        """Give the peer to a call from the orchestrator, and refuse any other caller."""
         asked = asked or Request()
         async with _refusals(self._peer, context, asked):
             asked.caller = self._gate.caller(context)[:80]
@@ -137,10 +139,10 @@ class ControlService(control_pb2_grpc.ControlServicer):
         async with self._orchestrator(context, asked) as peer:
             refuse_unknown(request, "the fit")
             selection = Selection(tuple(request.names), tuple(request.categorical))
-            account = await asyncio.to_thread(peer.owner.data.offered().tabulate, selection)
+            tabulation = await asyncio.to_thread(peer.owner.data.offered().tabulate, selection)
             if peer.owner.folder:
                 peer.owner.folder.tabulated(_identify(asked, context))
-            return regression.pack_tabulation(account)
+            return regression.pack_tabulation(tabulation)
 
     async def Configure(
         self, request: pb.ConfigureRequest, context: Context
@@ -182,7 +184,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def Start(self, request: pb.StartRequest, context: Context) -> pb.StartResponse:
         async with self._orchestrator(context) as peer:
             record = peer.record(request.job)
-            peer.hear_of_starts(record, request.attendance)
+            peer.note_starts(record, request.attendance)
             peer.start(record)
             return pb.StartResponse(attendance=record.attendance)
 

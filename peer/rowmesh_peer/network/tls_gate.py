@@ -1,4 +1,4 @@
-"""The gate of a member of a cluster file."""
+"""The gate that uses mutual TLS, and the choice of a gate for a member of a cluster file."""
 
 import grpc
 

@@ -85,7 +85,7 @@ async def route(address: str) -> tuple[str, str, tuple[tuple[str, Any], ...]]:
 
 
 def one_line(reason: object) -> str:
-    """Text that the other side had a hand in, made fit for a log, a terminal or a header."""
+    """Shorten untrusted text and replace its control characters, for a log, terminal or header."""
     return "".join(c if c.isprintable() else "?" for c in str(reason)[:_LONGEST_REASON])
 
 

@@ -13,7 +13,10 @@ _SAMPLE_BYTES = 1 << 16
 
 
 def files_in(pattern: str) -> Iterator[str]:
-    """Within folders, names such as `_SUCCESS` and `.part.crc` are their writers' notes."""
+    """The files that a path or a glob names, with those in folders.
+
+    Names such as `_SUCCESS` and `.part.crc` are their writers' bookkeeping, and are skipped.
+    """
     for path in [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True):
         if os.path.isfile(path) and (path == pattern or os.path.basename(path)[0] != "_"):
             yield path
@@ -23,8 +26,8 @@ def files_in(pattern: str) -> Iterator[str]:
                     yield from files_in(os.path.join(path, name))
 
 
-def in_order(path: str) -> list[str | int]:
-    """part.2 comes before part.10."""
+def natural_key(path: str) -> list[str | int]:
+    """A sort key under which part.2 comes before part.10."""
     return [int(run) if i % 2 else run for i, run in enumerate(re.split("([0-9]+)", path))]
 
 
@@ -36,7 +39,8 @@ def _signature(path: str) -> tuple[int, int]:
         return size, zlib.crc32(head + file.read())
 
 
-async def survey(pattern: str) -> dict[str, tuple[int, int]]:
+async def signatures(pattern: str) -> dict[str, tuple[int, int]]:
+    """The signature of each file that this worker finds, by its path."""
     try:
         return await asyncio.to_thread(lambda: {f: _signature(f) for f in files_in(pattern)})
     except OSError as error:

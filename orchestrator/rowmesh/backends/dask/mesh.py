@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 # Its radius grows only with the square root of the number of workers.
 DEFAULT_TOPOLOGY = "grid"
-_LOOK_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 # After a loss, the time that the remaining peers get to report their best estimate.
 _REPORT_SECONDS = 5.0
 _STARTS = 3
@@ -42,18 +42,18 @@ class _Lost(Exception):
 
 
 class DaskMesh:
-    """It stands in for a Mesh. The peers are started anew whenever the workers have changed."""
+    """A `Mesh`'s methods, on peers that are started anew whenever the workers have changed."""
 
     def __init__(self, scheduler: Scheduler, options: Options) -> None:
         self._scheduler, self._options = scheduler, options
         self._peers: WorkerPeers | None = None
         self._busy = False
-        self._orders: dict[str, list[Piece]] = {}  # by job: its pieces, peer after peer
+        self._pieces: dict[str, list[Piece]] = {}  # by job: its pieces, peer after peer
 
     async def ready(self) -> WorkerPeers:
-        """A worker that leaves while the peers start costs only another try."""
+        """The peers of the present workers. If a worker leaves while they start, it tries again."""
         if self._peers is not None:
-            if await self._peers.intact():
+            if await self._peers.are_intact():
                 return self._peers
             await self.close()
         for tries_left in reversed(range(_STARTS)):
@@ -93,13 +93,15 @@ class DaskMesh:
 
         async def work(peers: WorkerPeers) -> Report:
             if not isinstance(given, Source):
-                return await _guarded(peers, peers.mesh.solve(given, options, watcher))
-            shares = await _guarded(peers, _fill(peers, given), watcher)
+                return await _unless_lost(peers, peers.mesh.solve(given, options, watcher))
+            shares = await _unless_lost(peers, _load_rows(peers, given), watcher)
             pieces = [piece for share in shares for piece in share]
-            await _guarded(peers, peers.call_stores("join_rows", _layout(pieces)), watcher)
-            report = await _guarded(peers, peers.mesh.solve(None, options, watcher, placed=True))
-            self._orders = dict([*self._orders.items(), (report.job.id, pieces)][-KEPT_RESULTS:])
-            return self._in_order(report)
+            layout = _common_layout(pieces)
+            await _unless_lost(peers, peers.call_stores("join_rows", layout), watcher)
+            solving = peers.mesh.solve(None, options, watcher, placed=True)
+            report = await _unless_lost(peers, solving)
+            self._pieces = dict([*self._pieces.items(), (report.job.id, pieces)][-KEPT_RESULTS:])
+            return self._with_dual_in_order(report)
 
         return await self._job(outline, work, watcher)
 
@@ -117,17 +119,16 @@ class DaskMesh:
 
         async def work(peers: WorkerPeers) -> Report:
             if not isinstance(given, Source):
-                return await _guarded(peers, peers.mesh.fit(given, options, watcher))
-            shares = await _guarded(peers, _fill(peers, given), watcher)
+                return await _unless_lost(peers, peers.mesh.fit(given, options, watcher))
+            shares = await _unless_lost(peers, _load_rows(peers, given), watcher)
             offered = {p.label: p.layout.names or () for share in shares for p in share}
             for label, names in offered.items():
                 if options.outcome not in names:
                     wanted = listing([options.outcome])
                     raise InputError(f"{label} has no column {wanted}; it has {listing(names)}")
-            await _guarded(
-                peers, peers.call_stores("join_tables", options.selection(offered).names), watcher
-            )
-            report = await _guarded(peers, peers.mesh.fit(None, options, watcher))
+            selected = options.selection(offered).names
+            await _unless_lost(peers, peers.call_stores("join_tables", selected), watcher)
+            report = await _unless_lost(peers, peers.mesh.fit(None, options, watcher))
             used = [any(piece.rows for piece in share) for share in shares]
             labels = zip(peers.mesh.roster, used, strict=True)
             return replace(report, labels=tuple(name * has_rows for name, has_rows in labels))
@@ -135,7 +136,7 @@ class DaskMesh:
         return await self._job(outline, work, watcher)
 
     async def result(self, name: str | None, watcher: Watcher) -> Report:
-        return self._in_order(await self._running.mesh.result(name, watcher))
+        return self._with_dual_in_order(await self._running.mesh.result(name, watcher))
 
     async def cancel(self, name: str | None, watcher: Watcher) -> tuple[list[str], bool]:
         return await self._running.mesh.cancel(name, watcher)
@@ -152,12 +153,16 @@ class DaskMesh:
         work: Callable[[WorkerPeers], Awaitable[Report]],
         watcher: Watcher,
     ) -> Report:
-        """The `outline` checks the options before any work, and stands for the job after a loss."""
+        """Run `work` on the peers, and drop their rows afterwards.
+
+        `outline` makes a stand-in for the job, which checks the options before any rows are loaded,
+        and fills the result if a worker is lost.
+        """
         if self._busy:
             raise InputError("the cluster is busy with another job")
         self._busy, clock = True, asyncio.get_running_loop().time
         try:
-            peers, began = await _guarded(None, self.ready(), watcher), clock()
+            peers, began = await _unless_lost(None, self.ready(), watcher), clock()
             job = outline(peers)
             try:
                 async with peers.watched():
@@ -170,20 +175,24 @@ class DaskMesh:
         finally:
             self._busy = False
 
-    def _in_order(self, report: Report) -> Report:
-        dual, pieces = report.result.dual, self._orders.get(report.job.id)
+    def _with_dual_in_order(self, report: Report) -> Report:
+        dual, pieces = report.result.dual, self._pieces.get(report.job.id)
         if dual is None or pieces is None:
             return report
         return replace(report, result=replace(report.result, dual=dual[_row_order(pieces)]))
 
 
-async def _guarded(
+async def _unless_lost(
     peers: WorkerPeers | None, work: Coroutine[Any, Any, T], watcher: Watcher | None = None
 ) -> T:
-    """Give up when a worker is lost. Work without a `watcher` here looks after itself, at first."""
+    """Await `work`, and raise _Lost if a worker or its peer dies meanwhile.
+
+    With a `watcher`, the user can cancel it too. Work without one is a running job, which cancels
+    itself and gets a few seconds after a loss to report its best estimate.
+    """
     task = asyncio.create_task(work)
     try:
-        while not (await asyncio.wait([task], timeout=_LOOK_SECONDS))[0]:
+        while not (await asyncio.wait([task], timeout=_POLL_SECONDS))[0]:
             if watcher and watcher.cancel.is_set():
                 raise Cancelled
             if peers and peers.dead():
@@ -193,7 +202,7 @@ async def _guarded(
         return task.result()
     except InputError:
         if peers:
-            await peers.look()
+            await peers.find_lost()
             if peers.dead():
                 raise _Lost from None
         raise
@@ -201,7 +210,7 @@ async def _guarded(
         await end_tasks([task])
 
 
-async def _fill(peers: WorkerPeers, source: Source) -> list[list[Piece]]:
+async def _load_rows(peers: WorkerPeers, source: Source) -> list[list[Piece]]:
     """Bring the rows to the peers, and give the pieces that each has."""
     load = Load(peers)
     try:
@@ -218,8 +227,8 @@ async def _fill(peers: WorkerPeers, source: Source) -> list[list[Piece]]:
     return list(shares)
 
 
-def _layout(pieces: Sequence[Piece]) -> Layout:
-    """The first names that any piece has are those to which all are aligned."""
+def _common_layout(pieces: Sequence[Piece]) -> Layout:
+    """The columns to which all pieces are aligned: those of the first piece that has names."""
     pieces = sorted(pieces, key=lambda piece: piece.place)
     model = next((piece for piece in pieces if piece.layout.names), pieces[0])
     for piece in pieces:

@@ -26,14 +26,14 @@ from rowmesh_peer.trust.cluster import PeerEntry
 
 T = TypeVar("T")
 
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 # For an answer that is not worth waiting for: a peer that misses `stop` soon leaves by itself.
 _BRIEF_SECONDS = 3.0
 _CALLS_AT_START = 3
 
 
-async def together(works: Iterable[Awaitable[T]]) -> list[T]:
-    """The first failure ends the others."""
+async def gather_or_cancel(works: Iterable[Awaitable[T]]) -> list[T]:
+    """Like `asyncio.gather`, but the first failure cancels the others."""
     tasks = [asyncio.ensure_future(work) for work in works]
     try:
         return await asyncio.gather(*tasks)
@@ -41,8 +41,8 @@ async def together(works: Iterable[Awaitable[T]]) -> list[T]:
         await end_tasks(tasks)
 
 
-async def briefly(works: Iterable[Awaitable[Any]]) -> None:
-    """Whatever fails or takes long is left out."""
+async def try_briefly(works: Iterable[Awaitable[Any]]) -> None:
+    """Run them side by side for a few seconds at most, and ignore any that fail."""
     if tasks := [asyncio.ensure_future(work) for work in works]:
         try:
             await asyncio.wait(tasks, timeout=_BRIEF_SECONDS)
@@ -63,7 +63,7 @@ class WorkerPeers:
     def __init__(self, scheduler: Scheduler, workers: list[str], graph: Graph) -> None:
         self.scheduler, self.workers, self._graph = scheduler, workers, graph
         self.keys = [secrets.token_hex(8) for _ in workers]
-        self.load = 1  # numbers the jobs' rows, since a cancelled job's orders may arrive late
+        self.load = 1  # the number of the present job's load of rows
         self._lost: set[int] = set()
         self._mesh: Mesh | None = None
 
@@ -73,21 +73,23 @@ class WorkerPeers:
         return self._mesh
 
     async def start(self) -> None:
-        """Each peer makes its own key, so only public keys and certificates cross Dask."""
-        abouts = await together(self._run(i, worker.start) for i in range(len(self.workers)))
-        roster, graph = _roster([about["name"] for about in abouts]), self._graph
+        """Start, certify and link the peers. No private key passes through Dask."""
+        started = await gather_or_cancel(
+            self._run(i, worker.start) for i in range(len(self.workers))
+        )
+        roster, graph = _roster([each["name"] for each in started]), self._graph
         authority = Authority.create()
 
         def pems(name: str, key: object, host: str | None) -> bytes:
             own = authority.certify(name, keys.supported(key, f"the key of {name}"), host)
             return certificate_pem(own, authority.certificate)
 
-        async def listen(index: int, name: str, about: dict[str, Any]) -> str:
-            signed = pems(name, load_der_public_key(about["key"]), about["host"])
-            port = await self.call(index, "listen", name, roster, graph, signed, about["interface"])
-            return join_address(about["host"], port)
+        async def listen(index: int, name: str, info: dict[str, Any]) -> str:
+            signed = pems(name, load_der_public_key(info["key"]), info["host"])
+            port = await self.call(index, "listen", name, roster, graph, signed, info["interface"])
+            return join_address(info["host"], port)
 
-        found = await together(map(listen, range(len(roster)), roster, abouts))
+        found = await gather_or_cancel(map(listen, range(len(roster)), roster, started))
         addresses = dict(zip(roster, found, strict=True))
         await self.call_all("dial", addresses)
         entries = {name: PeerEntry(address=address) for name, address in addresses.items()}
@@ -105,7 +107,7 @@ class WorkerPeers:
         )
 
     async def stop(self) -> None:
-        await briefly(self._run(i, worker.stop) for i in self._remaining)
+        await try_briefly(self._run(i, worker.stop) for i in self._remaining)
         if self._mesh is not None:
             await self._mesh.close()
 
@@ -114,7 +116,7 @@ class WorkerPeers:
         return await self._run(index, worker.call_async, method, *args)
 
     async def call_all(self, method: str, *args: object) -> list[Any]:
-        return await together(self.call(i, method, *args) for i in range(len(self.workers)))
+        return await gather_or_cancel(self.call(i, method, *args) for i in range(len(self.workers)))
 
     async def call_stores(self, method: str, *args: object) -> list[Any]:
         """Call a method of every peer's `Store`, as part of the present load."""
@@ -122,30 +124,35 @@ class WorkerPeers:
 
     async def drop_rows(self) -> None:
         self.load += 1
-        await briefly(self.call(i, "begin_load", self.load) for i in self._remaining)
+        await try_briefly(self.call(i, "begin_load", self.load) for i in self._remaining)
 
     def dead(self) -> list[str]:
         roster = self.mesh.roster
         return [f"{roster[i]} (the Dask worker {self.workers[i]})" for i in sorted(self._lost)]
 
-    async def intact(self) -> bool:
+    async def are_intact(self) -> bool:
         """Whether every worker that is there now has a peer, and each of those answers."""
-        await self.look()
+        await self.find_lost()
         connected = all(remote.connected for remote in self.mesh.remotes)
         return connected and not self._lost and self.workers == await self.scheduler.workers()
 
-    async def look(self, *, at_all: bool = True) -> None:
-        """Bring `dead` up to date. A worker logs each question, so a watch asks only in doubt."""
-        await briefly([self._look_at_workers()])
-        doubted = (i for i in self._remaining if at_all or not self.mesh.remotes[i].connected)
-        await briefly(map(self._look_at_peer, doubted))
+    async def find_lost(self, *, ask_all: bool = True) -> None:
+        """Find the peers whose worker or process has gone, for `dead`.
+
+        A worker logs each question, so without `ask_all` only the disconnected are asked.
+        """
+        await try_briefly([self._find_lost_workers()])
+        suspects = (i for i in self._remaining if ask_all or not self.mesh.remotes[i].connected)
+        await try_briefly(map(self._check_peer, suspects))
 
     @contextlib.asynccontextmanager
     async def watched(self) -> AsyncIterator[None]:
+        """Keep `dead` up to date while the block runs."""
+
         async def watch() -> None:
             while True:
-                await asyncio.sleep(_LOOK_SECONDS)
-                await self.look(at_all=False)
+                await asyncio.sleep(_POLL_SECONDS)
+                await self.find_lost(ask_all=False)
 
         watching = asyncio.create_task(watch())
         try:
@@ -157,11 +164,11 @@ class WorkerPeers:
     def _remaining(self) -> set[int]:
         return set(range(len(self.workers))) - self._lost
 
-    async def _look_at_workers(self) -> None:
+    async def _find_lost_workers(self) -> None:
         present = set(await self.scheduler.workers())
         self._lost |= {i for i, address in enumerate(self.workers) if address not in present}
 
-    async def _look_at_peer(self, index: int) -> None:
+    async def _check_peer(self, index: int) -> None:
         if not await self._run(index, worker.is_running):
             self._lost.add(index)
 

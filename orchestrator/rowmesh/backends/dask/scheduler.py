@@ -8,7 +8,7 @@ from typing import Any
 
 from rowmesh_peer.errors import InputError, require
 
-_LOOK_SECONDS = 0.02
+_POLL_SECONDS = 0.02
 
 
 class Scheduler:
@@ -19,7 +19,7 @@ class Scheduler:
         return sorted(await self._await(self.client.nthreads, "Dask's scheduler does not answer"))
 
     async def run(self, worker: str, function: Callable[..., Any], *args: object) -> Any:
-        """On that worker's event loop, at once, however busy its threads are."""
+        """Call a function on a worker's event loop, at once, however busy its threads are."""
         answers = await self._await(
             lambda: self.client.run(function, *args, workers=[worker]),
             f"the Dask worker {worker} failed",
@@ -31,7 +31,7 @@ class Scheduler:
         for future in futures:
             while not future.done():
                 self._check()
-                await asyncio.sleep(_LOOK_SECONDS)
+                await asyncio.sleep(_POLL_SECONDS)
             if future.status != "finished":
                 await self.gather([future])  # raises its error, and has no data to fetch
         found = await self._await(lambda: self.client.who_has(futures), "Dask lost the rows")
@@ -46,7 +46,10 @@ class Scheduler:
             raise InputError("the Dask client has been closed, or has lost its scheduler")
 
     async def _await(self, call: Callable[[], Any], failure: str) -> Any:
-        """On the client's own loop, its methods give coroutines and do not block."""
+        """Await a call on the client's own loop, where its methods give coroutines.
+
+        Any error becomes an InputError that begins with `failure`.
+        """
 
         async def there() -> Any:
             try:

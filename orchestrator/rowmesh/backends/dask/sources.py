@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rowmesh.backends.dask import folders, is_collection, worker
-from rowmesh.backends.dask.peers import WorkerPeers, together
+from rowmesh.backends.dask.peers import WorkerPeers, gather_or_cancel
 from rowmesh.job.fit_options import FitOptions
 from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.files import as_vector, printable
@@ -43,7 +43,7 @@ class Load:
         return found
 
     def choose(self, holders: Sequence[str], size: int = 1) -> int:
-        """The peer whose worker is named most often; of equals, the one with the least so far."""
+        """The peer whose worker is most often in `holders`; of equals, the least loaded so far."""
         workers, shares = self.peers.workers, self._shares
         index = min(range(len(workers)), key=lambda i: (-holders.count(workers[i]), shares[i]))
         shares[index] += size
@@ -69,18 +69,18 @@ class Load:
         return [futures[number] for number in range(len(futures))]
 
     def feed(self, function: Callable[..., None], calls: Iterable[Call]) -> list[Any]:
-        """The same for a function that passes rows to the peer, or is refused."""
+        """Submit a function that passes rows to a peer. Each future gives a refusal, or None."""
         keys = self.peers.keys
         attempts = ((home, function, keys[home], self.number, *args) for home, *args in calls)
         return self.submit(worker.refusal_of, attempts)
 
     async def shapes(self, chunks: Sequence[Any], homes: Sequence[int]) -> list[tuple[int, ...]]:
-        """Measured, since a collection may not know them, or may be wrong about them."""
+        """The chunks' shapes, measured on the workers: a collection may lack them, or be wrong."""
         tasks = self.submit(worker.shape_of, zip(homes, chunks, strict=True))
         return await self.peers.scheduler.gather(tasks)
 
     def release(self) -> None:
-        """Dask then drops whatever the user does not hold too."""
+        """Release the futures, so that Dask drops every chunk that the user does not hold too."""
         while self._futures:
             self._futures.pop().release()
 
@@ -98,7 +98,7 @@ class Source:
 
 
 def _dimensions(collection: Any) -> int:
-    """A Delayed has every attribute, and no known shape."""
+    """The number of dimensions, or 0 for a Delayed, whose `ndim` is just another Delayed."""
     count = getattr(collection, "ndim", None)
     return count if isinstance(count, int) else 0
 
@@ -146,6 +146,7 @@ def _bounds(lengths: Sequence[int]) -> list[int]:
 
 
 def _heights(shapes: Sequence[tuple[int, ...]], across: int) -> list[int]:
+    """The number of rows in each run of `across` chunks, which must fit together as a matrix."""
     for number, shape in enumerate(shapes):
         left, top = shapes[number - number % across], shapes[number % across]
         if len(shape) != 2 or shape != (left[0], top[1]):
@@ -167,7 +168,10 @@ def _in_memory(b: Any, spans: Spans) -> list[list[Any]]:
 
 
 async def _chunked(load: Load, chunks: list[Any], spans: Spans) -> list[list[Any]]:
-    """Each chunk is cut where it lies, so only the values that another worker needs travel."""
+    """Futures of the parts of b that go with each span of rows.
+
+    Each chunk is cut where it lies, so only the values that another worker needs travel.
+    """
     homes = await load.homes(chunks)
     shapes = await load.shapes(chunks, homes)
     if not all(shape[1:] in ((), (1,)) and shape for shape in shapes):
@@ -219,7 +223,7 @@ class Files(Source):
     """Folders or globs. Each file is read once, by a peer whose host has it."""
 
     patterns: Sequence[str]
-    order: str  # a method of the peer's store
+    method: str  # of the peer's `Store`, which reads one file
     args: tuple[object, ...]
 
     async def tasks(self, load: Load) -> list[Any]:
@@ -232,14 +236,16 @@ class Files(Source):
                 sizes[path], holders[path] = size, workers
         largest_first = sorted(sizes, key=lambda path: -sizes[path])
         homes = {path: load.choose(holders[path], sizes[path]) for path in largest_first}
-        calls = ((homes[path], self.order, i, path, *self.args) for i, path in enumerate(sizes))
+        calls = ((homes[path], self.method, i, path, *self.args) for i, path in enumerate(sizes))
         return load.feed(worker.call_store, calls)
 
 
 async def _listed(peers: WorkerPeers, pattern: str) -> list[tuple[str, int, list[str]]]:
     """Each file in order, with its size and the workers that see it."""
-    seen = await together(peers.scheduler.run(w, folders.survey, pattern) for w in peers.workers)
-    if not (paths := sorted(set().union(*seen), key=folders.in_order)):
+    seen = await gather_or_cancel(
+        peers.scheduler.run(w, folders.signatures, pattern) for w in peers.workers
+    )
+    if not (paths := sorted(set().union(*seen), key=folders.natural_key)):
         raise InputError(f"no Dask worker finds a file at {printable(pattern)}")
     shared = len(os.path.commonpath(paths))
     if parted := [path for path in paths if "=" in os.path.dirname(path)[shared:]]:

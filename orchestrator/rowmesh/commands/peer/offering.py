@@ -30,6 +30,7 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def read_offer(args: argparse.Namespace) -> Offer | None:
+    """Read the table of --table under the rules that the flags give. None without that flag."""
     if args.table is None:
         for rule in (rule for rule in _RULES if getattr(args, rule) is not None):
             raise InputError(f"--{rule.replace('_', '-')} is a rule for --table, and none is given")

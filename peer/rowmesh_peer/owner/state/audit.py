@@ -20,7 +20,7 @@ class AuditLog:
             _drop_unfinished_line(file)
 
     def append(self, event: str, fields: dict[str, object], *, sync: bool = True) -> None:
-        """Raises OSError, and then leaves no part of the line."""
+        """Add one line. If that fails, raise OSError and leave no part of it in the file."""
         entry = {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), "event": event}
         line = json.dumps(entry | fields).encode() + b"\n"
         with self._lock, self._open() as file:
@@ -40,7 +40,7 @@ class AuditLog:
 
 
 def _drop_unfinished_line(file: BinaryIO) -> None:
-    """A kill or a power cut can stop one write between two pages."""
+    """Cut off a last line that has no newline, as a kill or a power cut can leave."""
     size = end = os.fstat(file.fileno()).st_size
     while end:
         start = file.seek(max(0, end - _BLOCK_BYTES))

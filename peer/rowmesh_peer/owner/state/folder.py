@@ -27,7 +27,7 @@ _BYTES_PER_JOB = 1 << 20
 
 @dataclass
 class Request:
-    """Who is asking, and for what, as far as is known yet."""
+    """Who is calling and what for, as the audit log records it. It is filled in during the call."""
 
     address: str | None = None
     caller: str | None = None
@@ -51,7 +51,11 @@ def _described(job: Job) -> dict[str, object]:
 
 
 class StateFolder:
-    """`render` gives the owner's result of a job, as `--json` would print it."""
+    """Records each event of a job. `render` gives a job's result as `--json` would print it.
+
+    If a write fails before the job runs, InputError refuses the job. A later failure only sets
+    `error`.
+    """
 
     def __init__(self, path: Path, render: Callable[[Job, Outcome], dict[str, Any]]) -> None:
         self._path, self._render = path, render
@@ -68,7 +72,7 @@ class StateFolder:
             raise InputError(f"--state cannot use {error.filename or path}: {reason}") from error
 
     def accepted(self, request: Request, job: Job) -> None:
-        """Raises InputError if the job cannot be recorded, or its result kept."""
+        """Record that a job was accepted, after checking that there is room for its result."""
         names = sum(12 * len(name) + 8 for name in job.names or ())  # escaped, and twice
         with self._writing():
             check_writable(str(self.results.readable / f"{job.id}.json"))
@@ -78,20 +82,22 @@ class StateFolder:
             self._audit.append("accepted", request.fields())
 
     def tabulated(self, request: Request) -> None:
-        """Before levels and counts are told. Raises InputError if that cannot be recorded."""
+        """Record a request for counts and levels, before it is answered."""
         with self._writing():
             self._audit.append("tabulated", request.fields())
 
     def started(self, job: Job, rows: int, digest: str) -> None:
-        """Raises InputError if that cannot be recorded."""
+        """Record that a job has started, on how many rows, and with which data."""
         with self._writing():
             self._audit.append("started", _described(job) | {"rows": rows, "digest": digest})
 
     def released(self, job: Job) -> None:
+        """Record that a job's reservation was given up before it started."""
         with contextlib.suppress(InputError), self._writing():
             self._audit.append("released", _described(job))
 
     def ended(self, job: Job, outcome: Outcome) -> None:
+        """Save a job's result, and then record its end and whether the result was kept."""
         if outcome.verdict.refused:
             self.refused(Request(job=job), outcome.verdict.message, 1)
         kept = False
@@ -109,6 +115,7 @@ class StateFolder:
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
+        """Turn a failed write into InputError, and remember its reason in `error`."""
         try:
             yield
         except (OSError, InputError, MemoryError) as error:
@@ -124,7 +131,7 @@ class StateFolder:
 
 
 def _lock(folder: Path) -> None:
-    """Until the process ends, however it does."""
+    """Lock the folder until the process ends. Raises BlockingIOError if another holds it."""
     if sys.platform != "win32":
         import fcntl
 

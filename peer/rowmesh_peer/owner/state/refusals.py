@@ -7,12 +7,14 @@ from rowmesh_peer.owner.state.folder import Request, StateFolder
 
 log = logging.getLogger("rowmesh")
 
-# A refused neighbour dials again every second, which is no news.
+# A refused neighbour dials again every second, so a reason is logged only this often.
 _REPEAT_SECONDS = 60.0
 _REMEMBERED = 64
 
 
 class Refusals:
+    """Counts and records refusals. Links refused for one reason share an audit line a minute."""
+
     def __init__(self, folder: StateFolder | None) -> None:
         self.count, self._folder = 0, folder
         # For each recent reason, the links refused for it that the audit log still lacks.

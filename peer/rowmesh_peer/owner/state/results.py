@@ -27,6 +27,8 @@ class Entry:
 
 
 class Results:
+    """The results of the last `KEPT_ON_DISK` jobs. `entries` lists them, oldest first."""
+
     def __init__(self, folder: Path) -> None:
         self.readable, self._outcomes = folder / "results", folder / "outcomes"
         found = {}

@@ -16,6 +16,7 @@ _KINDS = {Role.DATES: Kind.DATES, Role.DURATIONS: Kind.DURATIONS}
 
 
 def selection_of(model: Model) -> Selection:
+    """The columns of a table that a model uses, and which of them are categories."""
     categories = (each.name for each in model.predictors if each.role is Role.CATEGORY)
     return Selection(model.used, tuple(categories))
 
@@ -28,6 +29,7 @@ def _numbers(records: Records, variable: Variable) -> Vector:
 
 
 def _indicators(records: Records, variable: Variable, columns: Dense) -> None:
+    """Fill `columns` with a category's 0/1 indicators, one for each level but the first."""
     distinct, inverse = np.unique(records.values(variable.name), return_inverse=True)
     known = {level: place for place, level in enumerate(variable.levels)}
     levels = records.columns[variable.name].levels(distinct)
@@ -42,7 +44,7 @@ def _indicators(records: Records, variable: Variable, columns: Dense) -> None:
 
 
 def matrix(records: Records, model: Model) -> Dense:
-    """Stored by columns, as it is written and summed."""
+    """The design matrix X. It is stored by columns, since it is written and summed by columns."""
     if records.rows * len(model.terms) > limits.MAX_ENTRIES:
         raise InputError(f"the model's rows and terms make over {limits.MAX_ENTRIES:,} values")
     a = np.zeros((records.rows, len(model.terms)), order="F")
@@ -56,12 +58,13 @@ def matrix(records: Records, model: Model) -> Dense:
 
 
 def design(table: Table, model: Model) -> tuple[Dense, Vector]:
-    """X and y of the complete rows."""
+    """X and y of the rows that have a value in every column of the model."""
     records = Records(table, selection_of(model))
     return matrix(records, model), _numbers(records, model.outcome)
 
 
 def predictions(table: Table, model: Model, coef: Vector) -> Vector:
+    """Xβ for each row of a table, or NaN where a predictor is missing."""
     selection = selection_of(model)
     records = Records(table, replace(selection, names=selection.names[1:]))
     fitted = np.full(table.rows, np.nan)

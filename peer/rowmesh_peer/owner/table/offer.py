@@ -1,4 +1,4 @@
-"""A table that its owner offers to fits. Nothing reaches the table but through its rules."""
+"""A table that its owner offers to fits. Every use of it passes the owner's rules."""
 
 from dataclasses import replace
 
@@ -13,11 +13,12 @@ from rowmesh_peer.protocol.model.regression import Model, Selection, Tabulation
 
 
 def _without_example(column: Column) -> Column:
+    """The column, with no cell quoted in its fault. A refusal is read by other parties."""
     return replace(column, fault=column.fault and replace(column.fault, example=""))
 
 
 class Offer:
-    """Only the allowed columns are kept. Refusals go to others, so they quote no cell."""
+    """The columns of a table that its owner allows, and the rules for their use."""
 
     def __init__(self, table: Table, rules: Rules) -> None:
         self.rules = rules
@@ -30,10 +31,10 @@ class Offer:
         return tabulate(self.table, selection, self.rules)
 
     def design(self, model: Model) -> tuple[Dense, Vector]:
-        """The rules are applied to the job itself, whatever was asked before it."""
-        account = self.tabulate(selection_of(model))
+        """X and y for a model. The rules are checked again, since a job need not tabulate first."""
+        variables = self.tabulate(selection_of(model)).variables
         self.rules.check_folds(model)
-        for own, pooled in zip(account.variables, (model.outcome, *model.predictors), strict=False):
+        for own, pooled in zip(variables, (model.outcome, *model.predictors), strict=False):
             if not set(own.levels) <= set(pooled.levels):
                 raise InputError(f"its column {quote(own.name)} has a level that the job lacks")
         return design(self.table, model)

@@ -13,7 +13,10 @@ from rowmesh_peer.protocol.model.regression import Model
 
 @dataclass(frozen=True)
 class Rules:
-    """By default nothing is refused. A refusal holds no value of the data, nor any count."""
+    """Each check raises InputError, whose message holds no value or count from the data.
+
+    By default nothing is refused.
+    """
 
     columns: tuple[str, ...] | None = None
     min_rows: int = 1
@@ -25,7 +28,7 @@ class Rules:
                 raise InputError(f"its rule --allow-columns leaves out the column {quote(name)}")
 
     def check_rows(self, rows: int) -> None:
-        """An owner without any rows has nothing to lose, and stays in."""
+        """A fit must use at least `min_rows` rows, or none: an owner without rows risks nothing."""
         if 0 < rows < self.min_rows:
             raise InputError(
                 f"its rule --min-rows {self.min_rows} is not met: fewer of its rows are complete "
@@ -33,11 +36,16 @@ class Rules:
             )
 
     def check_levels(self, name: str, counts: Indices) -> None:
+        """Each level of a category must have at least `min_level_rows` rows."""
         if counts.min(initial=self.min_level_rows) < self.min_level_rows:
             raise self._rare(f"a level of {quote(name)} has fewer rows")
 
     def check_numbers(self, name: str, values: Vector) -> None:
-        """Numbers that are all equal but for a few single those rows out, as a rare level does."""
+        """Refuse a column in which fewer than `min_level_rows` rows differ from a common value.
+
+        It would single those rows out, as a rare level does. If there is such a common value, it is
+        the median of the first 2 `min_level_rows` + 1 rows.
+        """
         least = self.min_level_rows
         if least > 1 and values.size:
             head = np.sort(values[: 2 * least + 1])
@@ -45,7 +53,7 @@ class Rules:
                 raise self._rare(f"in {quote(name)} fewer rows differ from all the others")
 
     def check_folds(self, model: Model) -> None:
-        """Only the root learns the folds' counts, so the job must bind it to these rules."""
+        """Only the root learns the folds' sizes, so the job must state limits as strict as ours."""
         lax = model.min_rows < self.min_rows or model.min_level_rows < self.min_level_rows
         if model.folds and lax:
             raise InputError("the job's folds are not held to its --min-rows and --min-level-rows")

@@ -1,4 +1,4 @@
-"""What each owner tells of its table before a fit, and how those accounts are pooled."""
+"""The counts and levels that each owner reports before a fit, and how they are pooled."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,14 +12,15 @@ from rowmesh_peer.files.records.table import Column, Kind, Table
 from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.protocol.model.regression import MAX_TERMS, Role, Selection, Tabulation, Variable
 
-# With more levels than this share of its rows, a column tells rows apart and not groups.
+# A column with more levels than this share of its rows is an identifier, and not a category.
 _NEARLY_EVERY = 0.75
-# One owner's part of a true category may look like that too, if it is small.
+# A small owner's part of a true category may look like that too, so this many are always allowed.
 _FEW_LEVELS = 20
 _ROLES = {Kind.NUMBERS: Role.NUMBERS, Kind.DATES: Role.DATES, Kind.DURATIONS: Role.DURATIONS}
 
 
 def usable(table: Table, name: str, *, categorical: bool) -> Column:
+    """The column of this name. Raises InputError if it has a fault that rules out this use."""
     column = table.column(name)
     if column.fault and not (categorical and column.fault.categorical):
         raise InputError(column.fault.describe(name))
@@ -53,6 +54,7 @@ def _too_many_levels(name: str) -> InputError:
 
 
 def _variable(records: Records, name: str, selection: Selection, rules: Rules) -> Variable:
+    """How a column enters the model: as numbers, dates or durations, or as a category's levels."""
     column, values = records.columns[name], records.values(name)
     if column.kind is not Kind.TEXT and name not in selection.categorical:
         rules.check_numbers(name, values)
@@ -68,12 +70,12 @@ def _variable(records: Records, name: str, selection: Selection, rules: Rules) -
     if distinct.size > MAX_TERMS:
         raise InputError(f"the column {quote(name)} has more than {MAX_TERMS:,} levels")
     rules.check_levels(name, counts)
-    # Sorted, since their order in the table would tell of its first rows.
+    # Sorted, since their order in the table would reveal its first rows.
     return Variable(name, Role.CATEGORY, tuple(sorted(set(column.levels(distinct)))))
 
 
 def tabulate(table: Table, selection: Selection, rules: Rules) -> Tabulation:
-    """Nothing is told unless every rule is met."""
+    """Count the complete rows and describe each selected column, if every rule is met."""
     rules.check_columns(selection.names)
     records = Records(table, selection)
     rules.check_rows(records.rows)
@@ -85,7 +87,7 @@ def tabulate(table: Table, selection: Selection, rules: Rules) -> Tabulation:
 
 
 def _level_order(level: str) -> tuple[float, str]:
-    """Numbers by their value, and then words by their letters."""
+    """A sort key that puts numbers first, by value, and then words in alphabetical order."""
     try:
         value = float(level)
     except ValueError:
@@ -94,6 +96,7 @@ def _level_order(level: str) -> tuple[float, str]:
 
 
 def _pooled(name: str, owned: Mapping[str, Variable], rows: int) -> Variable:
+    """One column's role, on which the owners must agree, and the union of their levels."""
     roles = {Role.NUMBERS if v.role is Role.BINARY else v.role: who for who, v in owned.items()}
     if len(roles) > 1:
         found = " and ".join(f"{role} in {who}" for role, who in roles.items())
@@ -109,16 +112,16 @@ def _pooled(name: str, owned: Mapping[str, Variable], rows: int) -> Variable:
     return Variable(name, role, tuple(sorted(levels, key=_level_order)))
 
 
-def pool(selection: Selection, accounts: Mapping[str, Tabulation]) -> Sequence[Variable]:
-    """The selected columns as all owners together have them."""
-    holding = {who: account for who, account in accounts.items() if account.rows}
+def pool(selection: Selection, tabulations: Mapping[str, Tabulation]) -> Sequence[Variable]:
+    """The model's variables: each selected column, pooled over the owners that have rows."""
+    holding = {who: tabulation for who, tabulation in tabulations.items() if tabulation.rows}
     if not holding:
         raise InputError(
             "no row has a value in every column of the model; "
             "choose columns with fewer missing values with --predictors"
         )
-    rows = sum(account.rows for account in holding.values())
+    rows = sum(tabulation.rows for tabulation in holding.values())
     return [
-        _pooled(name, {who: account.variables[place] for who, account in holding.items()}, rows)
+        _pooled(name, {who: each.variables[place] for who, each in holding.items()}, rows)
         for place, name in enumerate(selection.names)
     ]
