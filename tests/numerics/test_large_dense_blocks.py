@@ -22,7 +22,7 @@ def test_a_direction_is_good_whichever_way_it_is_found(spread, damping, iterated
     block = DenseBlock(Rows(a, B, balanced=False), orthonormal=False)
     block.times(np.zeros(900), active)
     hessian = a[:, active] @ a[:, active].T + damping * np.eye(240)
-    miss = np.linalg.norm(hessian @ block.newton(B, damping) - B) / np.linalg.norm(B)
+    miss = np.linalg.norm(hessian @ block.newton_direction(B, damping) - B) / np.linalg.norm(B)
     assert 1e-6 < miss <= 1e-2 if iterated else miss < 1e-10
 
 

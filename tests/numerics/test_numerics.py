@@ -59,7 +59,7 @@ def test_the_second_pass_recovers_what_the_gram_matrix_lost():
     rows, gram, columns = Rows(a, np.zeros(30), balanced=False), Gram(), np.arange(20)
     gram.extend(columns, *rows.gram(columns[:0], columns))
     assert gram.factor().rank < 18
-    gram.sharpen(rows.mixed_gram(columns, gram.preconditioner()))
+    gram.refine(rows.mixed_gram(columns, gram.preconditioner()))
     found = np.linalg.svd(gram.factor().matrix(), compute_uv=False)
     np.testing.assert_allclose(found, np.logspace(0, -9, 18), rtol=1e-5)
 
@@ -68,7 +68,7 @@ def test_the_second_pass_is_as_accurate_as_qr_where_singular_values_fade():
     a = np.exp(-((np.arange(40)[:, None] - np.arange(40)) ** 2) / 12.5)
     rows, gram, columns = Rows(a, np.zeros(40), balanced=False), Gram(), np.arange(40)
     gram.extend(columns, *rows.gram(columns[:0], columns))
-    gram.sharpen(rows.mixed_gram(columns, gram.preconditioner()))
+    gram.refine(rows.mixed_gram(columns, gram.preconditioner()))
     orthogonal = a[:, gram.factor().basis] @ gram.factor().inverse_root()
     assert np.linalg.cond(orthogonal) - 1 < 10 * np.finfo(float).eps * np.linalg.cond(a)
 
@@ -86,7 +86,7 @@ def test_compensated_products_have_twice_the_digits(convert):
             np.abs(y[0]) @ np.abs(a),
         ),
     ]:
-        assert (np.abs(exact(found).sum(0) - true) <= compensated.NOISE * terms).all()
+        assert (np.abs(exact(found).sum(0) - true) <= compensated.RELATIVE_ERROR * terms).all()
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -1,19 +1,17 @@
 """Tables that the orchestrator holds itself: it makes each peer's rows, and hands them out."""
 
-import contextlib
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.partition import partition
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, errors_about
 from rowmesh_peer.files import ReadOptions, System, printable
 from rowmesh_peer.files.records.sources import as_table
+from rowmesh_peer.owner.table.design import design
+from rowmesh_peer.owner.table.rules import Rules
+from rowmesh_peer.owner.table.tabulation import tabulate
 from rowmesh_peer.protocol.model.regression import Model
-from rowmesh_peer.protocol.regression.design import design
-from rowmesh_peer.protocol.regression.rules import Rules
-from rowmesh_peer.protocol.regression.tabulation import tabulate
 
 
 @dataclass(frozen=True)
@@ -33,14 +31,6 @@ class Designs:
                 "give one table for each peer, or one to be split"
             )
         return self.model, blocks
-
-
-@contextlib.contextmanager
-def _about(label: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
 
 
 def _listed(given: object) -> list[object]:
@@ -67,7 +57,7 @@ def designs_of(given: object, options: FitOptions, reading: ReadOptions) -> Desi
     selection = options.selection({label: table.names for label, table in tables.items()})
     accounts = {}
     for label, table in tables.items():
-        with _about(label):
+        with errors_about(label):
             accounts[label] = tabulate(table, selection, Rules())
     model = options.model(selection, accounts)
     return Designs(model, {label: System(*design(each, model)) for label, each in tables.items()})

@@ -11,19 +11,18 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.network import memory
 from rowmesh_peer.network.gates import Gate
 from rowmesh_peer.network.peer import Peer
-from rowmesh_peer.network.policy import Policy
 from rowmesh_peer.network.services import ControlService, MeshService
 from rowmesh_peer.network.transport import SERVER_OPTIONS
-from rowmesh_peer.state.owner import Owner
+from rowmesh_peer.owner.owner import Owner
 from rowmesh_protos.v1 import control_pb2_grpc, mesh_pb2_grpc
 
 _STOP_SECONDS = 1.0
 
 
 class PeerServer:
-    def __init__(self, policy: Policy, gate: Gate, owner: Owner | None = None) -> None:
+    def __init__(self, owner: Owner, gate: Gate) -> None:
         memory.share_one_heap()
-        self.peer, self._gate = Peer(policy, gate.signer, owner or Owner()), gate
+        self.peer, self._gate = Peer(owner, gate.signer), gate
         self._server = grpc.aio.server(options=SERVER_OPTIONS)
         self._health: Any = None
         self._dialling: list[asyncio.Task[None]] = []
@@ -33,7 +32,7 @@ class PeerServer:
         )
 
     def add_health_check(self) -> None:
-        """It answers whoever gets a connection, so peers that share a secret go without."""
+        """Serve gRPC's health check. It asks for no secret, so child peers go without it."""
         from grpc_health.v1 import health, health_pb2_grpc
 
         self._health = health.aio.HealthServicer()
@@ -62,8 +61,8 @@ class PeerServer:
     async def stop(self) -> None:
         if self._health is not None:
             await self._health.enter_graceful_shutdown()
-        if self.peer.concluding:
-            await self.peer.concluding
+        if self.peer.publishing:
+            await self.peer.publishing
         self.peer.close()
         for task in self._dialling:
             task.cancel()

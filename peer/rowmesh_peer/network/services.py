@@ -11,11 +11,11 @@ import grpc
 
 from rowmesh_peer.errors import InputError, TrustError, WireError
 from rowmesh_peer.network.gates import Context, Gate
-from rowmesh_peer.network.peer import Peer, Record, UnknownJob
+from rowmesh_peer.network.peer import JobRecord, Peer, UnknownJob
 from rowmesh_peer.network.transport import GO_AHEAD_KEY, HEARTBEAT_SECONDS, one_line
+from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.protocol.model.regression import Selection
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
-from rowmesh_peer.state.folder import Request
 from rowmesh_peer.wire import arrays, regression
 from rowmesh_peer.wire.jobs import encode_outcome, pack_sample
 from rowmesh_peer.wire.rows import Download
@@ -44,6 +44,7 @@ def _identify(request: Request, context: Context) -> Request:
 async def _refusals(
     peer: Peer, context: Context, request: Request, *, link: bool = False
 ) -> AsyncIterator[None]:
+    """Record an InputError or a lack of memory as a refusal, and end the call with its reason."""
     try:
         yield
     except InputError as error:
@@ -58,7 +59,7 @@ async def _refusals(
 
 
 def _rows_header(peer: Peer, first: pb.UploadRequest | None) -> pb.RowsHeader:
-    if peer.policy.has_data:
+    if not peer.owner.data.is_empty:
         raise InputError("it has its own rows and takes none from outside")
     if first is None or not first.HasField("header"):
         raise WireError("rows must begin with a header")
@@ -66,7 +67,7 @@ def _rows_header(peer: Peer, first: pb.UploadRequest | None) -> pb.RowsHeader:
     return first.header
 
 
-def _download(record: Record, header: pb.RowsHeader) -> Download:
+def _download(record: JobRecord, header: pb.RowsHeader) -> Download:
     if header.is_complex and not record.job.paired:
         raise WireError("complex rows came for a real job")
     return Download(header, record.job.unknowns, 0 if record.job.model else 1)
@@ -82,7 +83,7 @@ class MeshService(mesh_pb2_grpc.MeshServicer):
             asked.caller = caller = self._gate.caller(context)[:80]
             links = [link for link in self._peer.links.values() if link.name == caller]
             if not links:
-                raise TrustError(f"{caller!r} is not a neighbour of {self._peer.policy.name}")
+                raise TrustError(f"{caller!r} is not a neighbour of {self._peer.name}")
             try:
                 with contextlib.suppress(TimeoutError, grpc.aio.BaseError):
                     await links[0].carry(context)
@@ -98,6 +99,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def _orchestrator(
         self, context: Context, asked: Request | None = None
     ) -> AsyncIterator[Peer]:
+        """Give the peer to a call from the orchestrator, and refuse any other caller."""
         asked = asked or Request()
         async with _refusals(self._peer, context, asked):
             asked.caller = self._gate.caller(context)[:80]
@@ -108,7 +110,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def Describe(self, request: pb.DescribeRequest, context: Context) -> pb.DescribeResponse:
         async with self._orchestrator(context) as peer:
             own = None
-            if (system := peer.policy.own) is not None:
+            if (system := peer.owner.data.system) is not None:
                 names = system.names if request.with_names else None
                 own = pb.OwnRows(
                     rows=system.a.shape[0],
@@ -116,12 +118,12 @@ class ControlService(control_pb2_grpc.ControlServicer):
                     names=names,
                     is_complex=system.is_complex,
                 )
-            offer = peer.policy.offer
+            offer = peer.owner.data.offer
             expires, folder = peer.owner.expires, peer.owner.folder
             return pb.DescribeResponse(
-                name=peer.policy.name,
+                name=peer.name,
                 protocol=PROTOCOL,
-                private=peer.policy.private,
+                private=peer.owner.policy.private,
                 own_rows=own,
                 own_table=regression_pb2.OwnTable(names=offer.names) if offer else None,
                 links_up=[link.name for link in peer.links.values() if link.up],
@@ -137,10 +139,10 @@ class ControlService(control_pb2_grpc.ControlServicer):
         async with self._orchestrator(context, asked) as peer:
             refuse_unknown(request, "the fit")
             selection = Selection(tuple(request.names), tuple(request.categorical))
-            account = await asyncio.to_thread(peer.policy.offered().tabulate, selection)
+            tabulation = await asyncio.to_thread(peer.owner.data.offered().tabulate, selection)
             if peer.owner.folder:
                 peer.owner.folder.tabulated(_identify(asked, context))
-            return regression.pack_tabulation(account)
+            return regression.pack_tabulation(tabulation)
 
     async def Configure(
         self, request: pb.ConfigureRequest, context: Context
@@ -182,7 +184,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def Start(self, request: pb.StartRequest, context: Context) -> pb.StartResponse:
         async with self._orchestrator(context) as peer:
             record = peer.record(request.job)
-            peer.hear_of_starts(record, request.attendance)
+            peer.note_starts(record, request.attendance)
             peer.start(record)
             return pb.StartResponse(attendance=record.attendance)
 

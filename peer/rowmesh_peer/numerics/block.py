@@ -38,7 +38,7 @@ _TRIAL_STEPS, _TRIAL_ACCURACY = 8, 1e-3
 
 
 class DenseBlock:
-    """Equations Q x = c, held as a dense array. `mass` is Q's squared Frobenius norm.
+    """Equations Q x = c, held as a dense array. `squared_norm` is Q's squared Frobenius norm.
 
     If `orthonormal`, Q is an orthonormal basis of the peer's rows; but many rows that are nearly
     orthogonal already are only scaled to unit length. Otherwise Q = A.
@@ -53,16 +53,18 @@ class DenseBlock:
         if orthonormal:
             self._q, self._lower, self._independent_rows = _orthonormalise(_dense(rows), rows.scale)
             self.c: Vector = self._solve_lower((rows.scale * rows.b)[self._independent_rows])
-            self.mass = float(self._independent_rows.size)
+            self.squared_norm = float(self._independent_rows.size)
         else:
             self.c, norms = self._scale * rows.b, self._scale * rows.norms
-            self.mass = float(norms @ norms)
-        self.settled = False  # whether the last two calls of `times` had the same active columns
+            self.squared_norm = float(norms @ norms)
+        self.active_set_unchanged = (
+            False  # whether the last two calls of `times` had the same active columns
+        )
         self._active: Indices | None = None
         self._q_active: Dense | None = None  # Q_S, unless it is wide and too large to copy
         self._gram: Dense | None = None  # the smaller of Q_S Q_Sᵀ and Q_Sᵀ Q_S
         self._factor: tuple[float, Dense] | None = None  # a damping, and the Cholesky factor for it
-        self._least_cg_damping = _WELL_DAMPED * self.mass / max(1, self.c.size)
+        self._least_cg_damping = _WELL_DAMPED * self.squared_norm / max(1, self.c.size)
 
     @cached_property
     def _q(self) -> Dense:
@@ -83,8 +85,10 @@ class DenseBlock:
 
     def times(self, x: Vector, active: Indices) -> Vector:
         """Return Q x for an x that is zero outside `active`, and make that the set S."""
-        self.settled = self._active is not None and active.tobytes() == self._active.tobytes()
-        if not self.settled:
+        self.active_set_unchanged = (
+            self._active is not None and active.tobytes() == self._active.tobytes()
+        )
+        if not self.active_set_unchanged:
             self._active, self._q_active, self._gram, self._factor = active, None, None, None
             if active.size == x.size:
                 self._q_active = self._q
@@ -93,7 +97,9 @@ class DenseBlock:
                 self._q_active = self._q.take(active, axis=1) if by_rows else self._q[:, active]
         return self._q @ x if self._q_active is None else self._q_active @ x[active]
 
-    def newton(self, residual: Vector, damping: float, mix: "Sparse | None" = None) -> Vector:
+    def newton_direction(
+        self, residual: Vector, damping: float, mix: "Sparse | None" = None
+    ) -> Vector:
         """Solve (P Pᵀ + δI) d = residual for d, where δ is the damping and P = Q_S mixᵀ, or Q_S.
 
         Conjugate gradients are tried where they are cheaper. Otherwise the smaller Gram matrix is
@@ -147,7 +153,7 @@ class DenseBlock:
         None means that a factor is the better choice: S has stopped changing, so it will be reused;
         or P is small; or the damping is too weak for quick convergence.
         """
-        if p is None or self.settled or damping <= self._least_cg_damping:
+        if p is None or self.active_set_unchanged or damping <= self._least_cg_damping:
             return None
         if (steps := min(p.shape) // _ROWS_PER_STEP) < _FEWEST_STEPS:
             return None
@@ -177,7 +183,7 @@ class DenseBlock:
 class SparseBlock:
     """Equations Q x = c with the methods of `DenseBlock`, where Q is sparse: A with scaled rows."""
 
-    settled = False
+    active_set_unchanged = False
 
     def __init__(self, rows: Rows) -> None:
         from scipy.sparse import csc_array, diags_array
@@ -186,7 +192,7 @@ class SparseBlock:
         self._q: csc_array[np.float64] = csc_array(diags_array(rows.scale) @ rows.a)
         self._q_active = self._q
         self.c: Vector = rows.scale * rows.b
-        self.mass = float(self._q.data @ self._q.data)
+        self.squared_norm = float(self._q.data @ self._q.data)
 
     def release(self) -> None:
         """Free the copy of the active columns."""
@@ -201,7 +207,9 @@ class SparseBlock:
         self._q_active = self._q if active.size == x.size else self._q[:, active]
         return np.asarray(self._q_active @ x[active])
 
-    def newton(self, residual: Vector, damping: float, mix: "Sparse | None" = None) -> Vector:
+    def newton_direction(
+        self, residual: Vector, damping: float, mix: "Sparse | None" = None
+    ) -> Vector:
         """Solve (P Pᵀ + damping·I) d = residual roughly, where P = Q_S mixᵀ, or Q_S.
 
         The method is conjugate gradients with a Jacobi preconditioner.

@@ -12,14 +12,14 @@ import numpy as np
 from rowmesh_peer.arrays import EPSILON, Dense, Matrix, Vector
 
 # A bound on the error in an entry of A x, as a fraction of that entry of |A||x|.
-NOISE = 16 * EPSILON**2
+RELATIVE_ERROR = 16 * EPSILON**2
 # Veltkamp's constant, which splits a double's 53 bits into two halves.
 _SPLITTER = 2.0**27 + 1
 # Dense rows are walked in slabs that stay in the cache.
 _SLAB_ENTRIES = 1 << 14
 
 
-def pair(values: Vector) -> Dense:
+def from_doubles(values: Vector) -> Dense:
     """Convert a vector of doubles to double-double."""
     return np.stack([values, np.zeros_like(values)])
 
@@ -39,9 +39,9 @@ def times(a: Matrix, x: Vector) -> Dense:
     """Return A x in double-double, for an x of ordinary doubles."""
     if not isinstance(a, np.ndarray):
         rows = np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
-        return _sparse_sums(a.data, pair(x)[:, a.indices], rows, a.shape[0])
+        return _sparse_sums(a.data, from_doubles(x)[:, a.indices], rows, a.shape[0])
     used = np.flatnonzero(x)
-    total, y = np.zeros((2, len(a))), pair(x[used])
+    total, y = np.zeros((2, len(a))), from_doubles(x[used])
     for slab in _slabs(len(a), used.size):
         total[:, slab] = _sum_products(
             a[slab][:, used], y, lambda p: p.sum(1), lambda s: s[:, None]

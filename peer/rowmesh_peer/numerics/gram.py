@@ -16,14 +16,14 @@ class Factor:
     """A rank-revealing Cholesky factor of the Gram matrix G = AᵀA of some columns A.
 
     G = RᵀR, where R has one row for each independent column. `basis` indexes those columns, and
-    `rest` the dependent ones. In that order R = [R₁₁ R₁₂], with R₁₁ upper triangular. Vectors over
+    `nonbasic` the dependent ones. In that order R = [R₁₁ R₁₂], with R₁₁ upper triangular. Vectors over
     the columns are in A's own order. R is also the factor of A = QR, whose Q is never formed.
     """
 
     def __init__(self, upper: Dense, order: Indices, norms: Vector) -> None:
         """`upper` is the factor of A diag(1 / norms), with its columns pivoted into `order`."""
         self.rank, self.size = len(upper), order.size
-        self.basis, self.rest = order[: self.rank], order[self.rank :]
+        self.basis, self.nonbasic = order[: self.rank], order[self.rank :]
         self.least_pivot = float(np.abs(upper.diagonal()).min(initial=1.0))
         self._order, self._norms = order, norms
         upper *= norms[order]  # in place: it may be the largest array that the root holds
@@ -37,18 +37,18 @@ class Factor:
             z[self.basis] = cholesky_solve(self._r11, v[self.basis])
         return z
 
-    def coordinates(self, gradient: Vector) -> Vector:
+    def projected_residual(self, gradient: Vector) -> Vector:
         """Return Qᵀr = R₁₁⁻ᵀ (Aᵀr)[basis], given the `gradient` Aᵀr of a residual r."""
         return self._solve_triangular(self._r11.T, gradient[self.basis], lower=True)
 
-    def image(self, x: Vector) -> Vector:
+    def times(self, x: Vector) -> Vector:
         """Return R x, which has the same norm as A x."""
-        return self._r11 @ x[self.basis] + self._r12 @ x[self.rest]
+        return self._r11 @ x[self.basis] + self._r12 @ x[self.nonbasic]
 
-    def pull_back(self, y: Vector) -> Vector:
+    def transposed(self, y: Vector) -> Vector:
         """Return Rᵀy."""
         v = np.empty(self.size)
-        v[self.basis], v[self.rest] = y @ self._r11, y @ self._r12
+        v[self.basis], v[self.nonbasic] = y @ self._r11, y @ self._r12
         return v
 
     def matrix(self) -> Dense:
@@ -69,9 +69,9 @@ class Factor:
         """The simplex tableau N = R₁₁⁻¹ R₁₂, for which A[:, rest] = A[:, basis] N."""
         return self._solve_triangular(self._r11, self._r12, lower=False)
 
-    def reduce(self, x: Vector) -> Vector:
+    def basic_solution(self, x: Vector) -> Vector:
         """Return the coefficients z of the basis columns for which A[:, basis] z = A x."""
-        return x[self.basis] + self.tableau @ x[self.rest]
+        return x[self.basis] + self.tableau @ x[self.nonbasic]
 
     @cached_property
     def condition(self) -> float:
@@ -81,7 +81,7 @@ class Factor:
         reciprocal, _ = linalg.lapack.dtrcon(self._r11 / self._norms[self.basis])
         return 1 / float(reciprocal) if reciprocal else np.inf
 
-    def preferring(self, costs: Vector) -> "Factor":
+    def repivoted(self, costs: Vector) -> "Factor":
         """Return a factor of the same G whose basis favours columns that are long for their cost.
 
         The basis is chosen by a QR factorisation of R diag(1 / costs) with column pivoting.
@@ -105,7 +105,7 @@ class Gram:
     def __init__(self) -> None:
         self.columns: Indices = np.zeros(0, dtype=np.int64)
         self._matrix: Dense = np.zeros((0, 0))
-        # After `sharpen`: an R for which RᵀR is the Gram matrix of the columns at unit length.
+        # After `refine`: an R for which RᵀR is the Gram matrix of the columns at unit length.
         self._accurate_root: Dense | None = None
         self._factors: dict[bytes, Factor] = {}
 
@@ -131,7 +131,7 @@ class Gram:
         self._factors = {}
 
     def times(self, x: Vector) -> Vector:
-        """Return G x from G as it was summed, which `sharpen` does not improve."""
+        """Return G x from G as it was summed, which `refine` does not improve."""
         return np.asarray(linalg.blas.dsymv(1.0, self._matrix.T, x))
 
     def factor(self, places: Indices | None = None, below: "Sparse | None" = None) -> Factor:
@@ -153,12 +153,12 @@ class Gram:
         """Return an upper triangular T such that A[:, W] T has singular values of at most about 1.
 
         Forming G squares the condition number. As in shifted CholeskyQR2, a second pass over the
-        rows forms the Gram matrix of the better conditioned A[:, W] T, and `sharpen` combines the
+        rows forms the Gram matrix of the better conditioned A[:, W] T, and `refine` combines the
         two into a factor as accurate as a QR factorisation's.
         """
         return self._inverse_shifted_factor() / self.norms[:, None]
 
-    def sharpen(self, mixed: Dense) -> None:
+    def refine(self, mixed: Dense) -> None:
         """Make later factors accurate, given the Gram matrix `mixed` of A[:, W] T.
 
         T is the `preconditioner`. If mixed = UᵀU, then R = U T⁻¹ is a factor of G.
@@ -187,7 +187,7 @@ class Gram:
     def _decompose(self, places: Indices, below: "Sparse | None" = None) -> tuple[Dense, Indices]:
         """Return the factor of the normalised columns, cut off at their rank, and the pivot order.
 
-        After `sharpen` it comes from pivoted QR of the accurate factor, and before that from
+        After `refine` it comes from pivoted QR of the accurate factor, and before that from
         pivoted Cholesky of G.
         """
         if self._accurate_root is None or not places.size or not len(self._accurate_root):

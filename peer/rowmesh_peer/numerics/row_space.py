@@ -20,17 +20,17 @@ class Basis:
 
     def __init__(self, gram: Gram, places: Indices) -> None:
         factor, norms = gram.factor(places), gram.norms
-        self.inside, self.rest = places[factor.basis], places[factor.rest]
-        self.table: Dense = norms[self.inside, None] * factor.tableau / norms[self.rest]
+        self.basic, self.nonbasic = places[factor.basis], places[factor.nonbasic]
+        self.tableau: Dense = norms[self.basic, None] * factor.tableau / norms[self.nonbasic]
         self._negligible = min(_LARGEST_NEGLIGIBLE, 32 * EPSILON * factor.condition)
-        self.table[np.abs(self.table) < self._negligible] = 0.0
+        self.tableau[np.abs(self.tableau) < self._negligible] = 0.0
 
-    def exchange(self, row: int, place: int) -> None:
+    def pivot(self, row: int, place: int) -> None:
         """Pivot on table[row, place], so that rest[place] and inside[row] change places.
 
         An entry that cancels down to its rounding error becomes an exact zero.
         """
-        table, pivot = self.table, self.table[row, place]
+        table, pivot = self.tableau, self.tableau[row, place]
         column, pivot_row = table[:, place].copy(), table[row] / pivot
         table[:, place], pivot_row[place] = 0.0, 1 / pivot
         changed_rows = np.flatnonzero(column)
@@ -40,7 +40,7 @@ class Basis:
             np.abs(after) > self._negligible * np.abs(change), after, 0.0
         )
         table[row] = pivot_row
-        self.inside[row], self.rest[place] = self.rest[place], self.inside[row]
+        self.basic[row], self.nonbasic[place] = self.nonbasic[place], self.basic[row]
 
 
 class RowSpace:
@@ -56,19 +56,19 @@ class RowSpace:
 
         def in_given_units() -> Dense:
             """Return the tableau N for the columns at their own lengths."""
-            return basis.table * norms[basis.rest] / norms[basis.inside, None]
+            return basis.tableau * norms[basis.nonbasic] / norms[basis.basic, None]
 
         self.factor, self.places = gram.factor(), np.arange(norms.size)
-        for _ in range(4 * basis.inside.size):
+        for _ in range(4 * basis.basic.size):
             sizes = np.abs(in_given_units())
             if not sizes.max(initial=0.0) > _LARGEST_ENTRY:
                 break
-            basis.exchange(*map(int, np.unravel_index(sizes.argmax(), sizes.shape)))
-        if not np.array_equal(basis.inside, self.factor.basis):
-            self.factor, self.places = gram.factor(basis.inside), basis.inside
-        self._inside, self._rest, self._table = basis.inside, basis.rest, in_given_units()
+            basis.pivot(*map(int, np.unravel_index(sizes.argmax(), sizes.shape)))
+        if not np.array_equal(basis.basic, self.factor.basis):
+            self.factor, self.places = gram.factor(basis.basic), basis.basic
+        self._basic, self._nonbasic, self._table = basis.basic, basis.nonbasic, in_given_units()
         # Factor the smaller of I + N Nᵀ and I + NᵀN.
-        wide = self._rest.size > self._inside.size
+        wide = self._nonbasic.size > self._basic.size
         half = self._table if wide else self._table.T
         self._wide, self._upper = wide, shifted_cholesky(half @ half.T, 1.0) if half.size else None
 
@@ -81,13 +81,13 @@ class RowSpace:
         z, table = np.zeros_like(v), self._table
         z[self.places] = self.factor.solve(v[self.places])
         if self._upper is not None:
-            basic = z[self._inside]
+            basic = z[self._basic]
             for _ in range(2):  # the second pass is a step of iterative refinement
-                residual = z[self._inside] @ table - z[self._rest]
+                residual = z[self._basic] @ table - z[self._nonbasic]
                 if self._wide:  # (I + NᵀN)⁻¹, by Woodbury's identity
                     inner = cholesky_solve(self._upper, table @ residual)
-                    z[self._rest] += residual - inner @ table
+                    z[self._nonbasic] += residual - inner @ table
                 else:
-                    z[self._rest] += cholesky_solve(self._upper, residual)
-                z[self._inside] = basic - table @ z[self._rest]
+                    z[self._nonbasic] += cholesky_solve(self._upper, residual)
+                z[self._basic] = basic - table @ z[self._nonbasic]
         return z

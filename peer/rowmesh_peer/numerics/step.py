@@ -32,7 +32,9 @@ class Stepper:
         self.block = block_of(rows, orthonormal=enforced)
         self._regulariser = regulariser
         self._dual = np.zeros(self.block.c.size)
-        self._row_square = self.block.mass / max(1, self._dual.size) or 1.0  # a row's mean ‖a_k‖²
+        self._row_square = (
+            self.block.squared_norm / max(1, self._dual.size) or 1.0
+        )  # a row's mean ‖a_k‖²
         # About the length of the shortest solution of these rows.
         self.reach = float(np.linalg.norm(self.block.c)) / math.sqrt(self._row_square)
         self._all_columns = np.arange(rows.width)
@@ -60,12 +62,17 @@ class Stepper:
             # Newton's matrix is slope · A KᵀK Aᵀ + ε I, on the active columns.
             slope, root = regulariser.prox_derivative(point, x, active, t)
             # If the nonzeros are where they were, one undamped step is likely to be exact.
-            if not iteration and active.size >= residual.size and block.settled and root is None:
+            if (
+                not iteration
+                and active.size >= residual.size
+                and block.active_set_unchanged
+                and root is None
+            ):
                 damping = _SLIGHT_DAMPING * self._row_square
             else:
                 damping = self._damping(error / row_norm, t)
             right = residual if slope == 1 else residual / slope
-            direction = block.newton(right, softness / slope + damping, root)
+            direction = block.newton_direction(right, softness / slope + damping, root)
             point, x = self._line_search(point, x, direction, residual, t, softness)
         return x
 

@@ -5,7 +5,6 @@ import contextlib
 import re
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any, TypeVar
 
 from cryptography.hazmat.primitives.serialization import load_der_public_key
@@ -16,12 +15,10 @@ from rowmesh.backends.dask.peer import identity_of
 from rowmesh.backends.dask.scheduler import Scheduler
 from rowmesh.client.background import end_tasks
 from rowmesh.client.mesh import Mesh
-from rowmesh.job.report import Report
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.network.addresses import join_address
 from rowmesh_peer.network.tls_gate import TlsGate
-from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
 from rowmesh_peer.trust import keys
 from rowmesh_peer.trust.certificates import certificate_pem
@@ -29,14 +26,14 @@ from rowmesh_peer.trust.cluster import PeerEntry
 
 T = TypeVar("T")
 
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 # For an answer that is not worth waiting for: a peer that misses `stop` soon leaves by itself.
 _BRIEF_SECONDS = 3.0
 _CALLS_AT_START = 3
 
 
-async def together(works: Iterable[Awaitable[T]]) -> list[T]:
-    """The first failure ends the others."""
+async def gather_or_cancel(works: Iterable[Awaitable[T]]) -> list[T]:
+    """Like `asyncio.gather`, but the first failure cancels the others."""
     tasks = [asyncio.ensure_future(work) for work in works]
     try:
         return await asyncio.gather(*tasks)
@@ -44,8 +41,8 @@ async def together(works: Iterable[Awaitable[T]]) -> list[T]:
         await end_tasks(tasks)
 
 
-async def briefly(works: Iterable[Awaitable[Any]]) -> None:
-    """Whatever fails or takes long is left out."""
+async def try_briefly(works: Iterable[Awaitable[Any]]) -> None:
+    """Run them side by side for a few seconds at most, and ignore any that fail."""
     if tasks := [asyncio.ensure_future(work) for work in works]:
         try:
             await asyncio.wait(tasks, timeout=_BRIEF_SECONDS)
@@ -53,18 +50,11 @@ async def briefly(works: Iterable[Awaitable[Any]]) -> None:
             await end_tasks(tasks)
 
 
-def _roster(names: Sequence[str]) -> list[str]:
-    """The workers' own names, as far as a certificate can bear them."""
+def _roster(names: Sequence[str]) -> tuple[str, ...]:
+    """The peers' names: those of their workers, cut down to what a certificate can hold."""
     plain = [re.sub(r"[^A-Za-z0-9]+", "-", name.rpartition("://")[2])[-48:] for name in names]
     alike = len(set(plain)) < len(plain)
-    return [f"worker{number if alike else ''}-{name}" for number, name in enumerate(plain, 1)]
-
-
-class _Mesh(Mesh):
-    placed = False  # whether the rows are the orchestrator's, though it does not hand them out
-
-    async def _run(self, job: Job, *rest: Any) -> Report:
-        return await super()._run(replace(job, own_rows=False) if self.placed else job, *rest)
+    return tuple(f"worker{number if alike else ''}-{name}" for number, name in enumerate(plain, 1))
 
 
 class WorkerPeers:
@@ -73,38 +63,40 @@ class WorkerPeers:
     def __init__(self, scheduler: Scheduler, workers: list[str], graph: Graph) -> None:
         self.scheduler, self.workers, self._graph = scheduler, workers, graph
         self.keys = [secrets.token_hex(8) for _ in workers]
-        self.load = 1  # numbers the jobs' rows, since a cancelled job's orders may arrive late
+        self.load = 1  # the number of the present job's load of rows
         self._lost: set[int] = set()
-        self._mesh: _Mesh | None = None
+        self._mesh: Mesh | None = None
 
     @property
-    def mesh(self) -> _Mesh:
+    def mesh(self) -> Mesh:
         assert self._mesh is not None
         return self._mesh
 
     async def start(self) -> None:
-        """Each peer makes its own key, so only public keys and certificates cross Dask."""
-        abouts = await together(self._run(i, worker.start) for i in range(len(self.workers)))
-        roster, graph = _roster([about["name"] for about in abouts]), self._graph
+        """Start, certify and link the peers. No private key passes through Dask."""
+        started = await gather_or_cancel(
+            self._run(i, worker.start) for i in range(len(self.workers))
+        )
+        roster, graph = _roster([each["name"] for each in started]), self._graph
         authority = Authority.create()
 
         def pems(name: str, key: object, host: str | None) -> bytes:
             own = authority.certify(name, keys.supported(key, f"the key of {name}"), host)
             return certificate_pem(own, authority.certificate)
 
-        async def listen(index: int, name: str, about: dict[str, Any]) -> str:
-            signed = pems(name, load_der_public_key(about["key"]), about["host"])
-            port = await self.ask(index, "listen", name, roster, graph, signed, about["interface"])
-            return join_address(about["host"], port)
+        async def listen(index: int, name: str, info: dict[str, Any]) -> str:
+            signed = pems(name, load_der_public_key(info["key"]), info["host"])
+            port = await self.call(index, "listen", name, roster, graph, signed, info["interface"])
+            return join_address(info["host"], port)
 
-        found = await together(map(listen, range(len(roster)), roster, abouts))
+        found = await gather_or_cancel(map(listen, range(len(roster)), roster, started))
         addresses = dict(zip(roster, found, strict=True))
-        await self.ask_all("dial", addresses)
+        await self.call_all("dial", addresses)
         entries = {name: PeerEntry(address=address) for name, address in addresses.items()}
         key = new_key()
         signed = pems(ORCHESTRATOR, key.public_key(), None)
         gate = TlsGate(identity_of(ORCHESTRATOR, key, signed, entries, graph))
-        self._mesh = _Mesh(addresses, graph, gate, self.dead)
+        self._mesh = Mesh(addresses, graph, gate, self.dead)
         for _ in range(_CALLS_AT_START):
             failures = [each for each in await self.mesh.survey() if isinstance(each, InputError)]
             if not failures:
@@ -115,45 +107,52 @@ class WorkerPeers:
         )
 
     async def stop(self) -> None:
-        await briefly(self._run(i, worker.stop) for i in self._remaining)
+        await try_briefly(self._run(i, worker.stop) for i in self._remaining)
         if self._mesh is not None:
             await self._mesh.close()
 
-    async def ask(self, index: int, order: str, *args: object) -> Any:
-        return await self._run(index, worker.ask, order, *args)
+    async def call(self, index: int, method: str, *args: object) -> Any:
+        """Call a method of one peer, through its worker."""
+        return await self._run(index, worker.call_async, method, *args)
 
-    async def ask_all(self, order: str, *args: object) -> list[Any]:
-        return await together(self.ask(i, order, *args) for i in range(len(self.workers)))
+    async def call_all(self, method: str, *args: object) -> list[Any]:
+        return await gather_or_cancel(self.call(i, method, *args) for i in range(len(self.workers)))
 
-    async def tell_stores(self, order: str, *args: object) -> list[Any]:
-        return await self.ask_all(order, self.load, *args)
+    async def call_stores(self, method: str, *args: object) -> list[Any]:
+        """Call a method of every peer's `Store`, as part of the present load."""
+        return await self.call_all("call_store", self.load, method, *args)
 
     async def drop_rows(self) -> None:
         self.load += 1
-        await briefly(self.ask(i, "begin", self.load) for i in self._remaining)
+        await try_briefly(self.call(i, "begin_load", self.load) for i in self._remaining)
 
     def dead(self) -> list[str]:
         roster = self.mesh.roster
         return [f"{roster[i]} (the Dask worker {self.workers[i]})" for i in sorted(self._lost)]
 
-    async def intact(self) -> bool:
+    async def are_intact(self) -> bool:
         """Whether every worker that is there now has a peer, and each of those answers."""
-        await self.look()
+        await self.find_lost()
         connected = all(remote.connected for remote in self.mesh.remotes)
         return connected and not self._lost and self.workers == await self.scheduler.workers()
 
-    async def look(self, *, at_all: bool = True) -> None:
-        """Bring `dead` up to date. A worker logs each question, so a watch asks only in doubt."""
-        await briefly([self._look_at_workers()])
-        doubted = (i for i in self._remaining if at_all or not self.mesh.remotes[i].connected)
-        await briefly(map(self._look_at_peer, doubted))
+    async def find_lost(self, *, ask_all: bool = True) -> None:
+        """Find the peers whose worker or process has gone, for `dead`.
+
+        A worker logs each question, so without `ask_all` only the disconnected are asked.
+        """
+        await try_briefly([self._find_lost_workers()])
+        suspects = (i for i in self._remaining if ask_all or not self.mesh.remotes[i].connected)
+        await try_briefly(map(self._check_peer, suspects))
 
     @contextlib.asynccontextmanager
     async def watched(self) -> AsyncIterator[None]:
+        """Keep `dead` up to date while the block runs."""
+
         async def watch() -> None:
             while True:
-                await asyncio.sleep(_LOOK_SECONDS)
-                await self.look(at_all=False)
+                await asyncio.sleep(_POLL_SECONDS)
+                await self.find_lost(ask_all=False)
 
         watching = asyncio.create_task(watch())
         try:
@@ -165,11 +164,11 @@ class WorkerPeers:
     def _remaining(self) -> set[int]:
         return set(range(len(self.workers))) - self._lost
 
-    async def _look_at_workers(self) -> None:
+    async def _find_lost_workers(self) -> None:
         present = set(await self.scheduler.workers())
         self._lost |= {i for i, address in enumerate(self.workers) if address not in present}
 
-    async def _look_at_peer(self, index: int) -> None:
+    async def _check_peer(self, index: int) -> None:
         if not await self._run(index, worker.is_running):
             self._lost.add(index)
 

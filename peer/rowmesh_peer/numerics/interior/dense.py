@@ -1,4 +1,8 @@
-"""The interior-point method on a small dense system that is all in one place."""
+"""The interior-point method on a small dense system that is all in one place.
+
+The matrix is dense, and is solved anew as the working set grows. A sparse solver such as Clarabel
+takes longer for one such solve than the whole job takes with this one.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -35,7 +39,7 @@ class Tableau:
 
     basis: Indices
     diagonal: Vector  # F on the basis
-    rest: Indices
+    nonbasic: Indices
     beside: Dense  # F on the other columns
     b: Vector
     soft_root: Dense | None  # L, or None if F x = b is enforced
@@ -43,19 +47,19 @@ class Tableau:
 
     def times(self, x: Vector) -> Vector:
         """F x."""
-        return self.diagonal * x[self.basis] + self.beside @ x[self.rest]
+        return self.diagonal * x[self.basis] + self.beside @ x[self.nonbasic]
 
     def transposed(self, y: Vector) -> Vector:
         """Fᵀy."""
-        g = np.empty(self.basis.size + self.rest.size)
-        g[self.basis], g[self.rest] = self.diagonal * y, y @ self.beside
+        g = np.empty(self.basis.size + self.nonbasic.size)
+        g[self.basis], g[self.nonbasic] = self.diagonal * y, y @ self.beside
         return g
 
     @cached_property
     def matrix(self) -> Dense:
         """F."""
-        whole = np.empty((self.b.size, self.basis.size + self.rest.size))
-        whole[:, self.basis], whole[:, self.rest] = np.diag(self.diagonal), self.beside
+        whole = np.empty((self.b.size, self.basis.size + self.nonbasic.size))
+        whole[:, self.basis], whole[:, self.nonbasic] = np.diag(self.diagonal), self.beside
         return whole
 
     @cached_property
@@ -73,7 +77,7 @@ class DenseNewtonSystem:
     def __init__(self, tableau: Tableau, cone: Cone, poll: Callable[[], None]) -> None:
         self._tableau, self.cone, self._poll = tableau, cone, poll
         self.b, self.soft = tableau.b, tableau.soft_root is not None
-        self.width = tableau.basis.size + tableau.rest.size
+        self.width = tableau.basis.size + tableau.nonbasic.size
         self._needs_qr = False
 
     def dot(self, u: Dense, v: Dense) -> float:
@@ -141,7 +145,7 @@ def _normal_matrix(tableau: Tableau, scaling: Scaling) -> Dense:
         half = scaling.scale_columns(tableau.matrix)
         normal = half @ half.T
     else:
-        half = tableau.beside * np.sqrt(theta[tableau.rest])
+        half = tableau.beside * np.sqrt(theta[tableau.nonbasic])
         normal = half @ half.T
         normal.flat[:: len(normal) + 1] += tableau.diagonal**2 * theta[tableau.basis]
     return normal if tableau.softness is None else normal + tableau.softness

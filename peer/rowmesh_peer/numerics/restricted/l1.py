@@ -31,8 +31,8 @@ def interior_point(
     factor, weights = gram.factor(), regulariser.weights
     costs = weights / gram.norms
     if regulariser.field is not REAL and factor.rank and costs.max() > _COST_RANGE * costs.min():
-        factor = factor.preferring(weights)  # complex problems have no simplex method to turn to
-    reduced = factor.reduce(fitting)
+        factor = factor.repivoted(weights)  # complex problems have no simplex method to turn to
+    reduced = factor.basic_solution(fitting)
     largest_cost = float(np.abs(weights[factor.basis] * reduced).max(initial=0.0))
     if not largest_cost:
         return np.zeros(factor.size), np.zeros(factor.size)
@@ -40,7 +40,7 @@ def interior_point(
     beside = scale[:, None] * factor.tableau
     soft_root = scale[:, None] * factor.inverse_root() if soft else None
     tableau = Tableau(
-        factor.basis, scale, factor.rest, beside, scale * reduced, soft_root, largest_cost
+        factor.basis, scale, factor.nonbasic, beside, scale * reduced, soft_root, largest_cost
     )
     return minimise(tableau, regulariser, poll)
 
@@ -52,7 +52,7 @@ def least_penalty(
 
     With it comes a u such that ν = A u proves it on the working set.
     """
-    if not gram.factor().rest.size:  # independent columns leave no choice
+    if not gram.factor().nonbasic.size:  # independent columns leave no choice
         rounded = _round_to_zeros(gram, x, x, regulariser, allowance)
         x = x if rounded is None else rounded
         return x, multipliers.choose(gram, x, None, regulariser)
@@ -78,12 +78,12 @@ def least_penalty_carefully(
     factor, costs = gram.factor(), regulariser.weights / gram.norms
     median = float(np.median(costs))
     clipped = np.clip(costs, median / _COST_RANGE, median * _COST_RANGE)
-    if not (regulariser.polyhedral and factor.rest.size and (clipped != costs).any()):
+    if not (regulariser.polyhedral and factor.nonbasic.size and (clipped != costs).any()):
         return least_penalty(gram, x, regulariser, allowance, poll)
     near, _ = least_penalty(
         gram, x, regulariser.with_weights(clipped * gram.norms), allowance, poll
     )
-    if np.linalg.norm(factor.image(near - x)) > allowance:
+    if np.linalg.norm(factor.times(near - x)) > allowance:
         near = x
     corner, signs = simplex.optimal_vertex(gram, near, regulariser, poll)
     gained = regulariser.value(corner) < regulariser.value(near) * (1 - NEGLIGIBLE)
@@ -98,7 +98,7 @@ def unrounded(
     gram: Gram, x: Vector, regulariser: Regulariser, poll: Callable[[], None]
 ) -> tuple[Vector, Vector]:
     """As `least_penalty`, but with no entry rounded to zero."""
-    if not gram.factor().rest.size:
+    if not gram.factor().nonbasic.size:
         return x, multipliers.choose(gram, x, None, regulariser)
     inner, g = interior_point(gram, x, regulariser, poll, soft=False)
     return inner, gram.factor().solve(g)
@@ -121,7 +121,7 @@ def _vertex(gram: Gram, x: Vector) -> Vector:
     """
     support = np.flatnonzero(x)
     factor, norms = gram.factor(support), gram.norms
-    basis, rest = support[factor.basis], support[factor.rest]
+    basis, rest = support[factor.basis], support[factor.nonbasic]
     table = np.asfortranarray(norms[basis, None] * factor.tableau / norms[rest])
     x = x * norms
     for place, column in enumerate(rest):
@@ -152,7 +152,7 @@ def _round_to_zeros(
     """
     whole = gram.factor()
     sizes, tried = regulariser.sizes(x * gram.norms), -1
-    ceiling = regulariser.value(x) * (1 + NEGLIGIBLE) if whole.rest.size else np.inf
+    ceiling = regulariser.value(x) * (1 + NEGLIGIBLE) if whole.nonbasic.size else np.inf
     for cut in _CUTS:
         support = np.flatnonzero(sizes > cut * sizes.max(initial=0.0))
         if support.size == tried:
@@ -161,10 +161,10 @@ def _round_to_zeros(
         rounded = np.zeros_like(x)
         rounded[support] = x[support]
         for _ in range(2):
-            gradient = whole.pull_back(whole.image(fitting - rounded))
+            gradient = whole.transposed(whole.times(fitting - rounded))
             rounded[support] += gram.factor(support).solve(gradient[support])
         rounded = regulariser.bounds.project(rounded)
-        near = np.linalg.norm(whole.image(fitting - rounded)) <= allowance
+        near = np.linalg.norm(whole.times(fitting - rounded)) <= allowance
         if near and regulariser.value(rounded) <= ceiling:
             return rounded
     return None

@@ -41,7 +41,7 @@ class Quadratic:
     def gradient_at(self, y: Vector) -> Vector:
         """Aᵀ(b − A y)."""
         whole = self.gram.factor()
-        return self.gradient - whole.pull_back(whole.image(y - self.x))
+        return self.gradient - whole.transposed(whole.times(y - self.x))
 
     def about(self, y: Vector) -> "Quadratic":
         """The same function, as seen from y."""
@@ -186,7 +186,7 @@ def _interior_guess(fit: Quadratic, regulariser: Regulariser, poll: Callable[[],
 def _typical_cost(fit: Quadratic, regulariser: Regulariser) -> float:
     """The penalty on a unit of A x in the dearest column, but no more than about ‖b‖."""
     costs = regulariser.weights / regulariser.sizes(fit.gram.norms)
-    return float(min(costs.max(), fit.residual + np.linalg.norm(fit.gram.factor().image(fit.x))))
+    return float(min(costs.max(), fit.residual + np.linalg.norm(fit.gram.factor().times(fit.x))))
 
 
 def _is_free(fit: Quadratic, regulariser: Regulariser) -> NDArray[np.bool_]:

@@ -13,7 +13,7 @@ from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.numerics.fields import REAL, join
 from rowmesh_peer.numerics.gram import Gram
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
-from rowmesh_peer.numerics.restricted.pivoting import project
+from rowmesh_peer.numerics.restricted.pivoting import least_distance
 
 # Multipliers may pass their bound by this much and count as feasible: a hundredth of the default
 # tolerance, and well above rounding.
@@ -79,7 +79,7 @@ def correct(
     a short one to its last bit would cost a long one all its digits.
     """
     regulariser, whole = regulariser.linearised(x), gram.factor()
-    if regulariser.field is not REAL and whole.rest.size:
+    if regulariser.field is not REAL and whole.nonbasic.size:
         return _correct_complex(gram, g, x, regulariser, inset)
     weights, norms, bounded = regulariser.weights, gram.norms, not regulariser.bounds.free
     pinned, goal = significant(x, regulariser), regulariser.gradient(x)
@@ -94,7 +94,7 @@ def correct(
         u, change, factor = np.zeros_like(g), np.zeros_like(g), gram.factor(pinned)
         for _ in range(2):
             u[pinned] += factor.solve((goal - g - change)[pinned])
-            change = whole.pull_back(whole.image(u))
+            change = whole.transposed(whole.times(u))
         moved, missed = g + change, np.abs(goal - g - change)
         # What the pins miss by is the rounding in `change`, and no excess below it can be seen.
         rounding = norms * (missed / norms)[pinned[factor.basis]].max(initial=0.0)
@@ -144,7 +144,7 @@ def _correct_complex(
         if pinned.any():
             rows = np.hstack([pins.real[:, pinned], pins.imag[:, phase_pinned]]).T
             wanted = np.append(misses.real[pinned], misses.imag[phase_pinned])
-            change = whole.pull_back(linalg.lstsq(rows, wanted, lapack_driver="gelsy")[0])
+            change = whole.transposed(linalg.lstsq(rows, wanted, lapack_driver="gelsy")[0])
         moved = start + join(change)
         if not (over := ~pinned & (np.abs(moved) > weights * (1 + DUAL_SLACK))).any():
             break
@@ -182,7 +182,7 @@ def shortest(
     columns -= span @ (span.T @ columns)
     signs = np.array(regulariser.bounds.signs)
     excess = np.outer(signs, g).ravel() - (1 - _MARGIN)
-    binding = project(np.hstack([sign * columns for sign in signs]), excess, poll)
+    binding = least_distance(np.hstack([sign * columns for sign in signs]), excess, poll)
     if binding is None:
         return None
     sides = np.zeros_like(x)

@@ -13,7 +13,7 @@ from rowmesh_peer.numerics.restricted.nnls import nnls
 _INFEASIBLE = 1e3 * EPSILON
 
 
-def project(columns: Dense, excess: Vector, poll: Callable[[], None]) -> Vector | None:
+def least_distance(columns: Dense, excess: Vector, poll: Callable[[], None]) -> Vector | None:
     """Return the multipliers λ ≥ 0 of min ‖z‖ subject to Cᵀz + excess ≤ 0, or None if infeasible.
 
     C is `columns`, and the solution is z = −C λ. This is Lawson and Hanson's least distance
@@ -31,7 +31,7 @@ def nonnegative_fit(gram: Gram, x: Vector, gradient: Vector, poll: Callable[[], 
     With A = QR, that is the minimiser of ‖R z − Qᵀb‖, where Qᵀb = R x + Qᵀ(b − A x).
     """
     factor = gram.factor()
-    target = factor.image(x) + factor.coordinates(gradient)
+    target = factor.times(x) + factor.projected_residual(gradient)
     scale = float(np.linalg.norm(target))
     return nnls(factor.matrix(), target / scale, poll) * scale if scale else 0 * x
 
@@ -46,13 +46,13 @@ def lasso_by_pivoting(
     when A is ill-conditioned.
     """
     factor, norms = gram.factor(), gram.norms
-    target = factor.image(x) + factor.coordinates(gradient)
+    target = factor.times(x) + factor.projected_residual(gradient)
     unit, signs = float(np.linalg.norm(target)), regulariser.bounds.signs
     if not unit:
         return 0 * x
     columns = np.hstack([sign * factor.matrix() / norms for sign in signs])
     excess = (target @ columns - np.tile(regulariser.weights / norms, len(signs))) / unit
-    parts = project(columns, excess, poll)
+    parts = least_distance(columns, excess, poll)
     if parts is None:
         raise FloatingPointError("the lasso's residual is lost in rounding")
     return np.asarray(np.array(signs) @ parts.reshape(len(signs), -1) * unit / norms)

@@ -28,21 +28,21 @@ def optimal_vertex(
     through entries that change sign, for as long as the norm still falls.
     """
     norms, basis, bounds = gram.norms, Basis(gram, np.arange(x.size)), regulariser.bounds
-    costs, x, table = regulariser.weights / norms, x * norms, basis.table
-    for place in map(int, np.flatnonzero(x[basis.rest])):  # bring all of x into the basis
-        pivots = np.abs(table[:, place]) * (x[basis.inside] == 0)
+    costs, x, table = regulariser.weights / norms, x * norms, basis.tableau
+    for place in map(int, np.flatnonzero(x[basis.nonbasic])):  # bring all of x into the basis
+        pivots = np.abs(table[:, place]) * (x[basis.basic] == 0)
         if pivots.any():
-            basis.exchange(int(pivots.argmax()), place)
-    values = bounds.project(x[basis.inside] + table @ x[basis.rest])
+            basis.pivot(int(pivots.argmax()), place)
+    values = bounds.project(x[basis.basic] + table @ x[basis.nonbasic])
     # A different tiny value for each row of the basis, to stand in for a zero there.
     tiny = _PERTURBATION * np.abs(x).max()
     stand_ins = tiny * (1 + np.cos(np.arange(values.size)) / 2)
     values = np.where(values == 0, stand_ins, values)
     for _ in range(_PIVOTS_PER_COLUMN * x.size):
         poll()
-        prices = costs[basis.inside]
+        prices = costs[basis.basic]
         g = (np.sign(values) * prices) @ table
-        gains = bounds.pull(g) - costs[basis.rest]
+        gains = bounds.pull(g) - costs[basis.nonbasic]
         gains -= _ROUNDING * prices @ np.abs(table)
         if not gains.max(initial=0.0) > 0:
             break
@@ -57,8 +57,8 @@ def optimal_vertex(
         tied = np.abs(values) <= _ROUNDING * np.abs(before)
         values[tied] = (np.sign(before) * stand_ins)[tied]
         values[row] = np.sign(g[place]) * length
-        basis.exchange(int(row), place)
+        basis.pivot(int(row), place)
     x, signs = np.zeros(x.size), np.zeros(x.size)
-    x[basis.inside] = np.where(np.abs(values) > 1e15 * tiny, values, 0.0)
-    signs[basis.inside] = np.sign(values)
+    x[basis.basic] = np.where(np.abs(values) > 1e15 * tiny, values, 0.0)
+    signs[basis.basic] = np.sign(values)
     return x / norms, signs

@@ -1,6 +1,6 @@
 """Crossover: from an interior point of the optimal set of min Σ w_j |x_j| to a vertex of it.
 
-Each peer runs `vertex` on the columns that only it has. The root then runs `follow` on all.
+Each peer runs `vertex` on the columns that only it has. The root then runs `push_to_vertex` on all.
 """
 
 from typing import Any
@@ -52,7 +52,7 @@ def vertex(a: Sparse, x: Vector, weights: Vector) -> Vector:
     return moved
 
 
-def follow(x: Vector, weights: Vector, null: Dense) -> tuple[Vector, int]:
+def push_to_vertex(x: Vector, weights: Vector, null: Dense) -> tuple[Vector, int]:
     """Move x along null vectors of A, the rows of `null`, to zero an entry for each dimension.
 
     Each move goes in the direction in which Σ w_j |x_j| does not grow, until the first entry

@@ -5,6 +5,10 @@
 
 H and D are positive and diagonal, so K is quasi-definite and has a factor L Λ Lᵀ in any order of
 pivots. The peer's term of the Schur complement on the shared columns is [0 Cᵀ] K⁻¹ [0; C].
+
+SuperLU factors K in a minimum-degree order that is found once. With Cᵀ placed below K, that one
+factor also holds all that the term needs. A library that picks its own order, such as qdldl, would
+need a solve for each shared column, which costs more than its quicker factor saves.
 """
 
 from functools import cached_property

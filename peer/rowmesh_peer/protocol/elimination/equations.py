@@ -7,7 +7,7 @@ from rowmesh_peer.numerics.fields import REAL
 from rowmesh_peer.numerics.interior.path import LEAST_PROXIMAL, Costs
 from rowmesh_peer.numerics.problem.bounds import FREE
 from rowmesh_peer.protocol.elimination import support
-from rowmesh_peer.protocol.elimination.exchange import Finding, Steps
+from rowmesh_peer.protocol.elimination.exchange import FailedTest, Steps
 from rowmesh_peer.protocol.elimination.fits import are_independent
 from rowmesh_peer.protocol.elimination.interior import PROXIMAL, Path
 from rowmesh_peer.protocol.elimination.offers import Offers
@@ -88,9 +88,9 @@ class LeastPenalty:
         x = (yield from project(system, path.x, b, steps=_PROJECTION_STEPS)).x
         x = self._regulariser.bounds.project(x)
         g = yield from self._offers.prove(x, path.y)
-        if system.failed is Finding.GAP and path.came_near:
+        if system.failed is FailedTest.GAP and path.came_near:
             yield from self._offers.with_precise_dual(x, path.y, g, signs != 0, polished=False)
-        elif system.failed is Finding.ROWS:  # let each entry move in proportion to its size
+        elif system.failed is FailedTest.ROWS:  # let each entry move in proportion to its size
             system.factor(path.x**2, soft=False)
             x = (yield from project(system, path.x, b, steps=_PROJECTION_STEPS)).x
             yield from system.offer(x, path.y, polished=False)
@@ -111,11 +111,11 @@ class LeastPenalty:
                 return
         # Otherwise a vertex is not worth its cost until this x has passed.
         g = yield from offers.prove(x, y)
-        if system.failed is Finding.GAP and gap <= _ROUNDING_GAP * tol:
+        if system.failed is FailedTest.GAP and gap <= _ROUNDING_GAP * tol:
             y = yield from offers.with_precise_dual(x, y, g, x != 0, polished=False)
         if not system.failed:
             yield from offers.vertex(x, b, y)
-        elif system.failed is Finding.ROWS:
+        elif system.failed is FailedTest.ROWS:
             self._x_fades = True
             x = yield from support.with_tails(system, x, b, self._regulariser.bounds)
             yield from system.offer(x, y, polished=False)
@@ -134,7 +134,7 @@ class LeastPenalty:
         polish = None if is_polished else (yield from support.polish(system, x, signs, system.b))
         if polish and (polish.exact or not system.proved):
             yield from system.offer(polish.x, y)
-            if system.failed is Finding.GAP:
+            if system.failed is FailedTest.GAP:
                 yield from offers.with_precise_dual(polish.x, 0 * y, zero, every_column)
         if not system.proved:
             y = yield from offers.with_precise_dual(x, y, g, every_column, polished=is_polished)

@@ -31,7 +31,7 @@ class Claim(Enum):
     CONTRADICTION = auto()  # the multipliers are a Farkas certificate that no solution exists
 
 
-class Finding(IntEnum):
+class FailedTest(IntEnum):
     """The first test that a proposed optimum has failed, as the root tells the members."""
 
     NONE = 0

@@ -10,7 +10,7 @@ from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.elimination.budget import Budget
-from rowmesh_peer.protocol.elimination.exchange import Claim, Finding, Proposal
+from rowmesh_peer.protocol.elimination.exchange import Claim, FailedTest, Proposal
 from rowmesh_peer.protocol.elimination.programs import program
 from rowmesh_peer.protocol.elimination.system import Position, System
 from rowmesh_peer.protocol.finish.attempts import remeasure_best
@@ -87,21 +87,23 @@ class _Leader:
         evaluation = yield from sums.probe(x, base=base, precise=precise)
         gap = sums.assess(evaluation).gap
         if base and not precise and gap > sums.job.tol:
-            rounding = gap - sums.assess(replace(evaluation, roundoff=compensated.NOISE)).gap
+            rounding = (
+                gap - sums.assess(replace(evaluation, roundoff=compensated.RELATIVE_ERROR)).gap
+            )
             if gap <= sums.job.tol + _ROUNDING_MARGIN * rounding:
                 return (yield from sums.probe(x, base=base, precise=True))
         return evaluation
 
-    def _judge(self, evaluation: Evaluation) -> Program[Finding]:
+    def _judge(self, evaluation: Evaluation) -> Program[FailedTest]:
         """The first test that a proposed optimum fails. One that passes is kept as the answer."""
         sums = self._sums
         if (yield from sums.certifies(evaluation)):
             sums.keep_unpolished(evaluation)
             self._become_lenient()
-            return Finding.NONE
+            return FailedTest.NONE
         if (found := sums.assess(evaluation)).error <= sums.job.tol:
-            return Finding.ROWS
-        return Finding.GAP if found.gap >= found.error else Finding.RESIDUAL
+            return FailedTest.ROWS
+        return FailedTest.GAP if found.gap >= found.error else FailedTest.RESIDUAL
 
     def _contradiction(self, proposal: Proposal) -> Program[Ending | None]:
         """The ending `inconsistent`, if the residual of this best fit is Farkas's proof."""

@@ -33,7 +33,10 @@ def least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]
 
 
 def _bounded_least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]:
-    """The interior-point method finds which bounds bind, and block pivoting makes that exact."""
+    """The interior-point method finds which bounds bind, and block pivoting makes that exact.
+
+    No unpolished x is offered first, since the proof of such a fit rests on its exact zeros.
+    """
     unpenalised, r = support.unpenalised(system, bounds), system.b
     (b_square,) = yield from system.total(system.b @ system.b)
     prices = np.sqrt(system.squares * (b_square or 1.0) / system.height)  # a typical |a_jᵀb|

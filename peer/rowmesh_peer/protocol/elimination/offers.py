@@ -6,7 +6,7 @@ from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.protocol.elimination import fits, support
-from rowmesh_peer.protocol.elimination.exchange import Claim, Finding, Steps
+from rowmesh_peer.protocol.elimination.exchange import Claim, FailedTest, Steps
 from rowmesh_peer.protocol.elimination.refinement import refine_dual
 from rowmesh_peer.protocol.elimination.system import System
 
@@ -38,7 +38,7 @@ class Offers:
         """
         system, bounds = self._system, self.regulariser.bounds
         g = yield from system.offer(x, y, polished=polished)
-        if system.failed is not Finding.ROWS or not self._may_contradict or system.proved:
+        if system.failed is not FailedTest.ROWS or not self._may_contradict or system.proved:
             return g
         if not bounds.free:
             self._may_contradict = False
@@ -68,13 +68,13 @@ class Offers:
         On the `pinned` columns, Aᵀy then equals the penalty's gradient to more than 16 digits.
         """
         system, target = self._system, self.regulariser.gradient(x)
-        precise_y, theta = y if y.ndim > 1 else compensated.pair(y), pinned / system.squares
+        precise_y, theta = y if y.ndim > 1 else compensated.from_doubles(y), pinned / system.squares
         system.factor(theta, soft=False)
         for _ in range(_PRECISE_PASSES):
             change, _ = yield from refine_dual(system, 0 * system.b, g, target, theta, sharply=True)
-            precise_y = compensated.add(precise_y, compensated.pair(change))
+            precise_y = compensated.add(precise_y, compensated.from_doubles(change))
             g = yield from system.offer(x, precise_y, polished=polished)
-            if system.failed is not Finding.GAP:
+            if system.failed is not FailedTest.GAP:
                 break
         return precise_y
 

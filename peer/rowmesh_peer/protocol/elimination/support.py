@@ -214,7 +214,7 @@ def _cross_over_together(
 
     def conclude(total: Vector) -> Vector:
         table = total.reshape(-1, count)
-        moved, followed = crossover.follow(table[0], table[1], table[2:])
+        moved, followed = crossover.push_to_vertex(table[0], table[1], table[2:])
         return np.append(moved, followed)
 
     # The root gets x, the weights and the directions as the rows of a table, for unit columns.

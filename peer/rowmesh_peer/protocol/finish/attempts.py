@@ -53,14 +53,17 @@ class _Step(NamedTuple):
     only_if_rows_failed: bool = False
 
 
-# What follows a first attempt that has failed. Leniency comes last: rounding elsewhere in x may
-# excuse a row only once the attempts before it have found no contradiction.
+# What follows a first attempt in double precision, in order.
 _RETRIES = (
+    # This takes x to its last bit, up to a condition number of about 1e12.
     _Step(PRECISE, _balance_columns),
+    # This brings out a small contradiction beside a large entry of x.
     _Step(PRECISE, _balance_terms),
+    # Rounding elsewhere in x may excuse a row only now that no contradiction has been found.
     _Step(_LENIENT, _balance_columns_afresh, only_if_rows_failed=True),
 )
-# Rows cannot be rescaled if the loss depends on their scale, or if sums must not tell of it.
+# Rescaling the rows would change the answer unless the equations are enforced. Under `private`, it
+# would make the totals depend on more than AᵀA, Aᵀb and bᵀb.
 _RETRIES_AT_ONE_SCALE = (_Step(_LENIENT),)
 
 

@@ -80,7 +80,9 @@ def fit_within(
         evaluation = yield from sums.probe(work.spread(x))
         if precise and not np.array_equal(free, earlier):
             continue  # these columns were chosen from a coarser residual
-        removable = norm(work.gram.factor(free).coordinates(evaluation.gradient[columns[free]]))
+        removable = norm(
+            work.gram.factor(free).projected_residual(evaluation.gradient[columns[free]])
+        )
         rounding = sums.scales.rounding(evaluation.x)
         enough = (
             rounding / 16 if to_rounding else max(1e-3 * evaluation.scaled_residual, rounding / 2)

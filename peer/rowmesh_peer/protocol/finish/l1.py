@@ -51,7 +51,7 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
             shortest = multipliers.shortest(work.gram, x, local, sums.poll)
             u = u if shortest is None else shortest
         before, value = value, local.value(x)
-        has_choice = work.gram.factor().rest.size > 0
+        has_choice = work.gram.factor().nonbasic.size > 0
         settled = has_choice and not careful and value >= before * (1 - multipliers.NEGLIGIBLE)
         evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
         try:
@@ -129,7 +129,9 @@ def refine_and_price(
         evaluation = yield from sums.probe(work.spread(x), base=evaluation.tag, u=work.spread(u))
     if (yield from sums.certifies(best)):
         # A vertex of dependent columns has a zero, so an x without one has not been rounded.
-        unrounded = regulariser.penalty.linear and gram.factor().rest.size and best.x[columns].all()
+        unrounded = (
+            regulariser.penalty.linear and gram.factor().nonbasic.size and best.x[columns].all()
+        )
         return solved(best, polished=not unrounded)
     raise AttemptFailed
 
@@ -152,7 +154,7 @@ def _solve_restricted(
     )
     if not sums.attempt.careful:
         return restricted.least_penalty(gram, start, local, allowance, sums.poll)
-    if gram.factor().rest.size:
+    if gram.factor().nonbasic.size:
         return restricted.least_penalty_carefully(gram, start, local, allowance, sums.poll)
     # The fit is the only solution, and a careful attempt has it right to its last bit.
     allowance = min(allowance, 4 * fitted.scaled_residual)

@@ -26,6 +26,7 @@ from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program,
 from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
+# Up to this many columns, the whole Gram matrix costs less than conjugate gradients.
 FEW_COLUMNS = 1_500
 # Conjugate gradients crawl when the columns' norms differ by more than this.
 _UNEVEN = 1e3

@@ -118,7 +118,7 @@ def bound_range_part(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Pr
     """
     if isinstance(inverse, Direct):
         factor, roundoff = inverse.factor, evaluation.roundoff
-        part = norm(factor.coordinates(evaluation.gradient[inverse.columns]))
+        part = norm(factor.projected_residual(evaluation.gradient[inverse.columns]))
         part += (roundoff * evaluation.residual + evaluation.resolution) * factor.condition
         part += roundoff * sums.scales.term_size(evaluation.x)
         if not _unvouched_columns(sums, evaluation.gradient, inverse, part).any():
@@ -150,7 +150,7 @@ def _orthogonal_residual(
     before, first_norm, change = math.inf, found.nu_norm, np.zeros_like(x)
     for _ in range(_PASSES):
         if isinstance(inverse, Direct):
-            left, enough = norm(inverse.factor.coordinates(found.g[inverse.columns])), _EXACT
+            left, enough = norm(inverse.factor.projected_residual(found.g[inverse.columns])), _EXACT
         else:
             left = float(_cosines(sums, found).max()) * found.nu_norm
             enough = _EXACT if sums.job.private or isinstance(inverse, Independent) else EPSILON

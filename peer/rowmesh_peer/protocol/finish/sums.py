@@ -236,7 +236,7 @@ class Sums:
             dual_terms=self.scales.working_b * nu_norm if private else totals.dual_terms,
             fitted_norm=math.sqrt(totals.fitted_square),
             nu_distance=math.sqrt(totals.nu_distance_square) if tag else scaled_residual,
-            roundoff=compensated.NOISE if precise else ROUNDOFF,
+            roundoff=compensated.RELATIVE_ERROR if precise else ROUNDOFF,
             resolution=fixed_point_steps * RESOLUTION * (nu_bound if tag else r_bound),
         )
         return self.record(evaluation)

@@ -91,7 +91,7 @@ class WorkingSet:
     def prune(self, x: Vector, noise: float) -> None:
         """Drop the columns that add no more than `noise` to A x, if W is large and x is sparse."""
         size, rows = self.columns.size, self._sums.scales.rows
-        if _SMALL < size < _OVERFITTING * rows and not self.gram.factor().rest.size:
+        if _SMALL < size < _OVERFITTING * rows and not self.gram.factor().nonbasic.size:
             sizes = self._sums.job.field.sizes(x[self.columns] * self.gram.norms)
             if (kept := np.flatnonzero(sizes > noise)).size:
                 self.gram.keep(kept)
@@ -114,5 +114,5 @@ class WorkingSet:
         self.gram.extend(new, *(yield from self._sums.gram(self.columns, new)))
         if self.gram.factor().least_pivot < self._least_pivot:
             mix = self.gram.preconditioner()
-            self.gram.sharpen((yield from self._sums.mixed_gram(self.columns, mix)))
+            self.gram.refine((yield from self._sums.mixed_gram(self.columns, mix)))
         ledger.factor = self.gram.factor()

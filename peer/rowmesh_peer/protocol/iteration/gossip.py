@@ -5,9 +5,10 @@
     send q_ij = 2 x_i − z_ij to each neighbour
 
 `step` is the proximal map of the peer's own problem. The step size is T = 1 / (m ρ), for m peers
-and ADMM's penalty ρ. The mean and the degree d_i count the links that are up. It converges from any
-z, so nothing needs saving. A restart begins a new *epoch*, which spreads with the messages and
-brings its own T; the root decides on it in `root/restarts.py`.
+and ADMM's penalty ρ. The mean and the degree d_i count only the links that are up, since a frozen
+z_ij would hold the peer back for ever. It converges from any z, so nothing needs saving. A restart
+begins a new *epoch*, which spreads with the messages and brings its own T; the root decides on it
+in `root/restarts.py`.
 """
 
 import math

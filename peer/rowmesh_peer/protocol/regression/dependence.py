@@ -58,10 +58,10 @@ def dependences(
     rounding = _COMPUTED * centred_size + _STORED * mean_size
     noise = np.clip(NEEDED * distances, _MEASURED * centred_size, rounding)
     if model.intercept:
-        null[:, factor.rest == 0] = 0.0  # Its own column is empty only because it was centred.
+        null[:, factor.nonbasic == 0] = 0.0  # Its own column is empty only because it was centred.
         null[0] = -means @ null
     # The error of a term is the reciprocal of its column's distance from the span of the others.
-    involved = (np.abs(null) > np.outer(errors, noise)) & (kept[factor.rest] > 0)
+    involved = (np.abs(null) > np.outer(errors, noise)) & (kept[factor.nonbasic] > 0)
     exact = distances <= rounding
     return Dependences(collinear=involved @ exact, nearly=involved @ ~exact)
 
@@ -73,13 +73,13 @@ def _null_vectors(sums: Sums, factor: Factor) -> Program[tuple[Dense, Vector]]:
     basis, and minimises ‖A z‖ over the basis.
     """
     rank, norms = factor.rank, sums.scales.columns
-    null = np.zeros((factor.size, factor.rest.size))
-    null[factor.basis], null[factor.rest] = -factor.tableau, np.eye(factor.rest.size)
-    distances, nonempty = np.zeros(factor.rest.size), np.flatnonzero(norms[factor.rest])
+    null = np.zeros((factor.size, factor.nonbasic.size))
+    null[factor.basis], null[factor.nonbasic] = -factor.tableau, np.eye(factor.nonbasic.size)
+    distances, nonempty = np.zeros(factor.nonbasic.size), np.flatnonzero(norms[factor.nonbasic])
     if not nonempty.size:
         return null, distances
     # Ask for the Gram matrix of [Q, A z / units], where Q is the basis made orthonormal.
-    columns = np.concatenate([factor.basis, factor.rest[nonempty]])
+    columns = np.concatenate([factor.basis, factor.nonbasic[nonempty]])
     units, inverse_root = _FURTHEST * norms @ np.abs(null[:, nonempty]), factor.inverse_root()
     mix = np.zeros((columns.size, columns.size))
     mix[:rank, :rank], mix[:, rank:] = inverse_root, null[np.ix_(columns, nonempty)] / units

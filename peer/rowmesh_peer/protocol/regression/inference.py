@@ -58,7 +58,7 @@ def unscaled_errors(factor: Factor, model: Model, centring: Centring) -> Vector:
     errors = np.zeros(factor.size)
     errors[factor.basis] = np.sqrt(factor.inverse().diagonal())
     if model.intercept:
-        mean_distance = norm(factor.coordinates((centring.mean + centring.correction)[:-1]))
+        mean_distance = norm(factor.projected_residual((centring.mean + centring.correction)[:-1]))
         errors[0] = math.hypot(1 / math.sqrt(model.rows), mean_distance)
     return errors
 

@@ -135,7 +135,7 @@ def _ordinary_least_squares(
             collinear |= found.collinear
             if proved is not None:
                 break
-            leave_out = factor.rest[sums.scales.columns[factor.rest] > 0]
+            leave_out = factor.nonbasic[sums.scales.columns[factor.nonbasic] > 0]
             if not leave_out.size:
                 return ending
         kept[leave_out] = 0.0

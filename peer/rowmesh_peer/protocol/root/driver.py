@@ -89,7 +89,7 @@ class Root:
                 self._due = self._host.clock() + 3 * self._timing.idle
         return self._due
 
-    def came_home(self, total: PartialSum) -> None:
+    def receive_total(self, total: PartialSum) -> None:
         """Take a reduction's total, but only if every peer is in it once and none has restarted."""
         reduction, peers = self._request, len(self._job.peers)
         if not isinstance(reduction, Reduction):

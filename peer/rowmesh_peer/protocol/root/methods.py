@@ -145,8 +145,8 @@ def _give_up(
     sums: Sums, evaluation: Evaluation, progress: Progress, advice: str
 ) -> Program[Ending | None]:
     """An ending, if more rounds are of no use: because they have stalled, or no x can fit."""
-    reason = progress.halt(sums.assess(evaluation))
-    in_doubt = reason or progress.fruitless > _DIAGNOSIS_ROUNDS
+    reason = progress.reason_to_stop(sums.assess(evaluation))
+    in_doubt = reason or progress.rounds_without_gain > _DIAGNOSIS_ROUNDS
     if in_doubt and sums.job.problem.loss.constrains and not progress.diagnosed:
         progress.diagnosed = True
         if ending := (yield from consensus.diagnose(replace(sums, stage="diagnosis"))):

@@ -34,14 +34,14 @@ class Progress:
         self._nearly_done = False
 
     @property
-    def fruitless(self) -> int:
+    def rounds_without_gain(self) -> int:
         """The number of rounds since the last gain."""
         return self.rounds - self._last_gain
 
     @property
     def gaining(self) -> bool:
         """Whether the last gain is recent enough for the job to be well short of a stall."""
-        return self.fruitless <= _FALLBACK * max(self._stretch, self._last_gain)
+        return self.rounds_without_gain <= _FALLBACK * max(self._stretch, self._last_gain)
 
     def wait(self, least: int, share: float) -> Program[None]:
         """Let the iteration run until the next check: `share` of its rounds so far, or `least`.
@@ -53,7 +53,7 @@ class Progress:
             rounds = max(1, rounds // _CHECKS_WHEN_NEAR)
         self.rounds += yield Wait(rounds)
 
-    def halt(self, assessment: Assessment) -> str | None:
+    def reason_to_stop(self, assessment: Assessment) -> str | None:
         """Record any gain in this assessment, and return the reason to give up, if there is one."""
         self._nearly_done = assessment.error < _NEAR * self._sums.job.tol
         disturbances = self._sums.ledger.disturbances
@@ -65,7 +65,7 @@ class Progress:
                 self._records[index], self._last_gain = figure, self.rounds
         if self._by_value and abs(assessment.value - self._value) > _VALUE_CHANGE * self._value:
             self._value, self._last_gain = assessment.value, self.rounds
-        if self.fruitless > max(self._stretch, self._last_gain):
+        if self.rounds_without_gain > max(self._stretch, self._last_gain):
             return f"Progress stalled after {self.rounds:,} rounds"
         if self.rounds >= self._budget:
             return f"The budget of {self._budget:,} rounds, which --timeout replaces, is spent"

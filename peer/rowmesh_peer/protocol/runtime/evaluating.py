@@ -27,7 +27,7 @@ class Evaluator:
     def keep(self, tag: int, nu: Vector | Dense) -> None:
         """Store ν under this tag, and forget the least recently used one if there are too many."""
         self._kept.pop(tag, None)
-        self._kept[tag] = compensated.pair(nu) if nu.ndim == 1 else nu
+        self._kept[tag] = compensated.from_doubles(nu) if nu.ndim == 1 else nu
         if len(self._kept) > _KEPT_MULTIPLIERS:
             del self._kept[next(iter(self._kept))]
 
@@ -44,13 +44,15 @@ class Evaluator:
         x, precise, private = probe.x, probe.precise, self._job.private
 
         def times(v: Vector) -> Dense:
-            return compensated.times(rows.a, v) if precise else compensated.pair(rows.times(v))
+            return (
+                compensated.times(rows.a, v) if precise else compensated.from_doubles(rows.times(v))
+            )
 
         def transposed(y: Dense) -> Dense:
             return compensated.transposed(rows.a, y) if precise else rows.transposed(y[0])
 
         fitted = times(x)
-        r = compensated.add(compensated.pair(rows.b), -fitted)
+        r = compensated.add(compensated.from_doubles(rows.b), -fitted)
         numbers = q.ProbeNumbers(
             residual_square=_square(r[0]),
             scaled_residual_square=_square(rows.scale * r[0]),

@@ -308,7 +308,7 @@ class Node:
     def _pass_total_to_root(self) -> None:
         """On the leading peer, hand the current sum to the root's program if it is ready."""
         if self.root and (total := self._echo.collect()) is not None:
-            self.root.came_home(total)
+            self.root.receive_total(total)
 
     def _send(self, neighbour: int, message: m.Message) -> None:
         """Queue a message for a neighbour, or drop it if their link is down."""

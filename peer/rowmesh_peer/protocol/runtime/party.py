@@ -149,4 +149,4 @@ class Party:
         block = self.stepper.block
         impossible = np.count_nonzero((rows.norms == 0) & (rows.b != 0))
         counts = impossible, rows.nonzeros, np.count_nonzero(rows.b)
-        return np.array([*pooled, block.c @ block.c, block.mass, *counts], dtype=np.float64)
+        return np.array([*pooled, block.c @ block.c, block.squared_norm, *counts], dtype=np.float64)
