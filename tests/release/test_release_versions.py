@@ -40,6 +40,9 @@ def released(release, tmp_path_factory):
     env = os.environ | {"PYTHONPATH": os.pathsep.join(str(folder / each) for each in PACKAGES)}
     where = [sys.executable, "-P", "-c", "import rowmesh; print(rowmesh.__file__)"]
     assert subprocess.check_output(where, env=env, text=True).startswith(str(folder))
+    stubs = [sys.executable, "-P", "-c", "import rowmesh_protos.v1.common_pb2"]
+    if "VersionError" in subprocess.run(stubs, env=env, text=True, capture_output=True).stderr:
+        pytest.skip(f"the stubs of commit {release.commit} need a newer protobuf than this one")
     return env
 
 

@@ -46,6 +46,7 @@ class Remote:
         self.name, self.address, self._gate = name, address, gate
         self._channel: grpc.aio.Channel | None = None
         self._stub: Any = None
+        self._streams: set[Any] = set()
         self._dialling = asyncio.Lock()
         self._heartbeat: list[asyncio.Task[None]] = []
         self._protocol: int | None = None  # as the peer described it on this channel
@@ -113,8 +114,8 @@ class Remote:
 
     async def watch(self, job: str, heard: Callable[[pb.WatchResponse], None]) -> None:
         """Returns when the job has ended on this peer."""
-        async with self._connected() as stub:
-            async for news in stub.Watch(pb.WatchRequest(job=job), metadata=self._gate.metadata):
+        async with self._stream("Watch", pb.WatchRequest(job=job)) as stream:
+            async for news in stream:
                 heard(news)
 
     async def follow(
@@ -122,9 +123,8 @@ class Remote:
     ) -> tuple[Job, Outcome]:
         """Watch the job to its end on this peer, and fetch its outcome."""
         assembler, data = arrays.Assembler(), None
-        request = pb.WatchRequest(job=job, with_outcome=True)
-        async with self._connected() as stub:
-            async for news in stub.Watch(request, metadata=self._gate.metadata):
+        async with self._stream("Watch", pb.WatchRequest(job=job, with_outcome=True)) as stream:
+            async for news in stream:
                 if news.HasField("piece"):
                     data = assembler.add(news.piece)
                 else:
@@ -134,8 +134,8 @@ class Remote:
 
     async def _gather(self, job: str) -> tuple[Job, Outcome]:
         assembler, data = arrays.Assembler(), None
-        async with self._connected() as stub:
-            async for part in stub.Gather(pb.GatherRequest(job=job), metadata=self._gate.metadata):
+        async with self._stream("Gather", pb.GatherRequest(job=job)) as stream:
+            async for part in stream:
                 data = assembler.add(part.piece)
         if data is None:
             raise WireError(f"the result from {self.name} was cut off")
@@ -144,8 +144,9 @@ class Remote:
     async def close(self) -> None:
         channel, self._channel, self._stub = self._channel, None, None
         heartbeat, self._heartbeat, self._protocol = self._heartbeat, [], None
-        for task in heartbeat:
-            task.cancel()
+        # Older versions of grpcio leave a server's stream running when its channel is closed.
+        for work in (*heartbeat, *self._streams):
+            work.cancel()
         if channel is not None:
             await channel.close()
         await end_tasks(heartbeat)
@@ -173,6 +174,16 @@ class Remote:
         async with self._connected() as stub:
             call = getattr(stub, method)
             return await call(request, metadata=self._gate.metadata, timeout=seconds)
+
+    @contextlib.asynccontextmanager
+    async def _stream(self, method: str, request: Message) -> AsyncIterator[Any]:
+        """Make a call that answers with a stream of messages, which `close` cuts off."""
+        async with self._connected() as stub:
+            self._streams.add(call := getattr(stub, method)(request, metadata=self._gate.metadata))
+            try:
+                yield call
+            finally:
+                self._streams.discard(call)
 
     @contextlib.asynccontextmanager
     async def _connected(self) -> AsyncIterator[Any]:

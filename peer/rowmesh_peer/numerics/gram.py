@@ -16,8 +16,8 @@ class Factor:
     """A rank-revealing Cholesky factor of the Gram matrix G = AᵀA of some columns A.
 
     G = RᵀR, where R has one row for each independent column. `basis` indexes those columns, and
-    `nonbasic` the dependent ones. In that order R = [R₁₁ R₁₂], with R₁₁ upper triangular. Vectors over
-    the columns are in A's own order. R is also the factor of A = QR, whose Q is never formed.
+    `nonbasic` the dependent ones. In that order R = [R₁₁ R₁₂], with R₁₁ upper triangular. Vectors
+    over the columns are in A's own order. R is also the factor of A = QR, whose Q is never formed.
     """
 
     def __init__(self, upper: Dense, order: Indices, norms: Vector) -> None:
