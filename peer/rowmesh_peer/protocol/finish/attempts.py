@@ -120,5 +120,5 @@ def remeasure_best(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
         passed = yield from sums.certifies(evaluation)
     except FloatingPointError:
         return None
-    has_exact_zeros = sums.count_significant(best.x) == np.count_nonzero(best.x)
+    has_exact_zeros = sums.count_significant(best.x) == int(np.count_nonzero(best.x))
     return solved(evaluation, polished=has_exact_zeros) if passed else None
