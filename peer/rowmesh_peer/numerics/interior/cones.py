@@ -18,12 +18,6 @@ class Scaling(ABC):
     the objective's curvature. Then Δx = Θ Δg + constant, for the change Δg in Aᵀy.
     """
 
-    diagonal: Vector | None = None  # Θ, if it is a diagonal matrix
-
-    @abstractmethod
-    def scale_columns(self, matrix: Dense) -> Dense:
-        """matrix · Θ^½."""
-
     @abstractmethod
     def steps(self, change: Dense, pull: Dense) -> tuple[Dense, Dense]:
         """Δu and Δs. They are linear in `change` and in `pull`."""
@@ -39,6 +33,7 @@ class Cone(ABC):
     degree: float  # the number of products u∘s for each real entry of x
     separate_steps: bool  # whether u and s may move by different lengths
     two_sided: bool  # whether it holds both x and −x
+    closest_approach: float  # the least share of the way to its boundary that a step must leave
 
     @abstractmethod
     def unknowns(self, u: Dense) -> Vector:
@@ -80,7 +75,7 @@ class Cone(ABC):
 class Orthant(Cone):
     """For real unknowns: x_j = Σ_k sign_k u_kj, with one part u_kj ≥ 0 for each allowed sign."""
 
-    separate_steps = True
+    separate_steps, closest_approach = True, 1e-4
 
     def __init__(self, signs: tuple[float, ...]) -> None:
         self.signs, self.degree = np.array(signs)[:, None], len(signs)
@@ -111,21 +106,16 @@ class Orthant(Cone):
         return -float((step / u).min(initial=0.0))
 
     def scaling(self, primal: Dense, slack: Dense, curvature: Dense) -> Scaling:
-        return _OrthantScaling(primal, slack, curvature)
+        return DiagonalScaling(primal, slack, curvature)
 
 
-class _OrthantScaling(Scaling):
+class DiagonalScaling(Scaling):
     """Entry by entry, s Δu + u Δs = change. Each part then has θ = 1 / (s / u + D)."""
-
-    diagonal: Vector
 
     def __init__(self, primal: Dense, slack: Dense, curvature: Dense) -> None:
         self._primal, self._slack = primal, slack
         self._theta = 1 / (slack / primal + curvature)
-        self.diagonal = self._theta.sum(axis=0)
-
-    def scale_columns(self, matrix: Dense) -> Dense:
-        return matrix * np.sqrt(self.diagonal)
+        self.diagonal: Vector = self._theta.sum(axis=0)  # of Θ
 
     def steps(self, change: Dense, pull: Dense) -> tuple[Dense, Dense]:
         primal_step = self._theta * (change / self._primal + pull)
@@ -139,12 +129,13 @@ class SecondOrderCone(Cone):
     """For complex unknowns: the three rows of u are t_j, Re x_j and Im x_j, with |x_j| ≤ t_j."""
 
     degree, separate_steps, two_sided = 0.5, False, True
+    closest_approach = 1e-2  # nearer to a curved boundary, the later steps are all short
 
     def unknowns(self, u: Dense) -> Vector:
         return u[1:].T.ravel()
 
     def adjoint(self, g: Vector) -> Dense:
-        return np.vstack([np.zeros(g.size // 2), g.reshape(-1, 2).T])
+        return np.concatenate([np.zeros((1, g.size // 2)), g.reshape(-1, 2).T])
 
     def sizes(self, u: Dense) -> Dense:
         return u[:1]
@@ -168,14 +159,14 @@ class SecondOrderCone(Cone):
         return -float(self.depth(turned).min(initial=0.0))
 
     def scaling(self, primal: Dense, slack: Dense, curvature: Dense) -> Scaling:
-        return _NesterovToddScaling(primal, slack, curvature)
+        return NesterovToddScaling(primal, slack, curvature)
 
 
 _AXIS = np.array([[1.0], [0.0], [0.0]])
 _MIRROR = np.array([[1.0], [-1.0], [-1.0]])
 
 
-class _NesterovToddScaling(Scaling):
+class NesterovToddScaling(Scaling):
     """The matrix W = η · rotation(w) takes s, and its inverse takes u, to the same point λ.
 
     Newton's equation is λ∘(W⁻¹Δu + W Δs) = change, so Θ = (W⁻² + D)⁻¹. D acts on t alone, which
@@ -185,16 +176,16 @@ class _NesterovToddScaling(Scaling):
     def __init__(self, primal: Dense, slack: Dense, curvature: Dense) -> None:
         primal_norm, slack_norm = _hyperbolic_norm(primal), _hyperbolic_norm(slack)
         u, s = primal / primal_norm, slack / slack_norm
-        self._w = (u + _MIRROR * s) / np.sqrt(2 + 2 * (u * s).sum(axis=0))
+        self._w = (u + _MIRROR * s) / np.sqrt(2 + 2 * _inner(u, s))
         self._eta = np.sqrt(primal_norm / slack_norm)
         self._point = self._times_w(slack)
         # With v = W (1, 0, 0), Θ = W (I − damping · v vᵀ) W, by Sherman and Morrison's formula.
         self._v = self._eta * self._w
         self._curvature = curvature
-        self._damping = curvature / (1 + curvature * (self._v**2).sum(axis=0))
+        self._damping = curvature / (1 + curvature * _inner(self._v, self._v))
 
     def scale_columns(self, matrix: Dense) -> Dense:
-        """On each x_j, Θ is η² across the direction of w, and a multiple of that along it."""
+        """matrix · Θ^½. On each x_j, Θ is η² across the direction of w, and more along it."""
         w = self._w[1] + 1j * self._w[2]
         stretch = 1 + 2 * np.abs(w) ** 2 * (1 - 2 * self._damping * self._v[0] ** 2)
         scaled = matrix.view(np.complex128) * (self._eta * np.exp(-1j * np.angle(w)))
@@ -203,7 +194,7 @@ class _NesterovToddScaling(Scaling):
 
     def steps(self, change: Dense, pull: Dense) -> tuple[Dense, Dense]:
         scaled = _jordan_quotient(change, self._point) + self._times_w(pull)
-        scaled -= self._damping * self._v * (self._v * scaled).sum(axis=0)
+        scaled -= self._damping * self._v * _inner(self._v, scaled)
         primal_step = self._times_w(scaled)
         return primal_step, _AXIS * self._curvature * primal_step[0] - pull
 
@@ -215,6 +206,11 @@ class _NesterovToddScaling(Scaling):
         return self._eta * _rotate(self._w, v)
 
 
+def _inner(u: Dense, v: Dense) -> Dense:
+    """The inner product of u and v in each cone, as one row."""
+    return np.asarray(np.add.reduce(u * v, keepdims=True))
+
+
 def _hyperbolic_norm(u: Dense) -> Vector:
     """(t² − |x|²)^½, which is positive inside the second-order cone."""
     size = np.hypot(*u[1:])
@@ -223,16 +219,16 @@ def _hyperbolic_norm(u: Dense) -> Vector:
 
 def _jordan_product(u: Dense, v: Dense) -> Dense:
     """(t, x)∘(t′, x′) = (t t′ + xᵀx′, t x′ + t′ x), the product of the second-order cone."""
-    return np.vstack([(u * v).sum(axis=0), u[0] * v[1:] + v[0] * u[1:]])
+    return np.concatenate([_inner(u, v), u[0] * v[1:] + v[0] * u[1:]])
 
 
 def _jordan_quotient(v: Dense, u: Dense) -> Dense:
     """The point z whose Jordan product with u is v."""
-    first = (_MIRROR * u * v).sum(axis=0) / _hyperbolic_norm(u) ** 2
-    return np.vstack([first, (v[1:] - first * u[1:]) / u[0]])
+    first = _inner(_MIRROR * u, v) / _hyperbolic_norm(u) ** 2
+    return np.concatenate([first, (v[1:] - first * u[1:]) / u[0]])
 
 
 def _rotate(w: Dense, v: Dense) -> Dense:
     """Apply to v the hyperbolic rotation that takes (1, 0, 0) to w, whose hyperbolic norm is 1."""
-    first = (w * v).sum(axis=0)
-    return np.vstack([first, v[1:] + (first + v[0]) / (1 + w[0]) * w[1:]])
+    first = _inner(w, v)
+    return np.concatenate([first, v[1:] + (first + v[0]) / (1 + w[0]) * w[1:]])

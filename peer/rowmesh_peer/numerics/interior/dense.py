@@ -14,14 +14,21 @@ import numpy as np
 from rowmesh_peer.arrays import EPSILON, Dense, Indices, Vector
 from rowmesh_peer.numerics.block import cholesky_solve, shifted_cholesky
 from rowmesh_peer.numerics.fields import REAL
-from rowmesh_peer.numerics.interior.cones import Cone, Orthant, Scaling, SecondOrderCone
+from rowmesh_peer.numerics.interior.cones import (
+    Cone,
+    DiagonalScaling,
+    NesterovToddScaling,
+    Orthant,
+    Scaling,
+    SecondOrderCone,
+)
 from rowmesh_peer.numerics.interior.newton import Direction, RightSide, Summing, Totals
 from rowmesh_peer.numerics.interior.path import CentralPath, Costs
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 
 # Far from the optimum, the error may rest for many steps and then fall again. Near the limit of
 # double precision it stops for good, so each stage has its target and its patience.
-_STAGES = ((1e-6, 60), (1e-15, 4))
+_STAGES = ((1e-6, 60), (1e-15, 3))
 # A Cholesky pivot that is this small beside its diagonal entry has lost too many digits.
 _LOST_PIVOT = 1e-11
 # A solve, and then refinements of it.
@@ -41,7 +48,7 @@ class Tableau:
     diagonal: Vector  # F on the basis
     nonbasic: Indices
     beside: Dense  # F on the other columns
-    b: Vector
+    b: Vector  # scaled so that its largest entry is 1
     soft_root: Dense | None  # L, or None if F x = b is enforced
     largest_cost: float  # about the most that one entry of x will add to the penalty
 
@@ -69,9 +76,10 @@ class Tableau:
 
 
 class DenseNewtonSystem:
-    """Solves the normal equations by Cholesky's method, and by QR once that has lost its digits.
+    """Solves the normal equations by Cholesky's method, with iterative refinement.
 
-    That happens near an optimum with fewer nonzeros than rows, where F Θ Fᵀ turns singular.
+    Near the optimum F Θ Fᵀ turns singular. That does no harm in the orthant. In second-order cones
+    it stops the error near 1e-11, so there QR takes over, which gains about two more digits.
     """
 
     def __init__(self, tableau: Tableau, cone: Cone, poll: Callable[[], None]) -> None:
@@ -107,9 +115,11 @@ class DenseNewtonSystem:
             self._upper = self._triangular_factor()
         cone, steps = self.cone, self._scaling.steps
         direction = Direction(*steps(side.change, -side.dual_residual), 0 * self.b)
-        for _ in range(_PASSES):
-            x = cone.unknowns(direction.primal)
-            y = cholesky_solve(self._upper, self.residual(side.primal_residual, x, direction.y))
+        for done in range(_PASSES):
+            left = self.residual(side.primal_residual, cone.unknowns(direction.primal), direction.y)
+            if done and np.abs(left).max() <= EPSILON:  # the largest entry of b is 1
+                break
+            y = cholesky_solve(self._upper, left)
             pull = cone.adjoint(self._tableau.transposed(y))
             direction += Direction(*steps(0 * pull, pull), y)
         return direction
@@ -126,29 +136,27 @@ class DenseNewtonSystem:
 
     def _triangular_factor(self) -> Dense:
         """An upper triangular R with RᵀR = F Θ Fᵀ + M."""
-        tableau = self._tableau
+        tableau, scaling = self._tableau, self._scaling
+        if isinstance(scaling, DiagonalScaling):  # the basis then adds only to the diagonal
+            half = tableau.beside * np.sqrt(scaling.diagonal[tableau.nonbasic])
+            normal = half @ half.T
+            normal.flat[:: len(normal) + 1] += tableau.diagonal**2 * scaling.diagonal[tableau.basis]
+            return _cholesky(normal if tableau.softness is None else normal + tableau.softness)
+        assert isinstance(scaling, NesterovToddScaling)
+        half = scaling.scale_columns(tableau.matrix)
+        half = half if tableau.soft_root is None else np.hstack([half, tableau.soft_root])
         if not self._needs_qr:
-            normal = _normal_matrix(tableau, self._scaling)
-            upper = shifted_cholesky(normal, 4 * EPSILON * normal.diagonal())
+            upper = _cholesky(normal := half @ half.T)
             self._needs_qr = bool((upper.diagonal() ** 2 < _LOST_PIVOT * normal.diagonal()).any())
             if not self._needs_qr:
                 return upper
-        half = self._scaling.scale_columns(tableau.matrix)
-        half = half if tableau.soft_root is None else np.hstack([half, tableau.soft_root])
         longest_first = half.T[np.argsort(-np.abs(half).max(axis=0))]  # which keeps QR accurate
         return np.asarray(np.linalg.qr(longest_first, mode="r"))
 
 
-def _normal_matrix(tableau: Tableau, scaling: Scaling) -> Dense:
-    """F Θ Fᵀ + M. If Θ is diagonal, the columns of the basis add only to the diagonal."""
-    if (theta := scaling.diagonal) is None:
-        half = scaling.scale_columns(tableau.matrix)
-        normal = half @ half.T
-    else:
-        half = tableau.beside * np.sqrt(theta[tableau.nonbasic])
-        normal = half @ half.T
-        normal.flat[:: len(normal) + 1] += tableau.diagonal**2 * theta[tableau.basis]
-    return normal if tableau.softness is None else normal + tableau.softness
+def _cholesky(normal: Dense) -> Dense:
+    """The upper factor, with the diagonal raised by its own rounding so that it may be singular."""
+    return shifted_cholesky(normal, 4 * EPSILON * normal.diagonal())
 
 
 def minimise(

@@ -198,7 +198,8 @@ class CentralPath:
         direction = system.expand(side, totals.shared[0] + mu * totals.shared[1])
 
         direction, g_step, rates = yield from self._refined(direction)
-        primal_length, dual_length = self._lengths(rates, 1 - min(max(newton.gap, 1e-4), 1e-2))
+        share = 1 - max(min(newton.gap, 1e-2), self._cone.closest_approach)
+        primal_length, dual_length = self._lengths(rates, share)
         self.iterate = Iterate(
             point.primal + primal_length * direction.primal,
             point.slack + dual_length * direction.slack,

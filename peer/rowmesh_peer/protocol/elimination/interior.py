@@ -6,7 +6,7 @@ from typing import SupportsFloat
 import numpy as np
 
 from rowmesh_peer.arrays import Dense, Vector
-from rowmesh_peer.numerics.interior.cones import Cone, Orthant, Scaling
+from rowmesh_peer.numerics.interior.cones import Cone, DiagonalScaling, Orthant, Scaling
 from rowmesh_peer.numerics.interior.newton import Direction, RightSide, Totals
 from rowmesh_peer.numerics.interior.path import LEAST_PROXIMAL, PATIENCE, CentralPath, Costs
 from rowmesh_peer.numerics.problem.penalties import Penalty
@@ -44,7 +44,7 @@ class EliminatedNewtonSystem:
         return b - self._system.times(x) - self.soft * y
 
     def factor(self, scaling: Scaling) -> None:
-        assert scaling.diagonal is not None
+        assert isinstance(scaling, DiagonalScaling)
         self._scaling, self._h = scaling, 1 / scaling.diagonal
         self._system.factor(scaling.diagonal, soft=self.soft)
 
