@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import SupportsFloat, TypeVar
 
 import numpy as np
+from scipy import linalg
 
 from rowmesh_peer.arrays import EPSILON, Dense, Indices, Vector
 from rowmesh_peer.numerics.block import cholesky_solve, shifted_cholesky
@@ -28,11 +29,13 @@ from rowmesh_peer.numerics.problem.regulariser import Regulariser
 
 # Far from the optimum, the error may rest for many steps and then fall again. Near the limit of
 # double precision it stops for good, so each stage has its target and its patience.
-_STAGES = ((1e-6, 60), (1e-15, 3))
+_STAGES = ((1e-6, 60), (1e-15, 4))
 # A Cholesky pivot that is this small beside its diagonal entry has lost too many digits.
 _LOST_PIVOT = 1e-11
 # A solve, and then refinements of it.
 _PASSES = 3
+# A step is inexact if it misses the equations by more than rounding, and by this share of μ.
+_ROUNDING, _MISSED_SHARE = 1e-14, 1e-3
 # What a negative entry costs where x ≥ 0, in turn, as a multiple of its weight; and the share of
 # the penalty that such entries may add up to in the end.
 _NEGATIVE_PRICES, _NEGLIGIBLE = (1e2, 1e4, 1e6, 1e8), 1e-11
@@ -48,7 +51,7 @@ class Tableau:
     diagonal: Vector  # F on the basis
     nonbasic: Indices
     beside: Dense  # F on the other columns
-    b: Vector  # scaled so that its largest entry is 1
+    b: Vector  # whose largest entry should be 1, since errors are measured absolutely
     soft_root: Dense | None  # L, or None if F x = b is enforced
     largest_cost: float  # about the most that one entry of x will add to the penalty
 
@@ -74,18 +77,38 @@ class Tableau:
         """M = L Lᵀ."""
         return None if self.soft_root is None else self.soft_root @ self.soft_root.T
 
+    def rebased(self, theta: Vector) -> "tuple[Tableau, Dense]":
+        """The equations times a matrix T that makes F the identity on a new basis; and that T.
+
+        The basis is chosen by LU with partial pivoting, which prefers the columns of largest θ.
+        """
+        order = np.argsort(linalg.lu((self.matrix * np.sqrt(theta)).T, p_indices=True)[0])
+        basis, nonbasic = order[: self.b.size], order[self.b.size :]
+        inverse = np.asarray(np.linalg.inv(self.matrix[:, basis]), np.float64)
+        soft_root = None if self.soft_root is None else inverse @ self.soft_root
+        beside, ones = inverse @ self.matrix[:, nonbasic], np.ones(basis.size)
+        tableau = Tableau(
+            basis, ones, nonbasic, beside, inverse @ self.b, soft_root, self.largest_cost
+        )
+        return tableau, inverse
+
 
 class DenseNewtonSystem:
     """Solves the normal equations by Cholesky's method, with iterative refinement.
 
-    Near the optimum F Θ Fᵀ turns singular. That does no harm in the orthant. In second-order cones
-    it stops the error near 1e-11, so there QR takes over, which gains about two more digits.
+    Near the optimum F Θ Fᵀ turns singular, and the steps begin to miss the equations. The smallest
+    entries of x would be lost in that. In the orthant, the cure is to solve on a basis of the
+    columns with the largest θ, where the matrix is nearly diagonal. Second-order cones have no such
+    basis, so there QR takes over, which gains about two digits.
     """
 
     def __init__(self, tableau: Tableau, cone: Cone, poll: Callable[[], None]) -> None:
         self._tableau, self.cone, self._poll = tableau, cone, poll
         self.b, self.soft = tableau.b, tableau.soft_root is not None
         self.width = tableau.basis.size + tableau.nonbasic.size
+        # The form of the equations that is factored, and the T that gives it, once it differs.
+        self._factored = tableau
+        self._transform: Dense | None = None
         self._needs_qr = False
 
     def dot(self, u: Dense, v: Dense) -> float:
@@ -98,7 +121,8 @@ class DenseNewtonSystem:
     def factor(self, scaling: Scaling) -> None:
         """The work waits for the first solve, since the last iterate needs none."""
         self._poll()
-        self._scaling, self._upper = scaling, np.zeros((0, 0))
+        self._scaling, self._may_rebase = scaling, True
+        self._upper: Dense | None = None
 
     def reduce(
         self,
@@ -110,18 +134,14 @@ class DenseNewtonSystem:
         return Totals(np.array(sums), np.array(maxima), [np.zeros(0)] * len(sides))
 
     def expand(self, side: RightSide, shared: Vector) -> Direction:
-        """Each pass adds the step that removes what is left of the primal residual."""
-        if not self._upper.size:
-            self._upper = self._triangular_factor()
-        cone, steps = self.cone, self._scaling.steps
-        direction = Direction(*steps(side.change, -side.dual_residual), 0 * self.b)
-        for done in range(_PASSES):
-            left = self.residual(side.primal_residual, cone.unknowns(direction.primal), direction.y)
-            if done and np.abs(left).max() <= EPSILON:  # the largest entry of b is 1
-                break
-            y = cholesky_solve(self._upper, left)
-            pull = cone.adjoint(self._tableau.transposed(y))
-            direction += Direction(*steps(0 * pull, pull), y)
+        """Solve; and if that misses by too much, change the basis and solve again."""
+        direction, missed = self._solve(side)
+        mu = float(np.abs(side.change).mean()) / self._tableau.largest_cost
+        inexact = missed > max(_ROUNDING, _MISSED_SHARE * mu)
+        if inexact and self._may_rebase and isinstance(self._scaling, DiagonalScaling):
+            self._factored, self._transform = self._tableau.rebased(self._scaling.diagonal)
+            self._upper, self._may_rebase = None, False
+            direction, _ = self._solve(side)
         return direction
 
     def transposed(
@@ -134,9 +154,30 @@ class DenseNewtonSystem:
         zero = self.cone.adjoint(np.zeros(self.width))
         return self.expand(RightSide(zero, zero, missed), np.zeros(0))
 
+    def _solve(self, side: RightSide) -> tuple[Direction, float]:
+        """Newton's step, and the most by which it misses an equation.
+
+        It starts with Δy = 0. Each pass adds the Δy that removes what is left of the residual.
+        """
+        if self._upper is None:
+            self._upper = self._triangular_factor()
+        cone, steps, transform = self.cone, self._scaling.steps, self._transform
+        direction = Direction(*steps(side.change, -side.dual_residual), 0 * self.b)
+        left = self.residual(side.primal_residual, cone.unknowns(direction.primal), direction.y)
+        for _ in range(_PASSES):
+            y = cholesky_solve(self._upper, left if transform is None else transform @ left)
+            pull = cone.adjoint(self._factored.transposed(y))
+            direction += Direction(
+                *steps(0 * pull, pull), y if transform is None else y @ transform
+            )
+            left = self.residual(side.primal_residual, cone.unknowns(direction.primal), direction.y)
+            if (missed := float(np.abs(left).max())) <= EPSILON:
+                break
+        return direction, missed
+
     def _triangular_factor(self) -> Dense:
         """An upper triangular R with RᵀR = F Θ Fᵀ + M."""
-        tableau, scaling = self._tableau, self._scaling
+        tableau, scaling = self._factored, self._scaling
         if isinstance(scaling, DiagonalScaling):  # the basis then adds only to the diagonal
             half = tableau.beside * np.sqrt(scaling.diagonal[tableau.nonbasic])
             normal = half @ half.T
