@@ -6,8 +6,8 @@ for one β, and ‖A x − b‖ rises with β. The callers solve each lasso in t
 
 import math
 
-# One step changes β by at most this factor, since Newton's method knows only the present support.
-_LARGEST_LEAP = 30.0
+# Where Newton's method fails and the bracket is still open at one end, β moves by this factor.
+_LEAP = 30.0
 
 
 def newton_factor(room: float, growth: float) -> float:
@@ -31,10 +31,9 @@ class NoiseSearch:
         else:
             self.high = min(self.high, self.beta)
         low, high = self.low, self.high
-        self.beta *= min(max(factor, 1 / _LARGEST_LEAP), _LARGEST_LEAP)
+        self.beta *= factor
         if not low < self.beta < high:
-            bounded = high < math.inf
-            self.beta = math.sqrt(max(low, high / _LARGEST_LEAP) * high) if bounded else 10 * low
+            self.beta = _LEAP * low if high == math.inf else math.sqrt(low * high) or high / _LEAP
 
     def is_narrower_than(self, share: float) -> bool:
         return self.high <= self.low * (1 + share)

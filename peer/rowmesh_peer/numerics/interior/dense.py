@@ -171,9 +171,7 @@ class DenseNewtonSystem:
                 *steps(0 * pull, pull), y if transform is None else y @ transform
             )
             left = self.residual(side.primal_residual, cone.unknowns(direction.primal), direction.y)
-            if (missed := float(np.abs(left).max())) <= EPSILON:
-                break
-        return direction, missed
+        return direction, float(np.abs(left).max())
 
     def _triangular_factor(self) -> Dense:
         """An upper triangular R with RᵀR = F Θ Fᵀ + M."""
