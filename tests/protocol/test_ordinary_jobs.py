@@ -109,3 +109,13 @@ def test_a_lasso_has_a_free_intercept_beside_a_timestamp(method, start, step):
     result = solve(a, b, objective="lasso", penalty=1e-3, weights=[0, 1], method=method)
     assert result.status == "solved", result.message
     assert step * result.x[1] == pytest.approx(np.polyfit(STEPS, b, 1)[0], rel=1e-6)
+
+
+def test_a_long_column_that_costs_nothing_leaves_a_dual_to_be_checked():
+    random = np.random.default_rng(0)
+    a, b, weights = random.standard_normal((6, 18)), random.standard_normal(6), np.ones(18)
+    a[:, :2], weights[:2] = 1e8 * a[:, :2], 0.0
+    result = solve(a, b, peers=2, weights=weights)
+    assert result.status == "solved", result.message
+    assert b @ result.dual == pytest.approx(np.abs(result.x[2:]).sum(), rel=1e-9)
+    assert np.abs(result.dual @ a[:, 2:]).max() <= 1 + 1e-9

@@ -29,13 +29,19 @@ def ratio(part: float, whole: float) -> float:
     return part / whole if whole else math.inf if part else 0.0
 
 
-def dual_part(evaluation: Evaluation, scales: Scales, regulariser: Regulariser) -> DualPart:
-    """The regulariser's part of the dual bound, with all that rounding could hide in Aᵀν."""
+def dual_part(
+    evaluation: Evaluation, scales: Scales, regulariser: Regulariser, *, as_checked: bool = False
+) -> DualPart:
+    """The regulariser's part of the dual bound, with all that rounding could hide in Aᵀν.
+
+    `as_checked` leaves out the rounding on unpenalised columns, as a user who checks ν would.
+    """
     weights = regulariser.weights
+    error = _error_in_g(evaluation, scales, weights) * ((weights > 0) | (not as_checked))
     if not (weights.all() or regulariser.penalty.quadratic):
         vanishing = np.maximum(_VANISHING * evaluation.nu_norm * scales.divisors, UNDERFLOW)
         regulariser = regulariser.with_weights(np.where(weights > 0, weights, vanishing))
-    return regulariser.dual_part(evaluation.g, _error_in_g(evaluation, scales, weights))
+    return regulariser.dual_part(evaluation.g, error)
 
 
 def _error_in_g(evaluation: Evaluation, scales: Scales, weights: Vector) -> Vector:
@@ -50,7 +56,12 @@ def _error_in_g(evaluation: Evaluation, scales: Scales, weights: Vector) -> Vect
 
 
 def relative_gap(
-    evaluation: Evaluation, scales: Scales, regulariser: Regulariser, value: float
+    evaluation: Evaluation,
+    scales: Scales,
+    regulariser: Regulariser,
+    value: float,
+    *,
+    as_checked: bool = False,
 ) -> float:
     """How far the penalty's `value` is from its lower bound under A x = b, as a share of it.
 
@@ -58,7 +69,7 @@ def relative_gap(
     """
     if not value:  # it has underflowed
         return float(evaluation.residual > 0 or evaluation.x.any())
-    divisor, conjugate = dual_part(evaluation, scales, regulariser)
+    divisor, conjugate = dual_part(evaluation, scales, regulariser, as_checked=as_checked)
     if not divisor:
         return 1.0
     bound = evaluation.dual_objective / divisor - conjugate
@@ -76,7 +87,6 @@ def dual_scale(
     """
     if evaluation.roundoff != ROUNDOFF:
         in_doubles = replace(evaluation, roundoff=ROUNDOFF)
-        weighted = replace(scales, columns=scales.columns * (regulariser.weights > 0))
-        if not relative_gap(in_doubles, weighted, regulariser, value) <= tol:
+        if not relative_gap(in_doubles, scales, regulariser, value, as_checked=True) <= tol:
             return 0.0
     return ratio(1.0, dual_part(replace(evaluation, roundoff=0.0), scales, regulariser).divisor)

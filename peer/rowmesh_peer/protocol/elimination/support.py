@@ -151,7 +151,8 @@ def best_fit(
     """Minimise ½‖b − A x‖² + regulariser(x) from a guess at its signs, by block principal pivoting.
 
     Gives x, its residual, and whether it is optimal. A curved penalty is replaced by its quadratic
-    model at the given x, which must be near the optimum.
+    model at the given x, which must be near the optimum. This is the polish of the interior-point
+    method's answer, which has no exact zeros.
     """
     (b_square,), norms = (yield from system.total(system.b @ system.b)), np.sqrt(system.squares)
     weights, curvature = regulariser.weights, regulariser.penalty.curvature(np.abs(x))
