@@ -37,7 +37,7 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
     if isinstance(fitted, Ending):
         return fitted
     if not careful and problem.bounds.free and not problem.penalty.weights[work.columns].all():
-        raise AttemptFailed("double precision cannot show that Aᵀν is 0 on an unweighted column")
+        raise AttemptFailed  # only double-double can show that Aᵀν is 0 where a weight is 0
 
     x, value, settled = np.zeros(0), np.inf, False
     while True:
