@@ -39,7 +39,10 @@ class InputError(ValueError):
     """
 
     def __init__(self, *parts: str | Option) -> None:
-        super().__init__("".join(p.flag if isinstance(p, Option) else str(p) for p in parts))
+        message = "".join(p.flag if isinstance(p, Option) else str(p) for p in parts)
+        # Other values, as a user's own code might pass, stay as they are in `args`.
+        is_message = parts and all(isinstance(part, str | Option) for part in parts)
+        super().__init__(*([message] if is_message else parts))
         self.parts = parts
 
 

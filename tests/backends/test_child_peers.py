@@ -71,3 +71,12 @@ def test_only_rows_that_the_orchestrator_placed_serve_a_job_that_gives_it_the_du
     np.testing.assert_equal(owner.admit(job), (A, B))
     store.clear()
     assert owner.admit(job) is None
+
+
+@pytest.mark.parametrize("banner", ["Using site settings\n", "Loading, with no end of line"])
+def test_local_peers_start_under_an_interpreter_that_prints_a_banner(banner, tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(f"print({banner!r}, end='', flush=True)")
+    monkeypatch.syspath_prepend(tmp_path)
+    result = rowmesh.solve(np.eye(3), B, peers=2, timeout=60)
+    assert result.status == "solved", result.message
+    np.testing.assert_allclose(result.x, B)

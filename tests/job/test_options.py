@@ -1,5 +1,6 @@
 """An option is declared once, and an error names it as the caller would write it."""
 
+import ast
 import os
 import pickle
 import shutil
@@ -12,6 +13,7 @@ import rowmesh
 from rowmesh.cli import main
 from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.keywords import in_python, python_errors
+from rowmesh.job.options import Options
 from rowmesh_peer.errors import InputError, Option
 from support.sites import DEADLINE, ROOT
 
@@ -147,3 +149,20 @@ def test_checked_options_can_be_pickled():
 )
 def test_the_flags_in_a_peers_text_become_keywords(text, expected):
     assert in_python(text) == expected
+
+
+def test_the_source_reads_only_options_that_are_declared():
+    """mypy cannot see the fields that come from the declarations, and would miss a misspelling."""
+    read = {
+        node.attr
+        for path in (ROOT / "orchestrator").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value).endswith("options")
+    }
+    known = {name for kind in (Options, FitOptions) for name in (*kind.model_fields, *dir(kind))}
+    assert "timeout" in read
+    assert read - known == set()
+
+
+def test_an_input_error_keeps_arguments_that_are_not_a_message():
+    assert (InputError().args, InputError("code", 3).args) == ((), ("code", 3))

@@ -86,6 +86,7 @@ async def serve(kind: type[ChildPeer]) -> None:
     """The whole life of a child process, as a peer of this class."""
     results = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints goes to standard error, and not into the pipe
+    results.write(pipe.GREETING)
     logging.getLogger("rowmesh").setLevel(logging.ERROR)
     memory.share_one_heap()
     threading.Thread(target=_exit_with, args=[os.getppid()], daemon=True).start()

@@ -5,6 +5,10 @@ from typing import IO, Any
 
 import numpy as np
 
+# The child's first words. What its interpreter has printed before them, such as a site's banner, is
+# no pickle, and the parent skips it.
+GREETING = b"rowmesh: the child's results follow\n"
+
 
 def send(pipe: IO[bytes], value: object) -> None:
     buffers: list[pickle.PickleBuffer] = []

@@ -28,7 +28,7 @@ class ChildProcess:
     def __init__(self, module: str, environment: Mapping[str, str]) -> None:
         # The parent may have found rowmesh through a path that it added, as notebooks do.
         path = os.pathsep.join(map(os.path.abspath, sys.path))
-        self._lock = threading.Lock()
+        self._lock, self._greeted = threading.Lock(), False
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", module],
             stdin=subprocess.PIPE,
@@ -51,6 +51,8 @@ class ChildProcess:
                 raise EOFError
             try:
                 pipe.send(self.process.stdin, (method, args))
+                lines = self.process.stdout or ()
+                self._greeted = self._greeted or any(s.endswith(pipe.GREETING) for s in lines)
                 result = pipe.receive(self.process.stdout)
             except OSError:
                 raise EOFError from None
