@@ -1,1 +1,1 @@
-"""Arrays in, arrays out. Start at `certificate.py`, which decides a status, and `step.py`."""
+"""Arrays in, arrays out. Start at `problem/`, which holds the proofs, and at `step.py`."""

@@ -2,6 +2,9 @@
 
 Q x = c has the same solutions as the peer's A x = b. S is the set of *active* columns, outside
 which x is zero, and Q_S holds those columns of Q.
+
+Newton's matrix is P Pᵀ + δI, where δ is the *damping* and P = Q_S mixᵀ. The matrix mixᵀmix is the
+Jacobian of the proximal map on S, up to a multiple. With no `mix` it is I, and P = Q_S.
 """
 
 from functools import cached_property
@@ -150,8 +153,9 @@ class DenseBlock:
     ) -> Vector | None:
         """Solve (P Pᵀ + damping·I) d = residual by conjugate gradients, or return None.
 
-        None means that a factor is the better choice: S has stopped changing, so it will be reused;
-        or P is small; or the damping is too weak for quick convergence.
+        None means that a Cholesky factorisation is the better choice: S has stopped changing, so it
+        will be reused; or P is small, or was too large to copy and is None; or the damping is too
+        weak for quick convergence. After a failure, no damping as weak as this is tried again.
         """
         if p is None or self.active_set_unchanged or damping <= self._least_cg_damping:
             return None
@@ -173,7 +177,7 @@ class DenseBlock:
         return square
 
     def _solve_lower(self, v: Vector, *, transposed: bool = False) -> Vector:
-        """Return L⁻¹v, or L⁻ᵀv if `transposed`, for the L of `_orthonormalise`."""
+        """Return L⁻¹v, or L⁻ᵀv if `transposed`, where L Q is A's scaled independent rows."""
         if not v.size:
             return v
         matrix = self._lower.T if transposed else self._lower
@@ -241,7 +245,10 @@ Block = DenseBlock | SparseBlock
 
 
 def block_of(rows: Rows, *, orthonormal: bool) -> Block:
-    """Return a sparse block for many sparse rows, and a dense block for all others."""
+    """Return a sparse block for many sparse rows, and a dense block for all others.
+
+    `orthonormal` lets a dense block replace the rows by an orthonormal basis of them.
+    """
     if isinstance(rows.a, np.ndarray) or rows.count * rows.width <= _SMALL_CELLS:
         return DenseBlock(rows, orthonormal=orthonormal)
     return SparseBlock(rows)

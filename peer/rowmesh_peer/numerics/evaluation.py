@@ -1,6 +1,8 @@
 """The network-wide totals from which a status is decided, and the figures that they give.
 
-S is the diagonal matrix that scales each peer's rows to its *working* rows (see `rows.py`).
+A x = b is the pooled system of all peers' rows. Its *working* rows are S A x = S b, where the
+diagonal S brings each row's norm near 1. S is I if A x = b need not hold exactly, and under the
+method `private`.
 """
 
 from dataclasses import dataclass
@@ -27,7 +29,7 @@ class Scales:
     columns: Vector  # the norm of each column of S A
     typical_entry: float  # the likely size of an entry of x
     curvature: float  # the mean diagonal entry of AᵀA, in the rows of the local step
-    # The method private tells none of these three counts.
+    # Under the method `private`, the peers disclose none of these three counts.
     impossible_rows: int  # rows that read 0 = b_k with b_k ≠ 0
     nonzeros: int = 0  # of A
     b_nonzeros: int = 0
@@ -38,11 +40,15 @@ class Scales:
         return np.where(self.columns > 0, self.columns, 1.0)
 
     def term_size(self, x: Vector) -> float:
-        """The size of the terms that are added up in S (b − A x), which sets its rounding error."""
+        """‖S b‖ + ‖(‖S a_j‖ x_j)_j‖, over the columns a_j of A.
+
+        That is the size of the terms that are added up in S (b − A x), which sets its rounding
+        error.
+        """
         return self.working_b + norm(self.columns * x)
 
     def rounding(self, x: Vector) -> float:
-        """The working residual that rounding alone can leave, with a margin."""
+        """The ‖S (b − A x)‖ that rounding alone can leave, with a safety factor of 16."""
         return 16 * EPSILON * self.term_size(x)
 
 
@@ -51,20 +57,20 @@ class Evaluation:
     """The totals for one x and one set of multipliers ν, with r = b − A x."""
 
     x: Vector
-    tag: int  # names ν, of which each peer keeps its own part
+    tag: int  # the number under which each peer keeps its own rows' part of ν; 0 if there is no ν
     gradient: Vector  # (S A)ᵀ S r, the direction in which ‖S r‖ falls fastest
     g: Vector  # Aᵀν
     residual: float  # ‖r‖
     scaled_residual: float  # ‖S r‖
     dual_objective: float  # bᵀν
     nu_norm: float  # ‖ν / S‖
-    unmet_rows: int  # rows that fail the test by their own terms; 0 under `private`
-    g_terms: float  # at least max_j (|A|ᵀ|ν|)_j / w_j
+    unmet_rows: int  # how many have |r_k| > tol (|a_k|·|x| + |b_k|); 0 under the method `private`
+    g_terms: float  # at least max_j (|A|ᵀ|ν|)_j / w_j, for the weights w; infinite if unknown
     dual_terms: float  # at least |b|ᵀ|ν|
     fitted_norm: float = 0.0  # ‖S A x‖
     nu_distance: float = 0.0  # ‖S r − ν / S‖
-    roundoff: float = ROUNDOFF  # the rounding in these totals, as a fraction of their terms
-    resolution: float = 0.0  # what fixed point may hide in (Aᵀν)_j, as a fraction of its column
+    roundoff: float = ROUNDOFF  # the rounding in a total, over the sum of its terms' sizes
+    resolution: float = 0.0  # the error of fixed-point summing in (Aᵀν)_j, over its column's norm
     # At least the norm of r's projection on the range of A, once a finish has measured it.
     range_part: float | None = None
 
@@ -81,17 +87,25 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Assessment:
-    """How good an x is. It is optimal if `error` ≤ tol and, when `by_rows`, every row is met."""
+    """How good an x is. It is proved optimal if `error` ≤ tol and that is not `estimated`.
 
-    value: float
+    With `by_rows`, each row k must also pass the test |r_k| ≤ tol (|a_k|·|x| + |b_k|), for
+    r = b − A x.
+    """
+
+    value: float  # of the objective
     residual: float
-    gap: float
-    error: float
+    gap: float  # the relative duality gap, or the relative error of a fit that has no dual bound
+    error: float  # the figure that must be within the tolerance
     by_rows: bool
-    dual_scale: float = 1.0  # makes ν dual feasible; 0 if doubles are too short to hold ν
+    dual_scale: float = 1.0  # the factor that makes ν dual feasible; 0 if ν is no proof in doubles
     estimated: bool = False  # `error` is only a lower bound, so it proves nothing
 
     @property
     def merit(self) -> tuple[float, float]:
-        """A key by which to choose the best of several unproved points. Lower is better."""
+        """A key by which to choose the best of several unproved points. Lower is better.
+
+        It is the error, and then the relative residual. Errors above 1 and estimates all count as
+        1.
+        """
         return 1.0 if self.estimated else min(self.error, 1.0), self.residual

@@ -1,7 +1,8 @@
 """Real and complex unknowns. All solvers work on real vectors, and ask the field for sizes.
 
-A complex x_j is held as a pair: entries 2j and 2j + 1 of a real vector. Equations are paired
-alike, so Aᴴν becomes Aᵀν, and Re(bᴴν) becomes bᵀν.
+A complex x_j is held as a pair: entries 2j and 2j + 1 of a real vector. Equations are paired alike,
+so Aᴴν becomes Aᵀν, and Re(bᴴν) becomes bᵀν. The *size* of x_j is its modulus, and its *sign* is
+x_j / |x_j|.
 """
 
 from typing import Any, ClassVar
@@ -84,6 +85,7 @@ class ComplexField(Field):
         return whole, split(b)
 
     def combine(self, sizes: Vector) -> Vector:
+        """The Euclidean norm of each pair of sizes, repeated for both entries."""
         return self.sizes(sizes)
 
     def sizes(self, x: Vector) -> Vector:
@@ -97,10 +99,15 @@ class ComplexField(Field):
         return self.sign(v) * sizes
 
     def along(self, signs: Vector, v: Vector) -> Vector:
+        """Re(conj(sign_j) v_j), repeated for both entries of the pair."""
         return np.asarray((join(signs).conj() * join(v)).real.repeat(2))
 
     def derivative_root(self, x: Vector, radial: Vector, tangential: Vector) -> Sparse:
-        """K has a row for each direction of each pair, but none for a radial factor of 0."""
+        """A K such that KᵀK scales a change along x_j by `radial`, and across it by `tangential`.
+
+        Each pair has the rows √radial · sign(x_j) and √tangential · i sign(x_j). The first kind is
+        left out if all of `radial` is 0.
+        """
         from scipy.sparse import csr_array
 
         phases = join(self.sign(x))

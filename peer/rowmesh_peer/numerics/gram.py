@@ -8,7 +8,7 @@ from scipy import linalg
 from rowmesh_peer.arrays import EPSILON, Dense, Indices, Sparse, Vector
 from rowmesh_peer.numerics.block import cholesky_solve, shifted_cholesky
 
-# After `Gram.sharpen`, a unit column this close to the span of the others counts as dependent.
+# After `Gram.refine`, a unit column this close to the span of the others counts as dependent.
 _DEPENDENT = 1e-12
 
 
@@ -38,7 +38,7 @@ class Factor:
         return z
 
     def projected_residual(self, gradient: Vector) -> Vector:
-        """Return Qᵀr = R₁₁⁻ᵀ (Aᵀr)[basis], given the `gradient` Aᵀr of a residual r."""
+        """Return Qᵀr = R₁₁⁻ᵀ (Aᵀr)[basis], given Aᵀr for a residual r as `gradient`."""
         return self._solve_triangular(self._r11.T, gradient[self.basis], lower=True)
 
     def times(self, x: Vector) -> Vector:
@@ -66,7 +66,7 @@ class Factor:
 
     @cached_property
     def tableau(self) -> Dense:
-        """The simplex tableau N = R₁₁⁻¹ R₁₂, for which A[:, rest] = A[:, basis] N."""
+        """The simplex tableau N = R₁₁⁻¹ R₁₂, for which A[:, nonbasic] = A[:, basis] N."""
         return self._solve_triangular(self._r11, self._r12, lower=False)
 
     def basic_solution(self, x: Vector) -> Vector:
@@ -99,7 +99,8 @@ class Factor:
 class Gram:
     """The Gram matrix G = A[:, W]ᵀA[:, W] of a working set W of columns that grows and shrinks.
 
-    `columns` is W. A *place* is an index into W.
+    `columns` is W. A *place* is an index into W. `factor` gives rank-revealing Cholesky factors,
+    and `refine` makes them as accurate as QR's, from a second pass over A's rows.
     """
 
     def __init__(self) -> None:
@@ -135,9 +136,10 @@ class Gram:
         return np.asarray(linalg.blas.dsymv(1.0, self._matrix.T, x))
 
     def factor(self, places: Indices | None = None, below: "Sparse | None" = None) -> Factor:
-        """Return the factor for the columns at these places in W, or for all of W.
+        """Return the Cholesky factor for the columns at these places in W, or for all of W.
 
-        Given rows B `below` those of A, it is the factor of G + BᵀB, and is not cached.
+        `below` is a matrix B of further rows for those columns. With it, the factor is that of
+        G + BᵀB, and is not cached.
         """
         places = np.arange(self.columns.size) if places is None else places
         if below is not None:
@@ -187,8 +189,9 @@ class Gram:
     def _decompose(self, places: Indices, below: "Sparse | None" = None) -> tuple[Dense, Indices]:
         """Return the factor of the normalised columns, cut off at their rank, and the pivot order.
 
-        After `refine` it comes from pivoted QR of the accurate factor, and before that from
-        pivoted Cholesky of G.
+        The columns are those at `places`, with any further rows `below` them. After `refine` the
+        factor comes from pivoted QR of the accurate one, and before that from pivoted Cholesky of
+        G.
         """
         if self._accurate_root is None or not places.size or not len(self._accurate_root):
             unit = self._normalised(places)

@@ -1,7 +1,7 @@
-"""The search for the lasso whose residual has a given norm σ.
+"""The search for the lasso whose residual r = b − A x has a given norm σ.
 
-The least penalty subject to ‖A x − b‖ ≤ σ is had by the x that minimises ½‖A x − b‖² + β penalty(x)
-for one β, and ‖A x − b‖ rises with β. The callers solve each lasso in their own way.
+The least penalty subject to ‖r‖ ≤ σ is had by the x that minimises ½‖r‖² + β penalty(x) for one β,
+and ‖r‖ rises with β. The callers solve each lasso in their own way.
 """
 
 import math
@@ -11,9 +11,10 @@ _LEAP = 30.0
 
 
 def newton_factor(room: float, growth: float) -> float:
-    """The factor on β that would bring ‖r‖ to σ, if the signs of x stayed as they are; or 0.
+    """The number f such that f β would bring ‖r‖ to σ, if the signs of x stayed as they are.
 
-    With fixed signs, ‖r‖² = its least value + growth · factor². `room` is σ² less that least value.
+    With fixed signs, ‖r‖² = its least value + growth · f². `room` is σ² less that least value. The
+    result is 0 if no positive f will do.
     """
     return math.sqrt(room / growth) if room > 0 and growth > 0 else 0.0
 
@@ -25,7 +26,11 @@ class NoiseSearch:
         self.beta, self.low, self.high = beta, 0.0, high
 
     def advance(self, *, residual_is_short: bool, factor: float) -> None:
-        """Take in the lasso at the present β, with its `newton_factor`, and choose the next β."""
+        """Narrow the bracket by the lasso at the present β, and choose the next β.
+
+        `residual_is_short` says that its ‖r‖ is below σ. The next β is `factor` times this one,
+        which is Newton's step, if that lies inside the bracket.
+        """
         if residual_is_short:
             self.low = self.beta
         else:
@@ -36,4 +41,5 @@ class NoiseSearch:
             self.beta = _LEAP * low if high == math.inf else math.sqrt(low * high) or high / _LEAP
 
     def is_narrower_than(self, share: float) -> bool:
+        """Whether the bracket's width is at most this share of its lower end."""
         return self.high <= self.low * (1 + share)

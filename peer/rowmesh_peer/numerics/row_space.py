@@ -1,4 +1,8 @@
-"""A simplex basis of rank-deficient columns, and solutions of least norm on such columns."""
+"""A simplex basis of rank-deficient columns, and solutions of least norm on such columns.
+
+A is the columns of a working set, known by their Gram matrix G = AᵀA. A *place* is an index among
+them.
+"""
 
 import numpy as np
 
@@ -15,7 +19,7 @@ _LARGEST_NEGLIGIBLE = 1e-10
 class Basis:
     """A basis of the columns at `places` in the working set, and its simplex tableau.
 
-    With all columns scaled to unit length, A[:, rest] = A[:, inside] table.
+    With all columns scaled to unit length, A[:, nonbasic] = A[:, basic] · tableau.
     """
 
     def __init__(self, gram: Gram, places: Indices) -> None:
@@ -26,7 +30,7 @@ class Basis:
         self.tableau[np.abs(self.tableau) < self._negligible] = 0.0
 
     def pivot(self, row: int, place: int) -> None:
-        """Pivot on table[row, place], so that rest[place] and inside[row] change places.
+        """Pivot on tableau[row, place], so that nonbasic[place] and basic[row] are exchanged.
 
         An entry that cancels down to its rounding error becomes an exact zero.
         """
@@ -46,9 +50,9 @@ class Basis:
 class RowSpace:
     """Solves G z = v for the z of least norm, which lies in the row space of A, where G = AᵀA.
 
-    The norm is that of the user's units. Pivoting brings the longest columns into the basis, so
-    that rounding in short ones cannot swamp them. `factor` factors the columns at `places`, which
-    are that basis or the whole working set.
+    The norm is ‖z‖ for the columns as given, and not scaled to unit length. Pivoting brings the
+    longest columns into the basis, so that rounding in short ones cannot swamp them. `factor` is
+    the Cholesky factor for the columns at `places`, which are that basis or the whole working set.
     """
 
     def __init__(self, gram: Gram) -> None:
@@ -76,7 +80,7 @@ class RowSpace:
         """Return the z of least norm with G z = v.
 
         If z₀ is the solution on the basis alone and N the tableau, all solutions have
-        z[basis] = z₀ − N z[rest]. The shortest solves (I + NᵀN) z[rest] = Nᵀz₀.
+        z[basic] = z₀ − N z[nonbasic]. The shortest solves (I + NᵀN) z[nonbasic] = Nᵀz₀.
         """
         z, table = np.zeros_like(v), self._table
         z[self.places] = self.factor.solve(v[self.places])

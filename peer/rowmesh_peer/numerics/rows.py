@@ -23,11 +23,12 @@ def norm(vector: Vector) -> float:
 
 
 class Rows:
-    """The equations A x = b of one peer, which are never copied or changed.
+    """The equations A x = b of one peer, which are never copied or changed. a_k is row k of A.
 
     Sums are taken over the *working* rows S A and S b. When `balanced`, the diagonal S brings each
-    row's norm near 1 with a power of two, which rounds nothing; otherwise S = I. Given `units`,
-    that is the norm of the row with each column measured in its unit.
+    row's norm near 1 with a power of two, which rounds nothing; otherwise S = I. `units` give a
+    scale for each entry of x, and with them it is the rows of S A diag(units) whose norms are near
+    1.
 
     In the complex `field`, two rows are the parts of one equation, which is judged by its modulus.
     """
@@ -91,7 +92,7 @@ class Rows:
         return np.asarray(y @ self.a)
 
     def weigh(self, r: Vector) -> Vector:
-        """S² r: the multipliers of the given rows that stand for the working residual S r."""
+        """S² r, which is the ν for which Aᵀν = (S A)ᵀ(S r)."""
         return self.scale * (self.scale * r)
 
     def column_terms(self, y: Vector) -> Vector:
@@ -119,20 +120,24 @@ class Rows:
     def unmet(
         self, x: Vector, residual: Vector, tol: float, allowance: Vector | float = 0.0
     ) -> NDArray[np.bool_]:
-        """Which rows fail Oettli and Prager's |r_k| ≤ tol (|a_k|·|x| + |b_k|) + allowance."""
+        """Which rows fail Oettli and Prager's |r_k| ≤ tol (|a_k|·|x| + |b_k|) + allowance.
+
+        r is the `residual` b − A x. A row whose residual is not finite fails.
+        """
         tol /= self.field.parts  # a complex row's terms and its residual each lose up to √2
         allowed = tol * self.field.sizes(self.b) + allowance
-        # |b − r| = |A x| is a lower bound on the terms, and ‖a_k‖‖x‖ an upper one.
+        # |b_k − r_k| ≤ |a_k|·|x| ≤ ‖a_k‖‖x‖, so |A||x| is computed only if these two bounds leave
+        # some row undecided.
         sure = np.abs(residual) <= allowed + tol * np.abs(self.b - residual)
         if not (sure | (np.abs(residual) > allowed + tol * self.norms * norm(x))).all():
             sure |= np.abs(residual) <= allowed + tol * self.row_terms(x)
         return ~(sure & np.isfinite(residual))
 
     def rounding(self, x: Vector, units: Vector) -> Vector:
-        """The residual that rounding in the rest of x can leave in a row whose own terms vanish.
+        """For each row, the residual to allow for rounding in x, even where |a_k|·|x| is nearly 0.
 
-        That is a few units in the last place of ‖a_k‖‖x‖ (Arioli, Demmel and Duff), in the user's
-        units or in these, whichever is less.
+        That is 2ε ‖a_k‖‖x‖ for the machine epsilon ε (Arioli, Demmel and Duff), or the same for the
+        rows of A diag(units) and x / units, whichever is less.
         """
         in_units = self.norms_in(units) * norm(x / units)
         return 2 * EPSILON * np.minimum(self.norms * norm(x), in_units)

@@ -1,4 +1,8 @@
-"""The local step: the one kernel that every method applies to a peer's own rows."""
+"""The local step: the one kernel that every method applies to a peer's own rows.
+
+It is the proximal map of the regulariser (the penalty and the bounds on x) under the peer's
+equations. The *active* columns are those on which x is not zero.
+"""
 
 import math
 
@@ -17,15 +21,19 @@ _FRUITLESS_STEPS = 25
 _LEAST_DAMPING = 1e-10
 # The damping of a first step that is likely to be exact.
 _SLIGHT_DAMPING = 1e-14
+# The most lengths that one line search tries.
 _LINE_STEPS = 30
 
 
 class Stepper:
     """step(v, t) = argmin t·regulariser(x) + ½‖x − v‖² subject to A x = b.
 
-    Its dual has one unknown for each row: x = prox(v + Aᵀλ, t), with λ such that A x + ελ = b.
-    With softness ε > 0 the equations cost ‖A x − b‖² / 2ε instead of being enforced. A
-    damped semismooth Newton method finds λ, starting from the last step's.
+    With a *softness* ε > 0, the equations are not a constraint, and ‖A x − b‖² / 2ε is added
+    instead. The dual has one unknown for each row: x = prox(v + Aᵀλ, t), with λ such that
+    A x + ελ = b. A damped semismooth Newton method finds λ, starting from the last step's.
+
+    `enforced` promises that ε will be 0, so `block` may hold other equations with the same
+    solutions, such as orthonormal ones. A, b and λ are the block's, in which b is called `c`.
     """
 
     def __init__(self, rows: Rows, regulariser: Regulariser, *, enforced: bool = True) -> None:
@@ -38,11 +46,15 @@ class Stepper:
         # About the length of the shortest solution of these rows.
         self.reach = float(np.linalg.norm(self.block.c)) / math.sqrt(self._row_square)
         self._all_columns = np.arange(rows.width)
-        # The proximal map sends a region about t times this wide to zero.
+        # The proximal map is 0 where every |v_j| ≤ t w_j, for the penalty's weights w. That *dead
+        # zone* is taken to be t times this wide.
         self._dead_zone = 0.3 * norm(regulariser.weights)
 
     def step(self, v: Vector, t: float, softness: float = 0.0, slack: float = 0.0) -> Vector:
-        """The step, to rounding; or to within about `slack`, where that is all that matters."""
+        """The step's x, to rounding; or with an error of about `slack` in norm, if that is more.
+
+        If Newton's method stops making progress, its last x is returned.
+        """
         block, regulariser = self.block, self._regulariser
         point = v + block.transposed(self._dual)
         size = math.sqrt(max(point.dot(point), v.dot(v)))
@@ -61,7 +73,8 @@ class Stepper:
                 break
             # Newton's matrix is slope · A KᵀK Aᵀ + ε I, on the active columns.
             slope, root = regulariser.prox_derivative(point, x, active, t)
-            # If the nonzeros are where they were, one undamped step is likely to be exact.
+            # If the active columns are as they were, and no fewer than the rows, one undamped step
+            # is likely to be exact.
             if (
                 not iteration
                 and active.size >= residual.size
@@ -85,9 +98,12 @@ class Stepper:
         self._dual[:] = 0.0
 
     def _damping(self, error: float, t: float) -> float:
-        """Enough damping that a step along a flat direction moves Aᵀλ across the dead zone.
+        """The δ to add to Newton's diagonal, given `error` = ‖residual‖ / a typical row's norm.
 
-        It is rounded to a power of ten, so that one factor serves many steps.
+        Where x is zero the matrix is singular, and the step is residual / δ. So δ is chosen such
+        that this moves Aᵀλ by the width of the region that the proximal map sends to zero. It is at
+        most a tenth of a row's squared norm, and that share is rounded to a power of ten so that
+        one Cholesky factorisation serves many steps.
         """
         wanted = min(0.1, error / (t * self._dead_zone)) if t * self._dead_zone else 0.0
         return float(self._row_square * 10.0 ** round(math.log10(max(wanted, _LEAST_DAMPING))))
@@ -95,10 +111,15 @@ class Stepper:
     def _line_search(
         self, point: Vector, x: Vector, direction: Vector, residual: Vector, t: float, soft: float
     ) -> tuple[Vector, Vector]:
-        """Move λ along `direction` to near the maximum of the concave dual, by bisection.
+        """Move λ along `direction` to near the maximum of the concave dual. Give v + Aᵀλ and its x.
 
-        It ends where the dual's slope has fallen to between −0.001 and 0.3 of its first value, and
-        gives the new point v + Aᵀλ and its x.
+        `point`, `x` and `residual` are v + Aᵀλ, its proximal map and b − A x − ελ at the start, and
+        `soft` is ε. The length changes fourfold until the maximum is bracketed, and is then
+        bisected.
+
+        The search ends where the dual's slope is between −0.001 and 0.3 of its first value, or is
+        still positive at a length of 1000. Out of tries, it takes the longest length with a
+        positive slope.
         """
         move, first_slope = self.block.transposed(direction), float(direction.dot(residual))
         curvature = soft * float(direction.dot(direction)) if soft else 0.0

@@ -1,7 +1,12 @@
 """The cones in which an interior-point method keeps its variables.
 
-The method cannot work on |x_j| itself, so each unknown is written as x = E u, for a point u of a
-cone on which its size is linear. Points are arrays with one column for each unknown.
+The method cannot work on |x_j| itself, so x is written as E u, for a fixed linear map E and a point
+u of a cone on which the penalty is smooth. The dual slack s lies in the same cone, and u∘s is their
+Jordan product, which in the orthant is taken entry by entry. Points are arrays with one column for
+each unknown.
+
+The *sizes* of u are its rows that stand for |x_j| in the penalty. The cone's *axis* is the points
+whose other rows are 0. y are the multipliers of the equations A x = b.
 """
 
 from abc import ABC, abstractmethod
@@ -14,8 +19,9 @@ from rowmesh_peer.arrays import Dense, Vector
 class Scaling(ABC):
     """Newton's equations at one primal point u and one dual slack s, solved for their steps.
 
-    The steps must change the product u∘s by a given amount, and meet Δs − D Δu = −pull, where D is
-    the objective's curvature. Then Δx = Θ Δg + constant, for the change Δg in Aᵀy.
+    The steps Δu and Δs must change u∘s by `change`, to first order, and meet Δs − D Δu = −`pull`. D
+    is the objective's second derivative, and `pull` is EᵀAᵀΔy less the dual residual. Then Δx = Θ
+    AᵀΔy + a constant, which defines the block-diagonal matrix Θ.
     """
 
     @abstractmethod
@@ -33,7 +39,7 @@ class Cone(ABC):
     degree: float  # the number of products u∘s for each real entry of x
     separate_steps: bool  # whether u and s may move by different lengths
     two_sided: bool  # whether it holds both x and −x
-    closest_approach: float  # the least share of the way to its boundary that a step must leave
+    closest_approach: float  # a step stops short of the boundary by at least this share of the way
 
     @abstractmethod
     def unknowns(self, u: Dense) -> Vector:
@@ -91,6 +97,7 @@ class Orthant(Cone):
         return u
 
     def axis(self, values: Dense) -> Dense:
+        """A point in which every part of x_j is values[j]."""
         return np.asarray(np.ones_like(self.signs) * values)
 
     def moduli(self, x: Vector) -> Vector:
@@ -100,9 +107,11 @@ class Orthant(Cone):
         return np.maximum(self.adjoint(x), 0.0)
 
     def depth(self, u: Dense) -> Dense:
+        """Each part's distance from the boundary, which is the part itself."""
         return u
 
     def boundary_rate(self, u: Dense, step: Dense) -> float:
+        """1 / α for the length α at which u + α · step leaves the cone, or 0 if it never does."""
         return -float((step / u).min(initial=0.0))
 
     def scaling(self, primal: Dense, slack: Dense, curvature: Dense) -> Scaling:
@@ -110,7 +119,10 @@ class Orthant(Cone):
 
 
 class DiagonalScaling(Scaling):
-    """Entry by entry, s Δu + u Δs = change. Each part then has θ = 1 / (s / u + D)."""
+    """The orthant's equations, entry by entry: s Δu + u Δs = change, and Δs − D Δu = −pull.
+
+    So Δu = θ (change / u + pull), with θ = 1 / (s / u + D). D is the objective's `curvature`.
+    """
 
     def __init__(self, primal: Dense, slack: Dense, curvature: Dense) -> None:
         self._primal, self._slack = primal, slack
@@ -132,28 +144,37 @@ class SecondOrderCone(Cone):
     closest_approach = 1e-2  # nearer to a curved boundary, the later steps are all short
 
     def unknowns(self, u: Dense) -> Vector:
+        """x = E u, with each real part followed by its imaginary part."""
         return u[1:].T.ravel()
 
     def adjoint(self, g: Vector) -> Dense:
+        """Eᵀg: the point with t = 0 whose other two rows are the real and imaginary parts of g."""
         return np.concatenate([np.zeros((1, g.size // 2)), g.reshape(-1, 2).T])
 
     def sizes(self, u: Dense) -> Dense:
         return u[:1]
 
     def axis(self, values: Dense) -> Dense:
+        """The point with t = `values` and x = 0."""
         return np.asarray(_AXIS * values)
 
     def moduli(self, x: Vector) -> Vector:
         return np.hypot(x[::2], x[1::2])
 
     def embed(self, x: Vector) -> Dense:
+        """The point on the cone's boundary that stands for x, with t_j = |x_j|."""
         return self.adjoint(x) + self.axis(self.moduli(x))
 
     def depth(self, u: Dense) -> Dense:
+        """t_j − |x_j|, which is negative outside the cone."""
         return np.asarray(u[:1] - np.hypot(*u[1:]))
 
     def boundary_rate(self, u: Dense, step: Dense) -> float:
-        """The cone is first turned so that u lies at 1 on its axis."""
+        """1 / α for the length α at which u + α · step leaves the cone, or 0 if it never does.
+
+        A hyperbolic rotation and a scaling, which keep the cone, first take u to (1, 0, 0). From
+        there, a step (t, x) reaches the boundary at 1 / α = |x| − t.
+        """
         length = _hyperbolic_norm(u)
         turned = _rotate(_MIRROR * u / length, step) / length
         return -float(self.depth(turned).min(initial=0.0))
@@ -167,10 +188,11 @@ _MIRROR = np.array([[1.0], [-1.0], [-1.0]])
 
 
 class NesterovToddScaling(Scaling):
-    """The matrix W = η · rotation(w) takes s, and its inverse takes u, to the same point λ.
+    """Newton's equations in the second-order cone, with Nesterov and Todd's scaling matrix W.
 
-    Newton's equation is λ∘(W⁻¹Δu + W Δs) = change, so Θ = (W⁻² + D)⁻¹. D acts on t alone, which
-    changes W² by one rank.
+    W is η times the hyperbolic rotation that takes (1, 0, 0) to w, such that W s = W⁻¹u = λ. The
+    equations are λ∘(W⁻¹Δu + W Δs) = change and Δs − D Δu = −pull, so Θ = (W⁻² + D)⁻¹. The
+    objective's `curvature` D acts on t alone, so Θ differs from W² by a matrix of rank one.
     """
 
     def __init__(self, primal: Dense, slack: Dense, curvature: Dense) -> None:
@@ -185,7 +207,11 @@ class NesterovToddScaling(Scaling):
         self._damping = curvature / (1 + curvature * _inner(self._v, self._v))
 
     def scale_columns(self, matrix: Dense) -> Dense:
-        """matrix · Θ^½. On each x_j, Θ is η² across the direction of w, and more along it."""
+        """matrix · L, for an L with L Lᵀ = Θ on x. The matrix has two columns for each x_j.
+
+        On each x_j, Θ is η² · `stretch` in the direction of w, and η² across it. So L turns the
+        pair of columns to those directions, and scales them by the square roots.
+        """
         w = self._w[1] + 1j * self._w[2]
         stretch = 1 + 2 * np.abs(w) ** 2 * (1 - 2 * self._damping * self._v[0] ** 2)
         scaled = matrix.view(np.complex128) * (self._eta * np.exp(-1j * np.angle(w)))
@@ -193,12 +219,14 @@ class NesterovToddScaling(Scaling):
         return np.asarray(scaled.view(np.float64))
 
     def steps(self, change: Dense, pull: Dense) -> tuple[Dense, Dense]:
+        """Δu = Θ (W⁻¹z + pull), where λ∘z = change; and Δs = D Δu − pull."""
         scaled = _jordan_quotient(change, self._point) + self._times_w(pull)
         scaled -= self._damping * self._v * _inner(self._v, scaled)
         primal_step = self._times_w(scaled)
         return primal_step, _AXIS * self._curvature * primal_step[0] - pull
 
     def product(self, primal: Dense, slack: Dense) -> Dense:
+        """(W⁻¹ primal)∘(W slack), for two points or two steps."""
         scaled_primal = _rotate(_MIRROR * self._w, primal) / self._eta
         return _jordan_product(scaled_primal, self._times_w(slack))
 

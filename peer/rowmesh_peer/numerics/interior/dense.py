@@ -1,5 +1,10 @@
 """The interior-point method on a small dense system that is all in one place.
 
+It minimises penalty(x) + ½ yᵀM y subject to F x + M y = b, where M = L Lᵀ is 0 if F x = b is a
+constraint. Each step solves with the normal matrix F Θ Fᵀ + M, where Θ scales the columns. For real
+x, Θ is a diagonal θ, which grows without bound on the optimum's support and vanishes off it. μ is
+the mean complementarity product. `poll` is called in each step, and may raise to abandon the work.
+
 The matrix is dense, and is solved anew as the working set grows. A sparse solver such as Clarabel
 takes longer for one such solve than the whole job takes with this one.
 """
@@ -28,7 +33,8 @@ from rowmesh_peer.numerics.interior.path import CentralPath, Costs
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 
 # Far from the optimum, the error may rest for many steps and then fall again. Near the limit of
-# double precision it stops for good, so each stage has its target and its patience.
+# double precision it stops for good. So each stage has a target for the error, and a number of
+# steps without progress after which it ends.
 _STAGES = ((1e-6, 60), (1e-15, 4))
 # A Cholesky pivot that is this small beside its diagonal entry has lost too many digits.
 _LOST_PIVOT = 1e-11
@@ -52,7 +58,7 @@ class Tableau:
     nonbasic: Indices
     beside: Dense  # F on the other columns
     b: Vector  # whose largest entry should be 1, since errors are measured absolutely
-    soft_root: Dense | None  # L, or None if F x = b is enforced
+    soft_root: Dense | None  # L, or None if F x = b is a constraint
     largest_cost: float  # about the most that one entry of x will add to the penalty
 
     def times(self, x: Vector) -> Vector:
@@ -112,14 +118,16 @@ class DenseNewtonSystem:
         self._needs_qr = False
 
     def dot(self, u: Dense, v: Dense) -> float:
+        """The whole inner product, since this system holds every column."""
         return float(np.vdot(u, v))
 
     def residual(self, b: Vector, x: Vector, y: Vector) -> Vector:
+        """b − F x − M y, for the given b."""
         left, softness = b - self._tableau.times(x), self._tableau.softness
         return left if softness is None else left - softness @ y
 
     def factor(self, scaling: Scaling) -> None:
-        """The work waits for the first solve, since the last iterate needs none."""
+        """Take a new Θ. Factoring waits for the first solve, since the last iterate needs none."""
         self._poll()
         self._scaling, self._may_rebase = scaling, True
         self._upper: Dense | None = None
@@ -130,11 +138,19 @@ class DenseNewtonSystem:
         maxima: Sequence[SupportsFloat] = (),
         sides: Sequence[RightSide] = (),
     ) -> Summing[Totals]:
+        """With no other process to add terms, the totals are the figures as given.
+
+        No part of a solution is shared, so `expand` does the whole of each solve.
+        """
         yield from ()
         return Totals(np.array(sums), np.array(maxima), [np.zeros(0)] * len(sides))
 
     def expand(self, side: RightSide, shared: Vector) -> Direction:
-        """Solve; and if that misses by too much, change the basis and solve again."""
+        """Newton's step for this right-hand side. `shared` is empty, and unused.
+
+        If the step misses the equations by too much and x is real, the basis is changed and the
+        step is solved for again, at most once for each Θ.
+        """
         direction, missed = self._solve(side)
         mu = float(np.abs(side.change).mean()) / self._tableau.largest_cost
         inexact = missed > max(_ROUNDING, _MISSED_SHARE * mu)
@@ -147,9 +163,14 @@ class DenseNewtonSystem:
     def transposed(
         self, y: Vector, sums: Sequence[SupportsFloat], maxima: Sequence[SupportsFloat]
     ) -> Summing[tuple[Vector, Totals]]:
+        """Fᵀy, and the other figures as they were given."""
         return self._tableau.transposed(y), (yield from self.reduce(sums, maxima))
 
     def refine(self, missed: Vector, passes: int) -> Summing[Direction]:
+        """The Newton step that removes the primal residual `missed`, and has no other aim.
+
+        `passes` is unused, since every solve here makes `_PASSES` of them.
+        """
         yield from ()
         zero = self.cone.adjoint(np.zeros(self.width))
         return self.expand(RightSide(zero, zero, missed), np.zeros(0))
@@ -157,7 +178,9 @@ class DenseNewtonSystem:
     def _solve(self, side: RightSide) -> tuple[Direction, float]:
         """Newton's step, and the most by which it misses an equation.
 
-        It starts with Δy = 0. Each pass adds the Δy that removes what is left of the residual.
+        It starts with Δy = 0. Each pass adds the Δy that removes what is left of the primal
+        residual. After a change of basis, the factor is of the equations multiplied by `transform`,
+        so the residual is taken into that form and Δy back out of it.
         """
         if self._upper is None:
             self._upper = self._triangular_factor()
@@ -194,24 +217,25 @@ class DenseNewtonSystem:
 
 
 def _cholesky(normal: Dense) -> Dense:
-    """The upper factor, with the diagonal raised by its own rounding so that it may be singular."""
+    """The upper Cholesky factor, with the diagonal raised a little since it may be singular."""
     return shifted_cholesky(normal, 4 * EPSILON * normal.diagonal())
 
 
 def minimise(
     tableau: Tableau, regulariser: Regulariser, poll: Callable[[], None]
 ) -> tuple[Vector, Vector]:
-    """The x of least penalty, from the middle of the optimal set; and its Fᵀy.
+    """The x of least penalty under the tableau's equations, and Fᵀy for its multipliers y.
 
-    All weights must be positive. `poll` may raise, to abandon the work.
+    x comes from the middle of the optimal set, so its zeros are not exact. All the penalty's
+    weights must be positive.
     """
     penalty = regulariser.per_unknown
     costs = Costs(penalty, penalty.weights)
     cone = Orthant((1.0, -1.0)) if regulariser.field is REAL else SecondOrderCone()
     if regulariser.bounds.free:
         return _solve(tableau, cone, costs, poll)
-    # A sparse x ≥ 0 is often the only solution, and then there is no interior to move through.
-    # So negative entries are allowed, at a price that is raised until none is left.
+    # A sparse x ≥ 0 is often the only solution, and then there is no interior to move through. So
+    # negative entries are allowed, at a cost that is raised until they are negligible.
     for price in _NEGATIVE_PRICES:
         x, g = _solve(tableau, cone, replace(costs, negative_price=price), poll)
         inside = regulariser.bounds.project(x)
@@ -223,7 +247,11 @@ def minimise(
 def _solve(
     tableau: Tableau, cone: Cone, costs: Costs, poll: Callable[[], None]
 ) -> tuple[Vector, Vector]:
-    """Follow the central path from the solution of least weighted length, as far as it goes."""
+    """Follow the central path as far as rounding allows, and give the last x and Fᵀy.
+
+    The start is the solution of least Σ (p_j x_j)², where p are the `prices`: the penalty's
+    weights.
+    """
     system = DenseNewtonSystem(tableau, cone, poll)
     primal, slack = cone.axis(tableau.largest_cost / costs.prices), cone.axis(costs.prices)
     system.factor(cone.scaling(primal, slack, np.zeros(1)))
@@ -236,7 +264,7 @@ def _solve(
 
 
 def _alone(program: Summing[T]) -> T:
-    """Run a generator that has no other members to wait for, and give its result."""
+    """Give the result of a generator that would yield only to wait for other processes."""
     try:
         next(program)
     except StopIteration as stop:

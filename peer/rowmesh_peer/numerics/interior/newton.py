@@ -1,8 +1,13 @@
 """What the interior-point method asks of its linear algebra.
 
-The rows and columns may be spread over several members, each of which runs the method on its own
-share. So whatever needs the other members' terms is a generator, which yields once for each sum.
-A system that is all in one place never yields.
+The method's variables are a primal point u that stands for x, its dual slack s, and the
+rows' multipliers y. u∘s is their complementarity product, and Θ the scaling that they give each
+column.
+
+The rows and columns may be spread over several processes, the *members*, each of which runs the
+method on its own share. A *sum* is one exchange, in which the members' terms are added up and each
+learns the totals. Whatever needs one is a `Summing` generator, which yields once for each sum. A
+system that is all in one place never yields.
 """
 
 from collections.abc import Generator, Sequence
@@ -49,7 +54,9 @@ class RightSide:
 class NewtonSystem(Protocol):
     """The equations A x + M y = b, and solves with their normal matrix A Θ Aᵀ + M.
 
-    M is 0 where A x = b is enforced. Otherwise the system is `soft`, and M y is the residual.
+    M is 0 where A x = b is a constraint. Otherwise the system is `soft`: the residual b − A x is M
+    y, and costs ½ yᵀM y. A solve has two halves. `reduce` finds the part of the solution that all
+    members share, and from that `expand` finds this member's step.
     """
 
     cone: Cone
@@ -64,7 +71,7 @@ class NewtonSystem(Protocol):
         """b − A x − M y, on this member's rows."""
 
     def factor(self, scaling: Scaling) -> None:
-        """Take the Θ of this scaling for the solves that follow."""
+        """Factor the normal matrix with the Θ of this scaling, for the solves that follow."""
 
     def reduce(
         self,
@@ -75,12 +82,18 @@ class NewtonSystem(Protocol):
         """One sum: add up `sums`, find the `maxima`, and do the shared half of each solve."""
 
     def expand(self, side: RightSide, shared: Vector) -> Direction:
-        """The local half of a solve. `shared` is linear in the right-hand side."""
+        """This member's step for `side`, given the `shared` part that `reduce` found for it.
+
+        `shared` is linear in the right-hand side, so those of several sides may be combined.
+        """
 
     def transposed(
         self, y: Vector, sums: Sequence[SupportsFloat], maxima: Sequence[SupportsFloat]
     ) -> Summing[tuple[Vector, Totals]]:
-        """Aᵀy, with other figures in the same sum."""
+        """Aᵀy over all members' rows. The same sum adds up `sums` and finds the `maxima`."""
 
     def refine(self, missed: Vector, passes: int) -> Summing[Direction]:
-        """A correction that removes this primal residual, in at most so many passes."""
+        """A step that removes the primal residual `missed`, in at most `passes` iterations.
+
+        To first order, it changes neither u∘s nor the dual residual.
+        """

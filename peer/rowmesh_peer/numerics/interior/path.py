@@ -2,8 +2,17 @@
 
     minimise cost(u) + ½ yᵀM y   subject to   A E u + M y = b,   with u in the cone
 
-The dual slack is s = cost′(u) − EᵀAᵀy. The method follows the *central path*, on which u∘s is the
-same small number μ in every cone, towards μ = 0. A step takes one factor and three sums.
+The unknowns are x = E u. M is 0 if A x = b is a constraint, and otherwise the system is *soft*. The
+dual slack is s = cost′(u) − EᵀAᵀy. The method follows the *central path*, on which u∘s is the same
+small number μ in every cone, towards μ = 0.
+
+The *prices* are a positive scale for each unknown's cost, against which its slack is measured. The
+*gap* is Σ u∘s relative to Σ price · |x|, and the *infeasibility* is ‖b − A x − M y‖ / ‖b‖. The
+*error* is the largest of those two and the relative errors in the dual constraints.
+
+The system may be spread over several processes, each with its share of the vectors. A `Summing`
+generator yields whenever their terms must be added up. A step takes one factorisation and three
+such sums, or more if it is refined.
 """
 
 import math
@@ -25,10 +34,10 @@ PATIENCE = 12
 # may in an ill-conditioned fit. The method then starts again, this many times further out.
 _CRAWLING, _WIDER = 1e-2, 1e4
 # A proximal term lets Aᵀy pass its bounds for as long as x moves. If that alone keeps the error
-# above this, the term is eased, though never below the least strength.
+# above the first number, the term is weakened, though never below the second.
 _HELD_BACK, LEAST_PROXIMAL = 5e-10, 1e-10
-# A step is refined once if the primal residual is no longer this far below the gap, and up to so
-# many times if it is above the gap.
+# An inexact step gets one pass of refinement if the infeasibility is above this share of the gap,
+# and up to so many passes if it is above the gap itself.
 _LAGGING, _REFINEMENTS = 3e-2, 8
 
 
@@ -40,7 +49,8 @@ class Costs:
     prices: Vector  # a positive scale for each unknown's cost: its weight, unless that is 0
     # If not 0, the negative part of a real x_j costs this many times its price instead.
     negative_price: float = 0.0
-    # A step pays this share of the price for the square of each move, which caps Θ.
+    # The strength ρ of a proximal term. Moving an entry u by Δu costs ρ · price · Δu² / 2u, with a
+    # small u counted as one of average cost. That bounds the normal matrix as the slacks vanish.
     proximal: float = 0.0
 
 
@@ -61,7 +71,7 @@ class _Linearisation:
 
     scaling: Scaling
     affine: RightSide  # of the step that aims straight at μ = 0
-    shared: Vector  # that step's shared part
+    shared: Vector  # the part of that step's solution that all processes share
     complementarity: float  # Σ u∘s
     gap: float  # the same, relative to the objective
     infeasibility: float  # ‖b − A x − M y‖ / ‖b‖
@@ -88,20 +98,29 @@ class CentralPath:
 
     @property
     def came_near(self) -> bool:
+        """Whether the error has been as low as `_CRAWLING`, so the run got near to an optimum."""
         return self.least_error <= _CRAWLING
 
     @property
     def is_lagging(self) -> bool:
-        """Whether the solves are too inexact to keep the residual well below the gap."""
+        """Whether A x = b is a constraint, and the infeasibility is not well below the gap.
+
+        Exact steps reduce both at about the same rate, so this is taken as a sign of inexact
+        solves.
+        """
         return not self._system.soft and self._newton.infeasibility > _LAGGING * self._newton.gap
 
     def start(self, x: Vector) -> Summing[None]:
-        """Begin at x, moved well inside the cone, with y = 0 and the slacks at the prices."""
+        """Begin at x, moved well inside the cone, with y = 0 and slacks no less than the prices.
+
+        For a soft system, also keep a start `_WIDER` times further out, in case this one fails.
+        """
         system, cone, costs = self._system, self._cone, self._costs
         value = system.dot(costs.prices, cone.moduli(x))
         # The mean cost of an entry, which is the scale for every size from here on.
         self._unit = float((yield from system.reduce([value])).sums[0]) / system.width or 1.0
         primal = cone.embed(x) + cone.axis(self._unit / costs.prices)
+        # Which unknowns have no weight and may take either sign at no cost.
         self.free = (costs.penalty.weights == 0) & (cone.two_sided and not costs.negative_price)
         slack = np.maximum(cone.axis(costs.prices), self._slopes(primal, 1.0))
         self.iterate = self._best = Iterate(primal, slack, 0 * system.b, 0 * x)
@@ -116,8 +135,9 @@ class CentralPath:
     ) -> Summing[bool]:
         """Step until the error is at most `target`, and say whether it is.
 
-        After `patience` steps without a gain, the method goes back to its best iterate and stops.
-        `review` is called before each step, and stops the method where it is by giving False.
+        After `patience` steps that do not lower the error by a tenth, or if the error is not
+        finite, the method goes back to its best iterate and stops. `review` is called before each
+        step, and stops the method where it is by giving False.
         """
         while True:
             yield from self._linearise()
@@ -173,6 +193,8 @@ class CentralPath:
         self._newton = _Linearisation(
             scaling, affine, totals.shared[0], complementarity, gap, infeasibility, violation, error
         )
+        # If only the dual violation is left, and three steps have not reduced it, weaken the
+        # proximal term a hundredfold.
         held_back = max(gap, infeasibility) < _HELD_BACK < violation
         if held_back and self.steps > self._last_gain + 2 and self.proximal > 2 * LEAST_PROXIMAL:
             self.proximal, self._last_gain = self.proximal / 100, self.steps
@@ -198,6 +220,7 @@ class CentralPath:
         direction = system.expand(side, totals.shared[0] + mu * totals.shared[1])
 
         direction, g_step, rates = yield from self._refined(direction)
+        # Go 99% of the way to the boundary, and further as the gap falls, if the cone allows.
         share = 1 - max(min(newton.gap, 1e-2), self._cone.closest_approach)
         primal_length, dual_length = self._lengths(rates, share)
         self.iterate = Iterate(
@@ -212,8 +235,11 @@ class CentralPath:
     def _centring_parameter(self, products: Vector, rates: Vector) -> float:
         """Mehrotra's σ = (the share of Σ u∘s that the affine step would leave)³, with a safeguard.
 
-        A gap far below the primal residual would shut out the columns that are needed to remove
-        that residual, so σ is no less than their ratio.
+        `products` are Σ Δu∘s, Σ u∘Δs and Σ Δu∘Δs for that step. `rates` are the reciprocals of the
+        lengths at which it takes u, and s, to the boundary of the cone.
+
+        A gap far below the infeasibility would shut out the columns that are needed to remove it.
+        So σ is at least infeasibility / gap, or ½ if that is less.
         """
         newton, (primal, dual) = self._newton, self._lengths(rates, 1.0)
         change = float(products @ [primal, dual, primal * dual])
@@ -221,7 +247,11 @@ class CentralPath:
         return max(left * left * left, min(0.5, newton.infeasibility / newton.gap))
 
     def _refined(self, direction: Direction) -> Summing[tuple[Direction, Vector, Vector]]:
-        """The direction, corrected if its solve was too inexact; its Aᵀy; and its `_rates`."""
+        """Refine a direction if need be. Give it, its AᵀΔy, and the `_rates` of u and s along it.
+
+        It is refined if the infeasibility lags behind the gap, and a full step would leave more
+        than a tenth of the primal residual, which an exact solve would remove whole.
+        """
         system, newton = self._system, self._newton
         residual = newton.affine.primal_residual
         missed = system.residual(residual, self._cone.unknowns(direction.primal), direction.y)
@@ -234,7 +264,11 @@ class CentralPath:
         return direction, g_step, totals.maxima
 
     def _slopes(self, primal: Dense, free_share: float) -> Dense:
-        """The gradient of the cost at a primal point."""
+        """The gradient of the cost at a primal point.
+
+        An unknown that is free of cost and sign is charged `free_share` of its price. Given a
+        `negative_price`, the negative parts, which are row 1, are charged that multiple of theirs.
+        """
         costs = self._costs
         slopes = costs.penalty.slopes(self._cone.sizes(primal))
         slopes = self._cone.axis(np.where(self.free, slopes + free_share * costs.prices, slopes))
@@ -250,7 +284,8 @@ class CentralPath:
     def _lengths(self, rates: Vector, share: float) -> tuple[float, float]:
         """The primal and dual step lengths that go this share of the way to the boundary, up to 1.
 
-        They must be equal if the objective is curved, since one equation then ties u to y.
+        `rates` are the reciprocals of the lengths that reach it. The two lengths must be equal if
+        the cone says so, or if the objective is curved, since one equation then ties u to y.
         """
         primal, dual = (share / max(share, rate) for rate in rates.tolist())
         if self._cone.separate_steps and self._costs.penalty.linear and not self._system.soft:

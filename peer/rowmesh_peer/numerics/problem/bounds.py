@@ -9,10 +9,13 @@ from rowmesh_peer.arrays import Vector
 
 
 class Bounds:
-    """The set in which x must lie. This base class leaves x free."""
+    """The set in which x must lie. This base class leaves x free.
+
+    Below, g is the negative gradient of the loss: Aᵀr for a residual r, or Aᵀν for multipliers ν.
+    """
 
     free: ClassVar[bool] = True
-    # The signs that an entry may have. An interior-point method has one part ≥ 0 for each.
+    # The signs that an entry may have. An interior-point method has one variable ≥ 0 for each.
     signs: ClassVar[tuple[float, ...]] = (1.0, -1.0)
     # What to call an x inside the bounds in a message.
     noun: ClassVar[str] = "x"
@@ -29,13 +32,17 @@ class Bounds:
         return np.zeros(x.size, dtype=bool)
 
     def pull(self, g: Vector) -> Vector:
-        """The largest g_j x_j over the allowed x_j of size 1, which the penalty must outweigh."""
+        """The largest g_j x_j over the allowed x_j = ±1: |g_j| if x is free, and g_j if x ≥ 0.
+
+        It is the rate at which the loss falls as x_j leaves 0.
+        """
         return np.abs(g)
 
     def violation(self, g: Vector, x: Vector) -> Vector:
-        """How far the descent direction g is from showing that x is optimal.
+        """For each entry, how far g is from the first-order condition for a minimum of the loss.
 
-        That needs g_j = 0, except that g_j may point out of the set where x_j lies on a bound.
+        The condition is g_j = 0, so that is |g_j|. Where x_j lies on a bound, g_j may point out of
+        the set, and the result is then negative.
         """
         return np.where(self.active(x), self.pull(g), np.abs(g))
 
@@ -55,6 +62,7 @@ class Nonnegative(Bounds):
         return np.asarray(x == 0)
 
     def pull(self, g: Vector) -> Vector:
+        """g itself, sign and all, since x_j can leave 0 only upwards."""
         return g
 
 

@@ -1,7 +1,12 @@
 """Weak duality in floating point: lower bounds on the optimum that allow for rounding.
 
-For any ν, every x with A x = b has penalty(x) ≥ bᵀν / divisor − conjugate, where the last two are
-the penalty's `DualPart` for g = Aᵀν. Each function passes a NaN on, so that it fails the proof.
+For any multipliers ν, every x with A x = b has penalty(x) ≥ bᵀν / divisor − conjugate. Here
+`divisor` is the number by which ν must be divided to be dual feasible, and `conjugate` is the
+penalty's convex conjugate at Aᵀν / divisor, which is 0 for a norm. Together they are a `DualPart`.
+
+An `Evaluation` holds the measured g = Aᵀν and bᵀν, and their precision: double or double-double.
+a_j is column j of A, and w_j its weight in the penalty. Each function passes a NaN on, so that it
+fails the proof.
 """
 
 import math
@@ -15,7 +20,8 @@ from rowmesh_peer.numerics.problem.penalties import DualPart
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.rows import UNDERFLOW
 
-# A column without a weight needs Aᵀν = 0. Double-double sums show that to this share of ‖a_j‖‖ν‖.
+# A column of weight 0 needs (Aᵀν)_j = 0. That counts as shown once it is below this share of
+# ‖a_j‖‖ν‖, which takes sums in double-double.
 _VANISHING = 1e-27
 
 
@@ -32,9 +38,11 @@ def ratio(part: float, whole: float) -> float:
 def dual_part(
     evaluation: Evaluation, scales: Scales, regulariser: Regulariser, *, as_checked: bool = False
 ) -> DualPart:
-    """The regulariser's part of the dual bound, with all that rounding could hide in Aᵀν.
+    """The divisor and conjugate, valid for every Aᵀν within the measurement's error of g.
 
-    `as_checked` leaves out the rounding on unpenalised columns, as a user who checks ν would.
+    Unless the penalty is quadratic, a weight of 0 is replaced by `_VANISHING` ‖a_j‖‖ν‖.
+    `as_checked` ignores the error on columns of weight 0, as a user who checks ν in double
+    precision would.
     """
     weights = regulariser.weights
     error = _error_in_g(evaluation, scales, weights) * ((weights > 0) | (not as_checked))
@@ -45,9 +53,10 @@ def dual_part(
 
 
 def _error_in_g(evaluation: Evaluation, scales: Scales, weights: Vector) -> Vector:
-    """A bound on the error in each entry of Aᵀν: from the fixed-point sum, and from rounding.
+    """A bound on the error in each entry of Aᵀν: from summing in fixed point, and from rounding.
 
-    Rounding goes with the terms (|A|ᵀ|ν|)_j. They are at most ‖a_j‖‖ν‖, and at most `g_terms` w_j.
+    Rounding is in proportion to (|A|ᵀ|ν|)_j. That is at most ‖a_j‖‖ν‖, and also at most
+    `g_terms` · w_j if the peers have measured `g_terms`.
     """
     terms = evaluation.nu_norm * scales.columns
     if evaluation.g_terms != math.inf and weights.all():
@@ -63,14 +72,16 @@ def relative_gap(
     *,
     as_checked: bool = False,
 ) -> float:
-    """How far the penalty's `value` is from its lower bound under A x = b, as a share of it.
+    """The duality gap under A x = b: (|value − lower bound| + rounding in the bound) / value.
 
-    A bound above the value counts too, since it shows that x does not meet the equations.
+    `value` is the penalty at the evaluated x. A bound above the value counts too, since it shows
+    that x does not meet the equations. `as_checked` ignores the error in Aᵀν on columns of weight
+    0.
     """
-    if not value:  # it has underflowed
+    if not value:  # it has underflowed, so the gap is 1 unless x = 0 solves the equations
         return float(evaluation.residual > 0 or evaluation.x.any())
     divisor, conjugate = dual_part(evaluation, scales, regulariser, as_checked=as_checked)
-    if not divisor:
+    if not divisor:  # Aᵀν = 0, which gives only the bound 0
         return 1.0
     bound = evaluation.dual_objective / divisor - conjugate
     error = evaluation.roundoff * evaluation.dual_terms / divisor
@@ -80,10 +91,11 @@ def relative_gap(
 def dual_scale(
     evaluation: Evaluation, scales: Scales, regulariser: Regulariser, value: float, tol: float
 ) -> float:
-    """The factor that makes ν dual feasible; or 0 if ν is no proof in double precision.
+    """The factor 1 / divisor that makes ν dual feasible; or 0 if ν is no proof in double precision.
 
-    Whoever checks ν will do so in double precision, and must come to the same answer. To them, an
-    unpenalised column's Aᵀν is zero to rounding.
+    A user who checks ν will do so in double precision, and must come to the same answer. So a gap
+    that was measured in double-double must still be within `tol` with the rounding of doubles.
+    `value` is the penalty at the evaluated x.
     """
     if evaluation.roundoff != ROUNDOFF:
         in_doubles = replace(evaluation, roundoff=ROUNDOFF)

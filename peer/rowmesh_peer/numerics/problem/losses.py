@@ -1,7 +1,15 @@
 """The losses on the rows, each with its proof: equations, a noise ball, and squares.
 
-A proof rests only on network-wide totals for one common x. Agreement between peers and small steps
-play no part. Each test is written so that a NaN fails it.
+A proof rests only on an `Evaluation`: network-wide totals for one common x, its residual
+r = b − A x, and multipliers ν with g = Aᵀν. Agreement between peers and small steps play no part.
+Each test is written so that a NaN fails it.
+
+A proof gives an `Assessment(value, residual, gap, error, …)`, whose `error` must be at most the
+tolerance. With `by_rows` it claims that x solves A x = b, and the caller must then also test each
+row k for |r_k| ≤ tol (|a_k|·|x| + |b_k|).
+
+The weights w are the penalty's. `divisor` and `conjugate` are its part of the dual bound:
+penalty(x) ≥ gᵀx / divisor − conjugate for every x.
 """
 
 import math
@@ -21,13 +29,16 @@ from rowmesh_peer.numerics.problem.regulariser import Regulariser
 class Loss(ABC):
     """A cost on the residual r = b − A x.
 
-    Solvers treat a loss that is not `enforced` as ‖r‖² / 2ε, where ε is its *softness*. That puts ε
-    on the diagonal of the local step's Newton system, and of the interior-point method's.
+    Solvers treat a loss that is not `enforced` as ‖r‖² / 2ε, for a number ε > 0 called the
+    *softness*. The smaller it is, the more closely x must fit. Gossip, the iteration between
+    neighbours, starts with one softness and may change it whenever the peers' mean x is evaluated.
     """
 
-    # Whether A x = b must hold. If not, scaling a row would change the answer, so none is scaled.
+    # Whether A x = b must hold exactly. If not, scaling a row would change the answer, so none is
+    # scaled.
     enforced: ClassVar[bool] = False
-    # Whether it forbids some residuals, so that a system can be inconsistent.
+    # Whether the loss is a constraint (r = 0, or ‖r‖ ≤ σ) and not a cost. Only then can a system be
+    # inconsistent.
     constrains: ClassVar[bool] = False
     radius: float = 0.0  # the ‖r‖ that a constraint allows
 
@@ -42,7 +53,7 @@ class Loss(ABC):
         return 1.0
 
     def next_softness(self, softness: float, evaluation: Evaluation) -> float:
-        """The softness with which gossip goes on, after a look at its mean."""
+        """The softness with which gossip goes on, given the evaluation of the peers' mean x."""
         return softness
 
     def target(self, term_size: float, tol: float) -> float:
@@ -61,7 +72,10 @@ class Equations(Loss):
     def assess(
         self, evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
     ) -> Assessment:
-        """x is optimal if it meets the equations, and its penalty meets the dual bound."""
+        """x is optimal if it meets the equations, and its penalty meets the dual bound.
+
+        The error is the larger of ‖r‖ / ‖b‖ and the relative duality gap.
+        """
         x, residual = evaluation.x, evaluation.relative_residual(scales)
         value = regulariser.value(x)
         if not value and not x[regulariser.weights > 0].any():  # ν = 0 proves a value of 0
@@ -73,7 +87,11 @@ class Equations(Loss):
 
 @dataclass(frozen=True)
 class NoiseBall(Loss):
-    """The constraint ‖A x − b‖ ≤ σ. Its optimum is that of squares, at one softness ε = σ / ‖ν‖."""
+    """The constraint ‖A x − b‖ ≤ σ.
+
+    Its optimum also minimises ‖r‖² / 2ε + penalty(x) for one softness, which is ε = σ / ‖ν‖ at the
+    optimal multipliers ν.
+    """
 
     radius: float  # σ
     constrains = True
@@ -83,19 +101,22 @@ class NoiseBall(Loss):
     ) -> Assessment:
         """As for equations, with bᵀν − σ‖ν‖ in the dual bound, and ‖r‖ at most σ (1 + tol).
 
-        A σ below the tolerance itself is also kept by an x that meets the equations.
+        If σ ≤ tol ‖b‖, an x outside that radius may pass instead by solving A x = b to the
+        tolerance.
         """
         sigma, x, nu_norm = self.radius, evaluation.x, evaluation.nu_norm
         residual = evaluation.relative_residual(scales)
         excess = (evaluation.residual + evaluation.residual_error(scales)) / sigma - 1
         by_rows = sigma <= tol * scales.b_norm and not excess <= tol
-        if not x.any() and not by_rows:
+        if not x.any() and not by_rows:  # x = 0 costs nothing, so it need only be feasible
             return Assessment(0.0, residual, worst(excess, 0.0), worst(excess, 0.0), False)
-        # ν may be a residual, of any length. It is first scaled to the penalty's slopes at x.
+        # ν may be a residual, of any length. It is first divided by `length`, so that the largest
+        # ratio of |Aᵀν| to the penalty's slope at x is 1.
         slopes = regulariser.linearised(x).weights
         ratios = regulariser.pull(evaluation.g)[slopes > 0] / slopes[slopes > 0]
         length = float(ratios.max(initial=0.0))
         length = length if length > 0 else 1.0
+        # σ‖ν‖ is only in double precision, whatever the evaluation's. This allows for its rounding.
         radius_terms = sigma * nu_norm * EPSILON / evaluation.roundoff
         shifted = replace(
             evaluation,
@@ -111,7 +132,11 @@ class NoiseBall(Loss):
         return replace(found, error=error, by_rows=by_rows, dual_scale=found.dual_scale / length)
 
     def first_softness(self, scales: Scales, regulariser: Regulariser) -> float:
-        """σ / ‖ν‖, for a ν at which |Aᵀν| reaches w on a quarter as many columns as rows."""
+        """σ / ‖ν‖, with a guess at the norm of the optimal ν.
+
+        The guess is that x has m / 4 nonzeros, for m rows, on orthogonal columns a_j. Each of those
+        has |a_jᵀν| = w_j, so ‖ν‖ is about √(m / 4) times the median of w_j / ‖a_j‖.
+        """
         weights = regulariser.with_positive_weights(scales.divisors).weights
         return self.radius / float(np.median(weights / scales.divisors) * np.sqrt(scales.rows / 4))
 
@@ -135,23 +160,28 @@ class Squares(Loss):
 def _assess_least_squares(
     evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
 ) -> Assessment:
-    """Either the equations are met, or r has almost no part in the range of A.
+    """x minimises ‖r‖ if it meets the equations, or if r has almost no part in the range of A.
 
-    That part is the distance from A x to the best fitted values. It must be small beside A x, and
-    leave ‖r‖ within tol of the least. Where it is no more than rounding x would cause, ‖r‖ need
-    only be within tol ‖b‖ of the least.
+    The norm of that part, `part`, is the distance from A x to the best fitted values. It must be
+    within tol ‖A x‖, and leave ‖r‖ within a share tol of the least. Where it is no more than
+    rounding x would cause, ‖r‖ need only be within tol ‖b‖ of the least.
+
+    If the evaluation has no upper bound on `part`, a lower bound stands in for it. The result is
+    then marked `estimated` and proves nothing, unless x meets the equations.
     """
     x, value, part = evaluation.x, evaluation.residual, evaluation.range_part
     residual, estimated = evaluation.relative_residual(scales), part is None
     if part is None:  # the part along the best single column is a lower bound
         slopes = regulariser.bounds.violation(evaluation.gradient / scales.divisors, x)
         part = float(slopes.max(initial=0.0))
-    excess = min(part, ratio(part**2, value))  # of ‖r‖ over the least possible
+    excess = min(part, ratio(part**2, value))  # at least ‖r‖ less the least possible ‖r‖
     error = worst(ratio(part, evaluation.fitted_norm), ratio(excess, value))
     if part <= 4 * EPSILON * scales.term_size(x):
         error = min(error, ratio(excess, scales.b_norm))
     if not regulariser.bounds.contain(x):
         error = residual = math.inf
+    # Judge x as a solution of A x = b if it meets the equations and there is only an estimate, or
+    # if the proof as a fit fails and ‖r‖ / ‖b‖ is the smaller error.
     if residual <= tol if estimated else error > max(tol, residual):
         return Assessment(value, residual, residual, residual, by_rows=True)
     return Assessment(value, residual, error, error, by_rows=False, estimated=estimated)
@@ -160,11 +190,14 @@ def _assess_least_squares(
 def _assess_penalised(
     evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
 ) -> Assessment:
-    """For θ = ν / divisor, the duality gap is penalty(x) + conjugate − θᵀA x + ½‖r − θ‖².
+    """Assess x for ½‖r‖² + penalty(x) by its relative duality gap.
 
-    For a norm, θ may also be ν itself, with the weights raised by at most the tolerance. The gap
-    counts against the part of the value that x can change, so an unreachable part of b widens
-    nothing.
+    At the dual point θ = ν / divisor, the gap is penalty(x) + conjugate − θᵀA x + ½‖r − θ‖². For a
+    norm, θ may also be ν itself, which is feasible for weights that are `divisor` times larger, and
+    then |divisor − 1| is added to the relative gap.
+
+    The gap is divided by the objective, or by ½‖A x‖² + penalty(x) if that is less. So a large part
+    of b outside the range of A does not make the test easier.
     """
     x, residual = evaluation.x, evaluation.relative_residual(scales)
     cost = regulariser.value(x)

@@ -11,7 +11,11 @@ from rowmesh_peer.numerics.rows import norm
 
 
 class DualPart(NamedTuple):
-    """A penalty's part of the dual bound: penalty(x) ≥ gᵀx / divisor − conjugate for every x."""
+    """A penalty's part of the dual bound: penalty(x) ≥ gᵀx / divisor − conjugate for every x.
+
+    g is Aᵀν, for multipliers ν. Dividing by `divisor` makes them dual feasible, and `conjugate` is
+    the penalty's convex conjugate at g / divisor, which is 0 for a norm.
+    """
 
     divisor: float
     conjugate: float = 0.0
@@ -74,7 +78,7 @@ class L1(Penalty):
         return np.maximum(sizes - t * self.weights, 0.0)
 
     def dual_part(self, sizes: Vector) -> DualPart:
-        """Multipliers are dual feasible once they are scaled so that |Aᵀν| ≤ w."""
+        """The divisor is the least number ≥ 1 that brings |Aᵀν| ≤ `sizes` within the weights w."""
         return DualPart(float(np.max(sizes / self.weights, initial=1.0)))
 
     def slopes(self, sizes: Vector) -> Vector:
@@ -93,6 +97,7 @@ class L2(Penalty):
         return norm(sizes)
 
     def prox(self, sizes: Vector, t: float | Vector) -> Vector:
+        """The proximal map of ½‖x‖²."""
         return sizes * (1 / (1 + t))
 
     def dual_part(self, sizes: Vector) -> DualPart:
@@ -100,6 +105,7 @@ class L2(Penalty):
         return DualPart(norm(sizes))
 
     def slopes(self, sizes: Vector) -> Vector:
+        """The derivatives of ½‖x‖²."""
         return sizes
 
     def curvature(self, sizes: Vector) -> float:

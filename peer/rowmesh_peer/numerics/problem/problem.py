@@ -42,4 +42,5 @@ class Problem:
         return ("residual",) if self.penalty.constant else ("residual", "gap")
 
     def assess(self, evaluation: Evaluation, scales: Scales, tol: float) -> Assessment:
+        """The objective's value at the evaluated x, and how near to optimal that is proved."""
         return self.loss.assess(evaluation, scales, self.regulariser, tol)

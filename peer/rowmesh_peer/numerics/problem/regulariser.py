@@ -1,4 +1,9 @@
-"""All that a problem asks of x alone: its penalty and its bounds, over real or complex numbers."""
+"""All that a problem asks of x alone: its penalty and its bounds, over real or complex numbers.
+
+x is a real vector of *entries*. An *unknown* x_j is one entry, or two if it is complex. Its
+*size* is |x_j|, and its *sign* x_j / |x_j|. The penalty is Σ p_j(|x_j|), and its *weights* are the
+slopes w_j = p_j′(0). ν are multipliers of the rows of A, whose columns are a_j.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,7 +17,7 @@ from rowmesh_peer.numerics.fields import REAL, Field
 from rowmesh_peer.numerics.problem.bounds import FREE, Bounds
 from rowmesh_peer.numerics.problem.penalties import L1, DualPart, Penalty
 
-# For columns of equal length, an unpenalised one weighs this fraction of the lightest other.
+# What stands in for a weight of 0, as a share of the least other weight, for columns of equal norm.
 _WEIGHTLESS = 1e-28
 
 
@@ -44,19 +49,22 @@ class Regulariser:
         return self.penalty.on(slice(None, None, self.field.parts))
 
     def on(self, columns: Indices) -> Self:
+        """The regulariser of these entries of x alone."""
         return replace(self, penalty=self.penalty.on(columns))
 
     def times(self, factor: float) -> Self:
+        """The regulariser with its penalty multiplied by `factor`."""
         return replace(self, penalty=self.penalty.times(factor))
 
     def with_weights(self, weights: Vector) -> Self:
         return replace(self, penalty=replace(self.penalty, weights=weights))
 
     def with_positive_weights(self, lengths: Vector, most: float = math.inf) -> Self:
-        """Raise each weight of 0 by less than a proof can see, for solvers that divide by it.
+        """Replace each weight of 0 by a tiny positive one, for solvers that divide by the weights.
 
-        `lengths` are the columns' norms. `most` is a lower bound on ‖ν‖, which the lightest weight
-        is not if its column is unused.
+        `lengths` are the ‖a_j‖. The new weight is `_WEIGHTLESS` ‖a_j‖ c, which is too small for a
+        proof to tell from 0 if c ≤ ‖ν‖. c is the least positive w_k / ‖a_k‖, which is that small if
+        column k is in the optimum's support. In case it is not, the caller may cap c at `most`.
         """
         if (weighted := self.weights > 0).all():
             return self
@@ -65,12 +73,16 @@ class Regulariser:
         return self.with_weights(np.where(weighted, self.weights, floors))
 
     def linearised(self, x: Vector) -> Self:
-        """The weighted l1 norm with the same slopes at x. The same multipliers prove x for both."""
+        """The weighted l1 norm whose weights are the penalty's slopes at x.
+
+        Multipliers that prove x optimal for one of the two prove it for the other.
+        """
         if self.penalty.linear:
             return self
         return replace(self, penalty=L1(self.penalty.slopes(self.sizes(x))))
 
     def sizes(self, x: Vector) -> Vector:
+        """|x_j|, repeated for each entry that holds x_j."""
         return self.field.sizes(x)
 
     def sign(self, x: Vector) -> Vector:
@@ -86,11 +98,18 @@ class Regulariser:
         return self.per_unknown.value(self.sizes(x)[:: self.field.parts])
 
     def gradient(self, x: Vector) -> Vector:
-        """The derivative where x is not zero, which Aᵀν equals there at the optimum."""
+        """The penalty's gradient on the support of x, and 0 elsewhere.
+
+        At the optimum, Aᵀν equals it on the support.
+        """
         return self.sign(x) * self.penalty.slopes(self.sizes(x))
 
     def hessian_root(self, x: Vector) -> "Sparse | None":
-        """A K whose KᵀK is the second derivative at an x with no zeros; None if that is 0."""
+        """A K whose KᵀK is the penalty's Hessian at an x with no zeros; None if that is 0.
+
+        For each unknown, the Hessian is p_j″ along x_j and, if it is complex, p_j′ / |x_j| across
+        it.
+        """
         if self.polyhedral:
             return None
         sizes = self.sizes(x)
@@ -108,9 +127,10 @@ class Regulariser:
     def prox_derivative(
         self, v: Vector, x: Vector, support: Indices, t: float
     ) -> "tuple[float, Sparse | None]":
-        """The derivative of x = prox(v, t) on the `support` of x, as a number c and a matrix K.
+        """The Jacobian of x = prox(v, t) on the `support` of x, as a number c and a matrix K.
 
-        The derivative is c KᵀK. K is None where it would be the identity.
+        The Jacobian is c KᵀK, and K is None where it would be the identity. It scales a change
+        along v_j by 1 / (1 + t p_j″) and, if v_j is complex, a change across it by |x_j| / |v_j|.
         """
         if self.polyhedral:
             return 1.0, None
@@ -125,13 +145,20 @@ class Regulariser:
         return 1.0, self.field.derivative_root(v[support], radial, tangential)
 
     def pull(self, g: Vector, error: Vector | float = 0.0) -> Vector:
-        """How hard g = Aᵀν pulls each x_j away from 0, if each entry may be off by `error`."""
+        """What dual feasibility compares with w_j, for g = Aᵀν: |g_j|, or the signed g_j if x ≥ 0.
+
+        `error` is added for each entry, so the result is an upper bound if g may be off by that
+        much. Both entries of a complex unknown get the modulus.
+        """
         return self.field.combine(self.bounds.pull(g) + error)
 
     def dual_ratio(self, g: Vector) -> Vector:
-        """The pull of g = Aᵀν over the weight. An x_j of 0 is optimal if this is at most 1."""
+        """|g_j| / w_j for g = Aᵀν, or g_j / w_j if x ≥ 0. x_j = 0 is optimal if it is at most 1."""
         return self.pull(g) / self.weights
 
     def dual_part(self, g: Vector, error: Vector | float) -> DualPart:
-        """The regulariser's part of the dual bound, for any Aᵀν within `error` of g."""
+        """The divisor and conjugate with which regulariser(x) ≥ νᵀA x / divisor − conjugate.
+
+        That holds for every x, and for any Aᵀν whose entries are within `error` of g's.
+        """
         return self.per_unknown.dual_part(np.maximum(self.pull(g, error), 0.0)[:: self.field.parts])

@@ -1,4 +1,13 @@
-"""The least penalty on the working set, subject to the equations: basis pursuit and its kin."""
+"""The least penalty on the working set, subject to the equations: basis pursuit and its kin.
+
+A has only the working set's columns a_j, and is known by its Gram matrix `gram`. The right-hand
+side is given as b = A x for some x. Multipliers ν are given as a u with ν = A u, and *prove* x if
+Aᵀν is a subgradient of the penalty at x. A column's *cost* is its weight over its norm,
+w_j / ‖a_j‖.
+
+`allowance` is how far A x may move, in norm, for the sake of exact zeros in x. `poll` is called
+often, and may raise to abandon the work.
+"""
 
 from collections.abc import Callable
 
@@ -12,7 +21,8 @@ from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.restricted import multipliers, simplex
 from rowmesh_peer.numerics.restricted.multipliers import NEGLIGIBLE
 
-# Cuts below which entries may be the solver's noise, relative to the largest, boldest first.
+# Thresholds on |x_j| ‖a_j‖, as shares of the largest, below which an entry may be the solver's
+# noise. They are tried in this order.
 _CUTS = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
 # Smaller entries of a tableau of unit columns are rounding, and no pivot.
 _PIVOT = 1e-9
@@ -23,10 +33,13 @@ _COST_RANGE = 1e4
 def interior_point(
     gram: Gram, fitting: Vector, regulariser: Regulariser, poll: Callable[[], None], *, soft: bool
 ) -> tuple[Vector, Vector]:
-    """The optimal x and its Aᵀν, for b = A · `fitting`. If `soft`, the problem is the lasso.
+    """The x of least penalty with A x = b, and its Aᵀν, for b = A · `fitting`.
+
+    If `soft`, x minimises ½‖A x − b‖² + penalty(x) instead. Its zeros are not exact.
 
     A x = b is first reduced to x_B + N x_N = c on a basis B of the columns. Each of those equations
-    is then scaled to measure cost.
+    is multiplied by the weight of its basic column, and all are scaled so that the largest
+    right-hand side is 1.
     """
     factor, weights = gram.factor(), regulariser.weights
     costs = weights / gram.norms
@@ -48,9 +61,11 @@ def interior_point(
 def least_penalty(
     gram: Gram, x: Vector, regulariser: Regulariser, allowance: float, poll: Callable[[], None]
 ) -> tuple[Vector, Vector]:
-    """The point of least penalty whose A x is within `allowance` of this x's, with exact zeros.
+    """The point of least penalty with the same A x as this x, and the u that proves it.
 
-    With it comes a u such that ν = A u proves it on the working set.
+    The interior-point method's answer is rounded to exact zeros, and for real l1 then moved to a
+    vertex. Each of those two steps is dropped if it moves A x too far, or raises the penalty by
+    more than rounding.
     """
     if not gram.factor().nonbasic.size:  # independent columns leave no choice
         rounded = _round_to_zeros(gram, x, x, regulariser, allowance)
@@ -71,9 +86,11 @@ def least_penalty(
 def least_penalty_carefully(
     gram: Gram, x: Vector, regulariser: Regulariser, allowance: float, poll: Callable[[], None]
 ) -> tuple[Vector, Vector]:
-    """`least_penalty`, also where the columns' costs are too far apart for an interior point.
+    """The x of least penalty and its u, even if the costs are too far apart for an interior point.
 
-    Those costs are first drawn together, and the simplex method goes on from that answer.
+    The problem is first solved with the costs clipped to within `_COST_RANGE` of their median, and
+    the simplex method goes on from there with the true costs. If it gains nothing, the first answer
+    is kept, provided that short multipliers prove it.
     """
     factor, costs = gram.factor(), regulariser.weights / gram.norms
     median = float(np.median(costs))
@@ -97,7 +114,7 @@ def least_penalty_carefully(
 def unrounded(
     gram: Gram, x: Vector, regulariser: Regulariser, poll: Callable[[], None]
 ) -> tuple[Vector, Vector]:
-    """As `least_penalty`, but with no entry rounded to zero."""
+    """The point of least penalty with this x's A x, and its u, with no entry rounded to zero."""
     if not gram.factor().nonbasic.size:
         return x, multipliers.choose(gram, x, None, regulariser)
     inner, g = interior_point(gram, x, regulariser, poll, soft=False)
@@ -105,7 +122,11 @@ def unrounded(
 
 
 def without_negligible(gram: Gram, x: Vector, regulariser: Regulariser, allowance: float) -> Vector:
-    """A refined x without the tiny entries that only made up for the rounding in the factor."""
+    """x with its negligible entries set to zero and the others refitted; or x, if that fails.
+
+    It is for an x after iterative refinement, whose tiny entries only made up for rounding in the
+    Cholesky factor.
+    """
     sizes = regulariser.sizes(x * gram.norms)
     if not (sizes[sizes > 0] < NEGLIGIBLE * sizes.max(initial=0.0)).any():
         return x
@@ -147,8 +168,9 @@ def _round_to_zeros(
 ) -> Vector | None:
     """Set x's small entries to zero, and refit the others so that A x = A · `fitting`.
 
-    A cut that drops a true entry, however small, leaves a residual beyond `allowance` or a larger
-    penalty, and then the next cut is tried. None means that no cut has passed.
+    Each threshold of `_CUTS` is tried in turn. One that drops a true entry, however small, leaves a
+    residual beyond `allowance` or, among dependent columns, a larger penalty. None means that no
+    threshold has passed.
     """
     whole = gram.factor()
     sizes, tried = regulariser.sizes(x * gram.norms), -1

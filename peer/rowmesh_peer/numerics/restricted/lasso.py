@@ -1,4 +1,10 @@
-"""The lasso on the working set: ½‖A x − b‖² plus a penalty."""
+"""The lasso on the working set: ½‖A x − b‖² plus a penalty with weights w_j.
+
+A has only the working set's columns a_j, and is known by its Gram matrix AᵀA. r is b − A x. A
+`gradient` or `g` is Aᵀr, the *negative* gradient of ½‖r‖². At the optimum, it equals the penalty's
+gradient on the support of x, and is within the weights elsewhere. A regulariser is `polyhedral` if
+it is an l1 norm of real x. `poll` is called often, and may raise to abandon the work.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,14 +21,15 @@ from rowmesh_peer.numerics.restricted.l1 import interior_point
 from rowmesh_peer.numerics.restricted.multipliers import ACTIVE_SET_STEPS, DUAL_SLACK
 from rowmesh_peer.numerics.restricted.pivoting import lasso_by_pivoting
 
-# Steps of descent cost little beside a factor. They stop when one moves x by this share.
+# The most steps of proximal gradient descent, which cost little beside a factorisation. They stop
+# sooner when one moves x by less than this share.
 _DESCENT_STEPS, _SMALL_MOVE = 60, 1e-5
 # A warm start is trusted only if Aᵀr meets the penalty's slopes on its support this closely.
 _WARM_ACCURACY = 1e-10
 # Newton's method squares the error, so a phase that turns by less than this is final.
 _SMALL_TURN = 1e-7
-# Columns that cost less than the first share of the others are free: their Aᵀr is all rounding.
-# The interior-point method charges them the second.
+# A column is *free* if w_j / ‖a_j‖ is below the first share of a typical value, so that its weight
+# is lost in the rounding of Aᵀr. The interior-point method gives it the second share.
 _FREE, _CHEAP = 1e-9, 1e-4
 _SEARCH_STEPS = 60
 # The search for σ ends this near to it. Refinement against the rows does the rest.
@@ -39,12 +46,12 @@ class Quadratic:
     residual: float  # ‖r‖
 
     def gradient_at(self, y: Vector) -> Vector:
-        """Aᵀ(b − A y)."""
+        """Aᵀ(b − A y), the negative gradient at y."""
         whole = self.gram.factor()
         return self.gradient - whole.transposed(whole.times(y - self.x))
 
     def about(self, y: Vector) -> "Quadratic":
-        """The same function, as seen from y."""
+        """The same function, held by Aᵀr and ‖r‖ at the point y instead."""
         gradient = self.gradient_at(y)
         square = self.residual**2 - float((self.gradient + gradient) @ (y - self.x))
         return Quadratic(self.gram, y, gradient, math.sqrt(max(square, 0.0)))
@@ -62,7 +69,10 @@ def lasso(
     2. Read it off an interior point. Where x has nearly as many nonzeros as there are rows, a job
        takes under a third of the time that it would by pivoting.
     3. Pivot, which is the surest when A is ill-conditioned, and so is all that `careful` tries.
-       Without it, five times as many problems in wild units stay unproved.
+       Without it, five times as many badly scaled problems stay unproved.
+
+    Pivoting needs a polyhedral regulariser. Any other ignores `careful`, and ends with the interior
+    point's guess if the first two ways fail.
     """
     guess = fit.x
     if not (careful and regulariser.polyhedral):
@@ -84,14 +94,18 @@ def lasso_with_residual(
     *,
     careful: bool,
 ) -> tuple[Vector, float]:
-    """The lasso's x with ‖r‖ = σ, and the factor β on the penalty that gives it, sought from 1."""
+    """The x with ‖r‖ = σ that minimises ½‖r‖² + β regulariser(x), and its β.
+
+    The search starts at β = 1, and gives its last try if it runs out of steps. `careful` asks for
+    each lasso to be solved by pivoting, which is slower and surer.
+    """
     search, here = NoiseSearch(1.0), fit
     for _ in range(_SEARCH_STEPS):
         beta = search.beta
         here = fit.about(lasso(here, regulariser.times(beta), poll, careful=careful))
         if abs(here.residual - sigma) <= _SEARCH_ACCURACY * sigma:
             break
-        if not here.x.any():  # as it stays for every β above the largest ratio
+        if not here.x.any():  # x = 0 is optimal for every β ≥ max |Aᵀb| / w
             search.high = min(search.high, float(regulariser.dual_ratio(here.gradient).max()))
         _, factor = newton_step(here, regulariser.times(beta), sigma)
         search.advance(residual_is_short=here.residual < sigma, factor=factor)
@@ -105,8 +119,9 @@ def newton_step(
 ) -> tuple[Vector, float]:
     """One Newton step on the support of `fit.x`, for β times the penalty. Gives x and β.
 
-    β is 1, unless ‖r‖ is to be `sigma`. For the penalty's gradient v and the Hessian H, ‖r‖² is its
-    least value on this support plus β² vᵀH⁻¹v.
+    β is 1, unless ‖r‖ is to be `sigma`. For the penalty's gradient v and the Hessian H, ‖r‖² after
+    the step is its least value on this support plus β² vᵀH⁻¹v. That is solved for β, which is 0 if
+    no positive β gives `sigma`.
     """
     support, factor = _hessian(fit.gram, fit.x, regulariser)
     x, beta = fit.x.copy(), 1.0
@@ -131,7 +146,7 @@ def active_set(
     support did not settle, or that Aᵀr missed the penalty's slopes on it by more than `accuracy`.
     """
     field, squares = regulariser.field, regulariser.sizes(fit.gram.norms) ** 2
-    priced = ~_is_free(fit, regulariser)
+    priced = ~_is_free(fit, regulariser)  # the columns whose weights are above rounding
     for _ in range(ACTIVE_SET_STEPS):
         poll()
         signs, x = field.sign(x), x.copy()
@@ -142,23 +157,30 @@ def active_set(
             x[support] += factor.solve((fit.gradient_at(x) - signs * slopes)[support])
         g, slopes = fit.gradient_at(x), regulariser.penalty.slopes(field.along(signs, x))
         misses = np.abs(field.along(signs, g) / slopes - 1) * priced
+        # Newton's step should have left no miss on the support, so what is left measures rounding.
         rounding = misses[support].max(initial=0.0)
         if not rounding <= accuracy:
             return None
         leaving = (field.along(signs, x) < 0) & (priced | (not regulariser.bounds.free))
         entering = regulariser.dual_ratio(g) > 1 + max(DUAL_SLACK, 2 * rounding)
         entering[support] = False
+        # The largest change of sign, or for complex x of phase, in this step.
         turn = np.abs(field.sign(x) - signs)[priced].max(initial=0.0)
         if not (leaving.any() or entering.any() or turn > max(_SMALL_TURN, 10 * rounding)):
             return x
         if field.parts > 1:  # the gradient knows the phase of a small entry better than x does
             x = field.with_signs(field.sizes(x), x + g / squares)
+        # An entering column starts where a step of coordinate descent would put it.
         x = np.where(leaving, 0.0, np.where(entering, regulariser.prox(g, 1.0) / squares, x))
     return None
 
 
 def _descend(fit: Quadratic, regulariser: Regulariser) -> Vector:
-    """The best of some proximal gradient steps, with Barzilai and Borwein's lengths."""
+    """The best of some proximal gradient steps from `fit.x`, with Barzilai and Borwein's lengths.
+
+    Column j's step is divided by ‖a_j‖². `value` is the objective less the constant ½‖r‖² at
+    `fit.x`.
+    """
     squares = regulariser.sizes(fit.gram.norms) ** 2
     x = best = fit.x
     g, length, least = fit.gradient, 0.5, regulariser.value(x)
@@ -177,8 +199,8 @@ def _descend(fit: Quadratic, regulariser: Regulariser) -> Vector:
 def _interior_guess(fit: Quadratic, regulariser: Regulariser, poll: Callable[[], None]) -> Vector:
     """The interior-point method's x, with zeros where it is heading for them.
 
-    At the optimum a column has either a nonzero entry or room between |Aᵀr| and its weight. The
-    larger of the two, each on its own scale, is taken to be the one that stays.
+    By complementarity, at the optimum either x_j = 0 or |Aᵀr|_j = w_j. So x_j is kept if w_j |x_j|,
+    as a share of the largest, exceeds the relative slack 1 − |Aᵀr|_j / w_j.
     """
     gram = fit.gram
     cheap = _CHEAP * _typical_cost(fit, regulariser) * regulariser.sizes(gram.norms)
@@ -190,7 +212,7 @@ def _interior_guess(fit: Quadratic, regulariser: Regulariser, poll: Callable[[],
 
 
 def _typical_cost(fit: Quadratic, regulariser: Regulariser) -> float:
-    """The penalty on a unit of A x in the dearest column, but no more than about ‖b‖."""
+    """A scale for w_j / ‖a_j‖: the largest of them, but at most ‖r‖ + ‖A x‖, which is about ‖b‖."""
     costs = regulariser.weights / regulariser.sizes(fit.gram.norms)
     return float(min(costs.max(), fit.residual + np.linalg.norm(fit.gram.factor().times(fit.x))))
 
@@ -202,6 +224,6 @@ def _is_free(fit: Quadratic, regulariser: Regulariser) -> NDArray[np.bool_]:
 
 
 def _hessian(gram: Gram, x: Vector, regulariser: Regulariser) -> tuple[Indices, Factor]:
-    """The support of x, and the factor of the objective's second derivative there."""
+    """The support of x, and the Cholesky factor of the objective's Hessian on it."""
     support = regulariser.support(x)
     return support, gram.factor(support, regulariser.on(support).hessian_root(x[support]))

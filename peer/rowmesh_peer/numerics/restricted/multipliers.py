@@ -1,7 +1,12 @@
-"""Choosing multipliers ν = A u that prove an x on the working set.
+"""Choosing multipliers ν = A u that prove an x optimal on the working set.
 
-They prove it if Aᵀν = G u equals the penalty's gradient on the support of x, and keeps within the
-weights elsewhere. To *pin* a column is to make its entry of Aᵀν an equation for u.
+A has only the working set's columns, and is known by its Gram matrix G = AᵀA. The multipliers prove
+x if Aᵀν = G u equals the penalty's gradient on the support of x, and elsewhere keeps within its
+*bounds*, which are the penalty's weights: |Aᵀν| ≤ w, or only Aᵀν ≤ w if x ≥ 0. The *gap* is the
+relative duality gap that they leave.
+
+To *pin* a column is to require that its entry of Aᵀν equal a *goal*, which is a linear equation for
+u. Multipliers are *short* if ‖ν‖ is small.
 """
 
 from collections.abc import Callable
@@ -20,6 +25,7 @@ from rowmesh_peer.numerics.restricted.pivoting import least_distance
 DUAL_SLACK = 1e-11
 # Entries that together carry less than this share of the penalty cannot open the gap.
 NEGLIGIBLE = 1e-11
+# The most times that a set of active columns, or of pins, is revised.
 ACTIVE_SET_STEPS = 20
 # Multipliers beyond this share of their bound are nearly at it.
 NEARLY = 0.9
@@ -27,15 +33,17 @@ NEARLY = 0.9
 _MARGIN = 1e-4
 # A pin that is this close to its goal, as a fraction of the weight, has reached it.
 _REACHED = 1e-12
-# A bound below this share of the others is kept most easily by pinning its column at 0.
+# A column that must be pinned, and whose bound w_j / ‖a_j‖ is below this share of the support's, is
+# pinned at 0, which is the easiest way to keep it. Columns with larger bounds are `wide`.
 _NARROW = 1e-11
 
 
 def choose(gram: Gram, x: Vector, g: Vector | None, regulariser: Regulariser) -> Vector:
     """The u of multipliers that prove x, given an interior point's Aᵀν as `g` if there is one.
 
-    Where there is a choice they are short, since those are the likeliest to prove x on the columns
-    outside the working set too.
+    If x has fewer nonzeros than A has rank, many ν prove it. Short ones are then tried first, since
+    they are the likeliest to prove x on the columns outside the working set too. Otherwise, or if
+    that fails, the interior point's are corrected.
     """
     whole = gram.factor()
     has_choice = g is None or significant(x, regulariser).size < whole.rank
@@ -48,7 +56,10 @@ def choose(gram: Gram, x: Vector, g: Vector | None, regulariser: Regulariser) ->
 
 
 def short(gram: Gram, x: Vector, regulariser: Regulariser) -> Vector | None:
-    """The u of short multipliers that prove x, found quickly by `correct` from ν = 0; or None."""
+    """The u of short multipliers that prove x, or None if this quick search finds none.
+
+    It starts at ν = 0, and pins each column that passes its bound at `NEARLY` times that bound.
+    """
     return correct(gram, np.zeros_like(x), x, regulariser, inset=1 - NEARLY)
 
 
@@ -69,14 +80,15 @@ def correct(
     sides: Vector | None = None,
     lazily: bool = False,
 ) -> Vector | None:
-    """A small u such that g + G u is a subgradient of the penalty at x, or None if none is found.
+    """A u of small ‖A u‖ such that g + G u is a subgradient of the penalty at x; or None.
 
-    The support is pinned at the penalty's gradient. Any other column that is then pushed past its
-    bound is pinned too, a share `inset` inside it, and the least change that meets the pins is
-    found again. Columns with a sign in `sides` are pinned so from the start.
+    `g` is Aᵀν for the multipliers so far. The support is pinned at the penalty's gradient. Any
+    other column that is then pushed past its bound is pinned too, a share `inset` inside it, and
+    the least change that meets the pins is found again. Columns with ±1 in `sides` are pinned so
+    from the start, on that side. None means that the pins contradict each other, or did not settle.
 
-    `lazily` pins only what would otherwise be off its goal. Among nearly parallel columns, holding
-    a short one to its last bit would cost a long one all its digits.
+    `lazily` pins a column of the support only once it is off its goal. Among nearly parallel
+    columns, holding a short one to its last bit would cost a long one all its digits.
     """
     regulariser, whole = regulariser.linearised(x), gram.factor()
     if regulariser.field is not REAL and whole.nonbasic.size:
@@ -92,6 +104,7 @@ def correct(
         pinned = pinned[np.abs(goal - g)[pinned] > _REACHED * weights[pinned]]
     for _ in range(ACTIVE_SET_STEPS):
         u, change, factor = np.zeros_like(g), np.zeros_like(g), gram.factor(pinned)
+        # A solve, and one step of iterative refinement.
         for _ in range(2):
             u[pinned] += factor.solve((goal - g - change)[pinned])
             change = whole.transposed(whole.times(u))
@@ -118,10 +131,12 @@ def correct(
 def _correct_complex(
     gram: Gram, g: Vector, x: Vector, regulariser: Regulariser, inset: float
 ) -> Vector | None:
-    """`correct` for complex x, which may have more nonzeros than ν has freedom to match.
+    """A u such that g + G u is nearly a subgradient of the l1 norm at a complex x; or None.
 
-    So each entry of Aᴴν is pinned only as far as the gap needs: in modulus, in phase too, or not at
-    all. The result is None unless it closes the gap, or at least halves that of g.
+    x may have more nonzeros than ν has freedom to match. So each entry of Aᴴν is pinned only as far
+    as the gap needs: in modulus, in phase too, or not at all. A column that is pushed past its
+    bound is pinned a share `inset` inside it. The pins are met in the sense of least squares. The
+    result is None unless it closes the gap, or at least halves that of g.
     """
     whole, weights, sizes = gram.factor(), regulariser.weights[::2], np.abs(join(x))
     columns, norms, start = join(whole.matrix()), gram.norms[::2], join(g)
@@ -152,6 +167,7 @@ def _correct_complex(
         phases[over] = moved[over] / np.abs(moved[over])
 
     def gap(v: Vector) -> float:
+        """The gap that Aᵀν = v leaves, once ν is scaled down to keep the `wide` columns' bounds."""
         return 1 - float(v @ x) / value / max(1.0, regulariser.dual_ratio(v)[wide.repeat(2)].max())
 
     most = max(10 * NEGLIGIBLE, gap(g) / 2 * bool(g.any()))
@@ -161,10 +177,11 @@ def _correct_complex(
 def shortest(
     gram: Gram, x: Vector, regulariser: Regulariser, poll: Callable[[], None]
 ) -> Vector | None:
-    """The u of the shortest ν that proves x, or None if there is none with room to spare.
+    """The u of the shortest ν that proves x, or None if none keeps `_MARGIN` inside the bounds.
 
     `correct` never lets a pin go, and so fails when many bounds bind. This finds which ones do, by
-    a least-distance problem in the directions that the support leaves free.
+    a least-distance problem in the directions that the support leaves free, and has `correct` pin
+    those. It serves only the l1 norm of a real x, and gives None for other penalties.
     """
     if not regulariser.polyhedral:
         return None
@@ -174,6 +191,7 @@ def shortest(
     if not (basis.size and others.size):
         return None
     span, upper = np.linalg.qr(columns[:, basis])
+    # The shortest ν that meets the support's equations, in the coordinates of G's Cholesky factor.
     start = span @ linalg.solve_triangular(
         upper.T, np.sign(x[basis]), lower=True, check_finite=False
     )

@@ -1,5 +1,7 @@
 """Non-negative least squares, by the active-set method of Lawson and Hanson.
 
+The *passive* columns are those whose entries of x may be positive. The others' entries are 0.
+
 SciPy's `nnls` is the same method, but it holds the interpreter's lock until it is done. On a large
 working set that would leave a peer deaf to its neighbours, and to a cancel, for minutes.
 """
@@ -86,7 +88,9 @@ def nnls(matrix: Dense, target: Vector, poll: Callable[[], None]) -> Vector:
 def _add_best_column(passive: _PassiveSet, matrix: Dense, norms: Vector, target: Vector) -> bool:
     """Make passive the column most correlated with the residual, and return whether there was one.
 
-    A column is passed over if it depends on the passive ones, or gains no more than rounding.
+    The residual is that of the `target`'s fit on the passive columns, and `norms` are the
+    columns' norms. A column is passed over if it depends on the passive ones, or if it would change
+    the fit by no more than rounding.
     """
     _, residual = passive.split(target)
     residual_norm, floor = np.linalg.norm(residual), _ROUNDING * np.linalg.norm(target)

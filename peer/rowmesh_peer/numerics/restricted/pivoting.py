@@ -1,4 +1,8 @@
-"""Problems on the working set that come down to one non-negative least-squares fit."""
+"""Problems on the working set that come down to one non-negative least-squares fit.
+
+A has only the working set's columns, and is known by its Gram matrix, whose factor is the R of
+A = QR. w are the penalty's weights. `poll` is called often, and may raise to abandon the work.
+"""
 
 from collections.abc import Callable
 
@@ -50,6 +54,8 @@ def lasso_by_pivoting(
     unit, signs = float(np.linalg.norm(target)), regulariser.bounds.signs
     if not unit:
         return 0 * x
+    # The projection is a least-distance problem in z = Qᵀ(θ − b) / ‖Qᵀb‖, with one constraint for
+    # each column and allowed sign.
     columns = np.hstack([sign * factor.matrix() / norms for sign in signs])
     excess = (target @ columns - np.tile(regulariser.weights / norms, len(signs))) / unit
     parts = least_distance(columns, excess, poll)

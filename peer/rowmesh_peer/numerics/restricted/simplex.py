@@ -25,7 +25,10 @@ _PIVOTS_PER_COLUMN = 20
 def optimal_vertex(
     gram: Gram, x: Vector, regulariser: Regulariser, poll: Callable[[], None]
 ) -> tuple[Vector, Vector]:
-    """Pivot from the vertex x to an optimal one. Also gives the sign of Aᵀν on its basis.
+    """Minimise Σ w_j |z_j| subject to A z = A x and the bounds, by pivoting from the vertex x.
+
+    Gives the optimal z, and the signs of Aᵀν on its basis for the optimal multipliers ν, with 0
+    elsewhere. `gram` is AᵀA. After too many pivots, the vertex that has been reached is returned.
 
     The column of the steepest edge enters. The ratio test is Barrodale and Roberts's: it goes on
     through entries that change sign, for as long as the norm still falls.
@@ -43,6 +46,8 @@ def optimal_vertex(
     values = np.where(values == 0, stand_ins, values)
     for _ in range(_PIVOTS_PER_COLUMN * x.size):
         poll()
+        # g is Aᵀν on the nonbasic columns. `gains` are their reduced costs negated, less rounding:
+        # the rate at which the norm falls as each enters.
         prices = costs[basis.basic]
         g = (np.sign(values) * prices) @ table
         gains = bounds.pull(g) - costs[basis.nonbasic]
@@ -53,6 +58,7 @@ def optimal_vertex(
         rates = np.sign(g[place]) * table[:, place]
         shrinking = np.flatnonzero(rates * np.sign(values) > 0)
         shrinking = shrinking[np.argsort(values[shrinking] / rates[shrinking])]
+        # Each basic entry that passes through zero takes twice its cost's rate from that gain.
         lost_gain = np.cumsum(2 * prices[shrinking] * np.abs(rates[shrinking]))
         row = shrinking[np.argmax(lost_gain >= gains[place]) if bounds.free else 0]
         length, before = values[row] / rates[row], values
@@ -62,6 +68,7 @@ def optimal_vertex(
         values[row] = np.sign(g[place]) * length
         basis.pivot(int(row), place)
     x, signs = np.zeros(x.size), np.zeros(x.size)
+    # What is left of the perturbation goes back to zero.
     x[basis.basic] = np.where(np.abs(values) > 1e15 * tiny, values, 0.0)
     signs[basis.basic] = np.sign(values)
     return x / norms, signs

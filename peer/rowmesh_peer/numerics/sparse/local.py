@@ -77,6 +77,9 @@ class LocalFactor:
     With `rows_first` the first pivots are D's entries, and otherwise H's. The block that is far
     from zero must go first, since dividing by a tiny pivot would swamp the other. A `cost` of over
     `most` operations is only an estimate.
+
+    With W = [0 Cᵀ] L⁻ᵀ Λ⁻¹, the Schur term is W Λ Wᵀ. It is given as the values of its upper
+    triangle, at the places that the coupling's `keys` name.
     """
 
     def __init__(

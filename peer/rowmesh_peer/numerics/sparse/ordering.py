@@ -45,7 +45,10 @@ def pattern(matrix: Sparse) -> Sparse:
 
 
 def factor_in_order(matrix: "sparse.csc_array[np.float64]", cost: Cost) -> Any:
-    """Return SuperLU's factorisation without pivoting, or None if it meets a zero pivot."""
+    """Return SuperLU's factorisation without pivoting, or None if it meets a zero pivot.
+
+    The factor's expected `cost` serves only to choose SuperLU's panel size.
+    """
     panel = 12 if cost.operations > _LONG_COLUMN * cost.entries else 1
     try:
         lu: SuperLU[np.float64] = splu(

@@ -62,7 +62,10 @@ class Schur:
         self._diagonal = diagonal_places(self._matrix)
 
     def factor(self, terms: Vector, h: Vector) -> None:
-        """Factor S for these values, after which `solve(v)` returns S⁻¹v."""
+        """Factor S for the peers' `terms` and the diagonal h, after which `solve(v)` returns S⁻¹v.
+
+        If rounding makes S indefinite, its diagonal is raised by each of `_SHIFTS` in turn.
+        """
         if not self._side:
             return
         self.solve = lambda v: v  # free the old factor before making the new one
