@@ -1,1 +1,4 @@
-"""The exact finish, which the root leads from sums. Start at `sums.py`, and then `l1.py`."""
+"""The finish: the direct method by which the root peer finds the exact x from network-wide sums.
+
+Start at `sums.py`, and then `l1.py`.
+"""

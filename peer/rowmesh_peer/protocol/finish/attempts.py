@@ -1,4 +1,10 @@
-"""The working-set finish for each kind of problem, and the order in which it is tried again."""
+"""The working-set finish for each kind of problem, and the order in which it is tried again.
+
+That finish solves on a growing subset of the columns, at the root. If rounding defeats one attempt,
+the next uses more precision, and where allowed a new scale for each row. An x is proved only if it
+also passes the *row test* |r_k| ≤ tol (|a_k|·|x| + |b_k|), where the problem has equations to meet.
+A *lenient* attempt adds to that bound what rounding x can leave, about 4e-16 ‖a_k‖‖x‖.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,13 +29,17 @@ _LENIENT = replace(PRECISE, lenient=True)
 
 
 def _balance_columns(sums: Sums) -> Program[None]:
-    """Rescale the rows as if all columns had the same length."""
+    """Rescale each row to a norm near 1, measured as if all columns had the same length."""
     for _ in range(_BALANCING_PASSES):
         yield from sums.measure_scales(_centred(1 / sums.scales.divisors))
 
 
 def _balance_terms(sums: Sums) -> Program[None]:
-    """Rescale each row by the size of its terms at the best x so far, as that row is judged."""
+    """Rescale each row to a norm near 1, measured with column j multiplied by the best |x_j|.
+
+    That norm is about the row's |a_k|·|x| in the row test. A column with x_j = 0 counts as if it
+    added as much to A x as the least of the others.
+    """
     lengths, best = sums.scales.divisors, sums.ledger.best
     sizes = lengths * sums.job.field.sizes(best[0].x) if best else np.zeros(lengths.size)
     sizes[sizes == 0] = sizes[sizes > 0].min(initial=sizes.max() or 1.0)
@@ -43,14 +53,16 @@ def _balance_columns_afresh(sums: Sums) -> Program[None]:
 
 
 def _centred(units: Vector) -> Vector:
-    """The same ratios between units, with the largest and the smallest equally far from 1."""
+    """Divide the columns' units by the geometric mean of their extremes, and clip the result."""
     return np.clip(units / math.sqrt(units.max()) / math.sqrt(units.min()), 1e-50, 1e50)
 
 
 class _Step(NamedTuple):
+    """One attempt, with the rescaling of the rows that comes before it."""
+
     attempt: Attempt
     rescale: Callable[[Sums], Program[None]] | None = None
-    only_if_rows_failed: bool = False
+    only_if_rows_failed: bool = False  # skip it unless some x has failed the row test alone
 
 
 # What follows a first attempt in double precision, in order.
@@ -59,18 +71,19 @@ _RETRIES = (
     _Step(PRECISE, _balance_columns),
     # This brings out a small contradiction beside a large entry of x.
     _Step(PRECISE, _balance_terms),
-    # Rounding elsewhere in x may excuse a row only now that no contradiction has been found.
+    # Leniency comes last, since it could hide a contradiction that the steps above would find.
     _Step(_LENIENT, _balance_columns_afresh, only_if_rows_failed=True),
 )
-# Rescaling the rows would change the answer unless the equations are enforced. Under `private`, it
-# would make the totals depend on more than AᵀA, Aᵀb and bᵀb.
+# Rescaling the rows would change the answer unless A x = b must hold exactly. Under the method
+# `private`, it would make the totals depend on more than AᵀA, Aᵀb and bᵀb.
 _RETRIES_AT_ONE_SCALE = (_Step(_LENIENT),)
 
 
 def finish_on_working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]:
-    """Make the attempt that `sums` are under, and then each retry, until one ends the job.
+    """Make the attempt `sums.attempt`, and then each retry, until one ends the job.
 
-    `seed` is where gossip stands, if it has run. Raises AttemptFailed if none succeeds.
+    `seed` is gossip's estimate, which suggests the first columns, or None. Raises AttemptFailed if
+    no attempt succeeds.
     """
     ledger, reason = sums.ledger, ""
     ledger.finish = WORKING_SET
@@ -93,19 +106,27 @@ def finish_on_working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]
 
 
 def _finish(sums: Sums, seed: Consensus | None) -> Program[Ending]:
-    """One attempt, by the program that suits the problem."""
+    """Make one attempt, by the program that suits the problem."""
     problem = sums.job.problem
+    # min ‖A x − b‖, with x free or x ≥ 0.
     if problem.is_least_squares:
         return least_norm.least_squares(sums) if problem.bounds.free else l1.bounded_fit(sums)
+    # min ‖x‖₂, or any x, subject to A x = b.
     if problem.regulariser.smooth:
         return least_norm.least_norm(sums)
+    # min penalty(x) subject to A x = b, as in basis pursuit.
     if problem.loss.enforced:
         return l1.least_penalty(sums, seed)
+    # min penalty(x) subject to ‖A x − b‖ ≤ σ; or else min ½‖A x − b‖² + penalty(x).
     return lasso.denoise(sums, seed) if problem.loss.constrains else lasso.lasso(sums, seed)
 
 
 def remeasure_best(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
-    """The last resort: put the best x so far to the proof again, measured in double-double."""
+    """The last resort: put the best x so far to the proof again, measured in double-double.
+
+    Gives `solved` or None. It is not tried if another x is proved already, for a regression, or if
+    the best x's error is far above the tolerance or is known only from below (`estimated`).
+    """
     if sums.ledger.unpolished or sums.job.model or not sums.ledger.best:
         return None
     best, assessment = sums.ledger.best
@@ -113,7 +134,8 @@ def remeasure_best(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
         return None
     sums = sums.under(Attempt(lenient=lenient))
     try:
-        # An exact sum needs the norm of ν, which has changed if the rows were rescaled.
+        # `best.tag` names the multipliers ν. The double-double probe needs their norm, which has
+        # changed if the rows were rescaled, so a plain probe measures it first.
         tag = (yield from sums.probe(best.x, base=best.tag)).tag
         evaluation = yield from sums.probe(best.x, base=tag, precise=True)
         evaluation = replace(evaluation, range_part=best.range_part)

@@ -1,5 +1,9 @@
 """The cost model, by which a job chooses its finish.
 
+The working-set finish solves a dense problem on some of the columns, at the root. In elimination,
+each peer factors out the columns that only it uses, and the root factors the Schur complement on
+the shared ones.
+
 Work is counted in multiplications, as a sparse factorisation does them. Only ratios decide
 anything, so the choice is the same on every machine, and a job's route can be repeated.
 """
@@ -8,11 +12,11 @@ from rowmesh_peer.numerics.problem.problem import Problem
 
 # Elimination goes first if it costs less than this. It is a few seconds' work for one core.
 CHEAP = 4e9
-# To count what an elimination would cost, when nearly all columns are shared.
+# The work of finding out what an elimination would cost, when nearly all columns are shared.
 COUNTING = 2.5e8
 
 _SUM = 3e6  # the messages of one network-wide sum
-_SCHUR_ENTRY = 100.0  # to form, send and add up one entry of the root's matrix
+_SCHUR_ENTRY = 100.0  # to form, send and add up one entry of the Schur complement
 # An interior-point method takes about so many factors and sums.
 _INTERIOR_FACTORS, _INTERIOR_SUMS = 20, 80
 # The runs of that method that a noise bound takes, and the share of one that a direct solve takes.
@@ -20,26 +24,30 @@ _NOISE_RUNS, _DIRECT_RUNS = 4.0, 0.1
 
 
 def working_set(columns: float, *, independent: bool = False) -> float:
-    """To solve on so many columns at the root. Independent ones need only one factor."""
+    """The work of an interior-point solve on so many columns, or of one factor if `independent`."""
     return 2 * columns**3 / (_INTERIOR_FACTORS if independent else 1)
 
 
 def gossip(nonzeros: int) -> float:
-    """Gossip's first rounds, on a matrix with so many nonzeros."""
+    """The work of gossip's first rounds, on a matrix with so many nonzeros."""
     return 2e4 * nonzeros
 
 
 def product(nonzeros: int) -> float:
-    """One product with AᵀA, which is a step of conjugate gradients."""
+    """The work of one product with AᵀA, which is a step of conjugate gradients."""
     return _SUM + 20.0 * nonzeros
 
 
 def sparse_factor(operations: float = 0.0, schur_entries: float = 0.0) -> float:
-    """A part of one factor in an elimination."""
+    """The work of so many multiplications, and of summing so many Schur complement entries."""
     return operations + _SCHUR_ENTRY * schur_entries
 
 
 def allowance_per_factor(work: float, problem: Problem) -> float:
-    """What one factor may cost, if a whole elimination is to cost no more than `work`."""
+    """What one factor may cost, if a whole elimination is to cost no more than `work`.
+
+    That is the work of one interior-point run, less its sums, over its number of factors. It is
+    negative if the sums alone cost more.
+    """
     runs = _DIRECT_RUNS if problem.regulariser.smooth else _NOISE_RUNS if problem.loss.radius else 1
     return (work / runs - _INTERIOR_SUMS * _SUM) / _INTERIOR_FACTORS

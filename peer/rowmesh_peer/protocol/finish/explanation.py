@@ -1,4 +1,9 @@
-"""Why a job ended unproved: which test its best x failed and by how much."""
+"""Why a job ended unproved: which test its best x failed and by how much.
+
+An assessment's `error` is the figure that must be within the tolerance. If it is `estimated`, it is
+only a lower bound. If it is `by_rows`, x must also pass the *row test* |r_k| ≤ tol
+(|a_k|·|x| + |b_k|) on each row k, where r = b − A x.
+"""
 
 import math
 
@@ -9,8 +14,8 @@ from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
 
-# A larger tolerance would prove too little to be worth suggesting. Whether a smaller one passes
-# turns on the last bits of x, which differ from run to run.
+# The range of tolerances to suggest. A larger one would prove too little. Whether a smaller one
+# passes turns on the last bits of x, which differ from run to run.
 _LOOSEST, _TIGHTEST = 1e-3, 1e-14
 # A smaller condition number costs too few digits to account for a failure.
 _ILL_CONDITIONED = 1e6
@@ -41,7 +46,7 @@ def explain(sums: Sums, cause: str) -> Program[str]:
 
 
 def _conditioning(sums: Sums) -> str | None:
-    """What the working set's factor has shown of A's condition, if that can explain the failure."""
+    """A clause on A's condition, from the working set's factor; None if that explains nothing."""
     factor, best = sums.ledger.factor, sums.ledger.best
     if factor is None:
         return None
@@ -81,7 +86,11 @@ def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
 def _passing_tolerance(
     sums: Sums, evaluation: Evaluation, best: Assessment
 ) -> Program[float | None]:
-    """The least power of ten at which this x passes every test, with room to spare."""
+    """The least power of ten to suggest as --tol for this x, or None if none up to _LOOSEST does.
+
+    It is at least twice x's error and twice the job's tolerance. Where the row test applies, x must
+    pass it at that tolerance, with an allowance for the rounding of x. Each try takes one sum.
+    """
     if best.estimated or not best.error < _LOOSEST / 2:
         return None
     first = math.ceil(math.log10(max(2 * best.error, 2 * sums.job.tol, _TIGHTEST)))

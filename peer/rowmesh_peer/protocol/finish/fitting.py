@@ -1,4 +1,10 @@
-"""Fitting b by least squares on a growing working set, as orthogonal matching pursuit does."""
+"""Fitting b by least squares on a growing working set, as orthogonal matching pursuit does.
+
+The working set W is a subset of the columns, whose Gram matrix the root holds. A *place* is an
+index into W. An evaluation's `gradient` is Aᵀr, for r = b − A x. Its `unmet_rows` counts the rows
+with |r_k| > tol (|a_k|·|x| + |b_k|), except under the method `private`, where that count is not
+told. A *careful* attempt is a retry with surer solvers, and a *precise* one uses double-double.
+"""
 
 import numpy as np
 
@@ -22,6 +28,9 @@ def fit(
 ) -> Program[Ending | Evaluation]:
     """Add the columns that correlate most with the residual, until b is met or proved out of reach.
 
+    Gives the evaluation of the last fit, or the ending `inconsistent`. Raises AttemptFailed if b is
+    not met, no column helps and no contradiction is proved.
+
     Any residual below `enough` ends the search too. A careful attempt also goes on while single
     rows may be unmet, since a contradiction among short rows can hide below the rounding in others.
     """
@@ -34,6 +43,7 @@ def fit(
         residual = evaluation.relative_residual(sums.scales)
         only_noise = residual <= min(_NOISE, tol / 10) and left > before / 2
         rows_in_doubt = careful and (evaluation.unmet_rows or sums.job.private)
+        # b is met if what is left of r is only rounding, or only noise that columns do not reduce.
         if (left <= rounding and not rows_in_doubt) or (
             only_noise and not careful and not evaluation.unmet_rows
         ):
@@ -43,6 +53,7 @@ def fit(
         if not new.size:
             if residual <= tol and not rows_in_doubt:
                 return evaluation
+            # No column helps, so r may be orthogonal to them all, which proves a contradiction.
             exact = yield from refute(sums, evaluation, Direct.on(work, free))
             if isinstance(exact, Ending):
                 return exact
@@ -52,7 +63,7 @@ def fit(
                 return evaluation
         if not new.size:
             raise AttemptFailed
-        if left < before / 2 and not careful:  # only while the fit gains, or W might cycle
+        if left < before / 2 and not careful:  # only while ‖r‖ halves, or W might cycle
             work.drop_insignificant(evaluation.x, left)
         before = left
         yield from work.grow(new)
@@ -63,8 +74,9 @@ def fit_within(
 ) -> Program[tuple[Evaluation, Indices]]:
     """Least squares on W within the bounds, with iterative refinement against the true residual.
 
-    Also gives the places in W whose entries are off their bounds. Refinement ends when W could
-    remove only a thousandth of the residual; or, if `to_rounding`, none but its rounding.
+    Gives the new evaluation, and the places whose entries are off their bounds. Refinement ends
+    when the part of r in the span of those columns stops halving, or is small: a thousandth of ‖r‖,
+    or within rounding. With `to_rounding`, only a part well within rounding is small.
     """
     columns, bounds, precise = work.columns, sums.job.problem.bounds, sums.attempt.precise
     x, free, before = evaluation.x[columns], np.arange(columns.size), np.inf
@@ -103,9 +115,10 @@ def refit(sums: Sums, work: WorkingSet, x: Vector, places: Indices) -> Program[V
 def correlated_columns(
     sums: Sums, work: WorkingSet, free: Indices, gradient: Vector, floor: float
 ) -> Indices:
-    """Columns outside W whose aᵀr / ‖a‖ is above `floor`, and well above the fit's own error.
+    """The best columns outside W whose |aᵀr| / ‖a‖ is above `floor` and twice the fit's error.
 
-    That error shows on the `free` places of W, where aᵀr should be 0.
+    That error is the largest such value at the `free` places, where aᵀr should be 0. For x ≥ 0,
+    only a positive aᵀr counts.
     """
     correlation = gradient / sums.scales.divisors
     error = np.abs(correlation[work.columns[free]]).max(initial=0.0)

@@ -1,7 +1,13 @@
 """The finish for a sparse x that meets the equations, by column generation on a working set W.
 
-W first grows until it can fit b. The root then solves the problem on W, and one sum shows which
-other columns the multipliers price above their weights. Those join, until there are none.
+W is a subset of the columns, whose Gram matrix the root holds. It first grows until it can fit b.
+The root then solves the problem on W, with multipliers ν = A u. One sum gives g = Aᵀν on all
+columns, and so each one's *dual ratio* |g_j| / w_j, where w_j is its weight in the penalty. Columns
+with a ratio above 1 join W, until there are none. For x ≥ 0, g_j replaces |g_j|.
+
+The *regulariser* is the penalty with the bounds on x, and `local` is its restriction to W. `seed`
+is gossip's estimate, which suggests the first columns, or None. A *careful* attempt is a retry with
+surer solvers, and a *precise* one uses double-double arithmetic.
 """
 
 from collections.abc import Callable
@@ -20,7 +26,7 @@ from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program,
 from rowmesh_peer.protocol.finish.sums import Consensus, Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
-# Refinement stops at this error, far inside the default tolerance, or when it no longer gains.
+# Refinement stops at this error, far inside the default tolerance, or when it no longer halves.
 _REFINED = 1e-13
 # However inexact the multipliers are, a column that is this far over its bound joins W.
 _PLAINLY_OVER = 1e-2
@@ -30,7 +36,11 @@ Refinement = Callable[[Evaluation, Regulariser], tuple[Vector, Regulariser]]
 
 
 def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
-    """Minimise the penalty subject to A x = b."""
+    """Minimise the penalty subject to A x = b.
+
+    Each pass solves on W and refines that answer, which is then proved or shows the columns to add.
+    Gives `solved` or `inconsistent`, or raises AttemptFailed.
+    """
     problem, careful, work = sums.job.problem, sums.attempt.careful, WorkingSet.for_sparse_x(sums)
     regulariser = problem.regulariser.with_positive_weights(sums.scales.divisors)
     fitted = yield from first_fit(sums, work, regulariser, seed)
@@ -42,7 +52,8 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
     x, value, settled = np.zeros(0), np.inf, False
     while True:
         local, x = regulariser.on(work.columns), np.pad(x, (0, work.columns.size - x.size))
-        # Once new columns no longer lower the value, x likely stands and only its proof is missing.
+        # Once new columns no longer lower the value (`settled`), x is likely optimal and only its
+        # proof is missing. So x is kept, with the shortest ν that proves it on W.
         u = multipliers.shortest(work.gram, x, local, sums.poll) if settled else None
         if u is None:
             x, u = _solve_restricted(sums, work, local, fitted)
@@ -51,7 +62,7 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
             shortest = multipliers.shortest(work.gram, x, local, sums.poll)
             u = u if shortest is None else shortest
         before, value = value, local.value(x)
-        has_choice = work.gram.factor().nonbasic.size > 0
+        has_choice = work.gram.factor().nonbasic.size > 0  # W has dependent columns
         settled = has_choice and not careful and value >= before * (1 - multipliers.NEGLIGIBLE)
         evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
         try:
@@ -90,7 +101,7 @@ def first_fit(
 ) -> Program[Ending | Evaluation]:
     """Grow an empty W until it fits b, or leaves a residual below `enough`.
 
-    It ends the job itself if x = 0 is the answer, or if no x can fit b.
+    Gives the evaluation of that fit; or an ending, if x = 0 is the answer or no x can fit b.
     """
     evaluation = yield from sums.probe(np.zeros(sums.job.columns))
     if (enough or not evaluation.residual) and (yield from sums.certifies(evaluation)):
@@ -105,7 +116,9 @@ def refine_and_price(
 ) -> Program[Ending | Indices]:
     """Refine x and ν against the true rows until they are proved; or give the columns to add to W.
 
-    Columns are added if one outside W has |Aᵀν| above its weight, by more than the error in ν.
+    Columns are added if one outside W has a dual ratio above 1, by more than the error in ν.
+    Otherwise `step` improves x on its support, ν is corrected to match, and both are measured
+    again. The best pair is put to the proof, and AttemptFailed is raised if it does not pass.
     """
     columns, gram, tol = work.columns, work.gram, sums.job.tol
     best, least, before = evaluation, np.inf, np.inf
@@ -137,7 +150,10 @@ def refine_and_price(
 
 
 def _error_on_support(x: Vector, g: Vector, regulariser: Regulariser) -> float:
-    """The largest relative error in g = Aᵀν on the support of x, where its right value is known."""
+    """The largest relative error in g = Aᵀν on x's support, where it should be the penalty's slope.
+
+    Entries of x that add a negligible penalty are left out.
+    """
     slopes = regulariser.linearised(x).weights
     errors = np.abs(regulariser.field.along(regulariser.sign(x), g) / slopes - 1)
     return float(errors[multipliers.significant(x, regulariser)].max(initial=0.0))
@@ -146,7 +162,7 @@ def _error_on_support(x: Vector, g: Vector, regulariser: Regulariser) -> float:
 def _solve_restricted(
     sums: Sums, work: WorkingSet, local: Regulariser, fitted: Evaluation
 ) -> tuple[Vector, Vector]:
-    """The optimum on W with the same A x as a fit, and the u whose ν = A u proves it there."""
+    """The x of least penalty on W with the same A x as `fitted`, and the u whose A u proves it."""
     gram, scales, start = work.gram, sums.scales, fitted.x[work.columns]
     # How far A x may move for the sake of exact zeros.
     allowance = max(
@@ -177,7 +193,10 @@ def _refit_support(
 
 
 def _try_unrounded(sums: Sums, work: WorkingSet, local: Regulariser, x: Vector) -> Program[None]:
-    """After exact zeros have failed the proof, keep the point they came from, if that passes."""
+    """Solve on W again with no entry rounded to zero, and keep that x as a fallback if proved.
+
+    It is for when the x with exact zeros has failed the proof. The given x is a fit of b on W.
+    """
     if sums.ledger.unpolished:
         return
     x, u = restricted.unrounded(work.gram, x, local, sums.poll)

@@ -1,4 +1,10 @@
-"""The finishes for penalised squares (the lasso), and for a noise ball, which one lasso solves."""
+"""The finishes for the lasso, and for the least penalty within a noise bound ‖A x − b‖ ≤ σ.
+
+The lasso minimises ½‖r‖² + penalty(x), where r = b − A x. The root solves it on a working set W of
+columns, from their Gram matrix. A column outside W must join if |a_jᵀr| exceeds its weight w_j in
+the penalty: if its *dual ratio* |a_jᵀr| / w_j is above 1. `seed` is gossip's estimate, which
+suggests the first columns, or None.
+"""
 
 from functools import partial
 
@@ -44,7 +50,12 @@ def lasso(sums: Sums, seed: Consensus | None) -> Program[Ending]:
 
 
 def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
-    """Grow W until it fits b to within σ. Then solve, as W grows, the lasso whose residual is σ."""
+    """Minimise the penalty subject to ‖A x − b‖ ≤ σ, where σ is `loss.radius`.
+
+    W first grows until it fits b to within σ. Then, as W grows further, the root finds the factor β
+    on the penalty at which the lasso has ‖r‖ = σ; or `target`, just inside σ to allow for rounding.
+    A negligible σ is first tried as A x = b.
+    """
     loss, scales, tol = sums.job.problem.loss, sums.scales, sums.job.tol
     careful = sums.attempt.careful
     if loss.radius <= _NEGLIGIBLE * tol * scales.b_norm:
@@ -61,7 +72,8 @@ def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
     target = loss.target(scales.term_size(evaluation.x), tol)
     if not evaluation.residual < target:
         raise AttemptFailed
-    # The first penalty is the one at which a fit with these signs would have that residual.
+    # While the signs of x stay fixed, the lasso has ‖r‖² = (the fit's ‖r‖²) + β² vᵀG⁻¹v, for the
+    # penalty's gradient v and W's Gram matrix G. The first β makes that target².
     pull = regulariser.gradient(evaluation.x)[work.columns]
     growth = float(pull @ work.gram.factor().solve(pull))
     regulariser = regulariser.times(newton_factor(target**2 - evaluation.residual**2, growth) or 1)
@@ -80,7 +92,7 @@ def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
 
 
 def _quadratic(work: WorkingSet, evaluation: Evaluation) -> Quadratic:
-    """½‖A x − b‖² on the working set, as seen from the evaluated x."""
+    """The function ½‖A x − b‖² on the working set, expanded about the evaluated x."""
     x, gradient = evaluation.x[work.columns], evaluation.gradient[work.columns]
     return Quadratic(work.gram, x, gradient, evaluation.residual)
 
@@ -88,7 +100,11 @@ def _quadratic(work: WorkingSet, evaluation: Evaluation) -> Quadratic:
 def _newton_step(
     work: WorkingSet, sigma: float | None, evaluation: Evaluation, regulariser: Regulariser
 ) -> tuple[Vector, Regulariser]:
-    """The lasso's `l1.Refinement`. Given σ, it also scales the penalty so that ‖r‖ becomes σ."""
+    """Take one Newton step for the lasso on the support of x. Gives x on W, and the regulariser.
+
+    Given σ, the penalty is also multiplied by the β at which ‖r‖ becomes σ. The attempt fails if
+    there is no such β.
+    """
     local = regulariser.on(work.columns)
     x, beta = restricted.newton_step(_quadratic(work, evaluation), local, sigma)
     if not beta:

@@ -2,6 +2,11 @@
 
 Each pass solves AᵀA z = Aᵀr for the z of least norm: from the whole Gram matrix when the columns
 are few, and otherwise by conjugate gradients, one sum a step, whose iterates are those of LSQR.
+
+Here r = b − A x, which gives an evaluation's `gradient` Aᵀr; its `g` is Aᵀν for the multipliers ν.
+`unmet_rows` counts the rows with |r_k| > tol (|a_k|·|x| + |b_k|), except under the method
+`private`, where that count is not told. A *careful* attempt is a retry with surer solvers, and a
+*precise* one uses double-double arithmetic.
 """
 
 from dataclasses import dataclass, replace
@@ -32,19 +37,25 @@ FEW_COLUMNS = 1_500
 _UNEVEN = 1e3
 # The null space must be known to many digits, so a Gram matrix is refined below this pivot.
 _LEAST_PIVOT = 1e-2
-# Each pass of conjugate gradients gains this much, well clear of rounding outside the row space.
+# A run of conjugate gradients stops at this relative residual, well clear of rounding outside the
+# row space, or after so many steps.
 _PASS_GAIN = 1e-8
 PASS_STEPS = 5_000
-# Memory for the directions that later ones are kept orthogonal to.
+# The most numbers to store of the earlier residuals, which later ones are kept orthogonal to.
 _BASIS_ENTRIES = 1 << 24
 
 
 def least_norm(sums: Sums) -> Program[Ending]:
-    """The shortest solution of A x = b, or the proof that there is none."""
+    """Find the solution of A x = b of least Euclidean norm, or prove that there is none.
+
+    It computes x = A⁺b. If that may miss the equations, its residual is tried as Farkas's proof of
+    inconsistency. If x meets them and its norm is the objective, a ν with Aᵀν = x proves it the
+    shortest. Raises AttemptFailed if neither proof passes.
+    """
     solver = yield from _solver(sums)
     evaluation = yield from _refine(sums, solver)
     met = sums.assess(evaluation).residual <= sums.job.tol
-    # Rounding elsewhere in x may excuse a row, but only once no contradiction can be proved.
+    # A retry may allow single rows more for rounding, so it first looks for a contradiction there.
     if not met or (sums.attempt.careful and (evaluation.unmet_rows or sums.job.private)):
         proof = yield from refute(sums, evaluation, solver.inverse)
         if isinstance(proof, Ending):
@@ -57,7 +68,7 @@ def least_norm(sums: Sums) -> Program[Ending]:
 
 
 def least_squares(sums: Sums) -> Program[Ending]:
-    """The shortest of the x that minimise ‖A x − b‖."""
+    """Find the shortest x that minimises ‖A x − b‖, and prove r nearly orthogonal to A's range."""
     solver = yield from _solver(sums)
     evaluation = yield from _refine(sums, solver)
     evaluation = yield from bound_range_part(sums, evaluation, solver.inverse)
@@ -80,12 +91,12 @@ def solved_fit(sums: Sums, evaluation: Evaluation, rank: int | None) -> Ending:
 
 
 def inverse_of(sums: Sums) -> Program[Inverse]:
-    """An Inverse on all columns, with which to prove an x that was found some other way."""
+    """A solver of AᵀA z = v on all columns, with which to prove an x found some other way."""
     return (yield from _solver(sums)).inverse
 
 
 def contradiction(sums: Sums) -> Program[Ending | None]:
-    """The ending `inconsistent`, if the least-squares residual proves it."""
+    """The ending `inconsistent`, if the least-squares residual proves it; or else None."""
     solver = yield from _solver(sums)
     evaluation = yield from _refine(sums, solver)
     if sums.assess(evaluation).residual <= sums.job.tol and not evaluation.unmet_rows:
@@ -95,7 +106,11 @@ def contradiction(sums: Sums) -> Program[Ending | None]:
 
 
 def _refine(sums: Sums, solver: "_Solver") -> Program[Evaluation]:
-    """From x = 0, add the shortest z with AᵀA z = Aᵀr, for as long as those steps halve."""
+    """From x = 0, add the shortest z with AᵀA z = Aᵀr, for as long as those steps halve.
+
+    A step is measured with each entry times its column's norm. It also stops once the residual or
+    the step is down to rounding. Gives the evaluation of the last x.
+    """
     evaluation = yield from sums.probe(np.zeros(sums.job.columns))
     before, norms = np.inf, sums.scales.columns
     for _ in range(REFINEMENTS):
@@ -115,7 +130,11 @@ def _refine(sums: Sums, solver: "_Solver") -> Program[Evaluation]:
 
 
 def _multipliers(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Program[Evaluation]:
-    """The evaluation with a ν for which Aᵀν = x. That shows x to be the shortest solution."""
+    """The evaluation with a ν for which Aᵀν = x. That shows x to be the shortest solution.
+
+    Each pass of refinement solves AᵀA u = x − Aᵀν and adds A u to ν, until the duality gap is far
+    inside the tolerance.
+    """
     for _ in range(REFINEMENTS):
         if sums.assess(evaluation).gap <= 1e-3 * sums.job.tol:
             break
@@ -142,7 +161,8 @@ def _solver(sums: Sums) -> Program[_Solver]:
     uneven = norms.max() > _UNEVEN * norms.min()
     most = limits.MAX_WORKING_SET if careful or uneven else min(FEW_COLUMNS, limits.MAX_WORKING_SET)
     if sums.job.columns > most:
-        # Scaling the columns gives the shortest z in other units, so it waits for a second try.
+        # Scaled columns converge faster, but give the z that is shortest in other units. So
+        # `matching` and `shortest` scale them only in a retry.
         units = 1 / norms if careful else np.ones(norms.size)
         scaled = partial(conjugate_gradients, sums, 1 / norms)
         return _Solver(scaled, *[partial(conjugate_gradients, sums, units)] * 2)
@@ -164,8 +184,9 @@ def conjugate_gradients(
 ) -> Program[Vector]:
     """A z with AᵀA z = v, by conjugate gradients on the columns of A diag(units).
 
-    Each residual is made orthogonal to the earlier ones again, as far as memory allows. The iterate
-    with the least residual is the one that is given.
+    It takes at most `steps` steps, of one network-wide sum each, so z may be inexact. Each residual
+    is made orthogonal to the earlier ones again, as far as memory allows. The iterate with the
+    least residual is the one that is given.
     """
     v = units * v
     z, size = np.zeros_like(v), norm(v)

@@ -1,9 +1,17 @@
 """Proving that ν is orthogonal to A's range: Aᵀν = 0, or Aᵀν ≤ 0 where x is held at 0 by a bound.
 
-Such a ν with bᵀν > 0 is Farkas's proof that no x fits. As the part of a residual that no x can
-remove, it also proves a least-squares fit. A small Aᵀν is not enough, since short rows and nearly
-parallel columns give that too. So ν is refined in double-double arithmetic, and every column that
-a factor cannot vouch for must cancel against its own terms, |A|ᵀ|ν|.
+Such a ν with bᵀν > 0 is Farkas's proof that no x fits. As the part of the residual r = b − A x that
+no x can remove, it also proves a least-squares fit. A small Aᵀν is not enough, since short rows and
+nearly parallel columns give that too. So ν is refined in double-double arithmetic, and each column
+needs one of two arguments:
+
+- A factor *vouches* for the columns that it finds independent: its condition number turns their Aᵀν
+  into a bound on the part of ν in their span.
+- Any other column must *cancel*: its entry of Aᵀν must be a tiny fraction of its *terms*, the entry
+  of |A|ᵀ|ν|. Then ν is orthogonal to a column whose entries differ only by that fraction.
+
+In an evaluation, `g` is Aᵀν, `dual_objective` is bᵀν, and `nu_distance` is ‖r − ν‖. `resolution`
+bounds the error that a fixed-point sum leaves in (Aᵀν)_j / ‖a_j‖.
 """
 
 import math
@@ -33,13 +41,13 @@ _EXACT = 1e-28
 # A column cancels if Aᵀν is below this fraction of its terms.
 _CANCELLED = 1e-12
 # Columns that are dependent only to rounding are taken for dependent if the others are at most this
-# ill-conditioned. Otherwise the singular values fade away, and there is no telling the rank.
+# ill-conditioned. Otherwise the singular values have no clear gap, and the rank is unknown.
 _CLEAR_RANK = 1e7
 # A factor with a larger condition number may be all rounding.
 _TRUSTED = 1e14
-# A contradiction must exceed this fraction of the terms of the rows that make it up.
+# A contradiction bᵀν must exceed this fraction of |ν|ᵀ(|b| + |A||x|).
 _BEYOND_ROUNDING = 1e-12
-# What a peer can show alone, without the others' terms, of a column that cancels to rounding only.
+# Replaces _CANCELLED for a column's test against one peer's terms alone, if Aᵀν is not exactly 0.
 _CANCELLED_AT_ONE_PEER = 1e-6
 
 
@@ -56,6 +64,7 @@ class Direct:
         return cls(work.gram.factor(places), work.columns[places])
 
     def __call__(self, v: Vector) -> Program[Vector]:
+        """Solve AᵀA z = v on the factor's independent columns, with z = 0 elsewhere and no sum."""
         yield from ()
         z = np.zeros_like(v)
         z[self.columns] = self.factor.solve(v[self.columns])
@@ -99,10 +108,11 @@ def inconsistent(sums: Sums, proof: Evaluation) -> Ending:
 def refute(sums: Sums, fitted: Evaluation, inverse: Inverse) -> Program[Ending | Evaluation]:
     """Try the residual of a best fit as Farkas's proof that the system is inconsistent.
 
-    If it is no proof, this gives the evaluation whose ν is that residual, in double-double.
+    Gives the ending `inconsistent`. If it is no proof, this gives the evaluation whose ν is that
+    residual, refined in double-double.
     """
     found, _ = yield from _orthogonal_residual(sums, fitted.x, inverse, inverse)
-    # Equations that are met to the tolerance as a whole must miss it by their own terms.
+    # If ‖r‖ ≤ tol ‖b‖ already, the contradiction must also exceed tol times its terms.
     near = found.relative_residual(sums.scales) <= sums.job.tol
     margin = max(_BEYOND_ROUNDING, sums.job.tol * near)
     if (yield from distance_to_orthogonal(sums, found, inverse, margin)) is None:
@@ -111,19 +121,22 @@ def refute(sums: Sums, fitted: Evaluation, inverse: Inverse) -> Program[Ending |
 
 
 def bound_range_part(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Program[Evaluation]:
-    """The evaluation with its `range_part`: a bound on the part of r that another x could remove.
+    """The evaluation with its `range_part`: a bound on the norm of r's projection on A's range.
 
-    A factor that vouches for every column gives it at once. Otherwise it is the distance from r to
-    a vector that is proved orthogonal to A's range; and failing that, all of ‖r‖.
+    That is the part of r that another x could remove. A factor that vouches for every column gives
+    it at once. Otherwise it is the distance from r to a vector that is proved orthogonal to A's
+    range; and failing that, all of ‖r‖.
     """
     if isinstance(inverse, Direct):
         factor, roundoff = inverse.factor, evaluation.roundoff
+        # ‖Qᵀr‖, plus what the errors in Aᵀr and in r itself could hide.
         part = norm(factor.projected_residual(evaluation.gradient[inverse.columns]))
         part += (roundoff * evaluation.residual + evaluation.resolution) * factor.condition
         part += roundoff * sums.scales.term_size(evaluation.x)
         if not _unvouched_columns(sums, evaluation.gradient, inverse, part).any():
             return sums.record(replace(evaluation, range_part=min(part, evaluation.residual)))
     part = evaluation.residual
+    # Skip the refinement if even the bound ‖r‖ proves the fit, with no test of single rows.
     trivial = sums.assess(replace(evaluation, range_part=part))
     if trivial.by_rows or not trivial.error <= sums.job.tol:
         found, _ = yield from _orthogonal_residual(sums, evaluation.x, inverse, inverse)
@@ -133,7 +146,11 @@ def bound_range_part(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Pr
 
 
 def refine_exactly(sums: Sums, x: Vector, inverse: Inverse, step: Inverse) -> Program[Vector]:
-    """The least-squares x to its last bit. Rounding it after each step would cost κ² of them."""
+    """Refine x to the least-squares solution on the columns in use, to its last bit.
+
+    The corrections are applied to the residual in double-double, and added to x only once, at the
+    end. `step` solves for each, and `inverse` measures when to stop.
+    """
     _, change = yield from _orthogonal_residual(sums, x, inverse, step)
     return x + change
 
@@ -143,8 +160,10 @@ def _orthogonal_residual(
 ) -> Program[tuple[Evaluation, Vector]]:
     """Find the d for which ν = b − A (x + d) has no part in the range of the columns in use.
 
-    Each pass of refinement takes A · step(Aᵀν) off ν, in double-double. `inverse` measures what is
-    left. Gives the evaluation of x with that ν, and d.
+    Each pass of refinement takes A · step(Aᵀν) off ν, in double-double. What is left in the range
+    is measured by the factor of `inverse`, or without one by the largest |a_jᵀν| / ‖a_j‖. Passes
+    end when that is negligible beside ‖ν‖ or no longer falls fourfold, or when ν itself vanishes.
+    Gives the evaluation of x with that ν, and d.
     """
     found = yield from sums.probe(x, with_residual=True, precise=True)
     before, first_norm, change = math.inf, found.nu_norm, np.zeros_like(x)
@@ -164,16 +183,16 @@ def _orthogonal_residual(
 
 
 def _cosines(sums: Sums, found: Evaluation) -> Vector:
-    """How far each entry of Aᵀν is from what orthogonality needs, as a fraction of ‖a_j‖‖ν‖."""
+    """|a_jᵀν| / (‖a_j‖‖ν‖) for each column. Where x_j is on its bound of 0, it keeps its sign."""
     violation = sums.job.problem.bounds.violation(found.g, found.x)
     return violation / sums.scales.divisors / (found.nu_norm or 1.0)
 
 
 def _unvouched_columns(sums: Sums, g: Vector, inverse: Inverse, margin: float) -> NDArray[np.bool_]:
-    """The columns along which another x might still gain, for all that the inverse can show.
+    """Mark the columns that might still lower the residual, for all that the inverse can show.
 
-    They are those that are not empty, not known to be independent, and not held at a bound by a g
-    of more than `margin` times their norm.
+    That is all but the empty ones, those known to be independent, and for x ≥ 0 those whose g_j is
+    below −margin ‖a_j‖, which only a negative x_j could use. g is Aᵀν or Aᵀr.
     """
     norms = sums.scales.columns
     unvouched = (norms > 0) & ~(sums.job.problem.bounds.pull(g) < -margin * norms)
@@ -187,8 +206,12 @@ def distance_to_orthogonal(
 ) -> Program[float | None]:
     """A bound on how far ν is from a vector orthogonal to A's range; None if none can be shown.
 
+    `found` is the evaluation of ν. If every column is vouched for, the bound is the largest cosine
+    between ν and a column, times the condition number and ‖ν‖. Otherwise the columns must cancel,
+    and it is the norm of any entries cut from ν to make them do so (0 under `private`).
+
     With a `margin`, ν must also prove a contradiction, or the result is None: bᵀν − σ‖ν‖ must
-    exceed that fraction of its terms, |ν|ᵀ(|b| + |A||x|).
+    exceed that fraction of |ν|ᵀ(|b| + |A||x|). σ is the noise bound on ‖r‖, or 0.
     """
     scales, problem, cosines = sums.scales, sums.job.problem, _cosines(sums, found)
     cosine = max(float(cosines.max()), 0.0) + found.resolution / (found.nu_norm or 1.0)
@@ -199,16 +222,18 @@ def distance_to_orthogonal(
     if not (found.nu_norm and cosine <= null_level(sums) and (rank_is_clear or not unvouched)):
         return None
     distance = 0.0 if unvouched else cosine * condition * found.nu_norm
+    # The lesser of bᵀν and rᵀν, less what ν's distance and the noise bound could account for.
     contradiction = min(found.dual_objective, found.dual_objective - float(found.g @ found.x))
     contradiction -= distance * found.scaled_residual + problem.loss.radius * found.nu_norm
     if margin and not contradiction > 0:
         return None
+    # By Cauchy-Schwarz, this is at least |ν|ᵀ(|b| + |A||x|).
     terms_bound = found.nu_norm * (scales.working_b + float(scales.columns @ np.abs(found.x)))
     beyond_margin = not margin or contradiction > margin * terms_bound
     if beyond_margin and not unvouched:
         return distance
 
-    # The norms have not settled it, so ν is held against its true terms.
+    # The norms have not settled it, so the peers measure the terms themselves.
     if sums.job.private:
         most = 0.0 if beyond_margin else contradiction / (margin * len(sums.job.peers))
         check = _cancellation_check(sums, found, cosines * unvouched, most, unvouched)
@@ -228,10 +253,16 @@ def distance_to_orthogonal(
 def _cancellation_check(
     sums: Sums, found: Evaluation, cosines: Vector, most: float, unvouched: bool
 ) -> q.CancellationCheck:
-    """The form of that test in which no sum gives |A|ᵀ|ν| away: each peer checks its own terms.
+    """The test that columns cancel, for `private`, where no sum may give |A|ᵀ|ν| away.
 
-    They must be large enough, or else 0, for the measured Aᵀν to count as cancellation. `most` is
-    each peer's share of the largest |ν|ᵀ(|b| + |A||x|) that leaves a contradiction, or 0 for any.
+    Each peer checks its own terms t, after ν's entries below `cut` are dropped as rounding:
+
+    - If some column is `unvouched`, each t_j must be 0 or at least its floor, which is so large
+      that the measured (Aᵀν)_j is a tiny fraction of it.
+    - weights·t must be 0 or at least 1. That is |Aᵀν| ≤ _CANCELLED · t on average, over the columns
+      whose `cosines` are not exactly 0, and weighted by those.
+    - Its part of |ν|ᵀ(|b| + |A||x|) must not exceed `most`, its share of the largest total that
+      still leaves a contradiction. A `most` of 0 sets no limit.
     """
     inexact, nu_norm = np.where(cosines > _EXACT, cosines, 0.0), found.nu_norm
     cut = 100 * max(float(inexact.max()), _EXACT) * nu_norm

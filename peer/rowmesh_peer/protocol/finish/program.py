@@ -1,6 +1,7 @@
 """What the root's programs are made of: their requests, their endings and their failures.
 
-A program is a generator. It yields a request, and is resumed with the result.
+The root is the peer that leads a job. A program is a generator that it runs: it yields a request,
+such as a sum over all peers, and is resumed with the result.
 """
 
 from collections.abc import Generator
@@ -16,25 +17,28 @@ from rowmesh_peer.protocol.model.regression import Estimates
 
 @dataclass(frozen=True)
 class Reduction:
-    """Put a question to every peer. The result is the whole PartialSum, with its masks off."""
+    """Ask all peers for a sum. The result is the PartialSum of them all, in floating point."""
 
     query: Query
-    pause: bool  # whether gossip rests from now on
-    exponents: tuple[int, ...]  # for a sum in fixed point, a power of two above each vector
-    units: Vector | None = None  # and a unit for each column's entries, if they differ widely
+    pause: bool  # whether gossip is to pause until the next `Start`
+    exponents: tuple[int, ...]  # in fixed point, each vector's entries are below 2^exponent
+    units: Vector | None = None  # … times their column's unit, where columns differ widely
 
 
 @dataclass(frozen=True)
 class Start:
-    """Set gossip or the flow going, in a new epoch."""
+    """Start or restart the peers' iteration, gossip or the flow, with these settings."""
 
     step_size: float
-    anchored: bool = False
+    anchored: bool = False  # whether gossip uses Halpern's update
 
 
 @dataclass(frozen=True)
 class Wait:
-    """Let the root take this many steps. The result is how many it took before it fell idle."""
+    """Let the peers iterate until the root has taken this many steps, or has fallen idle.
+
+    The result is how many it took.
+    """
 
     rounds: int
 
@@ -51,9 +55,9 @@ class Ending:
     status: Status
     message: str
     evaluation: Evaluation | None = None  # by default, the best one so far
-    rank: int | None = None
-    estimates: Estimates | None = None
-    refused: bool = False
+    rank: int | None = None  # of A, if a least-squares fit has measured it
+    estimates: Estimates | None = None  # of a regression
+    refused: bool = False  # going on would have broken an owner's rule
     polished: bool = True  # whether the entries of x that should vanish were made exact zeros
     finish: str | None = None  # that found x, if not the last one to run
 

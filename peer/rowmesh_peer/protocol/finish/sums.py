@@ -1,4 +1,15 @@
-"""Network-wide sums as the root's programs see them: one line each."""
+"""Network-wide sums as the root's programs see them: one line each.
+
+A and b are the rows of all peers together, and r = b − A x. Where A x = b must hold, owners may
+scale their rows, and the sums are over those *working* rows. The root sees only totals. The
+multipliers ν, one for each row, stay with the rows' owners, and the root refers to a ν by an
+integer *tag*. Tag 0 means ν = 0.
+
+Under the method `private`, and in double-double arithmetic, sums are taken in fixed point. The root
+must then give a bound on each vector's entries beforehand.
+
+The *row test* is Oettli and Prager's |r_k| ≤ tol (|a_k|·|x| + |b_k|), for every row k.
+"""
 
 import math
 from collections.abc import Callable
@@ -32,26 +43,26 @@ class Attempt:
 
     careful: bool = False  # use the slower and surer of the root's solvers
     precise: bool = False  # measure residuals and multipliers in double-double arithmetic
-    lenient: bool = False  # allow each row the residual that rounding in the rest of x can leave
+    lenient: bool = False  # widen the row test by what rounding x can leave, about 4e-16 ‖a_k‖‖x‖
 
 
 @dataclass(frozen=True)
 class Motion:
-    """How gossip's edge states move. The last three are sums of squares over all edges."""
+    """How fast gossip's ADMM variables change. The last three are sums of squares over edges."""
 
     rounds: float  # the mean over the peers
-    residual: float  # of the change that the latest messages ask for
+    residual: float  # of the fixed-point residual, the change that the latest messages ask for
     primal: float  # of the primal parts' change since the last restart
     dual: float  # the same for the dual parts
 
 
 @dataclass(frozen=True, eq=False)
 class Consensus:
-    """Where gossip or the flow stands."""
+    """The state of the peers' iteration, gossip or the flow, averaged over the peers."""
 
     x: Vector  # the mean of the peers' estimates
-    held: Vector  # for each entry, the share of peers that hold it nonzero
-    tag: int  # names their multipliers
+    held: Vector  # for each entry of x, the share of peers whose estimate of it is nonzero
+    tag: int  # names the multipliers of the peers' latest steps
     motion: Motion
 
 
@@ -60,14 +71,15 @@ class Ledger:
     """What the root has learnt in this job, which all attempts share."""
 
     scales: Scales = field(init=False)
-    best: tuple[Evaluation, Assessment] | None = None
-    # A proved x that lacks its exact zeros. It is the answer unless a polished one passes.
+    best: tuple[Evaluation, Assessment] | None = None  # by `Assessment.merit`, proved or not
+    # A proved x that may have tiny entries where the optimum has zeros. It is the answer unless a
+    # *polished* x, one with those zeros exact, is proved too.
     unpolished: tuple[Evaluation, Assessment] | None = None
     unpolished_by: str | None = None  # the finish that proved it
     finish: str | None = None  # the last one that ran
     factor: Factor | None = None  # that of the latest working set
-    rows_have_failed: bool = False  # whether some x has passed all but the test of single rows
-    disturbances: int = 0  # reductions that came home without every peer
+    rows_have_failed: bool = False  # whether some x has passed every test but the row test
+    disturbances: int = 0  # how many sums came back without every peer's term
     nu_norms: dict[int, float] = field(default_factory=lambda: {0: 0.0})  # by the tag of each ν
 
     @property
@@ -86,10 +98,11 @@ class Sums:
     new_tag: Callable[[], int]  # gives a fresh name for a set of multipliers
     observe: Callable[[Evaluation, Assessment, str], None]  # adds to the job's history
     poll: Callable[[], None]  # raises when the job's time is up; for long computations at the root
-    late: Callable[[], bool]  # whether much of that time has gone
+    late: Callable[[], bool]  # whether a quarter of --timeout has passed
     ledger: Ledger = field(default_factory=Ledger)
     attempt: Attempt = field(default_factory=Attempt)
-    stage: str = "finish"  # for the history; gossip rests in this stage, and in no other
+    # "finish", "gossip", "flow" or "diagnosis". Sums pause gossip only in the stage "finish".
+    stage: str = "finish"
     # Runs before each sum, and may raise to stop the program that asked for it.
     guard: Callable[[q.Query, Attempt], Program[None]] | None = None
 
@@ -98,6 +111,7 @@ class Sums:
         return self.ledger.scales
 
     def under(self, attempt: Attempt) -> Self:
+        """The same sums and ledger, taken with another attempt's care against rounding."""
         return replace(self, attempt=attempt)
 
     def assess(self, evaluation: Evaluation) -> Assessment:
@@ -107,7 +121,7 @@ class Sums:
         return self.job.problem.assess(evaluation, self.scales, self.job.tol)
 
     def count_significant(self, x: Vector) -> int:
-        """How many entries add more to A x than the tolerance, beside the one that adds most."""
+        """Count the entries whose part in A x, ‖a_j‖|x_j|, is above tol times the largest."""
         sizes = np.abs(x) * self.scales.columns
         return int(np.count_nonzero(sizes > self.job.tol * sizes.max()))
 
@@ -118,7 +132,10 @@ class Sums:
         ledger.unpolished_by = ledger.finish
 
     def record(self, evaluation: Evaluation) -> Evaluation:
-        """Enter an evaluation in the history, and remember it if it is the best so far."""
+        """Enter an evaluation in the history, remember it if it is the best so far, and return it.
+
+        Those of a diagnosis, which only looks for a contradiction, are left out.
+        """
         if self.stage != "diagnosis":
             assessment, best = self.assess(evaluation), self.ledger.best
             if best is None or assessment.merit < best[1].merit:
@@ -132,8 +149,13 @@ class Sums:
         yield Reduction(q.Roster(collected.keys), True, ())
 
     def measure_scales(self, units: Vector | None = None) -> Program[Scales]:
-        """Measure the pooled data. Peers first balance their rows anew, for columns in `units`."""
+        """Measure the norms and counts of the pooled data, and keep them as `scales`.
+
+        Where rows may be scaled, each peer first brings those of A diag(units) to a norm near 1.
+        With no `units`, that is done for the rows of A itself.
+        """
         numbers, *vectors = yield from self._sum(q.Totals(units, not self.job.private))
+        # Squared norms of b as given, of the scaled b and A, and of the b and A in gossip's step.
         rows, b, working_b, working_a, step_b, step_a, *counts = numbers.tolist()
         impossible_rows, nonzeros, b_nonzeros = map(round, counts)
         if any(0 < each < SMALLEST_NORM**2 for each in (b, working_b, working_a)):
@@ -153,7 +175,11 @@ class Sums:
         return self.scales
 
     def _masked_squares(self, total: float) -> Program[Vector]:
-        """Each column's squared norm. Those that fixed point cannot resolve are asked for again."""
+        """Each column's squared norm under `private`, given their `total` as a bound.
+
+        Those too small to resolve under that bound are asked for again as scalars, which are summed
+        exactly.
+        """
         _, squares = yield from self._sum(q.ColumnSquares(), total)
         unresolved = np.flatnonzero(squares < _RESOLVED * total)
         for start in range(0, unresolved.size, q.MOST_LOOSE_NUMBERS):
@@ -162,7 +188,11 @@ class Sums:
         return squares
 
     def survey(self, softness: float = 1.0) -> Program[Consensus]:
-        """Take the mean of the peers' states. Gossip goes on with this softness of the loss."""
+        """Average the peers' estimates of x, and have them keep their multipliers under a new tag.
+
+        It also tells them the `softness` ε: from now on, rows that need not hold exactly cost
+        ‖r‖² / 2ε in gossip.
+        """
         tag, peers = self.new_tag(), len(self.job.peers)
         numbers, total, held = yield from self._sum(q.Survey(tag, softness))
         return Consensus(total / peers, held / peers, tag, Motion(*numbers.tolist()))
@@ -178,6 +208,7 @@ class Sums:
     def mixed_gram(self, columns: Indices, mix: Dense) -> Program[Dense]:
         """The Gram matrix of A[:, columns] @ mix, which the triangular `mix` brings near to I."""
         query = q.MixedGram(columns, _refuse_overflow(upper_triangle(mix)))
+        # The entries should be at most about 1, so this bound is generous.
         _, packed = yield from self._sum(query, 1e6)
         return from_upper_triangle(packed, columns.size, symmetric=True)
 
@@ -188,7 +219,7 @@ class Sums:
         return result
 
     def eliminate(self, query: q.Eliminate) -> Program[Vector]:
-        """The total of the peers' values for one step of an elimination."""
+        """Sum the peers' values for one step of the sparse finish, in which all of them factor."""
         (broken, square), values = yield from self._sum(query)
         if broken:
             raise FloatingPointError("the elimination broke down at a peer")
@@ -204,9 +235,15 @@ class Sums:
         with_residual: bool = False,
         precise: bool = False,
     ) -> Program[Evaluation]:
-        """Evaluate x, with the multipliers ν = (those named `base`) + (r, if asked) + A u."""
+        """Measure ‖r‖, Aᵀr, ‖ν‖, Aᵀν and bᵀν in one sum, and record the evaluation of x.
+
+        The multipliers are ν = (the ν tagged `base`) + (r, if `with_residual`) + A u. Peers keep
+        them under the evaluation's new tag. With none of the three, ν is 0 and only x is measured.
+        `precise` asks for double-double arithmetic, which the attempt may ask for too.
+        """
         ledger, private, precise = self.ledger, self.job.private, precise or self.attempt.precise
         tag = self.new_tag() if base or with_residual or u is not None else 0
+        # Peers forget old multipliers, but must keep those of the answer so far.
         retain = kept[0].tag if (kept := ledger.unpolished or ledger.best) else 0
         # A sum in fixed point needs a bound on its entries beforehand.
         units, longest = self._fixed_point_units(precise)
@@ -220,6 +257,9 @@ class Sums:
         totals = q.ProbeNumbers(*numbers.tolist())
         nu_norm = ledger.nu_norms[tag] = math.sqrt(totals.nu_square)
         scaled_residual = math.sqrt(totals.scaled_residual_square)
+        # A bound on fixed point's error in (Aᵀν)_j / ‖a_j‖, in steps of its resolution; 0 if it was
+        # not used. 32 covers 2 terms from a peer, a bound rounded up by 8 and a unit by 2. Without
+        # units, short columns lose more.
         coarsest = 1.0 if units is not None else self._norm_ratio
         fixed_point_steps = 32 * len(self.job.peers) * coarsest * (private or precise)
         evaluation = Evaluation(
@@ -242,11 +282,20 @@ class Sums:
         return self.record(evaluation)
 
     def terms(self, tag: int, cut: float) -> Program[Parts]:
-        """The answer to `queries.Terms`."""
+        """Measure the ν of this tag, leaving out its entries smaller than `cut`.
+
+        Gives [bᵀν, |b|ᵀ|ν|, the sum of squares left out], then Aᵀν, then |A|ᵀ|ν|.
+        """
         return (yield from self._sum(q.Terms(tag, cut)))
 
     def certifies(self, evaluation: Evaluation) -> Program[bool]:
-        """Whether an evaluation proves its x optimal. Nothing else may lead to `solved`."""
+        """Whether an evaluation proves its x optimal. Nothing else may lead to `solved`.
+
+        Its error must be within the tolerance, and be a true bound rather than `estimated`. If the
+        proof rests on x meeting the equations (`by_rows`), x must also pass the row test. That
+        takes another sum unless the probe has counted no unmet rows, which under `private` it
+        cannot do.
+        """
         assessment = self.assess(evaluation)
         if assessment.estimated or not assessment.error <= self.job.tol:
             return False
@@ -269,9 +318,10 @@ class Sums:
         return float(norms.max() / norms[norms > 0].min()) if norms.any() else 1.0
 
     def _fixed_point_units(self, always: bool = False) -> tuple[Vector | None, float]:
-        """A power of two near each column's norm, or None if one unit serves all columns.
+        """Choose the unit in which fixed point measures each column's entry of a sum.
 
-        With them comes the longest column's norm in those units.
+        Gives a power of two near each column's norm; or None if the norms are even enough to share
+        one unit, unless `always`. With that comes a bound on the columns' norms in those units.
         """
         if self._norm_ratio <= _EVEN_COLUMNS and not always:
             return None, float(self.scales.columns.max())
@@ -284,7 +334,11 @@ class Sums:
     def _sum(
         self, query: q.Question, *bounds: float, units: Vector | None = None
     ) -> Program[Parts]:
-        """Take one sum. In fixed point, `bounds` limit the entries of each vector in the answer."""
+        """Take one sum, and give its scalars followed by its vectors.
+
+        For fixed point, `bounds` has a bound on the entries of each vector, measured in the
+        columns' `units`. Each is raised to a power of two, at least 4 times as large.
+        """
         if not all(map(math.isfinite, bounds)):
             raise FloatingPointError("a sum would overflow")
         if self.guard:

@@ -15,7 +15,8 @@ from rowmesh_peer.protocol.finish.sums import Consensus, Sums
 _BATCH = 32
 # No more columns than this all join W at once, so nothing is gained by ranking them first.
 TAKEN_WHOLE = _BATCH
-# W starts with at most this share of the number of rows: a wide start costs more than growth.
+# W starts with at most this share of the number of rows, and at most this many columns: a wide
+# start costs more than growth.
 _FIRST_SHARE, _FIRST_MOST = 0.25, 1_500
 # A Gram matrix with a smaller pivot has lost half its digits.
 _HALF_THE_DIGITS = 1e-4
@@ -23,19 +24,20 @@ _HALF_THE_DIGITS = 1e-4
 _SMALL = 400
 # With more columns than this share of the rows, a fit is too free to tell which ones matter.
 _OVERFITTING = 0.7
-# A column is kept if its entry is this many times what the unexplained part of b would give it.
+# A column is kept if its entry is this many standard errors from 0.
 _SIGNIFICANT = 2.0
-# Once W holds this share of all columns, taking the rest costs less than pricing them in. In a wide
-# system, whose whole Gram matrix is dear, that takes a larger share.
+# Once W holds this share of all columns, taking the rest at once costs less than adding them in
+# batches. With more than _WIDE columns the whole Gram matrix is dear, so the share is larger.
 _NEARLY_ALL, _NEARLY_ALL_IF_WIDE = 0.4, 0.65
 _WIDE = 2_500
 
 
 class WorkingSet:
-    """The set W. The two columns of a complex unknown join and leave together, side by side.
+    """The set W of columns. The two columns of a complex unknown join and leave together.
 
-    A Gram matrix squares the condition number. If its factor has a pivot below `least_pivot`, or
-    the attempt is careful, a second sum restores the lost digits.
+    A Gram matrix squares the condition number. If its factor has a pivot below `least_pivot`, a
+    second sum restores the lost digits, as in CholeskyQR2. By default, and in a careful attempt,
+    that sum is always taken.
     """
 
     def __init__(self, sums: Sums, least_pivot: float = math.inf) -> None:
@@ -59,7 +61,11 @@ class WorkingSet:
         return whole
 
     def best(self, scores: Vector, above: float, count: int = 0) -> Indices:
-        """The columns outside W that score highest: by default, up to half as many as it has."""
+        """The columns outside W with the highest scores that are `above` a threshold, in order.
+
+        It gives up to `count` of them, by default half as many as W has, but that limit is never
+        below _BATCH. A complex unknown scores as the better of its two columns.
+        """
         parts, count = self._sums.job.field.parts, max(_BATCH, count or self.columns.size // 2)
         scores, count = scores.reshape(-1, parts).max(axis=1).repeat(parts), count + count % parts
         scores[self.columns] = -np.inf
@@ -68,10 +74,11 @@ class WorkingSet:
         return np.sort(found[order[:count]])
 
     def first_columns(self, seed: Consensus | None, scores: Vector) -> Indices:
-        """The columns to start with: the largest entries that most peers hold nonzero in gossip.
+        """Choose the columns to start with, from gossip's estimate `seed` if there is one.
 
-        Without gossip, they are those that score highest. Such columns are often nearly parallel,
-        so a precise attempt takes all the columns, if they are few.
+        They are its largest entries among those that at least half the peers have nonzero. Failing
+        that, they are those with the highest `scores`. Such columns are often nearly parallel, so
+        an attempt in double-double (`precise`) takes all the columns, if they are few.
         """
         if self._sums.attempt.precise and self._width <= _FIRST_MOST:
             return np.arange(self._width)
@@ -83,13 +90,21 @@ class WorkingSet:
         return self.best(scores, -np.inf, count // 2)
 
     def drop_insignificant(self, x: Vector, scaled_residual: float) -> None:
-        """Drop the columns that a least-squares fit x uses only to absorb what W cannot explain."""
+        """Drop the columns that a least-squares fit x uses only to absorb what W cannot explain.
+
+        With m rows and k columns in general position, and the residual r taken for noise, the
+        standard error of ‖a_j‖ x_j is about ‖r‖ √m / (m − k).
+        """
         size, rows = self.columns.size, self._sums.scales.rows
         if size < rows:
             self.prune(x, _SIGNIFICANT * scaled_residual * math.sqrt(rows) / (rows - size))
 
     def prune(self, x: Vector, noise: float) -> None:
-        """Drop the columns that add no more than `noise` to A x, if W is large and x is sparse."""
+        """Drop the columns with ‖a_j‖|x_j| ≤ `noise`, unless that is all of them.
+
+        It does so only if W is large, has clearly fewer columns than A has rows, and has no
+        dependent ones.
+        """
         size, rows = self.columns.size, self._sums.scales.rows
         if _SMALL < size < _OVERFITTING * rows and not self.gram.factor().nonbasic.size:
             sizes = self._sums.job.field.sizes(x[self.columns] * self.gram.norms)
