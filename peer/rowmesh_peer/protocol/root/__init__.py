@@ -1,1 +1,1 @@
-"""What the root runs. Start at `methods.py` and `objectives.py`; `driver.py` runs them."""
+"""What the root, the peer that leads a job, runs. Start at `methods.py`; `driver.py` runs it."""

@@ -1,8 +1,12 @@
 """Which finish runs, the working set or elimination, and when one takes over from the other.
 
-Elimination's cost can be counted beforehand, but the working set's depends on the answer. So unless
-elimination is cheap, the working set starts, and yields once it is about to cost as much. All work
-is counted as `finish/costs.py` says.
+The working-set finish solves at the root on a growing subset of the columns. In elimination, all
+peers factor their sparse rows. Elimination's cost can be counted beforehand, but the working set's
+depends on the answer. So unless elimination is cheap, the working set starts, and gives way once it
+is about to cost as much. All work is counted as `finish/costs.py` says.
+
+An *unpolished* x is proved, but may have tiny entries where the optimum has zeros. The ledger's
+`fallback` is the ending `solved` with that x. A result of None means that the job goes on.
 """
 
 import math
@@ -37,7 +41,10 @@ class _TakenOver(Exception):
 
 
 class Choice:
-    """Elimination may be found too costly several times, but it runs at most once."""
+    """Chooses between the two finishes for one job, and runs them.
+
+    Elimination may be found too costly several times, but it runs at most once.
+    """
 
     def __init__(self, sums: Sums) -> None:
         job, scales, problem = sums.job, sums.scales, sums.job.problem
@@ -50,9 +57,10 @@ class Choice:
         if sparse_x and problem.loss.constrains:
             # Each nonzero of x explains about as many entries of b as a column has.
             self._likely_columns = scales.b_nonzeros * job.columns / (scales.nonzeros or 1)
+        # Whether even the largest working set that this system can need is quick.
         self.small = self._most_columns <= (_FEW_ROWS if sparse_x else FEW_COLUMNS)
         self._factor_work = 0.0  # a lower bound on the work of one of elimination's factors
-        self._spent = 0.0  # by the working set, with its next step
+        self._spent = 0.0  # the working set's work so far, including its next step
         self._polishing = False  # whether the working set runs only to give a proved x its zeros
         self.advice = ""  # on what would bring elimination within its limits
 
@@ -75,14 +83,20 @@ class Choice:
         return (yield from self._eliminate(math.inf))
 
     def _guard(self, query: q.Query, attempt: Attempt) -> Program[None]:
-        """Count the work that the working set's next sum leads to, and stop it if too much."""
+        """Before each sum of the working set, count the work it leads to, and stop it if too much.
+
+        Once the total passes a multiple of `costs.CHEAP`, elimination is offered as much work. If
+        the working set is only polishing, it gives way to the unpolished x instead, as it does at
+        its first retry. Raises _TakenOver if the job has ended.
+        """
         scales, size = self._sums.scales, working_set_size(query)
+        # Columns that number under a quarter of the rows are taken to be independent.
         self._spent += costs.working_set(size, independent=4 * size < scales.rows)
         self._spent += costs.product(scales.nonzeros) if isinstance(query, q.Product) else 0.0
         if self._polishing and (self._spent > costs.CHEAP / 4 or attempt.precise):
             ending = self._sums.ledger.fallback
         else:
-            # A small system is likely to end soon all the same, unless an attempt has failed.
+            # A small system is likely to end soon all the same, unless this is a retry (`precise`).
             patience = (1 if attempt.precise else 4) if self.small else 1 / 4
             costly = self._spent > patience * costs.CHEAP
             ending = (yield from self._eliminate(self._spent)) if costly else None
@@ -91,7 +105,11 @@ class Choice:
             raise _TakenOver(ending)
 
     def _if_too_full(self, columns: float) -> Program[Ending | None]:
-        """If x has too many nonzeros for the working set, eliminate at any cost, or refuse now."""
+        """If x has too many nonzeros for the working set, eliminate at any cost, or refuse now.
+
+        `columns` is about how many the working set needs. This applies only once elimination has
+        been found too costly. The job is refused if elimination is beyond its limits too.
+        """
         was_too_costly = self._may_eliminate and self._factor_work
         if not (was_too_costly and (yield from self._reach.is_exceeded(columns))):
             return None
@@ -102,8 +120,9 @@ class Choice:
     def _first_budget(self) -> float:
         """The work that elimination may take, if it is to go before gossip and the working set.
 
-        That is what they are likely to take; or a quarter of their worst case, if that is cheap.
-        Conjugate gradients can be quicker than any working set, so they leave it less.
+        It is the larger of two amounts: what those are likely to take; and a quarter of the working
+        set's worst case, capped at `costs.CHEAP`. The cap is lower for a smooth problem, where
+        conjugate gradients can be quicker than any working set. A small system gets 0.
         """
         if self.small:
             return 0.0
@@ -113,7 +132,13 @@ class Choice:
         return max(likely + costs.gossip(self._sums.scales.nonzeros), min(worst / 4, cheap))
 
     def _eliminate(self, work: float) -> Program[Ending | None]:
-        """Eliminate if that takes at most this work. None leaves the job to the working set."""
+        """Eliminate if that takes at most this work. None leaves the job to the working set.
+
+        If it is too costly, the cost found is kept, and only a larger allowance tries again. If it
+        runs and fails, it is not tried again, and the job may end all the same: with an unpolished
+        x, unless the working set can polish that quickly; or unsolved, if the best x has more
+        nonzeros than a working set can hold.
+        """
         sums, ledger = self._sums, self._sums.ledger
         allowance = costs.allowance_per_factor(work, sums.job.problem)
         if not (self._may_eliminate and allowance > self._factor_work):
@@ -143,6 +168,7 @@ def _suits_elimination(sums: Sums) -> bool:
     problem, scales, columns = sums.job.problem, sums.scales, sums.job.columns
     if scales.nonzeros > max(_FEW_NONZEROS, _DENSE * scales.rows * columns):
         return False
+    # No penalty, or the l2 norm.
     if problem.penalty.quadratic:
         return True
     # Across peers there is no second-order cone, so a complex x must be fixed by its equations.

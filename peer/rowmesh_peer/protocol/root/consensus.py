@@ -1,4 +1,10 @@
-"""The root's work for gossip and the flow: to set their step, and put their mean to the proof."""
+"""The root's work for gossip and the flow: to set their step, and put their mean to the proof.
+
+Gossip (ADMM) and the flow are iterations in which each peer has its own estimate of x. A
+`Consensus` is their mean, with a `tag` that names the multipliers ν which the peers keep. With
+r = b − A x, an evaluation's `unmet_rows` counts the rows that fail the *row test* |r_k| ≤ tol
+(|a_k|·|x| + |b_k|). An assessment is `by_rows` if its proof needs that test.
+"""
 
 import numpy as np
 
@@ -21,8 +27,8 @@ _MOST_NONZEROS = 300
 def gossip_step_size(problem: Problem, scales: Scales) -> float:
     """Gossip's step T = 1 / (m ρ), for m peers and ADMM's parameter ρ, from the data's scale.
 
-    With weights, one step shrinks an entry of x by about its typical size. Without them, T is the
-    reciprocal of the objective's curvature.
+    With an l1 penalty, one step shrinks an entry of x by about its typical size. Otherwise T is 1
+    if A x = b must hold, and for least squares 1 over the mean diagonal entry of AᵀA.
     """
     if problem.penalty.quadratic:
         return 1.0 if problem.loss.enforced else 1.0 / scales.curvature
@@ -34,7 +40,7 @@ def evaluate_mean(sums: Sums, consensus: Consensus) -> Program[Evaluation]:
     """Evaluate the mean of the peers' states, with the multipliers of their last steps."""
     x, problem = consensus.x, sums.job.problem
     if problem.is_least_squares and not problem.bounds.free:
-        # This proof needs exact zeros, but one peer may be on a bound that the others only near.
+        # This proof needs exact zeros, so an entry is 0 if any peer has it on the bound of 0.
         x = np.where(consensus.held == 1, x, 0.0)
     return sums.probe(x, base=consensus.tag)
 
@@ -60,7 +66,7 @@ def correct_flow_multipliers(sums: Sums, evaluation: Evaluation) -> Program[Eval
 
 
 class MeanProver:
-    """Puts the peers' mean to the proof, each time that the root has looked at it."""
+    """Puts the mean of the peers' estimates to the proof, each time that the root checks it."""
 
     def __init__(self, sums: Sums) -> None:
         self._sums = sums
@@ -69,7 +75,10 @@ class MeanProver:
         )
 
     def prove(self, evaluation: Evaluation) -> Program[Ending | None]:
-        """The ending `solved`, if this x can be proved as it is, or without its tiny entries."""
+        """The ending `solved`, if this x can be proved as it is or without its tiny entries.
+
+        Otherwise it gives None.
+        """
         sums, tol = self._sums, self._sums.job.tol
         assessment = sums.assess(evaluation)
         if not assessment.error <= tol:
@@ -77,7 +86,8 @@ class MeanProver:
         if sums.job.problem.is_least_squares and (evaluation.unmet_rows or not assessment.by_rows):
             return (yield from self._prove_fit(evaluation))
         if evaluation.unmet_rows:
-            # A row whose terms should all vanish is met by exact zeros long before by tiny entries.
+            # A row with b_k = 0, all of whose x_j should be 0, fails the row test until they are
+            # exactly so.
             sizes = np.abs(evaluation.x) * sums.scales.columns
             if evaluation.x[tiny := sizes < tol * sizes.max()].any():
                 rounded = yield from sums.probe(evaluation.x * ~tiny, base=evaluation.tag)
@@ -87,7 +97,12 @@ class MeanProver:
         return solved(evaluation, polished=False) if proved else None
 
     def _prove_fit(self, evaluation: Evaluation) -> Program[Ending | None]:
-        """Prove a least-squares x by a factor, which bounds any gain but never moves x."""
+        """The ending `solved` if x is proved a least-squares fit as it stands, or else None.
+
+        The proof bounds the part of r in A's range, which is all that another x could remove. It
+        needs a solver of AᵀA z = v: on all columns if x is free, and for x ≥ 0 on those with
+        x_j > 0.
+        """
         sums, bounds = self._sums, self._sums.job.problem.bounds
         if bounds.free:
             self._inverse = inverse = self._inverse or (yield from least_norm.inverse_of(sums))
@@ -104,7 +119,10 @@ class MeanProver:
 
 
 def diagnose(sums: Sums) -> Program[Ending | None]:
-    """The ending `inconsistent`, if a job gains nothing because its system has no solution."""
+    """The ending `inconsistent`, if the residual of the best fit proves that no x is feasible.
+
+    It is for an iteration that makes no progress. None means that nothing was proved.
+    """
     try:
         if sums.job.problem.bounds.free:
             return (yield from least_norm.contradiction(sums))

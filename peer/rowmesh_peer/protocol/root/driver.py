@@ -1,4 +1,9 @@
-"""The root's extra duty: to run the method's program, and repeat each sum until it is whole."""
+"""The root's extra duty: to run the method's program, and repeat each sum until it is whole.
+
+The root is the peer that leads a job. Its program is a generator of requests: a `Reduction`, which
+is a sum over all peers along a spanning tree; a `Start` of their iteration; or a `Wait` for its
+rounds. An *incarnation* is a random number that a peer draws anew whenever it restarts.
+"""
 
 import itertools
 import math
@@ -31,18 +36,32 @@ class Host(Protocol):
     """The peer that the root runs on."""
 
     incarnation: int
-    hops: int
+    hops: int  # the longest chain of messages so far
     clock: Callable[[], float]
 
     @property
-    def rounds(self) -> int: ...
+    def rounds(self) -> int:
+        """How many steps of the iteration this peer has taken."""
+
     @property
-    def elapsed(self) -> float: ...
+    def elapsed(self) -> float:
+        """The seconds since this peer began the job."""
+
     @property
-    def last_reduction(self) -> int: ...
-    def launch(self, ask: Ask) -> None: ...
-    def start(self, epoch: int, step_size: float, anchored: bool) -> None: ...
-    def poll(self) -> None: ...
+    def last_reduction(self) -> int:
+        """The number of the newest reduction that this peer has joined."""
+
+    def launch(self, ask: Ask) -> None:
+        """Begin a reduction, with this peer as the root of its tree."""
+
+    def start(self, epoch: int, step_size: float, anchored: bool) -> None:
+        """Start or restart the iteration at this peer, from which the settings spread to all.
+
+        `epoch` numbers the restarts, and a higher one wins. `anchored` selects Halpern's update.
+        """
+
+    def poll(self) -> None:
+        """Raise if the job has been stopped or is out of time."""
 
 
 class Root:
@@ -62,7 +81,7 @@ class Root:
         self._begin()
 
     def _begin(self) -> None:
-        """Run the program from the top. A peer's restart has voided whatever it held."""
+        """Run the program from the top: at first, or when a restarted peer has lost its state."""
         self._sums = Sums(
             self._job,
             lambda: next(self._tags) % INCARNATION_MODULUS or 1,
@@ -80,7 +99,11 @@ class Root:
 
     @property
     def due(self) -> float:
-        """When `advance` is next needed. A wait for rounds also ends if the root falls idle."""
+        """The time at which `advance` is next needed, or −∞ for at once.
+
+        A `Wait` ends when its rounds are done, or three idle periods after the last one was seen.
+        Reading this property is what notices a new round, and renews that deadline.
+        """
         if isinstance(self._request, Wait):
             if self._host.rounds >= self._rounds_before + self._request.rounds:
                 return -math.inf
@@ -90,7 +113,12 @@ class Root:
         return self._due
 
     def receive_total(self, total: PartialSum) -> None:
-        """Take a reduction's total, but only if every peer is in it once and none has restarted."""
+        """Take a reduction's total, but only if every peer is in it once and none has restarted.
+
+        If a peer is missing, the sum is sent again on every link, after a delay that doubles. If a
+        peer has restarted or could not answer (`void`), the program begins again; except that
+        multipliers which the peers have merely forgotten raise FloatingPointError inside it.
+        """
         reduction, peers = self._request, len(self._job.peers)
         if not isinstance(reduction, Reduction):
             return
@@ -115,9 +143,12 @@ class Root:
         self._request, self._result, self._due = None, self._unmasked(reduction, total), -math.inf
 
     def advance(self) -> Verdict | None:
-        """Send a failed reduction again; or resume the program, and start on its next request."""
+        """Send a failed reduction again; or resume the program, and start on its next request.
+
+        Gives the verdict once the program has ended, and None until then.
+        """
         if isinstance(self._request, Reduction):
-            if self._in_flight:
+            if self._in_flight:  # it has stalled: find a new tree, and allow it longer
                 self._flood, self._stall_after = True, 2 * self._stall_after
             self._launch(self._request)
             return None
@@ -142,7 +173,9 @@ class Root:
     def verdict(self, ending: Ending) -> Verdict:
         """What all peers are told of an ending: its x, or else the best so far, with its figures.
 
-        A job that fails or runs out of time while it polishes still has its unpolished answer.
+        An unsolved job still ends as solved if it has a `fallback`: an x that was proved, but whose
+        tiny entries were not yet made exact zeros. A timeout's message says how far the best x is
+        from a proof. A solved job also names the multipliers that prove it, by their `tag`.
         """
         sums = self._sums
         if ending.status is Status.NOT_CONVERGED and not self._job.model:
@@ -194,14 +227,17 @@ class Root:
         )
 
     def _unmasked(self, reduction: Reduction, total: PartialSum) -> PartialSum:
-        """The total in floating point. In a total of all peers, any masks have cancelled."""
+        """Decode a total that was summed in fixed point, and return any other as it is.
+
+        The random masks of the method `private` have cancelled, since every peer is in the total.
+        """
         precise = is_precise(reduction.query)
         if not (precise or (self._job.private and isinstance(reduction.query, Question))):
             return total
         sizes = reduction.query.sizes(self._job.columns)
         if len(total.masked) != fixed_point.length(sizes):
             raise WireError("a masked sum has the wrong length")
-        terms = len(self._job.peers) * (1 + precise)
+        terms = len(self._job.peers) * (1 + precise)  # a double-double is sent as two terms
         parts = fixed_point.decode(total.masked, sizes, reduction.exponents, terms)
         units = units_of_answer(reduction.query, reduction.units, len(reduction.exponents))
         scaled = tuple(part * unit for part, unit in zip(parts, units, strict=True))

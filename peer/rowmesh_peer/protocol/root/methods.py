@@ -1,4 +1,10 @@
-"""The root's program for each method: when to look, when to finish and when to give up."""
+"""The root's program for each method: when to check, when to finish and when to give up.
+
+Gossip (ADMM) and the flow (the paper's differential equation) are iterations between neighbours.
+The root, the peer that leads the job, checks the mean of their estimates from time to time. A
+*finish* is a direct method that gets the exact x: on a working set of columns at the root, or by
+sparse elimination on all peers. A *gain* is a clear fall in the residual or the duality gap.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,7 +30,7 @@ from rowmesh_peer.protocol.root.stall import Progress
 
 # Gossip ranks the columns well within a few rounds, and the finish needs no more of it.
 _HANDOVER_ROUNDS = 4
-# The flow moves little in a round, and a look at it costs as much as several.
+# The flow moves little in a round, and a check costs as much as several.
 _FLOW_ROUNDS = 16
 # After a finish has failed, gossip runs this many times as long before the next try.
 _RETRY_FACTOR = 16
@@ -42,9 +48,14 @@ _DIAGNOSIS_ROUNDS = 200
 
 
 def gossip(sums: Sums) -> Program[Ending]:
-    """The default method. Gossip ranks the columns for a finish, and goes on if that fails."""
+    """The default method. Gossip ranks the columns for a finish, and goes on if that fails.
+
+    Elimination goes first if it is the quicker. Otherwise gossip runs for a few rounds, and hands
+    over to the finish. It goes on only with --no-finish, or if the finish has met a limit of size.
+    Each check then may restart it, prove its mean, or give up.
+    """
     job, loss, scales = sums.job, sums.job.problem.loss, (yield from sums.measure_scales())
-    if scales.impossible_rows and loss.enforced:
+    if scales.impossible_rows and loss.enforced:  # some row reads 0 = b_k, with b_k ≠ 0
         return inconsistent(sums, (yield from sums.probe(np.zeros(job.columns))))
     choice = Choice(sums)
     if ending := (yield from choice.eliminate_if_quicker()):
@@ -55,6 +66,7 @@ def gossip(sums: Sums) -> Program[Ending]:
     rounds = _HANDOVER_ROUNDS if ranking else 1
     handover = rounds if job.finish else math.inf
     advice = "try it without --no-finish"
+    # Rows that need not hold exactly cost ‖r‖² / 2ε in gossip, where ε is the softness.
     if (softness := loss.first_softness(scales, job.problem.regulariser)) != 1:
         yield from sums.survey(softness)  # which tells it to the peers
     restarts, prover = (
@@ -72,7 +84,8 @@ def gossip(sums: Sums) -> Program[Ending]:
                 if ending := (yield from choice.eliminate_instead()) or sums.ledger.fallback:
                     return ending
                 advice = "; ".join(filter(None, [(yield from _why(sums, failure)), choice.advice]))
-                # Gossip cannot prove what rounding has barred, and crawls on large sparse systems.
+                # A failure that is not final is due to rounding, which would bar gossip too. And
+                # gossip crawls on a large sparse system, as one beyond elimination's limits is.
                 if not failure.final or (choice.advice and not choice.small):
                     return Ending(Status.NOT_CONVERGED, f"Not solved: {advice}.")
                 handover = _RETRY_FACTOR * progress.rounds
@@ -92,8 +105,9 @@ def flow(sums: Sums) -> Program[Ending]:
     job, scales = sums.job, (yield from sums.measure_scales())
     if scales.impossible_rows:
         return inconsistent(sums, (yield from sums.probe(np.zeros(job.columns))))
+    # Whether the flow weighs the l1 norm against consensus, by the paper's gain δ̄ / (t + 1) + δ.
     has_gain = not job.problem.penalty.constant and len(job.peers) > 1
-    # The norm falls at a rate of about δ, so a gain takes about 1 / δ to show.
+    # The norm falls at a rate of about δ, so progress takes a time of about 1 / δ to show.
     stretch = max(_FLOW_STRETCH, has_gain / ((job.delta or job.delta_bar / 100) * job.step))
     progress = Progress(sums, min(stretch, _FLOW_BUDGET), _FLOW_BUDGET, by_value=True)
     advice = "lower δ (--delta), which may be too large" if has_gain else "try another --step"
@@ -110,7 +124,10 @@ def flow(sums: Sums) -> Program[Ending]:
 
 
 def private(sums: Sums) -> Program[Ending]:
-    """The working-set finish alone, with every sum masked. There is nothing to fall back on."""
+    """The working-set finish alone, with each peer's term of every sum hidden by a random mask.
+
+    A job with a `model` is a regression, which prepares the rows and calls that finish itself.
+    """
     yield from sums.agree_on_masks()
     if sums.job.model is None:
         return (yield from _finish_without_gossip(sums))
@@ -137,14 +154,19 @@ def _finish_without_gossip(sums: Sums) -> Program[Ending]:
 
 
 def _why(sums: Sums, failure: AttemptFailed) -> Program[str]:
-    """The reason to give for a failed finish. A final failure knows its own."""
+    """The reason to give for a failed finish: a `final` failure's own, or else one measured now."""
     return str(failure) if failure.final else (yield from explain(sums, str(failure)))
 
 
 def _give_up(
     sums: Sums, evaluation: Evaluation, progress: Progress, advice: str
 ) -> Program[Ending | None]:
-    """An ending, if more rounds are of no use: because they have stalled, or no x can fit."""
+    """An ending, if more rounds are of no use; or None to go on.
+
+    The iteration may have stalled or spent its budget, and the message then gives the `advice`.
+    Where the rows are constraints, a stall or a long wait for a gain first prompts one test of
+    whether the system is inconsistent.
+    """
     reason = progress.reason_to_stop(sums.assess(evaluation))
     in_doubt = reason or progress.rounds_without_gain > _DIAGNOSIS_ROUNDS
     if in_doubt and sums.job.problem.loss.constrains and not progress.diagnosed:

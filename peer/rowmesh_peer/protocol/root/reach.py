@@ -1,6 +1,7 @@
 """Telling early that a system is beyond the working set, or beyond conjugate gradients.
 
-The sums here are products with AᵀA and probes, so they suit the method private too.
+The working set is the subset of columns on which the root solves, and has a limit of size. The sums
+here are only products with AᵀA and evaluations of an x, so they suit the method private too.
 """
 
 import itertools
@@ -20,9 +21,10 @@ _CHEAP = 0.2
 _EXPLAINED, _DEAR = 0.3, 0.6
 # The lasso's penalty falls by this factor a step, to this share of that which makes x zero.
 _FALL, _FAINT = 0.95, 1e-5
-# An entry within this many times the penalty's pull would vanish with that penalty.
+# An entry with |x_j| below this many times β w_j / ‖a_j‖², which is how far the penalty β w_j |x_j|
+# shifts it, is taken to vanish as β goes to 0.
 _SPURIOUS = 30.0
-# Nonzeros are counted after each run of steps, for as long as they fall to this share.
+# Nonzeros are counted every so many steps, for as long as each count is this share of the last.
 _RUN, _FEWER = 40, 0.95
 _POWER_STEPS = 10
 # Conjugate gradients crawl if so many steps leave this share of the gradient.
@@ -44,7 +46,12 @@ class Reach:
         )
 
     def is_exceeded(self, columns: float) -> Program[bool]:
-        """Whether x is too full for the working set, given that it needs about so many columns."""
+        """Whether x is estimated to have more nonzeros than a working set can hold.
+
+        `columns` is about how many the working set needs so far. The answer is False, with no
+        estimate, until that is a large share of the limit: a smaller share if the best x still
+        leaves much of b unexplained. It is also False once the one estimate has been made.
+        """
         most, best = limits.MAX_WORKING_SET, self._sums.ledger.best
         struggling = best is not None and best[0].x.any() and best[1].residual > _EXPLAINED
         if not (self._may_estimate and columns > (_CHEAP if struggling else _DEAR) * most):
@@ -53,7 +60,11 @@ class Reach:
         return (yield from _has_more_nonzeros(self._sums, most))
 
     def guard(self, query: q.Query, attempt: Attempt) -> Program[None]:
-        """A `Sums.guard` that ends a hopeless finish, for a method with nothing else to turn to."""
+        """Run before each sum of a finish that has no fallback, and stop it if it is hopeless.
+
+        It raises a final AttemptFailed if x is too full for the working set, or if a long run of
+        conjugate gradients, seen as products with AᵀA in a row, converges too slowly.
+        """
         if (yield from self.is_exceeded(working_set_size(query))):
             raise AttemptFailed(f"{too_full()}. {_ADVICE}", final=True)
         self._products_in_a_row = self._products_in_a_row + 1 if isinstance(query, q.Product) else 0
@@ -84,11 +95,12 @@ def _crawls(sums: Sums) -> Program[bool]:
 
 
 def _has_more_nonzeros(sums: Sums, most: int) -> Program[bool]:
-    """Whether the job's own lasso, or else one with a faint penalty, has more nonzeros than that.
+    """Whether the job's own lasso, or else one with a faint penalty, has over `most` nonzeros.
 
-    FISTA (Beck and Teboulle) only comes near its answer, so this is an estimate and no proof. Its
-    step is 1 over the largest eigenvalue of AᵀA, found by the power method for unit columns. The
-    factor β on the penalty falls from where x is zero, so that few entries enter by mistake.
+    The lasso is min ½‖A x − b‖² + β penalty(x), where β is 1 for the job's own. FISTA (Beck and
+    Teboulle) only comes near its answer, so this is an estimate and no proof. Its step is 1 over
+    the largest eigenvalue of AᵀA, found by the power method for unit columns. β falls from where x
+    is zero, so that few entries enter by mistake.
     """
     columns, norms, problem = sums.job.columns, sums.scales.divisors, sums.job.problem
     regulariser, own_lasso = (
@@ -99,7 +111,7 @@ def _has_more_nonzeros(sums: Sums, most: int) -> Program[bool]:
     v, eigenvalue = np.random.default_rng(0).standard_normal(columns), 1.0
     for _ in range(_POWER_STEPS):
         v = (yield from sums.product(v / norms / norm(v))) / norms
-        eigenvalue = 1.2 * norm(v)
+        eigenvalue = 1.2 * norm(v)  # with a margin, since the power method underestimates it
     lengths = 1 / (eigenvalue * norms**2)
     beta = float(np.max(regulariser.dual_ratio(correlation)[regulariser.weights > 0], initial=0.0))
     last_beta = max(_FAINT * beta, float(own_lasso))
@@ -109,7 +121,7 @@ def _has_more_nonzeros(sums: Sums, most: int) -> Program[bool]:
         gradient = correlation - (yield from sums.product(ahead))
         beta = max(_FALL * beta, last_beta)
         x, old = regulariser.prox(ahead + lengths * gradient, beta * lengths), x
-        ahead = x + step / (step + 3) * (x - old)
+        ahead = x + step / (step + 3) * (x - old)  # Nesterov's momentum
         if beta == last_beta and step % _RUN == 0:
             kept = x if own_lasso else regulariser.prox(x, _SPURIOUS * beta / norms**2)
             count = np.count_nonzero(kept)

@@ -2,6 +2,9 @@
 
 The rules follow the first-order LP solvers PDLP and HPR-LP. They steer the iteration only: whatever
 they choose, the proof alone decides the status.
+
+Gossip is ADMM. Its *relaxed* update is the usual averaged one. Its *anchored* update is Halpern's,
+which mixes in the state at the last restart with a weight that falls like 1 / k.
 """
 
 import math
@@ -38,8 +41,9 @@ class Restarts:
     def review(self, motion: Motion, *, gaining: bool) -> Start | None:
         """Return the settings to restart gossip with, or None if it should carry on as it is.
 
-        The choice rests on the decay of the fixed-point residual. If the job is not `gaining`,
-        gossip goes back to its first step size and the relaxed update, whose convergence is proved.
+        The choice rests on the decay of the fixed-point residual. `gaining` says whether the job's
+        residual or duality gap has fallen lately. If not, gossip goes back to its first step size
+        and the relaxed update, whose convergence is proved.
         """
         # In this norm, residuals under different step sizes compare.
         residual = math.sqrt(motion.residual / self._current.step_size)

@@ -10,7 +10,7 @@ from rowmesh_peer.protocol.finish.sums import Sums
 _GAIN_RATIO = 0.9
 # The objective has moved when it changes by this share of its value.
 _VALUE_CHANGE = 1e-3
-# The share of the way to a stall at which gossip gives up its restarts.
+# The share of the way to a stall at which gossip goes back to its first settings.
 _FALLBACK = 2 / 3
 # Once the error is within this many tolerances, the root checks this many times as often.
 _NEAR, _CHECKS_WHEN_NEAR = 30.0, 4
@@ -46,7 +46,8 @@ class Progress:
     def wait(self, least: int, share: float) -> Program[None]:
         """Let the iteration run until the next check: `share` of its rounds so far, or `least`.
 
-        Checks thus grow rarer, and convergence is noticed at most that share of the run too late.
+        It is whichever is more, and is cut short when the error is near the tolerance. Checks thus
+        grow rarer, and convergence is noticed at most that share of the run too late.
         """
         rounds = max(least, int(share * self.rounds))
         if self._nearly_done:
