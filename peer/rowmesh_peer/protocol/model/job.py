@@ -30,26 +30,26 @@ class Job:
     """A job's settings. Making one checks them, for the orchestrator and for a peer alike."""
 
     id: str
-    peers: tuple[str, ...]
+    peers: tuple[str, ...]  # their names; `graph` and `root` refer to them by position
     graph: Graph
     root: int
     columns: int
     objective: str = "l1"
     method: str = "gossip"
-    penalty: float | None = None
-    weights: Vector | None = None
-    sigma: float = 0.0
+    penalty: float | None = None  # the lasso's factor on the weights
+    weights: Vector | None = None  # of each column in the l1 norm
+    sigma: float = 0.0  # if not 0, ‖A x − b‖ ≤ σ replaces A x = b
     paired: bool = False  # the columns, and their weights, are those of complex unknowns in pairs
     nonnegative: bool = False
-    finish: bool = True
-    step: float = 0.02
-    delta_bar: float = 0.1
+    finish: bool = True  # whether a direct method at the root may take over from gossip
+    step: float = 0.02  # the flow's time step
+    delta_bar: float = 0.1  # the flow's l1 term has the factor δ̄ / (t + 1) + δ
     delta: float = 0.01
     tol: float = 1e-9
     timeout: float | None = None
     grace: float = DEFAULT_GRACE
-    own_rows: bool = False
-    names: tuple[str, ...] | None = None
+    own_rows: bool = False  # whether peers bring their rows, rather than being handed them
+    names: tuple[str, ...] | None = None  # of the unknowns
     model: Model | None = None  # for a fit
     # Who was handed each row, unless in order. Whoever gathers the dual puts it in order by this.
     row_peers: Indices | None = None
@@ -69,6 +69,7 @@ class Job:
 
     @property
     def unknowns(self) -> int:
+        """The number of unknowns. A complex one takes two columns."""
         return self.columns // self.field.parts
 
     @cached_property
@@ -87,7 +88,10 @@ class Job:
 
     @property
     def shares_dual(self) -> bool:
-        """Multipliers go only to an orchestrator that has seen the rows anyway."""
+        """Whether peers may report their multipliers: only if the orchestrator gave the rows.
+
+        The objective must have multipliers to show, and the method must not be `private`.
+        """
         return OBJECTIVES[self.objective].has_dual and not self.own_rows and not self.private
 
     @cached_property
@@ -96,6 +100,7 @@ class Job:
         return max(map(len, self.graph))
 
     def _check_network(self) -> None:
+        """Refuse a bad id, roster or root, or a graph whose links are not all mutual."""
         count = len(self.peers)
         _need(0 < len(self.id) <= 64 and self.id.isalnum(), "a job's id must be letters and digits")
         _need(0 < count <= limits.MAX_PEERS, f"a job takes 1 to {limits.MAX_PEERS:,} peers")
@@ -108,6 +113,7 @@ class Job:
         _need(mutual, "the graph has a one-sided or unknown neighbour")
 
     def _check_numbers(self) -> None:
+        """Refuse a size, a tolerance or a weight that is out of its range."""
         count, most = self.unknowns, limits.MAX_COLUMNS // self.field.parts
         _need(0 < count <= most, f"{count:,} columns: the limit is 1 to {most:,}")
         _need(not (self.paired and self.columns % 2), "a column has no pair")
@@ -132,6 +138,7 @@ class Job:
                 )
 
     def _check_combination(self) -> None:
+        """Refuse an unknown objective or method, and options that cannot go together."""
         objective, method = self.objective, self.method
         for name, known in (("objective", OBJECTIVES), ("method", METHODS)):
             value = getattr(self, name)
@@ -178,6 +185,7 @@ class Job:
 
 
 def _need(condition: bool, *complaint: str | Option) -> None:
+    """Raise InputError with the parts of this complaint, unless the condition holds."""
     if not condition:
         raise InputError(*complaint)
 

@@ -69,9 +69,9 @@ class Ask:
 class PartialSum:
     """The sum of some peers' answers to a query, with a record of which peers those are."""
 
-    members: int = 0  # one bit for each peer
+    members: int = 0  # one bit for each peer whose answer is included
     incarnations: int = 0  # the members' incarnations added up: it changes when one restarts
-    void: bool = False  # a member could not answer, or is in it twice
+    void: bool = False  # some peer could not answer, or was counted twice
     newest: int = 0  # the highest reduction number for which a peer turned this reduction down
     parts: tuple[Vector, ...] = ()  # the sum in floating point
     masked: bytes = b""  # or in fixed point, which is masked under the method `private`

@@ -17,13 +17,13 @@ class Outcome:
     verdict: Verdict
     estimate: Vector | None  # this peer's x
     dual: Vector | None  # the multipliers of this peer's rows, if it may share them
-    rows: int
+    rows: int  # how many this peer holds
     rounds: int
-    hops: int
+    hops: int  # the longest chain of messages that reached it
     seconds: float
     flow_time: float | None  # the time t that the method `flow` reached
     history: tuple[Sample, ...]  # empty except at the root
-    bytes: int = 0
+    bytes: int = 0  # of this peer's traffic during the job
 
 
 def timeout_message(job: Job) -> str:

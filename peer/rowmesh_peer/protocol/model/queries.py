@@ -1,7 +1,12 @@
 """The questions that the root can put to all peers. Each is answered by a sum.
 
-An answer is a tuple of flat arrays: first a few loose numbers, then any vectors. `sizes` gives
-their lengths for n columns, and refuses a question that does not fit the job.
+Each peer answers for its own rows of A x = b, and r = b − A x. It keeps its own part of the
+multipliers ν, under an integer *tag* that the root chooses. Under the method `private`, answers are
+in fixed point and hidden by random *masks*, which cancel in the total.
+
+An answer is a tuple of flat arrays: first some scalars, the *loose numbers*, then any vectors. In
+fixed point, loose numbers are exact at any size, but vectors need a bound. `sizes` gives the
+arrays' lengths for n columns, and raises WireError for a question that does not fit the job.
 """
 
 from dataclasses import dataclass
@@ -49,9 +54,10 @@ class Roster:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """The number of rows, and the sums of squares of A, of b, and if asked of each column.
+    """Nine counts and squared norms of A and b, and if asked each column's squared norm.
 
-    Peers that balance their rows first do so anew, with the columns in these `units`.
+    `Sums.measure_scales` names the nine. Where rows may be scaled, each peer first brings those of
+    A diag(units) to a norm near 1.
     """
 
     units: Vector | None = None
@@ -77,9 +83,10 @@ class ColumnSquares:
 
 @dataclass(frozen=True)
 class Survey:
-    """Gossip's motion, Σ x_i, and how many peers hold each entry nonzero.
+    """The four figures of gossip's `Motion`, Σ x_i, and how many peers have each entry nonzero.
 
-    Each peer keeps its multipliers as `tag`, and goes on with this `softness` of its equations.
+    x_i is peer i's estimate. Each peer keeps its multipliers as `tag`. From then on, rows that need
+    not hold exactly cost ‖r‖² / 2ε in gossip, where ε is the `softness`.
     """
 
     tag: int
@@ -126,17 +133,17 @@ class Product:
 
 
 class ProbeNumbers(NamedTuple):
-    """The loose numbers of a probe's answer. S is the scale of the working rows."""
+    """The loose numbers of a probe's answer. S is the diagonal scale that peers give their rows."""
 
     residual_square: float  # ‖r‖²
     scaled_residual_square: float  # ‖S r‖²
     fitted_square: float  # ‖S A x‖²
-    unmet_rows: float  # that fail the test by their own terms
+    unmet_rows: float  # how many have |r_k| > tol (|a_k|·|x| + |b_k|); 0 under `private`
     dual_objective: float = 0.0  # bᵀν
     nu_square: float = 0.0  # ‖ν / S‖²
     nu_distance_square: float = 0.0  # ‖S r − ν / S‖²
     dual_terms: float = 0.0  # |b|ᵀ|ν|
-    g_terms: float = 0.0  # each peer's largest (|A|ᵀ|ν|)_j / w_j
+    g_terms: float = 0.0  # each peer's largest (|A|ᵀ|ν|)_j / w_j, for the penalty's weights w
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +159,7 @@ class Probe:
     with_residual: bool = False
     tag: int = 0
     precise: bool = False  # in double-double arithmetic, and summed in fixed point
-    retain: int = 0  # names older multipliers that the answer may still need
+    retain: int = 0  # the tag of an older ν that the peers must not forget yet
 
     def sizes(self, n: int) -> tuple[int, ...]:
         _check_length(n, self.x, self.u)
@@ -162,15 +169,17 @@ class Probe:
 
 @dataclass(frozen=True, eq=False)
 class RowCheck:
-    """Whether x fails a single row. A peer where it does adds a random number, so one bit is told.
+    """Whether some row fails the test |r_k| ≤ tol (|a_k|·|x| + |b_k|).
 
-    Rows with b_k = 0, or all if `lenient`, are allowed the rounding of x in these `units`.
+    A peer with such a row adds a random positive number, so the total tells only that one bit. Rows
+    with b_k = 0, or all if `lenient`, are also allowed what rounding x can leave: about 4e-16
+    ‖a_k‖‖x‖, measured as given or with the columns in these `units`, whichever is less.
     """
 
     x: Vector
     units: Vector
     lenient: bool = False
-    tol: float = 0.0  # if not the job's own, to measure by how much x fails
+    tol: float = 0.0  # 0 means the job's own
 
     def sizes(self, n: int) -> tuple[int, ...]:
         _check_length(n, self.x, self.units)
@@ -179,9 +188,9 @@ class RowCheck:
 
 @dataclass(frozen=True)
 class Terms:
-    """bᵀν, |b|ᵀ|ν|, Aᵀν and |A|ᵀ|ν|, for the ν named `tag` without its entries below `cut`.
+    """Measure the ν named `tag` without its entries smaller than `cut`. Never asked under masks.
 
-    The third number is the sum of those entries' squares. This is never asked under masks.
+    The answer is [bᵀν, |b|ᵀ|ν|, the sum of squares left out], then Aᵀν, then |A|ᵀ|ν|.
     """
 
     tag: int
@@ -193,11 +202,10 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class CancellationCheck:
-    """Whether Aᵀν = 0 holds by cancellation. Under masks it replaces Terms, and tells one bit.
+    """Whether Aᵀν is tiny beside |A|ᵀ|ν|. Under masks it replaces Terms, and tells one bit.
 
     Each peer takes its own t = |A|ᵀ|ν|, without the entries of ν below `cut`. The check fails there
-    if an entry of t is under its floor, or `weights`·t is under 1, yet not 0; or if
-    |b|ᵀ|ν| + t·|x| exceeds a `most` that is not 0.
+    if some 0 < t_j < floors_j, if 0 < weights·t < 1, or if 0 < most < |b|ᵀ|ν| + t·|x|.
     """
 
     tag: int
@@ -233,7 +241,10 @@ class Eliminate:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The number of rows; and for each column c of a fit's [X y], Σ (c − about) and its squares."""
+    """The number of rows; and Σ (c − about) and Σ (c − about)² for each column c of [X y].
+
+    X and y are a regression's design matrix and outcome.
+    """
 
     about: Vector
 
@@ -244,7 +255,11 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Prepare:
-    """From now on [A b] is [X y] − mean − rest over the rows diag(ridge), with A times `scale`."""
+    """Replace a regression's rows: [A b] becomes its design and outcome [X y], centred.
+
+    `mean` and then `rest`, the rounding error in that mean, are subtracted from each column. The
+    root appends the rows diag(ridge), with zeros in b. Last, A's columns are multiplied by `scale`.
+    """
 
     mean: Vector
     rest: Vector
@@ -259,7 +274,7 @@ class Prepare:
 
 @dataclass(frozen=True)
 class FoldCounts:
-    """For each term that is 0 or 1, its ones in each fold; and last, the rows of each fold."""
+    """For each 0/1 column of a regression, its ones in each fold; and last, each fold's rows."""
 
     folds: int
 
@@ -292,7 +307,11 @@ def is_precise(query: Query) -> bool:
 
 
 def units_of_answer(query: Query, units: Vector | None, vectors: int) -> list[Vector | float]:
-    """The unit of each entry of each part in fixed point, given one for each column."""
+    """The fixed-point units of an answer's loose numbers, and then of each of its `vectors`.
+
+    `units` has one for each column, or is None if all are 1. An entry of a Gram matrix has the
+    product of its two columns' units.
+    """
     if units is None:
         return [1.0] * (1 + vectors)
     if isinstance(query, GramBlock):
@@ -309,7 +328,8 @@ def triangle(side: int) -> int:
 def longest_step(n: int) -> int:
     """The most values that one step of an elimination on n columns may send.
 
-    That is the root's matrix, the right-hand sides, and a few figures from each peer.
+    That is the entries of the Schur complement, the right-hand sides, and a few figures from each
+    peer.
     """
     return 2 * triangle(min(n, MAX_WORKING_SET)) + 3 * n + 4 * MAX_PEERS
 

@@ -1,4 +1,9 @@
-"""What a fit adds to a job, and to its verdict."""
+"""What a regression, or *fit*, adds to a job and to its verdict.
+
+A *term* is a column of the design matrix X. An *owner* is a peer with a table of records, and may
+set rules on how few of them a statistic can rest on. A *fold* is a part of the rows in
+cross-validation.
+"""
 
 import math
 from dataclasses import dataclass
@@ -38,6 +43,7 @@ class Variable:
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The names of its terms: one indicator for each level but the first, or else itself."""
         if self.role is Role.CATEGORY:
             return tuple(f"{self.name}[{level}]" for level in self.levels[1:])
         return (self.name,)
@@ -78,7 +84,7 @@ class Model:
     folds: int = 0  # if any, they choose α
     seed: int = 0
     rows: int  # of all owners together
-    dropped: int = 0
+    dropped: int = 0  # rows left out for a missing value
     holders: int  # owners that have rows in this fit
     # The strictest of the owners' rules, which the root applies to each fold.
     min_rows: int = 1
@@ -100,6 +106,7 @@ class Model:
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
+        """The names of all terms, in the order of X's columns, with any intercept first."""
         named = (term for predictor in self.predictors for term in predictor.terms)
         return ("intercept",) * self.intercept + tuple(named)
 
@@ -114,12 +121,16 @@ class Model:
 
     @property
     def objective(self) -> str:
-        """What the peers solve: a ridge penalty becomes more rows."""
+        """The objective that the peers solve. A ridge penalty needs none, since it becomes rows."""
         return "lasso" if self.penalised and self.l1_ratio else "least-squares"
 
     @property
     def smallest_fold(self) -> int:
-        """With no more rows than terms, a fold's statistics tell whether a record is in it."""
+        """The fewest rows that a fold may have.
+
+        If any owner has set --min-rows, a fold needs that many, and two more than there are terms:
+        with no more rows than terms, a fold's statistics tell whether a record is in it.
+        """
         guarded = max(self.min_rows, len(self.terms) + 2) if self.min_rows > 1 else 0
         return max(SMALLEST_FOLD, guarded)
 
@@ -134,17 +145,22 @@ class Model:
         )
 
     def places(self) -> list[tuple[Variable, slice]]:
-        """Where each predictor's terms are."""
+        """Each predictor, with the slice of X's columns that holds its terms."""
         ends = np.cumsum([self.intercept, *(len(each.terms) for each in self.predictors)]).tolist()
         return [(each, slice(*ends[i : i + 2])) for i, each in enumerate(self.predictors)]
 
     def folds_of(self, owner: int, rows: int) -> Indices:
-        """The fold of each row that an owner uses. RandomState is the same in every NumPy."""
+        """The fold of each of an owner's `rows`: a seeded shuffle, dealt evenly among the folds.
+
+        The deal starts at the owner's number, so spare rows do not all go to the first folds.
+        RandomState is the same in every NumPy.
+        """
         order = np.random.RandomState([self.seed, owner]).permutation(rows).astype(np.int64)
         return (order + owner) % max(1, self.folds)
 
 
 def check_penalty(alpha: float, l1_ratio: float, folds: int | None) -> None:
+    """Refuse an α, an l1 ratio or a number of folds that is out of range. None is no folds."""
     if not 0 <= alpha < math.inf:
         raise InputError(Option("alpha"), f" must be 0 or more, not {alpha:g}")
     if not 0 <= l1_ratio <= 1:
@@ -171,7 +187,7 @@ class Estimates:
     stderr: Vector | None = None  # 0 for the collinear terms, which have none
     collinear: tuple[int, ...] = ()
     rank: int
-    sigma: float | None
-    r2: float | None
+    sigma: float | None  # the residual standard error; None with no degrees of freedom left
+    r2: float | None  # R²; None if the total sum of squares is 0
     alpha: float = 0.0
-    path: Path | None = None
+    path: Path | None = None  # if cross-validation chose α
