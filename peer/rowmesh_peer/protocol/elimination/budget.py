@@ -9,35 +9,46 @@ from rowmesh_peer.protocol.elimination.exchange import TooCostly
 from rowmesh_peer.protocol.finish import costs
 from rowmesh_peer.protocol.model.queries import triangle
 
+# The most entries that S may have: as many as the largest dense matrix that the root takes.
 _MOST_ENTRIES = triangle(limits.MAX_WORKING_SET)
 # Where terms overlap, the sum of their sizes overstates S. Up to this factor it is worth counting.
 _OVERLAP = 4
+# The fraction of shared columns above which the cost of planning is itself checked.
 _NEARLY_ALL = 0.95
 
 
 class Budget:
     """The root's checks, each made as soon as its counts are known. Any may raise TooCostly.
 
-    One factor may take this much `work`, as `finish/costs.py` counts it. S is the root's matrix on
-    the `shared` columns.
+    S is the Schur complement on the columns that several peers touch, and `shared` is their number.
+    Each peer factors its own block and sends a term of S, which the root adds up and factors. One
+    such factorisation may take this much `work`, in multiplications as `finish/costs.py` counts
+    them.
     """
 
     def __init__(self, work: float, late: Callable[[], bool]) -> None:
         self._work, self._spent = work, 0.0
-        self.late = late  # whether the job's time may run out before the next answer
+        self.late = late  # tells whether a quarter of the job's --timeout has passed
 
     @property
     def operations(self) -> float:
-        """The most that any one member's factor may take."""
+        """The most multiplications that any one peer's factorisation, or the root's, may take."""
         return min(self._work, MOST_OPERATIONS)
 
     def check_shared(self, shared: int, used: int) -> None:
-        """Where nearly all columns in use are shared, even counting on may cost too much."""
+        """Refuse if nearly all `used` (nonempty) columns are shared and planning is too dear.
+
+        Merely counting the entries of the factors then costs about `costs.COUNTING`.
+        """
         if shared > _NEARLY_ALL * used and self._work < costs.COUNTING:
             raise TooCostly("", costs.COUNTING)
 
     def check_coupling(self, shared: int, widest: Vector, entries: Vector) -> None:
-        """Given the side of each peer's largest dense block in S, and a bound on its entries."""
+        """Refuse if the peers' terms would make S too large, or too costly to assemble.
+
+        For each peer, `widest` is the side of the largest dense block in its term, and `entries` an
+        upper bound on that term's entries.
+        """
         bound = min(entries.sum(), triangle(shared))
         if widest.max() > limits.MAX_WORKING_SET or bound > _OVERLAP * _MOST_ENTRIES:
             raise _too_many(shared)
@@ -45,7 +56,11 @@ class Budget:
             raise TooCostly("", work)
 
     def check_peers(self, shared: int, entries: float, largest: Cost) -> None:
-        """Given the entries of S that the peers send, and the cost of the dearest peer's factor."""
+        """Refuse if S or a peer's factor is too large, and charge the peers' work to the budget.
+
+        `entries` counts the entries of all peers' terms of S. `largest` has the most entries and
+        the most operations of any peer's factor.
+        """
         entries = min(entries, triangle(shared))
         if entries > _MOST_ENTRIES:
             raise _too_many(shared)
@@ -57,18 +72,20 @@ class Budget:
         self._spend(costs.sparse_factor(largest.operations, entries))
 
     def check_root(self, shared: int, cost: Cost) -> None:
-        """Given the cost of S's own factor."""
+        """Refuse if the factor of S, of this `cost`, is too large; or charge it to the budget."""
         if cost.is_too_large:
             raise _too_many(shared)
         self._spend(costs.sparse_factor(cost.operations))
 
     def _spend(self, work: float) -> None:
+        """Add to the estimated work of one factorisation, and refuse if that passes the budget."""
         self._spent += work
         if self._spent > self._work:
             raise TooCostly("", self._spent)
 
 
 def _too_many(shared: int) -> TooCostly:
+    """The refusal for an S on this many columns that passes the limits of size."""
     return TooCostly(
         f"{shared:,} columns are shared between peers, and elimination takes more than "
         f"{limits.MAX_WORKING_SET:,} only if few of them are coupled; give each peer rows that "

@@ -1,4 +1,14 @@
-"""The program that minimises a penalty subject to A x = b: proof first, polish second."""
+"""The program that minimises a penalty subject to A x = b: proof first, exact zeros second.
+
+To *offer* x with multipliers y is to have the root test the residual, the duality gap (GAP), and
+each row by |r_k| ≤ tol (|a_k|·|x| + |b_k|) (ROWS). `system.failed` then says which test failed. An
+x is *polished* if it has its exact zeros. A polished x that passes ends the job. Any other that
+passes is kept as a fallback, and sets `system.proved`.
+
+Throughout, g is Aᵀy, and an argument `b` is the right-hand side, perhaps moved within the tolerance
+into the range of A. `system.factor(θ)` sets the norm Σ Δx_j² / θ_j in which `project` moves x to
+A x = b, and `system.squares` holds ‖a_j‖².
+"""
 
 import numpy as np
 
@@ -14,15 +24,17 @@ from rowmesh_peer.protocol.elimination.offers import Offers
 from rowmesh_peer.protocol.elimination.refinement import ROUNDING, project, reconcile, refine_dual
 from rowmesh_peer.protocol.elimination.system import System
 
+# The most steps of refinement that are spent on projecting an interior point.
 _PROJECTION_STEPS = 3
 # A gap within this many tolerances may be no more than the rounding in y.
 _ROUNDING_GAP = 1e3
-# Where x ≥ 0 leaves no interior to move through, negative entries are allowed at these prices.
+# Where x ≥ 0 leaves no interior to move through, negative entries are allowed, at these multiples
+# of their column's cost.
 _NEGATIVE_PRICES = (1e2, 1e5)
 
 
 class LeastPenalty:
-    """One member's side of the program. A polished x that the root proves ends it at that offer."""
+    """The program as one member (a peer, or the root) runs it, in step with all the others."""
 
     def __init__(self, system: System, offers: Offers, tol: float) -> None:
         self._system, self._offers, self._tol = system, offers, tol
@@ -30,7 +42,10 @@ class LeastPenalty:
         self._x_fades = False  # whether x has a tail of ever smaller entries, and so no exact zeros
 
     def run(self) -> Steps[None]:
-        """Solve directly if the columns are independent, and otherwise from the interior."""
+        """Solve directly if the columns are independent, and else by the interior-point method.
+
+        If no x has passed by then, try to prove that the equations are inconsistent.
+        """
         system = self._system
         if system.height >= system.used and (yield from are_independent(system)):
             yield from self._only_solution()
@@ -41,7 +56,11 @@ class LeastPenalty:
         yield from self._offers.contradiction()
 
     def _from_interior(self) -> Steps[None]:
-        """Run the interior-point method, and again with other settings while that could help."""
+        """Run the interior-point method, and again with other settings while that could help.
+
+        Each run starts from the solution of least Σ (price_j x_j)², where a column's price is its
+        weight, or a typical weight if it has none.
+        """
         system, prices, bounds = self._system, self._offers.prices, self._regulariser.bounds
         system.factor(1 / prices**2, soft=False)
         start = yield from project(system, np.zeros(prices.size), system.b)
@@ -55,6 +74,7 @@ class LeastPenalty:
             yield from self._offers.contradiction()
 
         def run(proximal: float, negative_price: float = 0.0) -> Steps[Path]:
+            """One run, with a proximal term of this strength. A `negative_price` lifts x ≥ 0."""
             costs = Costs(self._regulariser.penalty, prices, negative_price, proximal)
             path = Path(system, b, (FREE if negative_price else bounds).signs, costs, soft=False)
             yield from path.start(start.x)
@@ -62,7 +82,9 @@ class LeastPenalty:
             return path
 
         first = yield from run(PROXIMAL)
-        # The proximal term holds back columns in small units, which can cost proof or polish.
+        # The proximal term holds back columns in small units. So run again with the weakest one if
+        # the first run came near without a proof; or if it has a proof, but had to weaken that term
+        # and exact zeros may still be found.
         held_back = first.proximal < PROXIMAL and not self._x_fades
         if held_back if system.proved else first.came_near:
             yield from run(LEAST_PROXIMAL)
@@ -71,7 +93,10 @@ class LeastPenalty:
                 yield from run(PROXIMAL, price)
 
     def _follow(self, path: Path, b: Vector) -> Steps[None]:
-        """At each reading of the signs, offer the interior point itself, and then its polish."""
+        """Each time that the run predicts the signs of x, offer its iterate, and then its polish.
+
+        It stops early once an answer is proved and the polish has met the equations to rounding.
+        """
         system, bounds = self._system, self._regulariser.bounds
         while (signs := (yield from path.next_signs())) is not None:
             if not system.proved:
@@ -83,7 +108,10 @@ class LeastPenalty:
                     return
 
     def _offer_interior(self, path: Path, signs: Vector, b: Vector) -> Steps[None]:
-        """Offer the iterate, projected on A x = b; and once more, mended for the test it fails."""
+        """Offer the iterate as a fallback, projected on A x = b; and again if that can be mended.
+
+        A failed gap gets more precise multipliers, and failed rows get another projection.
+        """
         system = self._system
         x = (yield from project(system, path.x, b, steps=_PROJECTION_STEPS)).x
         x = self._regulariser.bounds.project(x)
@@ -98,30 +126,40 @@ class LeastPenalty:
     def _offer_polished(
         self, polish: support.Polish, b: Vector, y: Vector, g: Vector
     ) -> Steps[None]:
-        """Offer an x with exact zeros, with multipliers y that are corrected to match its signs."""
+        """Offer the polish's x, or a vertex as good, and mend what the root finds wrong with it.
+
+        y and g come from the interior point. If their gap is too large, or some columns are
+        unpenalised, y is first corrected so that g equals the penalty's gradient where x is not 0.
+        """
         system, offers, x, tol = self._system, self._offers, polish.x, self._tol
         if (gap := (yield from self._gap(x, y, g))) > tol / 2 or offers.any_unpenalised:
             theta = (x != 0) / system.squares
             system.factor(theta, soft=False)
             y, g = yield from refine_dual(system, y, g, self._regulariser.gradient(x), theta)
             gap = yield from self._gap(x, y, g)
+        # An x that is likely to pass goes straight to crossover, which finds the vertex.
         if gap <= tol and (polish.exact or offers.any_unpenalised):
             yield from offers.vertex(x, b, y)
             if not system.failed:
                 return
-        # Otherwise a vertex is not worth its cost until this x has passed.
+        # Otherwise crossover is not worth its cost until x has passed, as a fallback.
         g = yield from offers.prove(x, y)
         if system.failed is FailedTest.GAP and gap <= _ROUNDING_GAP * tol:
             y = yield from offers.with_precise_dual(x, y, g, x != 0, polished=False)
         if not system.failed:
             yield from offers.vertex(x, b, y)
         elif system.failed is FailedTest.ROWS:
+            # Some rows need entries that the polish has dropped, so give up the exact zeros.
             self._x_fades = True
             x = yield from support.with_tails(system, x, b, self._regulariser.bounds)
             yield from system.offer(x, y, polished=False)
 
     def _only_solution(self) -> Steps[None]:
-        """With independent columns, A x = b fixes x, and Aᵀy = the penalty's gradient fixes y."""
+        """With independent columns, A x = b fixes x, and y must solve Aᵀy = the penalty's gradient.
+
+        It uses the factor that `are_independent` has left. x is offered as solved for, then without
+        the entries that are only rounding, and with y in double-double where that may help.
+        """
         system, offers, regulariser = self._system, self._offers, self._regulariser
         zero, every_column = np.zeros(system.columns.size), np.ones(system.columns.size)
         solution = yield from project(system, zero, system.b)
@@ -138,13 +176,19 @@ class LeastPenalty:
                 yield from offers.with_precise_dual(polish.x, 0 * y, zero, every_column)
         if not system.proved:
             y = yield from offers.with_precise_dual(x, y, g, every_column, polished=is_polished)
-        if system.proved:  # x fades away, and its tail is cut off wherever b is 0
+        if system.proved:
+            # No polished x has passed. Offer a sparser fallback, without the entries that are far
+            # below rounding, except in columns with a_jᵀb ≠ 0.
             touches_b, _ = yield from system.transposed(system.b)
             x = np.where(touches_b, x, support.without_tail(system, solution))
             yield from system.offer(x, y, polished=False)
 
     def _gap(self, x: Vector, y: Vector, g: Vector) -> Steps[float]:
-        """The relative duality gap that the root will find for x and y, given g = Aᵀy."""
+        """Predict the relative duality gap that the root will find for x and y, given g = Aᵀy.
+
+        The dual bound is bᵀy / divisor − conjugate, where dividing makes y dual feasible. Unlike
+        the root's, it ignores rounding and the condition g = 0 on unpenalised columns.
+        """
         system, mine = self._system, np.arange(x.size)[self._system.mine]
         divisor, conjugate = self._offers.priced.on(mine).dual_part(g[mine], 0.0)
         value = self._regulariser.penalty.on(mine).value(np.abs(x[mine]))

@@ -32,12 +32,12 @@ class Claim(Enum):
 
 
 class FailedTest(IntEnum):
-    """The first test that a proposed optimum has failed, as the root tells the members."""
+    """Why the root has rejected a proposed optimum, as it tells the members."""
 
     NONE = 0
-    RESIDUAL = 1
-    GAP = 2
-    ROWS = 3  # the componentwise backward error of each row
+    RESIDUAL = 1  # ‖b − A x‖ is too large, and is a larger error than the gap
+    GAP = 2  # the relative duality gap is too large
+    ROWS = 3  # both of those pass, but some row fails |r_k| ≤ tol (|a_k|·|x| + |b_k|)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +45,14 @@ class Proposal:
     """A member's entries of a vector over all columns, which the root assembles by a sum.
 
     With a `claim`, the vector is an answer for the root to verify, and the members go on only if it
-    fails or is unpolished. Without one, it is the solution of a linear system that the root has
-    asked for.
+    fails or is claimed as UNPOLISHED. Without one, it is the solution of a linear system that the
+    root has asked for.
     """
 
     values: Vector
     claim: Claim | None = None
     multipliers: Vector | None = None  # on the member's scaled rows, perhaps in double-double
-    independent: bool = False  # for a best fit: whether its free columns are independent
+    independent: bool = False  # for a best fit: whether its columns off a bound are independent
 
 
 T = TypeVar("T")
@@ -61,7 +61,11 @@ Steps = Generator[Exchange | Proposal, Vector, T]
 
 
 class TooCostly(Exception):
-    """The root's refusal to begin a factorisation, which would take at least this `work`."""
+    """The root's refusal to begin a factorisation, which would take at least this `work`.
+
+    If a limit of size is passed, `reason` is advice for the user and `work` is infinite. If only
+    the budget is, `reason` is empty.
+    """
 
     def __init__(self, reason: str, work: float = math.inf) -> None:
         super().__init__(reason)

@@ -1,4 +1,10 @@
-"""The root's side of an elimination: it leads the sums, and puts each proposal to the proof."""
+"""The root's side of an elimination: it leads the sums, and puts each proposal to the proof.
+
+The *members*, which are the peers and the root, all run one program that proposes answers. To
+*probe* an x is to measure its residual r and Aᵀν by a sum, where `base` names multipliers ν that
+the peers keep, or is 0 for none. Those of the latest proposal are kept under the run's number. A
+`precise` probe is in double-double arithmetic.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -26,6 +32,7 @@ from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program,
 from rowmesh_peer.protocol.finish.sums import Attempt, Sums
 from rowmesh_peer.protocol.model import queries as q
 
+# The empty reply, which tells the members that the root wants nothing more of a proposal.
 _GO_ON = np.zeros(0)
 # The rounding in a gap's own measurement may be this many times its estimate.
 _ROUNDING_MARGIN = 30.0
@@ -36,7 +43,10 @@ _BORDERLINE = (
 
 
 def eliminate(sums: Sums, work: float) -> Program[Ending]:
-    """Solve by elimination. Raises TooCostly if a factor exceeds the limits or this `work`."""
+    """Solve by elimination, and give the job's ending, or raise AttemptFailed if nothing is proved.
+
+    Raises TooCostly if a factorisation would exceed the limits of size, or this much `work`.
+    """
     try:
         return (yield from _Leader(sums, Budget(work, sums.late)).lead())
     except ArithmeticError as error:
@@ -54,7 +64,11 @@ class _Leader:
         self._cause = ""
 
     def lead(self) -> Program[Ending]:
-        """Test each proposal as what it claims to be, until one ends the job or none is left."""
+        """Test each proposal as what it claims to be, until one ends the job or none is left.
+
+        A claimed optimum that does not end it is answered with Aᵀν and the test that it failed. At
+        the end, the best x so far may be measured once more, in double-double.
+        """
         reply = _GO_ON
         while (proposal := (yield from self._next_proposal(reply))) is not None:
             if proposal.claim in (Claim.OPTIMUM, Claim.UNPOLISHED):
@@ -74,7 +88,11 @@ class _Leader:
         raise AttemptFailed(self._cause)
 
     def _become_lenient(self) -> None:
-        """Let rounding elsewhere in x excuse a row, now that it cannot hide a contradiction."""
+        """From now on, add the rounding of ‖a_k‖‖x‖ to each row's bound tol (|a_k|·|x| + |b_k|).
+
+        That allowance could hide a contradiction, so it waits until an x has passed without it, or
+        a least-squares fit has been tested.
+        """
         self._sums = self._sums.under(Attempt(lenient=True))
 
     def _measure(self, proposal: Proposal) -> Program[Evaluation]:
@@ -87,6 +105,7 @@ class _Leader:
         evaluation = yield from sums.probe(x, base=base, precise=precise)
         gap = sums.assess(evaluation).gap
         if base and not precise and gap > sums.job.tol:
+            # The part of the gap that is an allowance for rounding in double precision.
             rounding = (
                 gap - sums.assess(replace(evaluation, roundoff=compensated.RELATIVE_ERROR)).gap
             )
@@ -95,7 +114,10 @@ class _Leader:
         return evaluation
 
     def _judge(self, evaluation: Evaluation) -> Program[FailedTest]:
-        """The first test that a proposed optimum fails. One that passes is kept as the answer."""
+        """The test that a proposed optimum fails, or NONE. One that passes is kept as a fallback.
+
+        ROWS means that the residual and the gap are within the tolerance, but a single row is not.
+        """
         sums = self._sums
         if (yield from sums.certifies(evaluation)):
             sums.keep_unpolished(evaluation)
@@ -106,7 +128,11 @@ class _Leader:
         return FailedTest.GAP if found.gap >= found.error else FailedTest.RESIDUAL
 
     def _contradiction(self, proposal: Proposal) -> Program[Ending | None]:
-        """The ending `inconsistent`, if the residual of this best fit is Farkas's proof."""
+        """The ending `inconsistent`, if the residual of this best fit is Farkas's proof; or None.
+
+        A fit that meets all the equations is not tried. If its residual is within the tolerance yet
+        above rounding, that is noted as the cause to report should the job fail.
+        """
         sums = self._sums
         fit = yield from sums.probe(proposal.values)
         residual = sums.assess(fit).residual
@@ -119,11 +145,16 @@ class _Leader:
         return proof if isinstance(proof, Ending) else None
 
     def _best_fit(self, proposal: Proposal) -> Program[Ending | None]:
-        """The ending `solved`, if this x is proved to be a least-squares fit."""
+        """The ending `solved`, if this x is proved to be a least-squares fit; or None.
+
+        The proof bounds the part of r in the range of A, which is what a better x could remove.
+        """
         sums, x, bounds = self._sums, proposal.values, self._sums.job.problem.bounds
         evaluation = yield from self._with_range_part(x)
         passed, free = (yield from sums.certifies(evaluation)), sums.scales.columns > 0
-        if not passed and proposal.independent:  # the residual may fade below its own rounding
+        if not passed and proposal.independent:
+            # Known independence gives a second proof, which does not need each entry of Aᵀr to
+            # cancel against its own terms. That fails where entries of r are below their rounding.
             inverse = Independent(self._solve, free & ~bounds.active(x))
             evaluation = yield from bound_range_part(sums, evaluation, inverse)
             passed = yield from sums.certifies(evaluation)
@@ -131,7 +162,12 @@ class _Leader:
         return solved_fit(sums, evaluation, rank) if passed else None
 
     def _with_range_part(self, x: Vector) -> Program[Evaluation]:
-        """As `bound_range_part`, but it first tries the members' own residual as it is."""
+        """Evaluate x, with a bound `range_part` on the norm of r's projection on the range of A.
+
+        If the members' own residual ν is proved within some distance of a vector orthogonal to that
+        range, the bound is ‖r − ν‖ plus that distance. Otherwise `bound_range_part` refines a new
+        ν.
+        """
         sums = self._sums
         found = yield from sums.probe(x, base=self._run, precise=True)
         inverse = partial(self._inverse, found)
@@ -141,7 +177,10 @@ class _Leader:
         return sums.record(replace(found, range_part=part))
 
     def _inverse(self, fit: Evaluation, v: Vector) -> Program[Vector]:
-        """`_solve`, or 0 for a v that is only the rounding in Aᵀr and would stir the null space."""
+        """A z with AᵀA z = v; or 0 if v is no more than the rounding in Aᵀr for this fit.
+
+        Solving for such a v would only magnify its part in the null space.
+        """
         level = null_level(self._sums) / 4 * fit.scaled_residual
         if (np.abs(v) <= level * self._sums.scales.columns).all():
             return np.zeros_like(v)
@@ -154,7 +193,10 @@ class _Leader:
         return correction.values
 
     def _next_proposal(self, reply: Vector) -> Program[Proposal | None]:
-        """Take all members on to the next proposal, and give it with everyone's entries."""
+        """Send the members `reply`, and lead their sums until they make the next proposal.
+
+        It is given with all members' entries added up. None means that the program has ended.
+        """
         while True:
             try:
                 sent = self._steps.send(reply) if self._step else next(self._steps)

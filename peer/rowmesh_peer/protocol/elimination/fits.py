@@ -1,4 +1,11 @@
-"""Least squares, whose residual also proves a contradiction, and the tests of rank."""
+"""Least squares, whose residual also proves a contradiction, and the tests of rank.
+
+The peers and the root run each function in step. A `claim` tells the root to test a fit as the
+answer (BEST_FIT), or its residual as Farkas's proof that no x meets the equations (CONTRADICTION).
+One that passes ends the job. `free` masks the columns on which x may move, and `system.squares`
+holds ‖a_j‖². A *soft* factor with θ = ∞ on those columns solves with AᵀA + δ D, where δ is
+REGULARISATION and D = diag(‖a_j‖²). One that is not soft serves to project on A x = b.
+"""
 
 import numpy as np
 
@@ -10,14 +17,15 @@ from rowmesh_peer.protocol.elimination.interior import Path
 from rowmesh_peer.protocol.elimination.refinement import fit, project
 from rowmesh_peer.protocol.elimination.system import REGULARISATION, System
 
-# The root refines a correction itself, so this accuracy is enough for one.
+# The accuracy of a solve for the root. It can be low, since the root refines iteratively.
 _CORRECTION = 1e-4
-# Columns count as independent if a random vector has less than this part in their null space.
+# Columns count as independent if a random vector's part in their null space has a smaller norm than
+# this. The vector's entries are from −½ to ½, for columns of unit length.
 _NULL_PART = 1e-5
 
 
 def least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]:
-    """Propose best fits until one passes. If none does, this gives the last one's residual."""
+    """Propose minimisers of ‖b − A x‖ within bounds. If none passes, give the last residual."""
     if not bounds.free:
         return (yield from _bounded_least_squares(system, bounds, claim))
     zero, free = np.zeros(system.columns.size), np.ones(system.columns.size, dtype=bool)
@@ -35,7 +43,8 @@ def least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]
 def _bounded_least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]:
     """The interior-point method finds which bounds bind, and block pivoting makes that exact.
 
-    No unpolished x is offered first, since the proof of such a fit rests on its exact zeros.
+    The interior point itself is never proposed, since the proof of such a fit rests on its exact
+    zeros. If no fit passes, this gives the last one's residual.
     """
     unpenalised, r = support.unpenalised(system, bounds), system.b
     (b_square,) = yield from system.total(system.b @ system.b)
@@ -61,7 +70,8 @@ def _propose_fit(
 ) -> Steps[None]:
     """Hand a fit and its residual to the root, and solve for the root while it refines the proof.
 
-    The root replies with a v for as long as it needs a z with AᵀA z = v on the `free` columns.
+    The root replies with a v for as long as it needs a z with AᵀA z = v on the `free` columns, and
+    then with an empty vector. `independent` tells it that those columns have full rank.
     """
     v = yield from system.propose(x, r, claim, independent)
     if v.size:
@@ -69,7 +79,8 @@ def _propose_fit(
     while v.size:
         slope = -v[system.columns] * free
         z, _ = yield from system.solve(slope, 0 * r)
-        # What the regularisation leaves is mostly in the null space, and must not be chased.
+        # The solve leaves the residual δ D z. A small one is mostly in the null space, where no z
+        # can remove it, so z is refined only if it is large beside v.
         left = REGULARISATION**2 * system.dot(system.squares, z**2)
         left, whole = yield from system.total(left, system.dot(slope / system.squares, slope))
         if left > _CORRECTION * whole:
@@ -78,9 +89,10 @@ def _propose_fit(
 
 
 def are_independent(system: System, free: Vector | float = 1.0) -> Steps[bool]:
-    """Whether the free columns are independent: a random x on them comes back from its A x.
+    """Whether the free columns are independent: a random v on them is recovered from its A v.
 
-    It leaves them factored, for equations.
+    By default all columns are free. The system is left factored for projections on them, with
+    θ_j = 1 / ‖a_j‖².
     """
     v = free * (system.random() - 0.5) / np.sqrt(system.squares)
     system.factor(free / system.squares, soft=False)

@@ -1,4 +1,10 @@
-"""The interior-point method across peers: each member keeps the variables of its own columns."""
+"""The interior-point method across peers: each member keeps the variables of its own columns.
+
+A member is a peer or the root. Each x_j is written as Σ sign · u, with one *part* u ≥ 0 for each
+allowed sign, and each part has a dual slack s. Θ = diag(θ) is the scaling of Newton's equations:
+θ_j adds up 1 / (s / u + curvature) over the parts of x_j. If `soft`, the rows cost ½‖A x − b‖² and
+y is their residual. Otherwise A x = b is a constraint, and y is its multipliers.
+"""
 
 from collections.abc import Sequence
 from typing import SupportsFloat
@@ -20,9 +26,10 @@ PROXIMAL = 1e-4
 # The error at which the signs of x are first read off, how much lower it is for each later reading,
 # and how many readings there are.
 _FIRST_ERROR, _FURTHER, _READINGS = 5e-10, 1e-2, 3
-# With an answer proved already, the method gives up after this many steps without a gain.
+# With an answer proved already, the method gives up after this many steps without progress.
 _PATIENCE_IF_PROVED = 3
-# When time is short, the root is shown the iterate every so many steps, in case it is the last.
+# Once a quarter of --timeout has passed, the iterate is offered to the root every so many steps, so
+# that a job that times out has an estimate to give.
 _REPORT_STEPS = 3
 
 
@@ -35,15 +42,18 @@ class EliminatedNewtonSystem:
 
     def __init__(self, system: System, b: Vector, cone: Cone, *, soft: bool) -> None:
         self._system, self.b, self.cone, self.soft, self.width = system, b, cone, soft, system.used
-        self.is_late = False  # whether the root has said that time is short
+        self.is_late = False  # whether the root has said that a quarter of --timeout has passed
 
     def dot(self, u: Dense, v: Dense) -> float:
+        """This member's term of an inner product over the columns, which is yet to be summed."""
         return self._system.dot(u, v)
 
     def residual(self, b: Vector, x: Vector, y: Vector) -> Vector:
+        """b − A x on this member's rows, less y if the system is soft."""
         return b - self._system.times(x) - self.soft * y
 
     def factor(self, scaling: Scaling) -> None:
+        """Factor this member's block with the Θ of this scaling, for the solves that follow."""
         assert isinstance(scaling, DiagonalScaling)
         self._scaling, self._h = scaling, 1 / scaling.diagonal
         self._system.factor(scaling.diagonal, soft=self.soft)
@@ -54,34 +64,50 @@ class EliminatedNewtonSystem:
         maxima: Sequence[SupportsFloat] = (),
         sides: Sequence[RightSide] = (),
     ) -> Steps[Totals]:
+        """One sum: add up `sums`, find the `maxima`, and solve `sides` for the shared columns' Δx.
+
+        One more maximum carries the root's `late` flag to all members.
+        """
         right = [(self._f(side), side.primal_residual) for side in sides]
         totals = yield from self._system.exchange(sums, [*maxima, self._system.late], right)
         self.is_late = bool(totals.maxima[-1])
         return Totals(totals.sums, totals.maxima[:-1], totals.shared)
 
     def expand(self, side: RightSide, shared: Vector) -> Direction:
+        """Complete this member's Newton step for `side`, given Δx on the shared columns."""
         f = self._f(side)
         x_step, y_step = self._system.expand(f, side.primal_residual, shared)
+        # f + H Δx equals AᵀΔy, which would otherwise take a sum.
         pull = self.cone.adjoint(f + self._h * x_step) - side.dual_residual
         return Direction(*self._scaling.steps(side.change, pull), y_step)
 
     def transposed(
         self, y: Vector, sums: Sequence[SupportsFloat], maxima: Sequence[SupportsFloat]
     ) -> Steps[tuple[Vector, Totals]]:
+        """Aᵀy over all peers' rows, with the totals of `sums` and `maxima` from the same sum."""
         return self._system.transposed(y, sums, maxima)
 
     def refine(self, missed: Vector, passes: int) -> Steps[Direction]:
+        """A correction with A Δx ≈ `missed`, the primal residual that a step has failed to remove.
+
+        It takes at most `passes` steps of refinement, and stops when a hundredth is left. To first
+        order, it changes neither the products u∘s nor the dual residual.
+        """
         more = yield from project(self._system, 0 * self._h, missed, reduction=1e-2, steps=passes)
         pull = self.cone.adjoint(self._h * more.x)
         return Direction(*self._scaling.steps(0 * pull, pull), more.y)
 
     def _f(self, side: RightSide) -> Vector:
+        """The right-hand side f over the columns: −H times the Δx that `side` gives if Δy = 0."""
         move, _ = self._scaling.steps(side.change, -side.dual_residual)
         return -self._h * self.cone.unknowns(move)
 
 
 class Path(CentralPath):
-    """One run of the method, from which the signs of the optimal x are read as it nears them."""
+    """One run of the method, from which the signs of the optimal x are read as it nears them.
+
+    The argument `signs` lists those that the bounds allow: (1, −1), or (1,) for x ≥ 0.
+    """
 
     def __init__(
         self, system: System, b: Vector, signs: tuple[float, ...], costs: Costs, *, soft: bool
@@ -95,7 +121,11 @@ class Path(CentralPath):
     def for_squares(
         cls, system: System, signs: tuple[float, ...], penalty: Penalty, prices: Vector
     ) -> Steps["Path"]:
-        """A run for ½‖A x − b‖² plus a penalty. It is started from a rough ridge regression."""
+        """Start a run that minimises ½‖A x − b‖² + penalty(x), with the allowed `signs`.
+
+        `prices` give each column's cost a positive scale, even where its weight is 0. The run
+        starts from the ridge regression that minimises ‖A x − b‖² + 10⁻³ Σ ‖a_j‖² x_j².
+        """
         path = cls(system, system.b, signs, Costs(penalty, prices, 0.0, LEAST_PROXIMAL), soft=True)
         system.factor(1e3 / system.squares, soft=True)
         ridge, _ = yield from system.solve(np.zeros(prices.size), system.b)
@@ -107,22 +137,24 @@ class Path(CentralPath):
         return self.iterate.y
 
     def next_signs(self) -> Steps[Vector | None]:
-        """Go on until the error is small, and give the signs that x is heading for.
+        """Step until the error is small, and predict the optimum's signs: 1, −1 or 0 per column.
 
-        Each further call comes nearer to the optimum first. None means that there is no more to
-        be had.
+        Each further call aims at a smaller error first. A run that stalls still gives this one
+        reading. None means that the readings are used up, or that the run was abandoned.
         """
         self._readings += 1
         if self._readings > _READINGS:
             return None
+        # With an answer proved already, later readings only serve to find its exact zeros.
         hasty, abandoned = self._members.proved and self._readings > 1, False
 
         def review() -> Steps[bool]:
+            """Before each step: offer the iterate if time is short, and say whether to go on."""
             nonlocal abandoned
             due = self.steps and self.steps % _REPORT_STEPS == 0
             if due and self._newton_system.is_late and not self._members.proved:
                 yield from self._members.offer(self.x, self.y, polished=False)
-            abandoned = hasty and self.is_lagging  # further steps are dear, and show little
+            abandoned = hasty and self.is_lagging  # the solves have become too inexact
             return not abandoned
 
         patience = _PATIENCE_IF_PROVED if hasty else PATIENCE
@@ -137,6 +169,6 @@ class Path(CentralPath):
         return np.where(self.free, np.sign(self.x), self._orthant.unknowns(kept.astype(float)))
 
     def reduced_costs(self, direction: Vector) -> Vector:
-        """The slack of the part that would move each entry of x this way; infinite if none can."""
+        """For each x_j, the dual slack of its part with the sign of direction_j; inf if none."""
         allowed = self._orthant.adjoint(direction) > 0
         return np.asarray(np.where(allowed, self.iterate.slack, np.inf).min(axis=0))

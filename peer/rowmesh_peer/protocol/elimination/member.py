@@ -17,7 +17,9 @@ from rowmesh_peer.protocol.model.job import Job
 class Member:
     """Runs this peer's copy of the program for the elimination numbered `run`.
 
-    `keep(tag, ν)` stores the multipliers of a proposed answer, so that the root can verify it.
+    The program is a generator that yields this peer's term of each network-wide sum. When it
+    proposes an answer, `keep(run, ν)` stores the multipliers ν of this peer's unscaled rows, so
+    that the root can verify the answer.
     """
 
     def __init__(
@@ -40,7 +42,7 @@ class Member:
         return self._answer if query.step == self._step and self._answer else None
 
     def _advance(self, query: q.Eliminate) -> q.Parts | None:
-        """Resume the program with the root's reply, and return the term that it yields next.
+        """Resume the program with the root's reply, and return its next term, in `answer`'s form.
 
         None means that the arithmetic broke down, which leaves the root free to try another method.
         """

@@ -1,4 +1,10 @@
-"""The ways in which the programs for a sparse x put it to the root for the proof."""
+"""The ways in which the programs for a sparse x put it to the root for the proof.
+
+To *offer* x with multipliers y is to have the root test the residual, the duality gap, and each row
+by |r_k| ≤ tol (|a_k|·|x| + |b_k|). `system.failed` then says which test failed. An x is *polished*
+if it has its exact zeros. A polished x that passes ends the job, so the code after such an offer
+handles its failure. Any other that passes is kept as a fallback, and sets `system.proved`.
+"""
 
 import numpy as np
 
@@ -10,14 +16,16 @@ from rowmesh_peer.protocol.elimination.exchange import Claim, FailedTest, Steps
 from rowmesh_peer.protocol.elimination.refinement import refine_dual
 from rowmesh_peer.protocol.elimination.system import System
 
+# The most corrections of y in double-double, each of which is followed by an offer.
 _PRECISE_PASSES = 3
 
 
 class Offers:
-    """A polished x that passes ends the job, so the code after an offer handles its failure.
+    """The offers of one member (a peer, or the root). All members make each one together.
 
     `regulariser` is given for all columns, and kept for this member's. `may_contradict` is false
-    where the problem has an answer even if no x meets the equations.
+    where the problem has an answer even if no x meets the equations, so that no proof of
+    inconsistency is to be sought.
     """
 
     def __init__(self, system: System, regulariser: Regulariser, *, may_contradict: bool) -> None:
@@ -25,16 +33,19 @@ class Offers:
         self.regulariser = regulariser.on(system.columns)
         everywhere, weights = regulariser.weights, self.regulariser.weights
         self.any_unpenalised = not everywhere.all()
-        # An unpenalised column still needs a scale for its cost. Its condition, Aᵀy = 0, is left to
-        # the very end, so `priced` sets no bound on it.
+        # The interior-point method needs a positive scale for each column's cost: its weight, or
+        # for an unpenalised column the median positive weight.
         self.prices = np.where(weights > 0, weights, np.median(everywhere[everywhere > 0]))
+        # An unpenalised column's condition, Aᵀy = 0, is left to the very end. An infinite weight
+        # leaves it out of the members' own tests of |Aᵀy| ≤ w.
         self.priced = self.regulariser.with_weights(np.where(weights > 0, weights, np.inf))
 
     def prove(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:
         """Offer x with the multipliers y, and give Aᵀy as the root has measured it.
 
-        The root excuses rows whose terms are below rounding only after seeking a contradiction.
-        So if x fails on single rows, that search is made, and x is offered again.
+        The root allows each row the rounding from the rest of x only after a proof of inconsistency
+        has been tried, since that allowance could hide one. So if x fails only the test of single
+        rows, that proof is tried, once in the whole program, and x is offered again.
         """
         system, bounds = self._system, self.regulariser.bounds
         g = yield from system.offer(x, y, polished=polished)
@@ -47,7 +58,11 @@ class Offers:
         return (yield from system.offer(x, y, polished=polished))
 
     def vertex(self, x: Vector, image: Vector, y: Vector) -> Steps[None]:
-        """Offer a vertex that is as good as x and has A x = `image`; and failing that, x itself."""
+        """Offer a vertex that is as good as x and has A x = `image`; and failing that, x itself.
+
+        Only a piecewise linear penalty has vertices. With one, x itself counts as polished only if
+        it has no more nonzeros than A has rows.
+        """
         system, regulariser = self._system, self.regulariser
         corner, weights, polyhedral = None, regulariser.weights, regulariser.polyhedral
         if polyhedral:
@@ -57,15 +72,18 @@ class Offers:
             polished = polished or (yield from system.count(x)) <= system.height
             g = yield from system.offer(each, y, polished=polished)
             if self.any_unpenalised and system.failed:
+                # Unpenalised columns need Aᵀy = 0, or only Aᵀy ≤ 0 where x is on its bound.
                 pinned = (weights == 0) & (~regulariser.bounds.active(x) | (g > 0))
                 yield from self.with_precise_dual(each, y, g, pinned, polished=polished)
 
     def with_precise_dual(
         self, x: Vector, y: Vector, g: Vector, pinned: Vector, *, polished: bool = True
     ) -> Steps[Vector]:
-        """Offer x again, with y refined in double-double. Gives that y. `g` is the present Aᵀy.
+        """Offer x again, with y refined in double-double, and give that y. `g` is the present Aᵀy.
 
-        On the `pinned` columns, Aᵀy then equals the penalty's gradient to more than 16 digits.
+        The aim is that on the columns in the mask `pinned`, Aᵀy equals the penalty's gradient to
+        more than 16 digits. It is repeated while the gap is what fails. A y in double-double has
+        two rows, the high and the low parts, and may be passed in again.
         """
         system, target = self._system, self.regulariser.gradient(x)
         precise_y, theta = y if y.ndim > 1 else compensated.from_doubles(y), pinned / system.squares
@@ -79,7 +97,10 @@ class Offers:
         return precise_y
 
     def contradiction(self) -> Steps[None]:
-        """Offer a best fit's residual as Farkas's proof: once, and only while no x has passed."""
+        """Offer a least-squares residual as Farkas's proof that no x fits, which would end the job.
+
+        This is done at most once, and not after an x has passed.
+        """
         if self._may_contradict and not self._system.proved:
             self._may_contradict = False
             yield from fits.least_squares(

@@ -1,4 +1,9 @@
-"""The programs for penalised squares (the lasso), and for a noise ball, which one lasso solves."""
+"""The programs for ½‖A x − b‖² + penalty(x), the lasso, and for least penalty with ‖A x − b‖ ≤ σ.
+
+The peers and the root run each function in step. To *offer* x is to have the root test it, with the
+lasso's residual as its multipliers. An x with exact zeros that passes ends the job. One offered
+with `polished=False` is only kept as a fallback, which sets `system.proved`.
+"""
 
 import math
 
@@ -14,14 +19,19 @@ from rowmesh_peer.protocol.elimination.offers import Offers
 from rowmesh_peer.protocol.elimination.refinement import fit
 from rowmesh_peer.protocol.elimination.system import System
 
-# Multipliers that pass their bounds by more than this share belong to the wrong nonzeros.
+# If |Aᵀr| exceeds the penalty's slope by more than this fraction, the support is wrong. The search
+# for β also stops when its bracket is this narrow.
 _ROUGHLY = 1e-6
 # The most lassos that are solved for one noise ball.
 _SEARCH_STEPS = 16
 
 
 def lasso(system: System, offers: Offers) -> Steps[None]:
-    """At each reading of the signs, offer the interior point, and then the best fit with them."""
+    """Run the interior-point method, and offer answers each time that it predicts the signs of x.
+
+    First comes the interior point. Then comes the exact minimiser that pivoting finds from those
+    signs, if it is optimal or nearly so.
+    """
     path = yield from _start_lasso(system, offers, 1.0)
     while (signs := (yield from path.next_signs())) is not None:
         if not system.proved:
@@ -34,7 +44,12 @@ def lasso(system: System, offers: Offers) -> Steps[None]:
 
 
 def denoise(system: System, offers: Offers, loss: Loss, tol: float) -> Steps[None]:
-    """Solve lassos for β times the penalty, and move β until the residual is σ."""
+    """Minimise the penalty subject to ‖A x − b‖ ≤ σ, by a search over lassos.
+
+    The answer minimises ½‖A x − b‖² + β penalty(x) for the β at which the residual's norm is σ, and
+    that β is found by a safeguarded Newton's method. If the search fails, or even least squares
+    leaves more than σ, a proof of inconsistency is tried.
+    """
     sigma, zero = loss.radius, np.zeros(system.columns.size)
     (b_square,) = yield from system.total(system.b @ system.b)
     if b_square <= sigma**2:
@@ -51,18 +66,23 @@ def denoise(system: System, offers: Offers, loss: Loss, tol: float) -> Steps[Non
         if (signs := (yield from path.next_signs())) is None:
             break
         (x_square,) = yield from system.total(system.dot(system.squares, path.x**2))
+        # Aim far enough inside σ that rounding x cannot carry the residual outside it.
         target = max(loss.target(math.sqrt(b_square) + math.sqrt(x_square), tol), sigma / 2)
         if not system.proved:
             yield from _offer_scaled(system, path.x, path.y, target)
         x, r, _ = yield from support.best_fit(system, path.x, signs, scaled)
 
-        # With the signs fixed, x and r change by these rates as the penalty is multiplied.
+        # With the signs fixed, these are the derivatives of x and r by a factor t on β, at t = 1.
+        # Then ‖r‖² ≈ square + growth · (t² − 1), and `factor` is the t that meets the target, or 0
+        # if none does.
         curvature = scaled.penalty.curvature(np.abs(x))
         x_rate, r_rate = yield from fit(system, zero, 0 * r, scaled.gradient(x), curvature)
         curved = system.dot(curvature * x_rate, x_rate)
         square, growth = yield from system.total(r @ r, r_rate @ r_rate + curved)
         factor = newton_factor(target**2 - square + growth, growth)
         moved, r = x + (factor - 1) * x_rate, r + (factor - 1) * r_rate
+        # The extrapolated x is optimal if no penalised entry has changed sign, and Aᵀr is still
+        # within the penalty's slopes.
         signs_hold = factor and not (yield from system.count(moved * x * scaled.weights < 0))
         most = factor * beta * (1 + _ROUGHLY)
         if signs_hold and (yield from _dual_norm(system, offers, moved, r)) <= most:
@@ -82,9 +102,10 @@ def _start_lasso(system: System, offers: Offers, beta: float) -> Steps[Path]:
 
 
 def _offer_scaled(system: System, x: Vector, y: Vector, sigma: float) -> Steps[None]:
-    """Offer a lasso's x, times the number that brings its residual to σ.
+    """Offer a lasso's x as a fallback, scaled by the 1 + t nearest 1 with ‖b − (1 + t) A x‖ = σ.
 
-    That moves along the tangent of the optimal curve, so the gap is the square of the move.
+    That moves along the tangent of the curve of least penalty against ‖r‖, so the gap is of second
+    order in t. If there is no such t, or rᵀA x ≤ 0, x is offered as it is.
     """
     image = system.times(x)
     r = system.b - image
@@ -96,7 +117,10 @@ def _offer_scaled(system: System, x: Vector, y: Vector, sigma: float) -> Steps[N
 
 
 def _dual_norm(system: System, offers: Offers, x: Vector, y: Vector) -> Steps[float]:
-    """The largest ratio of |Aᵀy| to the penalty's slope at x. For the l1 norm it is ‖Aᵀy / w‖∞."""
+    """The largest ratio of |Aᵀy|_j to the penalty's slope at x_j, over all penalised columns.
+
+    For the l1 norm that is ‖Aᵀy / w‖∞. Under x ≥ 0, only positive entries of Aᵀy count.
+    """
     g, _ = yield from system.transposed(y)
     ratio = offers.priced.linearised(x).dual_ratio(g).max(initial=0.0)
     return float((yield from system.exchange(maxima=[ratio])).maxima[0])

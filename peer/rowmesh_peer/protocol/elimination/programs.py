@@ -1,4 +1,8 @@
-"""What every member does for each kind of problem. A program offers answers until one is proved."""
+"""What every member does for each kind of problem. A program offers answers until one is proved.
+
+The members are the peers and the root, which all run it in step. An offer that the root accepts as
+final ends the job, so the code after an offer runs only if it did not.
+"""
 
 import numpy as np
 
@@ -15,8 +19,9 @@ from rowmesh_peer.protocol.elimination.refinement import ROUNDING, project, reco
 from rowmesh_peer.protocol.elimination.system import System
 from rowmesh_peer.protocol.model.job import Job
 
+# The most solutions of A x = b that one call offers.
 _PASSES = 3
-# A fit within bounds comes only slowly to a residual of 0. Below this one, the equations are tried.
+# A fit within bounds comes only slowly to a residual of 0. Below this ‖r‖ / ‖b‖, A x = b is tried.
 _NEARLY_MET = 1e-4
 
 
@@ -26,7 +31,7 @@ def program(system: System, job: Job) -> Steps[None]:
     yield from system.plan(soft=not loss.enforced)
     if problem.is_least_squares:
         yield from _best_fit(system, problem, job.tol)
-    elif problem.regulariser.smooth:
+    elif problem.regulariser.smooth:  # A x = b with the least l2 norm or no penalty, and no bounds
         # Where any solution will do, the shortest is still preferred, as by the other finish.
         if not problem.penalty.constant or system.height < system.used:
             yield from _solve_equations(system, job.tol, shortest=True)
@@ -34,16 +39,16 @@ def program(system: System, job: Job) -> Steps[None]:
             yield from _solve_equations(system, job.tol, shortest=False)
     else:
         offers = Offers(system, problem.regulariser, may_contradict=loss.constrains)
-        if loss.enforced:
+        if loss.enforced:  # A x = b
             yield from LeastPenalty(system, offers, job.tol).run()
-        elif loss.constrains:
+        elif loss.constrains:  # ‖A x − b‖ ≤ σ
             yield from penalised.denoise(system, offers, loss, job.tol)
         else:
             yield from penalised.lasso(system, offers)
 
 
 def _best_fit(system: System, problem: Problem, tol: float) -> Steps[None]:
-    """Least squares. If that fails with a tiny residual, seek an x that meets the equations."""
+    """Least squares. If a bounded fit is unproved but nearly exact, solve A x = b by least l1."""
     r = yield from least_squares(system, problem.bounds, Claim.BEST_FIT)
     r_square, b_square = yield from system.total(r @ r, system.b @ system.b)
     if not problem.bounds.free and r_square <= _NEARLY_MET**2 * b_square:
@@ -54,7 +59,8 @@ def _best_fit(system: System, problem: Problem, tol: float) -> Steps[None]:
 def _solve_equations(system: System, tol: float, *, shortest: bool) -> Steps[None]:
     """Offer a solution of A x = b, refined if it fails; and last, a proof that there is none.
 
-    The `shortest` solution is x = Aᵀy, so it comes with that y as its multipliers.
+    The `shortest` solution is x = Aᵀy, so it comes with that y as its multipliers. Otherwise the
+    columns are scaled to unit length, and no multipliers are needed.
     """
     x, y, b = np.zeros(system.columns.size), np.zeros(system.b.size), system.b
     system.factor(np.ones(x.size) if shortest else 1 / system.squares, soft=False)
@@ -62,6 +68,7 @@ def _solve_equations(system: System, tol: float, *, shortest: bool) -> Steps[Non
         projection = yield from project(system, x, b, shortest=shortest)
         x, y = projection.x, y + projection.y
         yield from system.offer(x, y if shortest else None)
+        # If b is not quite in the range of A, start again from one within `tol` of it that is.
         if projection.error > ROUNDING:
             if (near := (yield from reconcile(system, projection, tol))) is None:
                 break

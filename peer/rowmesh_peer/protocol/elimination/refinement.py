@@ -3,6 +3,11 @@
 Each routine takes the factor's answer as a direction, makes its image orthogonal to the earlier
 ones, and moves as far as lowers the residual most (generalised conjugate residuals). One or two
 steps settle all but the nearly singular directions, and those take about a step each.
+
+The factor is the one from the latest `system.factor(θ, soft)`, and Θ = diag(θ). Each member (a
+peer, or the root) holds its own rows and columns of every vector. Norms and inner products are
+network-wide, and each `yield from` takes one or more sums. A direction's *image* is what a unit
+step along it takes off the residual.
 """
 
 import math
@@ -15,14 +20,15 @@ from rowmesh_peer.arrays import EPSILON, Vector
 from rowmesh_peer.protocol.elimination.exchange import Steps
 from rowmesh_peer.protocol.elimination.system import System
 
-# Equations with this error are met.
+# A `Projection.error` of at most this is rounding, so the equations count as met.
 ROUNDING = 4 * EPSILON
+# The most steps of one refinement, and the most changes of b in `reconcile`.
 _STEPS, _RECONCILIATIONS = 60, 12
-# So many steps that together leave this share of the residual show that it is out of reach.
+# A refinement has stalled if this many steps together leave over this fraction of the residual.
 _FRUITLESS, _LEFT = 3, 0.97
-# An image that loses more of its square than this to the earlier ones is made orthogonal again.
+# Gram–Schmidt is repeated if it leaves less than this fraction of an image's squared norm.
 _CANCELLED = 1e-4
-# An image with this much rounding in it is that of a direction in the null space.
+# A direction is taken to be in the null space if its image has this relative rounding error.
 _NULL = 1e-4
 
 
@@ -33,8 +39,8 @@ class Projection:
     x: Vector
     y: Vector
     residual: Vector
-    error: float  # the residual's norm, over that of its terms |A||x| + |b|
-    largest_terms: float  # of any one row
+    error: float  # ‖r‖ / ‖|A||x| + |b|‖, with each row divided by its norm in A Θ^½
+    largest_terms: float  # the largest entry of |A||x| + |b|, over all peers
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +50,14 @@ class _Move:
     step: Vector
     image: Vector  # what it takes off the residual; of unit length
     length: float  # the multiple of both that lowers the residual most
-    rounding: float  # in the image
+    rounding: float  # the image's estimated relative error
 
 
 class _Directions:
-    """Directions whose images are orthonormal under `weights`, which are 0 for others' entries."""
+    """The directions so far, whose images are orthonormal in the inner product Σ w_k u_k v_k.
+
+    That sum runs over all members. The `weights` w are 0 on entries that another member counts.
+    """
 
     def __init__(self, system: System, weights: Vector) -> None:
         self._system, self._weights = system, weights
@@ -64,9 +73,10 @@ class _Directions:
     ) -> Steps[_Move | None]:
         """Make the image orthogonal to the earlier ones (Gram–Schmidt), and give the best move.
 
-        None means that the step leads nowhere new. `terms` is the member's sum of squares of the
-        products that make up the image. With `slope`, the step is over the columns, and slopeᵀx is
-        added to the ½‖residual‖² that is minimised.
+        The move minimises ½‖residual − length · image‖², plus length · slopeᵀstep if a `slope` over
+        the columns is given. `terms` is the member's sum of squares of the products that make up
+        the image, from which its rounding is estimated. None means that the image is only rounding,
+        or still lies in the span of the earlier ones after three passes.
         """
         system = self._system
         for _ in range(3):
@@ -95,10 +105,11 @@ def project(
     steps: int = _STEPS,
     shortest: bool = False,
 ) -> Steps[Projection]:
-    """Project x on A x = b, in the norm Σ Δx_j² / θ_j of the present factor.
+    """Project x on A x = b, in the norm Σ Δx_j² / θ_j of the present factor, which is not soft.
 
-    It stops at rounding, after so many `steps`, or when the residual has shrunk to the share
-    `reduction`. The move is only nearly the shortest, unless `shortest` spends more sums on that.
+    It stops when the residual is rounding, has stalled or has shrunk to the fraction `reduction` of
+    its first norm, or after `steps` steps. So the result may miss the equations: see its `error`.
+    The move is only nearly the shortest, unless `shortest` spends more sums on refining each solve.
     """
     weights, zero, y = 1 / system.lengths, np.zeros_like(x), np.zeros_like(b)
     directions, r = _Directions(system, weights), b - system.times(x)
@@ -125,20 +136,24 @@ def project(
 
 
 def reconcile(system: System, projection: Projection, tol: float) -> Steps[Vector | None]:
-    """A b that some x meets exactly, within `tol` of the given one entry by entry; or None.
+    """Find a b′ in the range of A with |b′_k − b_k| < tol |b_k| in every row; or give None.
 
-    Dependent rows seldom agree to the last digit, so a projection leaves a residual. Rows with few
-    terms cannot bear any of it, so it is moved into b in proportion to |b_k|.
+    Dependent rows seldom agree to the last digit, so the `projection` on A x = b has left a
+    residual r that no x removes. An answer must pass |r_k| ≤ tol (|a_k|·|x| + |b_k|) in each row,
+    which a row with small terms fails if any of r falls on it. An x with A x = b′ passes in all.
     """
     weights, b, sizes = 1 / system.lengths, system.b, np.abs(system.b)
     directions = _Directions(system, weights)
     for _ in range(_RECONCILIATIONS):
+        # Change b along r, weighted by |b_k|. Only the change's part outside the range of A, which
+        # is what a projection leaves of it, takes anything off r.
         step = sizes * weights * projection.residual
         image = (yield from project(system, 0 * projection.x, step)).residual
         move = yield from directions.add(step, image, weights @ step**2, projection.residual)
         if move is None:
             break
         b = b - move.length * move.step
+        # Give up once an entry has moved by 0.9 of its tolerance. The rest is a margin.
         if (yield from system.total(np.count_nonzero(np.abs(b - system.b) > 0.9 * tol * sizes)))[0]:
             break
         if (projection := (yield from project(system, projection.x, b))).error <= ROUNDING:
@@ -149,9 +164,10 @@ def reconcile(system: System, projection: Projection, tol: float) -> Steps[Vecto
 def refine_dual(
     system: System, y: Vector, g: Vector, target: Vector, theta: Vector, *, sharply: bool = False
 ) -> Steps[tuple[Vector, Vector]]:
-    """Change y, and with it g = Aᵀy, so that g equals `target` wherever θ is not 0.
+    """Change y, and with it g = Aᵀy, so that g equals `target` wherever θ is not 0. Gives both.
 
-    The system must be factored with this θ. `sharply` spends more sums on each solve.
+    It minimises Σ θ_j (target_j − g_j)², until that is rounding or stalls. The system must be
+    factored with this θ, and not soft. `sharply` spends more sums on refining each solve.
     """
     weights, zero = np.zeros_like(theta), np.zeros_like(y)
     weights[system.mine] = theta[system.mine]
@@ -187,13 +203,16 @@ def fit(
 ) -> Steps[tuple[Vector, Vector]]:
     """From x, minimise ½‖b − A x‖² + slopeᵀx + ½ Σ curvature_j x_j². Gives x and b − A x.
 
-    The factor must be soft, with θ = 1 / curvature where x may move. The residual is carried along
-    and not computed anew, so it lacks the rounding of b − A x.
+    The factor must be soft (that of least squares), with θ = 1 / curvature where x may move and 0
+    elsewhere. It stops at rounding, or once a step changes the residual by at most the fraction
+    `accuracy` of its norm. The residual is updated with each step and not computed anew, so it
+    lacks the rounding of b − A x.
     """
     # The curvature counts as one more row for each column, which asks for x_j = 0.
     roots = np.sqrt(curvature + 0 * x)[system.mine]
 
     def image_of(v: Vector) -> Vector:
+        """A v, followed by √curvature ∘ v if there is any curvature."""
         return (
             np.append(system.times(v), roots * v[system.mine]) if roots.any() else system.times(v)
         )

@@ -1,4 +1,11 @@
-"""From an interior point to exact zeros: solves that use only the columns that x needs."""
+"""From an interior point to exact zeros: solves that use only the columns that x needs.
+
+Those columns are the *support*. `signs` is a guess at the optimum's: 1 or −1 on the support, and 0
+elsewhere. `system.factor(θ)` sets the norm Σ Δx_j² / θ_j in which `project` moves x to A x = b, so
+θ_j = 0 fixes x_j, and `system.squares` holds ‖a_j‖². `system.proved` says that the root has a
+proved answer already, which only lacks its exact zeros. Each member (a peer, or the root) holds its
+own share of every vector, and each `yield from` takes sums over all of them.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -15,18 +22,22 @@ from rowmesh_peer.protocol.elimination.interior import Path
 from rowmesh_peer.protocol.elimination.refinement import ROUNDING, Projection, fit, project
 from rowmesh_peer.protocol.elimination.system import System
 
-# An entry that adds less than this to A x, beside the largest terms of a row, is rounding.
+# An entry is rounding if |x_j| ‖a_j‖ is below this fraction of the largest entry of |A||x| + |b|.
 _NEGLIGIBLE = 1e-14
-# One that adds less than this is well within the rounding that the test of single rows allows.
+# Below this fraction, it is well within the rounding that the test of single rows allows.
 _IMPERCEPTIBLE = EPSILON / 64
-# Changes of the support; and how many in a row may gain nothing, once an answer is proved.
+# The most changes of the support; and how many in a row may fail to halve the error, once an answer
+# is proved.
 _CHANGES, _PATIENCE = 12, 3
-# A residual above this shows that the support is far from right, and not a few columns short.
+# A relative residual above this shows that the support is far from right, and not a few columns
+# short.
 _WRONG_SUPPORT = 1e-6
-# A column joins a fit if |aᵀr| passes its weight by this share of both.
+# A column joins a fit if |a_jᵀr| exceeds its weight w_j by this fraction of w_j + ‖a_j‖‖r‖.
 _OVER = 1e-12
-# Vectors of the null space that are found at once, and the solves that each one takes.
+# How many vectors of the null space are found at once, at first and at most; and the solves that
+# each one takes.
 _FIRST_BATCH, _LARGEST_BATCH, _PROJECTIONS = 48, 128, 3
+# About the most numbers that one such batch may hold.
 _BATCH_ENTRIES = 1 << 21
 
 
@@ -35,12 +46,12 @@ class Polish:
     """An x with exact zeros."""
 
     x: Vector
-    exact: bool  # whether it meets the equations to rounding
-    fading: bool = False  # whether it did so only with entries that were too small to keep
+    exact: bool  # whether it meets A x = b to rounding, with the expected signs
+    fading: bool = False  # whether A x = b was met only with entries that then had to be dropped
 
 
 def unpenalised(system: System, bounds: Bounds) -> Regulariser:
-    """These bounds alone, on the member's columns."""
+    """The regulariser on this member's columns that has these bounds and no penalty."""
     return Regulariser(NoPenalty(np.zeros(system.columns.size)), bounds)
 
 
@@ -51,7 +62,7 @@ def significant_signs(system: System, solution: Projection, signs: Vector) -> Ve
 
 
 def without_tail(system: System, solution: Projection) -> Vector:
-    """x without the entries that are too small for any row to miss."""
+    """The solution's x, with 0 for each entry whose share of A x is far below rounding."""
     terms = np.abs(solution.x) * np.sqrt(system.squares)
     return np.where(terms > _IMPERCEPTIBLE * solution.largest_terms, solution.x, 0.0)
 
@@ -63,7 +74,9 @@ def polish(
 
     x is projected on the equations using only its support, and entries that lose their sign leave
     for good. An interior point misses entries that are smaller than its own error, so given the
-    `path`, columns may also enter. None means that the support is far from right.
+    interior-point run `path`, columns may also enter. If no support is found that meets the
+    equations to rounding, the last x is given as not `exact`. None means that the support is far
+    from right.
     """
     has_left, errors = np.zeros(x.size, dtype=bool), []
     for _ in range(_CHANGES):
@@ -73,6 +86,7 @@ def polish(
             return None
         x, leaving = solution.x, significant_signs(system, solution, signs) != signs
         errors.append(solution.error)
+        # With a proved answer in hand, go on only while entering columns lower the error.
         if system.proved and solution.error > ROUNDING and not (path and _is_gaining(errors)):
             break
         if (yield from system.count(leaving)):
@@ -92,14 +106,15 @@ def polish(
 
 
 def _is_gaining(errors: list[float]) -> bool:
-    """Whether the last error is below half of one of the few before it."""
+    """Whether the last error is below half of one of the few before it, or there are too few."""
     return len(errors) <= _PATIENCE or errors[-1] < max(errors[-_PATIENCE - 1 :]) / 2
 
 
 def with_tails(system: System, x: Vector, b: Vector, bounds: Bounds) -> Steps[Vector]:
-    """x with the least change that meets the equations, on whichever columns that takes.
+    """x with the least change that meets A x = b, on any columns, so giving up its exact zeros.
 
-    If the residual is tiny and in few rows, the change costs nothing and fades out around them.
+    If the residual is tiny and in few rows, the change is tiny too, and decays with the distance
+    from those rows. Within bounds, this gives the least-squares fit that is found from x's signs.
     """
     if not bounds.free:
         return (yield from best_fit(system, x, np.sign(x), unpenalised(system, bounds)))[0]
@@ -110,10 +125,11 @@ def with_tails(system: System, x: Vector, b: Vector, bounds: Bounds) -> Steps[Ve
 def _spread_residual(
     system: System, solution: Projection, signs: Vector, b: Vector
 ) -> Steps[Vector]:
-    """Project x again with each entry moving in proportion to its size.
+    """Project x twice more with θ = x², so that each entry moves in proportion to its size.
 
-    That moves what is left of the residual to the rows that have the terms to bear it. Where x
-    fades away, rows without terms ask for large moves instead, and x is left as it was.
+    Each row must pass |r_k| ≤ tol (|a_k|·|x| + |b_k|), and this shifts the remaining residual to
+    the rows where that bound is large. Entries that lose their sign become 0. If the residual then
+    is far from small, as it can be where x has ever smaller entries, x is given back unchanged.
     """
     x = solution.x
     for _ in range(2):
@@ -130,10 +146,12 @@ def _spread_residual(
 def _entering(
     system: System, solution: Projection, signs: Vector, allowed: Vector, path: Path
 ) -> Steps[Vector | None]:
-    """The signs of the columns that should join the support, or None if there are none.
+    """The signs of the `allowed` columns that should join the support, with 0 for the rest.
 
-    They must correlate with the residual clearly more than the support's own columns do. Of those,
-    the ones that gain most for their reduced cost are taken, as in the dual simplex method.
+    With g = Aᵀr for the row-weighted residual, a candidate's correlation |g_j| / ‖a_j‖ must be over
+    3 times the largest on the support, and over a thousandth of the largest of all. The dual
+    simplex method's ratio test would take the one with the largest |g_j| over its reduced cost.
+    This takes all within a factor of 2 of it. None means that there is no candidate.
     """
     g, _ = yield from system.transposed(solution.residual / system.lengths)
     correlation = np.abs(g) / np.sqrt(system.squares)
@@ -150,9 +168,12 @@ def best_fit(
 ) -> Steps[tuple[Vector, Vector, bool]]:
     """Minimise ½‖b − A x‖² + regulariser(x) from a guess at its signs, by block principal pivoting.
 
-    Gives x, its residual, and whether it is optimal. A curved penalty is replaced by its quadratic
-    model at the given x, which must be near the optimum. This is the polish of the interior-point
-    method's answer, which has no exact zeros.
+    Each pass minimises with the signs fixed. Then all entries that lost their sign leave; or if
+    none did, all columns enter whose |a_jᵀr| (for x ≥ 0, a_jᵀr) exceeds their weight. A curved
+    penalty is replaced by its quadratic model at the given x, which must be near the optimum.
+
+    Gives x, its residual r, and whether the signs settled, which makes x optimal. The system is
+    left factored for least squares on the last pass's support.
     """
     (b_square,), norms = (yield from system.total(system.b @ system.b)), np.sqrt(system.squares)
     weights, curvature = regulariser.weights, regulariser.penalty.curvature(np.abs(x))
@@ -178,10 +199,11 @@ def best_fit(
 
 
 def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vector | None]:
-    """Crossover: where the optimum is not unique, an equally good x with fewer nonzeros.
+    """Crossover: a solution of A x = b with no greater Σ w_j |x_j| than x, and perhaps more zeros.
 
-    Up to the size of the largest working set, its columns are independent. Beyond that, each peer's
-    own are, which leaves at most as many nonzeros as rows and shared columns.
+    Each peer first makes its own columns in the support independent, which leaves at most as many
+    nonzeros as rows and shared columns. Up to the size of the largest working set, all members then
+    do the same for the whole support. None means that the result could not be put back on A x = b.
     """
     own, moved = slice(system.own), x.copy()
     moved[own] = crossover.vertex(system.a[:, own], x[own], weights[own])
@@ -195,9 +217,11 @@ def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vecto
 def _cross_over_together(
     system: System, x: Vector, weights: Vector, batch: int
 ) -> Steps[tuple[Vector, int | None]]:
-    """Project a batch of random vectors on the null space of x's columns, for the root to follow.
+    """Zero some entries of x by moving it in the null space of its support, at no greater cost.
 
-    Gives the x that it comes to, and the size of the next batch if there may be more directions.
+    Up to `batch` random vectors are projected on that null space, and the root zeroes one entry for
+    each dimension that they span. Gives the new x, and the size of the next batch. That is None if
+    they were dependent, and so spanned all of it, or if the support is too small or too large.
     """
     used, lengths = x != 0, np.sqrt(system.squares)
     places, count = yield from system.number(used)
@@ -214,6 +238,7 @@ def _cross_over_together(
         null -= (yield from system.solve(0 * null, system.times(null)))[0]
 
     def conclude(total: Vector) -> Vector:
+        """At the root: reply with the moved x, and then the dimension that the vectors span."""
         table = total.reshape(-1, count)
         moved, followed = crossover.push_to_vertex(table[0], table[1], table[2:])
         return np.append(moved, followed)

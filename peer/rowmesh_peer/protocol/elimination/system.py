@@ -1,11 +1,19 @@
-"""The whole system as one member sees it, and solves with its matrix that take one sum.
+"""One member's share of the KKT system below, and solves with it that take one network-wide sum.
 
     [ −H  Aᵀ ] [x]   [f]
     [  A  D  ] [y] = [g]
 
-A member's x holds its own columns and then all shared ones, and its y holds its own rows. Each peer
-eliminates its own columns and rows. What is left is the Schur complement S on the shared columns,
-which is a sum of one term from each peer, and which the root factors.
+H = diag(1 / θ) gives each column a weight θ_j ≥ 0. D is I in a *soft* system, which is that of
+least squares with the residual y; and otherwise 0, which imposes A x = g.
+
+The *members* are the peers and the root, which has no rows. A column is a peer's *own* if no other
+peer touches it, and *shared* if several do. A member's x holds its own columns and then all shared
+ones, and its y holds its own rows. Each peer eliminates its own columns and rows. What is left is
+the Schur complement S on the shared columns, which is a sum of one term from each peer, and which
+the root factors.
+
+All members call each generator together. Each `yield` is one sum, whose total the root turns into
+the reply that all receive.
 """
 
 from collections.abc import Sequence
@@ -26,11 +34,12 @@ from rowmesh_peer.protocol.elimination.budget import Budget
 from rowmesh_peer.protocol.elimination.exchange import Claim, Exchange, FailedTest, Proposal, Steps
 from rowmesh_peer.protocol.model.queries import triangle
 
-# What stands in for a zero on the diagonal, as a share of what elimination adds to that entry. It
-# is some hundred roundings, so that rows and columns may depend on each other.
+# What stands in for a zero on the diagonal, as a fraction of what elimination adds to that entry.
+# It is some hundreds of machine epsilons, so that dependent rows and columns still have a factor.
 REGULARISATION = 1e-13
+# The multiples of that which are tried in turn, while rounding spoils a pivot.
 _RETRIES = (1.0, 1e2, 1e4, 1e8)
-_SHARPENINGS = 3
+_SHARPENINGS = 3  # steps of iterative refinement
 _FIXED = 1e200  # H for a column that must not move
 _NOTHING = np.zeros(0)
 
@@ -44,32 +53,47 @@ class Position:
     budget: Budget | None = None  # only the root has one
 
     def slots(self, values: Sequence[SupportsFloat]) -> Vector:
-        """These values in this member's slots and 0 in the others', so a sum keeps them apart."""
+        """A flat table with one row for each member: `values` in this one's, and 0 in the others.
+
+        The sum of all members' tables then lists every member's values.
+        """
         table = np.zeros((self.peers + 1, len(values)))
         table[self.index] = values
         return table.ravel()
 
 
 class System:
-    """One member's share of the system. `a` and `b` are its working rows. Call `plan` first."""
+    """One member's share of the system. Call `plan`, then `factor`, and then solve.
+
+    `a` and `b` are its rows, each multiplied by its `Rows.scale`. `width` counts all columns of A.
+    After `plan`:
+
+        height    the number of rows, over all peers
+        used      the number of nonempty columns, over all peers
+        columns   the indices in A of this member's columns, of which the first `own` are its own
+        squares   ‖a_j‖² for each of those, over all peers' rows
+        mine      the entries of x that this member counts in a sum: a peer its own ones, and
+                  the root the shared ones
+    """
 
     def __init__(self, rows: Rows, position: Position) -> None:
         self._rows, self._position, self.width = rows, position, rows.width
         self.b = rows.scale * rows.b
         self._term: Vector | None = None
         self._schur: Schur | None = None
-        self.failed = FailedTest.NONE  # what the root found of the latest offer
-        self.proved = False  # whether it holds an unpolished answer that passed every test
+        self.failed = FailedTest.NONE  # why the root rejected the latest `offer`, if it did
+        self.proved = False  # whether an unpolished offer has passed, as a fallback answer
 
     @property
     def late(self) -> bool:
-        """Whether time is short. Only the root knows, so it takes a sum for the others to."""
+        """Whether a quarter of --timeout has passed. Only the root knows: peers get False."""
         return self._position.budget is not None and self._position.budget.late()
 
     def plan(self, *, soft: bool) -> Steps[None]:
-        """Find the shared columns and an order of pivots. The root gives up if they cost too much.
+        """Find the shared columns, an order of pivots, and the layout of S in a sum.
 
-        The order suits factors that are `soft`, or those that are not.
+        The order is chosen for the `soft` system, or for the other. The root raises TooCostly as
+        soon as the counts show that the factors would exceed its budget.
         """
         position, budget = self._position, self._position.budget
         yield from self._find_shared_columns()
@@ -78,6 +102,7 @@ class System:
         sizes = self._coupling.sizes
 
         def check_coupling(slots: Vector) -> Vector:
+            """At the root: check the terms' sizes, and reply with the operations allowed."""
             assert budget is not None
             budget.check_coupling(side, *slots.reshape(-1, 2).T)
             return np.array([budget.operations])
@@ -91,6 +116,7 @@ class System:
         keys, cost = self._coupling.keys, self._factor.cost
 
         def check_factors(slots: Vector) -> Vector:
+            """At the root: check the factors' costs, and reply with each term's entry count."""
             assert budget is not None
             counts, entries, operations = slots.reshape(-1, 3).T
             budget.check_peers(side, counts.sum(), Cost(entries.max(), operations.max()))
@@ -102,7 +128,10 @@ class System:
         yield from self._agree_on_places(keys, counts.astype(np.int64), side)
 
     def _find_shared_columns(self) -> Steps[None]:
-        """Count the peers that touch each column. Keep this member's own and the shared ones."""
+        """Count the peers that touch each column, and cut `a` down to the own and shared ones.
+
+        This sets the attributes that the class lists.
+        """
         rows = self._rows
         self.a: Sparse = sparse.csr_array(rows.a, copy=True)
         self.a.data *= np.repeat(rows.scale, np.diff(self.a.indptr))
@@ -112,6 +141,7 @@ class System:
         touched = np.bincount(self.a.indices, minlength=self.width) > 0
 
         def conclude(total: Vector) -> Vector:
+            """At the root: reply with `height`, `used`, the shared columns and their `squares`."""
             owners, pooled = total[1:].reshape(2, -1)
             shared, used = np.flatnonzero(owners > 1), int(np.count_nonzero(owners))
             assert self._position.budget is not None
@@ -119,13 +149,13 @@ class System:
             return np.concatenate([[total[0], used], shared, pooled[shared]])
 
         reply = yield Exchange(np.concatenate([[rows.count], touched, squares]), conclude)
-        self.height, self.used = map(round, reply[:2].tolist())  # all rows; columns not empty
+        self.height, self.used = map(round, reply[:2].tolist())
         places, pooled = reply[2:].reshape(2, -1)
         shared = places.astype(np.int64)
         touched[shared], squares[shared] = False, pooled
         self.own = int(np.count_nonzero(touched))
         self.columns: Indices = np.concatenate([np.flatnonzero(touched), shared])
-        self.squares = np.maximum(squares[self.columns], 1e-290)  # of the pooled columns' norms
+        self.squares = np.maximum(squares[self.columns], 1e-290)  # never 0, since it is a divisor
         # The entries of x that this member counts in a sum, so that each is counted once.
         self.mine = slice(None) if self._position.budget else slice(self.own)
         self.a = self.a[:, self.columns]
@@ -135,8 +165,9 @@ class System:
     def _agree_on_places(self, keys: Indices, counts: Indices, side: int) -> Steps[None]:
         """Fix where each entry of a peer's term of S stands in the vector that is summed.
 
-        `keys` name this peer's entries, and `counts` says how many each peer has. The terms travel
-        side by side; or added up in S's upper triangle, if that is shorter.
+        S has `side` rows. `keys` name this peer's entries (i, j) as i × side + j, and `counts` says
+        how many each member has. The terms travel side by side, which takes one sum now to tell the
+        root their keys; or added up in S's upper triangle (`packed`), if that is no longer.
         """
         self._length = min(int(counts.sum()), triangle(side))
         packed = self._length == triangle(side)
@@ -148,6 +179,7 @@ class System:
         self._shared_transposed = self._coupling.shared.T
 
         def conclude(total: Vector) -> Vector:
+            """At the root: set up S for these keys, and check the cost of its factor."""
             assert self._position.budget is not None
             whole = np.flatnonzero(~np.tri(side, k=-1, dtype=bool)) if packed else total
             self._schur = Schur(whole.astype(np.int64), side, self._position.budget.operations)
@@ -166,10 +198,12 @@ class System:
         return placed
 
     def factor(self, theta: Vector, *, soft: bool) -> None:
-        """Take H = 1 / θ, and D = 1 if `soft` and else 0. S is factored with the next exchange.
+        """Factor this member's block for H = 1 / θ, and D = I if `soft` and else 0.
 
-        A column with θ = 0 stays at zero. Whichever of H and D could be zero is raised a little, so
-        solves are only nearly exact.
+        This takes no sum: the term of S travels with the next `exchange`. A column with θ = 0 stays
+        at zero, and in a soft system θ may be infinite. H if `soft`, and otherwise D, is
+        regularised, so solves are only nearly exact. It also sets `lengths`: the diagonal of
+        A diag(θ) Aᵀ with 1 in place of 0, or all ones if `soft`.
         """
         if (rows_first := soft or self.height > self.used) != self._factor.rows_first:
             other = LocalFactor(self._coupling, rows_first=rows_first)
@@ -178,7 +212,7 @@ class System:
         self._moving = theta > 0
         h = 1 / np.maximum(theta, 1 / _FIXED)
         lengths = np.ones(self.b.size) if soft else np.asarray(self._squared @ theta)
-        self.lengths = np.where(lengths > 0, lengths, 1.0)  # of the rows of A Θ^½, squared
+        self.lengths = np.where(lengths > 0, lengths, 1.0)
         for retry in _RETRIES:
             least = retry * REGULARISATION
             self._h = h + least * self.squares if soft else h
@@ -198,8 +232,9 @@ class System:
     ) -> Steps[Totals]:
         """One sum, which adds up `sums`, finds the `maxima` and solves for each (f, g) in `right`.
 
-        A solve gives only the shared entries of x here, and `expand` the rest. If
-        `partial`, the members' shared entries of f are terms to be added up.
+        A solve gives only the shared entries of x here, and `expand` the rest. All members give the
+        same shared entries of f, unless `partial`: then each gives a term of them. After a new
+        `factor`, the sum also carries the terms of S, which the root factors before it solves.
         """
         term, self._term = self._term, None
         parts = [np.asarray(sums, np.float64), self._position.slots(maxima)]
@@ -208,6 +243,7 @@ class System:
         ends = np.cumsum([part.size for part in parts])
 
         def conclude(total: Vector) -> Vector:
+            """At the root: reply with the sums, the maxima, and S⁻¹ times each right-hand side."""
             assert self._schur is not None
             added, slots, *sides, terms = np.split(total, ends)
             if term is not None:
@@ -224,18 +260,21 @@ class System:
         return Totals(reply[: len(sums)], reply[len(sums) : start], list(pieces))
 
     def _counted(self, f: Vector) -> Vector:
-        """f without the entries that another member counts."""
+        """f with 0 in the entries that another member counts, so that a sum has each one once."""
         kept = np.zeros_like(f)
         kept[..., self.mine] = f[..., self.mine]
         return kept
 
     def _reduce(self, f: Vector, g: Vector) -> Vector:
-        """This member's term of the right-hand side on the shared columns."""
+        """This member's term of the right-hand side of S: Aᵀy − f on the shared columns.
+
+        Here y solves the member's own block with the shared entries of x at 0.
+        """
         y = self._factor.solve(f[..., : self.own], g)[1]
         return np.asarray((self._shared_transposed @ y.T).T - f[..., self.own :])
 
     def expand(self, f: Vector, g: Vector, shared: Vector) -> tuple[Vector, Vector]:
-        """x and y, given the shared entries of x."""
+        """Back-substitute: this member's x and y for (f, g), given the shared entries of x."""
         own, y = self._factor.solve(f[..., : self.own], g - (self._coupling.shared @ shared.T).T)
         return np.concatenate([own, shared], axis=-1) * self._moving, y
 
@@ -244,7 +283,10 @@ class System:
         return self.expand(f, g, (yield from self.exchange(right=[(f, g)])).shared[0])
 
     def sharpen(self, f: Vector, x: Vector, y: Vector) -> Steps[tuple[Vector, Vector]]:
-        """Iterative refinement of x and y against −H x + Aᵀy = f, which tiny pivots blur."""
+        """Refine x and y so that −H x + Aᵀy = f holds more exactly, leaving A x + D y as it is.
+
+        Tiny pivots cost that equation its accuracy. Each step takes one sum.
+        """
         none = np.zeros_like(y)
         for _ in range(_SHARPENINGS):
             left = self._counted(f + self._h * x) - self._a_transposed @ y
@@ -261,14 +303,14 @@ class System:
     def transposed(
         self, y: Vector, sums: Sequence[SupportsFloat] = (), maxima: Sequence[SupportsFloat] = ()
     ) -> Steps[tuple[Vector, Totals]]:
-        """Aᵀy, and with the same sum any other figures."""
+        """The network-wide Aᵀy on this member's columns, and the totals of `sums` and `maxima`."""
         g = np.asarray(self._a_transposed @ y)
         totals = yield from self.exchange(np.append(np.array(sums), g[self.own :]), maxima)
         g[self.own :] = totals.sums[len(sums) :]
         return g, Totals(totals.sums[: len(sums)], totals.maxima, [])
 
     def dot(self, u: Vector, v: Vector) -> float:
-        """This member's term of the inner product of two vectors over the columns."""
+        """This member's term of the inner product of two vectors over the columns. No sum."""
         return float(np.vdot(u[..., self.mine], v[..., self.mine]))
 
     def times(self, x: Vector) -> Vector:
@@ -280,14 +322,17 @@ class System:
         return round((yield from self.total(np.count_nonzero(np.asarray(entries)[self.mine])))[0])
 
     def number(self, chosen: Vector) -> Steps[tuple[Indices, int]]:
-        """Number all members' chosen columns from 0. Gives this one's numbers, and the count."""
+        """Number the columns in the mask `chosen` from 0, across all members, the shared last.
+
+        Gives the numbers of this member's chosen columns, and how many are chosen in all.
+        """
         slots = self._position.slots([np.count_nonzero(chosen[self.mine])])
         starts = np.append(0, np.cumsum((yield from self.exchange(slots)).sums)).astype(np.int64)
         own = starts[self._position.index] + np.arange(np.count_nonzero(chosen[: self.own]))
         return np.append(own, np.arange(*starts[-2:])), int(starts[-1])
 
     def terms(self, x: Vector) -> Vector:
-        """|A||x|, which bounds the rounding in A x."""
+        """|A||x| on this member's rows, to which the rounding in A x is proportional."""
         return np.asarray(self._absolute @ np.abs(x))
 
     def propose(
@@ -297,14 +342,23 @@ class System:
         claim: Claim | None = None,
         independent: bool = False,
     ) -> Steps[Vector]:
-        """Hand x to the root, which may answer with a vector over the columns."""
+        """Send the root this member's entries of x, as a `Proposal`, and give the root's reply.
+
+        To a claimed optimum, that is Aᵀy on all columns, followed by a `FailedTest`. Otherwise it
+        is a right-hand side that the root wants solved, or is empty.
+        """
         whole = np.zeros(self.width)
         whole[self.columns[self.mine]] = x[self.mine]
         reply = yield Proposal(whole, claim, y, independent)
         return reply
 
     def offer(self, x: Vector, y: Vector | None, *, polished: bool = True) -> Steps[Vector]:
-        """Propose x as the optimum, with the multipliers y. Gives Aᵀy, as the root measured it."""
+        """Have the root test x as the optimum, with multipliers y. Gives Aᵀy on these columns.
+
+        `polished` says that x has its exact zeros. If such an x passes, the job ends and this never
+        returns. If another passes, the root keeps it as a fallback, and `proved` is set. `failed`
+        holds the outcome. A y of None stands for 0.
+        """
         reply = yield from self.propose(x, y, Claim.OPTIMUM if polished else Claim.UNPOLISHED)
         self.failed = FailedTest(round(reply[-1]))
         self.proved |= not self.failed
