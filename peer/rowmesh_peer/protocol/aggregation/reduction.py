@@ -17,7 +17,11 @@ INCARNATION_MODULUS = 1 << 63
 
 
 def merge(first: PartialSum, second: PartialSum) -> PartialSum:
-    """Add two partial sums, either of which may be empty. A peer in both makes the result void."""
+    """Add two partial sums, either of which may be empty. A peer in both makes the result void.
+
+    `members` has a bit for each peer that is in a sum. The values are doubles in `parts`, or in
+    fixed point in `masked`. `newest` is the highest reduction number that a refusal has named.
+    """
     both = zip(first.parts, second.parts, strict=False)
     masked = first.masked or second.masked
     return PartialSum(
@@ -128,6 +132,7 @@ class Echo:
         return total
 
     def _stop_waiting_for(self, neighbour: int) -> None:
+        """Expect no more from this neighbour, and complete the sum if it was the last one."""
         if neighbour in self._waiting:
             self._waiting.remove(neighbour)
             self._reply_if_complete()

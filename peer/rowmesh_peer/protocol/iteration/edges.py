@@ -59,7 +59,7 @@ class Edges:
         self._z[neighbour] = daxpy(anchor - q, self._z[neighbour], a=1 / (2 * k + 1))
 
     def restart(self, fresh: Mapping[int, Vector]) -> None:
-        """Set z_ij ← (z_ij + q_ji) / 2 for each new message, and make every z_ij its anchor."""
+        """Set z_ij ← (z_ij + q_ji) / 2 for each `fresh` q_ji, and make each z_ij its anchor."""
         for neighbour, q in fresh.items():
             self._relax(neighbour, q, 0.5)
         self._anchors = {neighbour: z.copy() for neighbour, z in self._z.items()}
@@ -70,7 +70,7 @@ class Edges:
         self._anchors = {}
 
     def rescale(self, x: Vector, factor: float) -> None:
-        """Convert the states to a step size that is `factor` times as large."""
+        """Convert each z_ij = x + T λ to a step size T that is `factor` times as large."""
         if factor != 1:
             self._z = {neighbour: rescaled(z, x, factor) for neighbour, z in self._z.items()}
 

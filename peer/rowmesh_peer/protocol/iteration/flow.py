@@ -3,7 +3,7 @@
     y_i⁺ = step(y_i − h Σ_j φ_ij, h k(t))
     φ_ij ← clip(φ_ij + (ȳ_i − ȳ_j) / (2 h d_max), −1, 1)        ȳ = 2 y⁺ − y
 
-`step` is the proximal map of the penalty on the peer's equations, k(t) is the gain, and d_max is
+`step` is the proximal map of the penalty on the peer's equations, k(t) its weight, and d_max is
 the graph's largest degree. φ_ij is the selection from sgn(y_i − y_j). Keeping it as state is what
 stops the chatter of explicit Euler. Both ends compute it from the same two vectors, so φ_ij = −φ_ji
 exactly (the paper's Assumption 1).
@@ -25,7 +25,7 @@ _LOW, _HIGH = np.array(-1.0), np.array(1.0)
 
 
 def gain(job: Job, t: float) -> float:
-    """Return k(t), the weight of the l1 norm against the pull towards consensus.
+    """Return k(t), the weight of the l1 norm against the consensus term Σ_j sgn(y_i − y_j).
 
     It is 0 for the paper's Theorem 1, which seeks any solution; constant for Theorem 2, which has
     one peer; and δ̄ / (t + 1) + δ for Theorem 3.
@@ -127,7 +127,7 @@ class Lockstep:
             self._epoch, self._received, self._extrapolated = epoch, {}, None
 
     def pause(self, epoch: int) -> None:
-        """Do nothing: only gossip pauses, while the root takes over with a direct method."""
+        """Do nothing: the flow keeps running when the root asks gossip to pause."""
 
     def receive(self, sender: int, state: State) -> None:
         """Keep a neighbour's state if it is of this peer's current step or of the next."""
@@ -157,6 +157,7 @@ class Lockstep:
             if self.flow.steps % 2 == self._side and self.flow.steps > 1:
                 return  # on a bipartite graph, this step is sent together with the next
         assert self._extrapolated is not None
+        # The flow has no use for gossip's step size, incarnation and anchoring.
         state = State(
             self._epoch, 1.0, 0, self.flow.steps, self._extrapolated, False, self._earlier
         )
@@ -165,6 +166,7 @@ class Lockstep:
         self._last_sent = self._clock()
 
     def multipliers(self) -> Vector:
+        """Return the multipliers of this peer's rows, as the flow's last step estimates them."""
         return self.flow.multipliers()
 
     def motion(self) -> Vector:
@@ -179,6 +181,8 @@ class Lockstep:
             theirs = []
             for neighbour in self._neighbours:
                 state = self._received[neighbour]
+                # A neighbour that is a step ahead has also sent this step's value. Its newer one
+                # stays for the next step.
                 if state.count > self.flow.steps and state.earlier is not None:
                     theirs.append(state.earlier)
                 else:

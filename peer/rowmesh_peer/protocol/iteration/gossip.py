@@ -38,8 +38,9 @@ _LARGEST_SQUARE = 1e300
 class Gossip:
     """One peer's ADMM iteration. Pass messages to `receive`, and call `advance` at the time `due`.
 
-    Its equations are constraints if `enforced`, and otherwise a least-squares term. `up` is the
-    caller's live set of connected neighbours.
+    Its equations are constraints if `enforced`, and otherwise cost ‖A x − b‖² / 2ε, where ε is the
+    `softness`. `up` is the caller's live set of connected neighbours. An `incarnation` is a random
+    number that changes when a peer restarts.
     """
 
     def __init__(
@@ -60,7 +61,7 @@ class Gossip:
         self._timing, self._clock = timing, clock
         self.x = self._v = self._x_at_restart = start
         self.rounds = 0
-        self.softness = 1.0  # equations that are not enforced cost ‖r‖² over twice this
+        self.softness = 1.0  # ε, which the root may change
         self._newest_epoch = self._current_epoch = self._paused_epoch = 0
         self._step_size = self._next_step_size = self._t = 1.0
         self._anchored = False
@@ -71,7 +72,11 @@ class Gossip:
         self._step_seconds = 0.0
 
     def start(self, epoch: int, step_size: float, anchored: bool) -> None:
-        """Adopt a newer epoch from the next step on. A paused peer takes that step at once."""
+        """Adopt a newer epoch from the next step on. A paused peer takes that step at once.
+
+        The epoch has this step size T. If `anchored`, it uses Halpern's iteration, which averages
+        each z_ij with its value at the epoch's start.
+        """
         if epoch > self._newest_epoch:
             if self._newest_epoch <= self._paused_epoch:
                 self._last_step = -math.inf
@@ -149,11 +154,18 @@ class Gossip:
         self._step_seconds += _SMOOTHING * (self._last_step - began - self._step_seconds)
 
     def multipliers(self) -> Vector:
-        """Return the multipliers of this peer's rows, ν_i = ρ d_i λ_i, from the last step's λ_i."""
+        """Return the multipliers of this peer's rows, ν_i = λ_i / (m t), for the last step(v, t).
+
+        λ_i are that step's own multipliers. With t = T / d_i, this is ρ d_i λ_i.
+        """
         return self._stepper.multipliers() / (self._peers * self._t)
 
     def motion(self) -> Vector:
-        """Return this peer's term of the mean round count, then the figures of `Edges.motion`."""
+        """Return this peer's terms of the four sums from which the root decides on restarts.
+
+        They are its rounds over the number of peers; Σ_j ‖q_ji − z_ij‖²; and the squared primal and
+        dual change of its z_ij since the last anchored restart.
+        """
         squares = self._edges.motion(sorted(self._up), self.x - self._x_at_restart)
         return np.fmin([self.rounds / self._peers, *squares], _LARGEST_SQUARE)
 
@@ -170,7 +182,9 @@ class Gossip:
     def _proximal_step(self, v: Vector, t: float) -> None:
         """Set x_i ← step(v, t), to an accuracy in proportion to the change in v since last time."""
         moved = v - self._v
+        # The first step has no earlier v, so the likely length of a solution stands in.
         change = math.sqrt(ddot(moved, moved)) if self.rounds else self._stepper.reach
         slack = _INEXACTNESS * change
+        # Each peer has 1 / m of the penalty, so in step(v, t) the rows cost m t ‖r‖² / 2ε.
         softness = 0.0 if self._enforced else self.softness / (self._peers * t)
         self.x, self._v, self._t = self._stepper.step(v, t, softness, slack), v, t

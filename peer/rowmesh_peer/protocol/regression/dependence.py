@@ -1,8 +1,10 @@
 """Telling exact collinearity from near collinearity, among columns that a factor finds dependent.
 
-A factor of the centred columns cannot tell them apart. It resolves only distances far above
-rounding, and the rounding in a column's values grows with its mean, which has been subtracted. So
-one more sum over the rows measures each column's distance from the span of the basis.
+A holds the centred columns, one for each *term* of the model. The *factor* is a rank-revealing
+Cholesky factorisation of AᵀA, whose *basis* is the columns that it finds independent. It cannot
+tell the two cases apart. It resolves only distances far above rounding, and the rounding in a
+column's values grows with its mean, which has been subtracted. So one more sum over the rows
+measures each column's distance from the span of the basis.
 """
 
 import math
@@ -56,13 +58,16 @@ def dependences(
     centred_size = norms @ np.abs(null)
     mean_size = math.sqrt(model.rows) * np.abs(means) @ np.abs(null)
     rounding = _COMPUTED * centred_size + _STORED * mean_size
+    # For each z, the least ‖A z‖ that dropping a term must leave for that term to take part.
     noise = np.clip(NEEDED * distances, _MEASURED * centred_size, rounding)
     if model.intercept:
         null[:, factor.nonbasic == 0] = 0.0  # Its own column is empty only because it was centred.
+        # The intercept's entry, which makes z a dependence of the uncentred columns.
         null[0] = -means @ null
     # The error of a term is the reciprocal of its column's distance from the span of the others.
     involved = (np.abs(null) > np.outer(errors, noise)) & (kept[factor.nonbasic] > 0)
     exact = distances <= rounding
+    # A Boolean product: whether the term is involved in any z of that kind.
     return Dependences(collinear=involved @ exact, nearly=involved @ ~exact)
 
 

@@ -1,4 +1,8 @@
-"""The intercept, standard errors and degrees of freedom of a fit made on centred columns."""
+"""The intercept, standard errors and degrees of freedom of a fit made on centred columns.
+
+X is the design matrix, with n rows and a column for each *term* of the model, and y is the outcome.
+If there is an intercept, it is term 0, whose column is zero once centred.
+"""
 
 import math
 from dataclasses import dataclass
@@ -30,7 +34,11 @@ class Centring:
     deviation: Vector  # the standard deviation, whether or not the mean is subtracted
 
     def prepare(self, scale: Vector | None = None, ridge: Vector | None = None) -> q.Prepare:
-        """Return the query that has the peers centre and scale their columns, and add a ridge."""
+        """Return the query that has the peers centre [X y], and multiply X's columns by `scale`.
+
+        `ridge` is the diagonal of extra rows below X, which impose a ridge penalty. By default
+        nothing is scaled, and there are no such rows.
+        """
         ones = np.ones(self.mean.size - 1)
         return q.Prepare(
             self.mean,
@@ -40,7 +48,7 @@ class Centring:
         )
 
     def with_intercept(self, model: Model, slopes: Vector) -> Vector:
-        """Return the coefficients β, with the intercept ȳ − x̄ᵀβ first if the model has one."""
+        """Return the coefficients β, which are `slopes` with any intercept ȳ − x̄ᵀβ in entry 0."""
         coef = slopes + 0.0  # a copy, and without negative zeros
         if model.intercept:
             coef[0] = 0.0
@@ -52,8 +60,9 @@ class Centring:
 def unscaled_errors(factor: Factor, model: Model, centring: Centring) -> Vector:
     """Return the standard errors for σ = 1, which are the square roots of diag((XᵀX)⁻¹).
 
-    `factor` factors the Gram matrix G of the centred columns, and those outside its basis get 0.
-    The intercept's variance is 1/n + x̄ᵀG⁻¹x̄, for n rows with column means x̄.
+    `factor` is a rank-revealing Cholesky factorisation of the Gram matrix G of the centred columns.
+    Those that it found dependent get 0. The intercept's variance is 1/n + x̄ᵀG⁻¹x̄, for column
+    means x̄.
     """
     errors = np.zeros(factor.size)
     errors[factor.basis] = np.sqrt(factor.inverse().diagonal())
@@ -66,8 +75,10 @@ def unscaled_errors(factor: Factor, model: Model, centring: Centring) -> Vector:
 def lost_in_rounding(errors: Vector, model: Model, centring: Centring) -> Indices:
     """Return the columns that differ from the span of the others only by their data's rounding.
 
-    That distance is 1 / error, for the unscaled standard `errors`, and the rounding is about
-    ε |mean| √n. The factor cannot detect such columns, since it sees them without their means.
+    That distance is 1 / error, for the standard `errors` at σ = 1. The rounding is about
+    ε |mean| √n, but counts only up to a small fraction of the centred column's norm. A
+    factorisation of the centred columns cannot detect such columns, since it does not see their
+    means.
     """
     rounding = EPSILON * np.abs(centring.mean[:-1]) * math.sqrt(model.rows)
     return np.flatnonzero(
@@ -80,6 +91,9 @@ def effective_parameters(gram: Dense, slopes: Vector, ridge: Vector) -> float:
 
     Without a ridge that is their rank. With one it is Σ s² / (1 + s²), over the singular values s
     of their columns of X diag(1 / ridge).
+
+    `gram` is XᵀX for the centred columns, `slopes` are the fitted coefficients, and the ridge
+    penalty is ‖ridge ∘ β‖².
     """
     active = np.flatnonzero(slopes)
     factor = gram_of(gram).factor(active)

@@ -1,9 +1,12 @@
 """The root's program for a regression: centre the columns, solve, and derive the statistics.
 
+X is the design matrix, with a column for each *term* of the model, and y is the outcome. Their rows
+stay with the peers, and each `yield from` takes sums over all of them. The *finish* is the solver
+that all jobs use.
+
 Centring takes the intercept out of the problem: its column becomes zero, and its coefficient
 follows from the means. An elastic net is reduced to a lasso. Its ridge part becomes one more row
-for each term, and the columns are rescaled so that every l1 weight is 1. The *finish* is the solver
-that all jobs use.
+for each term, and the columns are rescaled so that every l1 weight is 1.
 """
 
 import math
@@ -31,7 +34,10 @@ Finish = Callable[[Sums], Program[Ending]]
 
 
 def _sum(query: q.FitQuestion, *bounds: float) -> Program[q.Parts]:
-    """Sum all peers' answers. Fixed point needs `bounds` on the entries of each vector."""
+    """Sum all peers' answers, each of which is an array of scalars and then any vectors.
+
+    The sum is in fixed point, which needs one of `bounds` on the entries of each vector.
+    """
     exponents = tuple(math.frexp(bound)[1] + 1 for bound in bounds)
     total: PartialSum = yield Reduction(query, True, exponents)
     return total.parts
@@ -79,6 +85,7 @@ def _disclosure_risk(model: Model) -> Program[str | None]:
     if (fewest := int(counts[-1].min())) < model.smallest_fold:
         return str(model.small_fold(fewest))
     for variable, places in model.places():
+        # The rows of each level in each fold. The reference level has those that are left over.
         groups = np.vstack([counts[places], counts[-1] - counts[places].sum(axis=0)])
         grouped = variable.role in (Role.CATEGORY, Role.BINARY)
         if grouped and ((groups > 0) & (groups < model.min_level_rows)).any():
@@ -105,9 +112,9 @@ def _ordinary_least_squares(
     """Fit by least squares with standard errors, leaving out collinear columns.
 
     Columns are collinear if only the rounding of the data sets them apart. The finish does not know
-    that rounding, so after each solve its factor is checked. Columns that prove collinear are
-    scaled to zero and the fit is repeated. Columns that are only nearly so get one more solve, in
-    higher precision.
+    that rounding, so after each solve its rank-revealing factorisation of XᵀX is checked. Columns
+    that prove collinear are scaled to zero (`kept` is 0) and the fit is repeated. Columns that are
+    only nearly so get one more solve, in higher precision, and end the job if that does not help.
     """
     kept, largest_errors = np.ones(sums.job.columns), np.zeros(sums.job.columns)
     collinear, retried = np.zeros(kept.size, dtype=bool), False
@@ -123,6 +130,7 @@ def _ordinary_least_squares(
         assert factor is not None
         errors = inference.unscaled_errors(factor, model, centring)
         largest_errors = np.maximum(largest_errors, errors)
+        # Only the last such column goes, since the others may be independent without it.
         leave_out = inference.lost_in_rounding(errors, model, centring)[-1:]
         if not leave_out.size:
             found = yield from dependences(sums, factor, errors, model, centring, kept)
@@ -135,6 +143,7 @@ def _ordinary_least_squares(
             collinear |= found.collinear
             if proved is not None:
                 break
+            # The solve was not proved, so try again without the dependent columns, if any.
             leave_out = factor.nonbasic[sums.scales.columns[factor.nonbasic] > 0]
             if not leave_out.size:
                 return ending
@@ -168,7 +177,10 @@ def _nearly_dependent(model: Model, involved: NDArray[np.bool_]) -> Ending:
 
 
 def _fold_grams(model: Model, centring: Centring) -> Program[list[Dense]]:
-    """Return each fold's Gram matrix of the centred [X y 1]. Without folds, all rows are one."""
+    """Return the Gram matrix of the centred [X y 1] for each fold, or one for all rows if none.
+
+    The columns are summed at unit length, so that 1 bounds every entry, and are then scaled back.
+    """
     norms = np.sqrt(np.append(np.where(centring.squares > 0, centring.squares, 1.0), model.rows))
     grams = []
     for fold in range(max(1, model.folds)):

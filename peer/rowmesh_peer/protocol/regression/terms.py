@@ -1,4 +1,8 @@
-"""A peer's terms of the sums that only a regression needs: moments, counts and Gram matrices."""
+"""A peer's terms of the sums that only a regression needs: moments, counts and Gram matrices.
+
+Each answer is an array of scalars, which may be empty, and then any vectors. A *fold* is one of the
+groups into which cross-validation splits the rows.
+"""
 
 from functools import cached_property
 
@@ -50,9 +54,15 @@ class FitTerms:
         return (np.concatenate([[self._count], sums.ravel()]),)
 
     def prepare(self, query: q.Prepare) -> tuple[Dense, Vector]:
-        """Return the rows A and b for all later sums: [X y] centred, with A's columns then scaled.
+        """Build and return the rows A and b that the solver works on, from this peer's X and y.
 
-        The root also appends the rows diag(ridge), with zeros in b, which impose the ridge penalty.
+            [A b] = [ X − mean − rest    y − mean − rest ]    with A's columns then times `scale`
+                    [ diag(ridge)        0               ]
+
+        Each column's mean over all peers comes in two parts, the rounded `mean` and the small
+        `rest`, which are subtracted in turn for accuracy. The lower rows add ‖ridge ∘ β‖² to the
+        squared residual. They must be counted once, so only the root has them, and only the nonzero
+        ones.
         """
         ridge = np.flatnonzero(query.ridge * self._is_root)
         count, self._prepared = self._count, None
@@ -68,7 +78,11 @@ class FitTerms:
         return a, b
 
     def _fold_counts(self, query: q.FoldCounts) -> q.Parts:
-        """Count, in each fold, the ones in each indicator column, and lastly the rows."""
+        """Return a flat table with a row for each column of X, and in it a count for each fold.
+
+        The count is of the ones in a 0/1 column, and is 0 for other columns. A last row counts the
+        rows in each fold.
+        """
         if query.folds != self._model.folds:
             raise WireError("a question names folds that the job does not have")
         counts = np.zeros((self._width + 1, query.folds))
@@ -80,7 +94,10 @@ class FitTerms:
         return _NO_NUMBERS, counts.ravel()
 
     def _fold_gram(self, query: q.FoldGram) -> q.Parts | None:
-        """Return the upper triangle of the Gram matrix of [A b 1] / norms over one fold's rows."""
+        """Return the upper triangle of the Gram matrix of [A b 1] / norms over one fold's rows.
+
+        A and b are the centred rows from `prepare`. None means that it has not been called.
+        """
         if self._prepared is None:
             return None
         (a, b), side = self._prepared, self._width + 2

@@ -23,7 +23,7 @@ _NOISE = 1e-11
 
 
 def gram_of(square: Dense) -> Gram:
-    """A working set of all the columns that have this Gram matrix."""
+    """Wrap the matrix XᵀX as a `Gram` of all its columns, which can factor any subset of them."""
     gram = Gram()
     gram.extend(np.arange(len(square)), np.zeros((0, len(square))), square)
     return gram
@@ -33,7 +33,8 @@ def gram_of(square: Dense) -> Gram:
 class PenalisedModel:
     """The elastic net ‖y − X x‖² / 2n + α Σ (ratio · s_j |x_j| + (1 − ratio) · s_j² x_j² / 2).
 
-    Each `square` below is the Gram matrix of [X y 1] for some n rows.
+    Each `square` below is the Gram matrix of [X y 1] for some n rows, so its last row holds the
+    columns' sums and n. `poll` raises if the job has been stopped or is out of time.
     """
 
     model: Model
@@ -42,7 +43,10 @@ class PenalisedModel:
     poll: Callable[[], None]
 
     def centred(self, square: Dense) -> tuple[Dense, Vector, float]:
-        """The Gram matrix of [X y] about these rows' own means; those means; and their number."""
+        """The Gram matrix of [X y] about these rows' own means; those means; and the row count.
+
+        Without an intercept the means are 0. A column that is constant to rounding becomes zero.
+        """
         rows = float(square[-1, -1])
         means = square[-1, :-1] / rows * self.model.intercept
         about = square[:-1, :-1] - rows * np.outer(means, means)
@@ -53,6 +57,8 @@ class PenalisedModel:
         """The values of α to try, in a geometric series from one that leaves x at or near zero."""
         about, _, rows = self.centred(square)
         if self.model.l1_ratio:
+            # The least α at which x = 0 is optimal: max |X_jᵀy| / (s_j n ratio). Under x ≥ 0, only
+            # positive products count.
             pull = about[-1, :-1] / self.spread
             top = self.bounds.pull(pull).max() / (rows * self.model.l1_ratio)
             ends = top, _PATH_END * top
@@ -65,11 +71,12 @@ class PenalisedModel:
         return np.geomspace(first, last, PATH_LENGTH)
 
     def path(self, square: Dense, alphas: Vector) -> Iterator[Vector]:
-        """For each α, the v with which [X y 1] v is the residual."""
+        """For each α, fit x and yield v = (−x, 1, −intercept), so [X y 1] v is the residual."""
         about, means, rows = self.centred(square)
         ratio, x = self.model.l1_ratio, np.zeros(self.spread.size)
         for alpha in alphas:
             self.poll()
+            # Times n, the objective is a lasso whose Gram matrix has the ridge on its diagonal.
             ridge = np.diag(rows * alpha * (1 - ratio) * self.spread**2)
             gram, y_norm = gram_of(about[:-1, :-1] + ridge), math.sqrt(about[-1, -1])
             fit = Quadratic(gram, 0 * x, about[-1, :-1], y_norm)
@@ -77,7 +84,11 @@ class PenalisedModel:
             yield np.concatenate([-x, [1.0, means[:-1] @ x - means[-1]]])
 
     def _solve(self, fit: Quadratic, weights: Vector, start: Vector) -> Vector:
-        """argmin fit(x) + Σ w_j |x_j| within the bounds. The last α's x is a `start` near to it."""
+        """argmin fit(x) + Σ w_j |x_j| within the bounds, where `fit` is a quadratic about x = 0.
+
+        With no weights and no bounds, that is the normal equations. Otherwise an active-set method
+        starts from `start`, the last α's x, and the general solver takes over if it fails.
+        """
         if self.bounds.free and not weights.any():
             return fit.gram.factor().solve(fit.gradient)
         regulariser = Regulariser(L1(weights), self.bounds)
@@ -86,7 +97,10 @@ class PenalisedModel:
         return lasso(fit, regulariser, self.poll, careful=True) if x is None else x
 
     def cross_validate(self, folds: Sequence[Dense]) -> Path:
-        """For each α: the mean squared error on held-out folds, and the slopes on all the rows."""
+        """For each α: the mean squared error on held-out folds, and the slopes on all the rows.
+
+        `folds` holds each fold's Gram matrix of [X y 1].
+        """
         whole = sum(folds[1:], folds[0])
         alphas = self.alphas(whole)
         errors = np.array(

@@ -1,4 +1,10 @@
-"""A peer's side of the questions that decide a status: residuals, multipliers and checks."""
+"""A peer's side of the questions that decide a status: residuals, multipliers and checks.
+
+Each answer is this peer's term of a network-wide sum: an array of scalars, and then any vectors. A,
+b, r = b − A x and the multipliers ν are on its own rows. S = diag(`rows.scale`) balances those
+rows, and `rows.weigh` multiplies by S². A double-double array has two rows, the high and the low
+parts. Under the method `private`, the root may learn nothing of single rows.
+"""
 
 from collections.abc import Callable
 
@@ -15,9 +21,10 @@ _KEPT_MULTIPLIERS = 32
 
 
 class Evaluator:
-    """Keeps this peer's part of each recent ν, by its tag, and answers questions about them.
+    """Keeps this peer's part of each recent ν, and answers questions about them.
 
-    An answer of None means that the ν which was asked about is no longer kept.
+    The root names each ν by a number, its *tag*, where 0 means none. An answer of None means that
+    the ν which was asked about is no longer kept.
     """
 
     def __init__(self, job: Job, entropy: Callable[[int], bytes]) -> None:
@@ -32,11 +39,19 @@ class Evaluator:
             del self._kept[next(iter(self._kept))]
 
     def multipliers(self, tag: int) -> Vector | None:
-        """The ν of this tag, rounded to doubles."""
+        """The ν of this tag, rounded to doubles; or None if it is not kept."""
         return self._kept[tag][0] if tag in self._kept else None
 
     def probe(self, rows: Rows, probe: q.Probe) -> q.Parts | None:
-        """This peer's term of a `Probe`. If that is precise, each part is in double-double."""
+        """Measure the probe's x: give the scalars of `ProbeNumbers`, AᵀS²r and, with a tag, Aᵀν.
+
+        Given `probe.tag`, new multipliers are formed and kept under it. Each term is optional:
+
+            ν = (the ν whose tag is `base`) + (S² r, if `with_residual`) + S² A u
+
+        The ν whose tag is `retain` is marked as recently used, so that it stays kept. If the probe
+        is `precise`, the products and each part of the answer are in double-double.
+        """
         if probe.base and probe.base not in self._kept:
             return None
         if probe.retain in self._kept:
@@ -44,11 +59,13 @@ class Evaluator:
         x, precise, private = probe.x, probe.precise, self._job.private
 
         def times(v: Vector) -> Dense:
+            """A v as a double-double array, whose low part is 0 unless the probe is precise."""
             return (
                 compensated.times(rows.a, v) if precise else compensated.from_doubles(rows.times(v))
             )
 
         def transposed(y: Dense) -> Dense:
+            """Aᵀy for a double-double y: in double-double if precise, and else a plain vector."""
             return compensated.transposed(rows.a, y) if precise else rows.transposed(y[0])
 
         fitted = times(x)
@@ -86,7 +103,10 @@ class Evaluator:
         return np.array([numbers, low_parts] if precise else numbers, np.float64), *vectors
 
     def terms(self, rows: Rows, query: q.Terms) -> q.Parts | None:
-        """This peer's term of `Terms`."""
+        """Give (bᵀν, |b|ᵀ|ν|, ‖dropped / S‖²), Aᵀν and |A|ᵀ|ν|, for the ν of the query's tag.
+
+        The entries with |ν_k / S_k| below the query's `cut` are first dropped from ν.
+        """
         if (split := self._split(rows, query.tag, query.cut)) is None:
             return None
         nu, negligible = split
@@ -95,14 +115,24 @@ class Evaluator:
         return numbers, rows.transposed(nu), rows.column_terms(nu)
 
     def check_rows(self, rows: Rows, check: q.RowCheck) -> q.Parts:
-        """Whether x misses any of this peer's rows by more than the tolerance of its own terms."""
+        """Test |r_k| ≤ tol (|a_k|·|x| + |b_k|) on each row, and tell only whether any fails.
+
+        Rows with b_k = 0 are also allowed the rounding of ‖a_k‖‖x‖. If the check is `lenient`, all
+        rows are, and A x is computed in double-double.
+        """
         x, tol, lenient = check.x, check.tol or self._job.tol, check.lenient
         r = rows.b - (compensated.times(rows.a, x).sum(axis=0) if lenient else rows.times(x))
         allowance = rows.rounding(x, check.units) * (lenient | (rows.field.sizes(rows.b) == 0))
         return self._one_bit(bool(rows.unmet(x, r, tol, allowance).any()))
 
     def check_cancellation(self, rows: Rows, check: q.CancellationCheck) -> q.Parts | None:
-        """Whether this peer's terms |A|ᵀ|ν| are too small, or too large, as the query defines."""
+        """Test this peer's t = |A|ᵀ|ν| without revealing it, and tell only whether it fails.
+
+        The root counts a small Aᵀν as 0 only if it is small beside t. So t is too small if a
+        nonzero entry is below its floor, or if 0 < weightsᵀt < 1. A contradiction must stand out
+        from |b|ᵀ|ν| + tᵀ|x|, so that is too large if it exceeds `most`, where 0 sets no limit.
+        Entries of ν below the `cut` are left out.
+        """
         if (split := self._split(rows, check.tag, check.cut)) is None:
             return None
         nu, _ = split
@@ -112,7 +142,7 @@ class Evaluator:
         return self._one_bit(bool(too_small or 0 < check.most < all_terms))
 
     def _split(self, rows: Rows, tag: int, cut: float) -> tuple[Vector, Vector] | None:
-        """Split the ν of this tag into the entries above the cut and the negligible rest."""
+        """Split the ν of this tag into its entries with |ν_k / S_k| ≥ cut, and the others."""
         if (nu := self.multipliers(tag)) is None:
             return None
         negligible = rows.field.sizes(nu / rows.scale) < cut

@@ -59,6 +59,7 @@ class Node:
         start: Vector | None = None,
     ) -> None:
         self.job, self.me, self.clock = job, me, clock
+        # A random number, by which the others can tell that this peer has restarted.
         self.incarnation = int.from_bytes(entropy(8), "little") % INCARNATION_MODULUS
         self.hops = 0  # a Lamport clock: the longest chain of messages that has led here
         self.outcome: Outcome | None = None
@@ -66,6 +67,7 @@ class Node:
         self._began = clock()
         self._up: set[int] = set()
         self._outbox: list[tuple[int, m.Packet]] = []
+        # Rows may be rescaled only if A x = b is a constraint, and never under `private`.
         balanced = job.problem.loss.enforced and not job.private
         self._rows = Rows(*job.field.embed(a, b), balanced=balanced, field=job.field)
         self._party = Party(job, me, self._rows, entropy)
@@ -81,16 +83,17 @@ class Node:
 
     @property
     def rounds(self) -> int:
-        """How many local steps this peer has taken."""
+        """How many local steps (rounds of gossip or of the flow) this peer has taken."""
         return self._party.iteration.rounds if self._party.iteration else 0
 
     @property
     def state(self) -> Vector | None:
-        """This peer's x_i in gossip, or its y_i in the flow."""
+        """This peer's own estimate of x in gossip or the flow; None if neither is set up."""
         return self._party.iteration.x if self._party.iteration else None
 
     @property
     def elapsed(self) -> float:
+        """The seconds since this peer joined the job."""
         return self.clock() - self._began
 
     @property
@@ -100,7 +103,7 @@ class Node:
 
     @property
     def due(self) -> float:
-        """When `work` is next needed."""
+        """The clock time at which `work` is next needed, or −inf for at once."""
         iteration = self._party.iteration
         if self._stop or self._has_urgent_work:
             return -math.inf
@@ -127,7 +130,10 @@ class Node:
 
     @property
     def only_stepping(self) -> bool:
-        """Whether the next `work` is at most a local step, whose time the last one predicts."""
+        """Whether the next `work` is at most one round of the iteration, and so of known length.
+
+        It is not if this peer must set itself up, answer a sum, or run the root's program.
+        """
         return not (self._has_urgent_work or self._root_is_due)
 
     @property
@@ -220,7 +226,11 @@ class Node:
         self._pause_if_asked(ask)
 
     def start(self, epoch: int, step_size: float, anchored: bool) -> None:
-        """Begin a new epoch of the iteration here. The neighbours learn of it from its messages."""
+        """Have gossip or the flow begin the run numbered `epoch`, which its messages then spread.
+
+        Gossip takes this `step_size`, and uses Halpern's anchored update if `anchored`. The flow
+        ignores both, and starts again from t = 0.
+        """
         assert self._party.iteration is not None
         if not 0 < step_size < math.inf:
             raise FloatingPointError("the data's scale is out of range")
@@ -261,7 +271,10 @@ class Node:
             iteration.advance()
 
     def _prepare(self) -> None:
-        """Set up the method: the masks under `private`, and otherwise the local iteration."""
+        """Set up the method: masks that hide each answer under `private`, and else the iteration.
+
+        A private job that fits a regression model also gets the object that answers its queries.
+        """
         job, party, enforced = self.job, self._party, self.job.problem.loss.enforced
         self._prepared = True
         if job.private:
@@ -301,7 +314,7 @@ class Node:
             )
 
     def _pause_if_asked(self, ask: m.Ask) -> None:
-        """Pause the iteration if this request for a sum says so."""
+        """Pause gossip if this request for a sum says so, until the root starts it again."""
         if ask.pause and self._party.iteration:
             self._party.iteration.pause(ask.reduction.number)
 
@@ -330,7 +343,9 @@ class Node:
         """Record this peer's outcome, with its estimate of x and the multipliers of its rows.
 
         The estimate is the solution if there is one, or else this peer's iterate, or else the last
-        x that the root had it evaluate.
+        x that the root had it evaluate. The multipliers are those kept under the verdict's `tag`
+        (zeros for tag 0), times its `dual_scale`. They are left out if that scale is 0, if the job
+        is unsolved or does not share them, or if they are no longer kept.
         """
         job, party, iteration = self.job, self._party, self._party.iteration
         solved = verdict.status is m.Status.SOLVED

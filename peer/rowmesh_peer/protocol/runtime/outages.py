@@ -13,16 +13,21 @@ from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import Outage, Send, Status
 from rowmesh_peer.protocol.model.outcome import lost_message
 
+# How often a report is repeated within the grace period, which is the job's `grace` in seconds.
 _REPORTS_PER_GRACE = 10
 # A report that is not repeated for this many periods has lapsed: that link has healed.
 _LAPSE = 3
-# The flow gives up on a broken link after this many grace periods. The extra time lets other
-# reports arrive, in case the far peer is gone altogether.
+# The method `flow` needs every link, and gives up on a broken one after this many grace periods.
+# The extra time lets other reports arrive, in case the far peer is gone altogether.
 _FLOW_GRACES = 1.5
 
 
 class Outages:
-    """One peer's record of which links are down. Call `review` at the time `due`."""
+    """One peer's record of which links are down. Call `review` at the time `due`.
+
+    `up` is the caller's live set of connected neighbours. An `incarnation` is a random number that
+    changes when a peer restarts, and within one, a peer numbers its reports by `count`.
+    """
 
     def __init__(
         self, job: Job, me: int, incarnation: int, up: set[int], send: Send, now: float
@@ -59,7 +64,11 @@ class Outages:
             self._send(neighbour, report)
 
     def review(self, now: float) -> tuple[Status, str] | None:
-        """Report links that are down past the grace period, and return any ending that follows."""
+        """Report this peer's links that are down past the grace period, and set the next `due`.
+
+        Return a status and message if the job must end, because the reported links cut some peers
+        off or the flow lacks a link. Otherwise return None.
+        """
         job = self._job
         overdue = tuple(j for j, since in self._down_since.items() if now >= since + job.grace)
         if not overdue:

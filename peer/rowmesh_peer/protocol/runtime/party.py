@@ -1,4 +1,9 @@
-"""A peer's own term of each sum: the only place where its rows meet a question."""
+"""A peer's own term of each sum: the only place where its rows meet a question.
+
+The root sends a query to all peers, and gets the sum of their answers. An answer is a tuple of
+*parts*: an array of scalars, which may be empty, and then any vectors. S is the diagonal matrix
+that balances the rows' norms.
+"""
 
 import functools
 from collections.abc import Callable
@@ -33,7 +38,11 @@ def _squares(values: Vector) -> float:
 
 
 class Party:
-    """Holds the rows and the multipliers. Under `private` nothing leaves it without a mask."""
+    """Holds the rows and the multipliers, and answers the root's queries from them.
+
+    Under the method `private`, each answer leaves with a random mask that cancels only in the total
+    over all peers. The node sets `stepper` and `iteration`, or else `masks` and perhaps `fit`.
+    """
 
     def __init__(self, job: Job, me: int, rows: Rows, entropy: Callable[[int], bytes]) -> None:
         self._job, self._me, self._rows = job, me, rows
@@ -46,7 +55,11 @@ class Party:
         self.fit: FitTerms | None = None
 
     def partial_sum(self, ask: Ask) -> PartialSum:
-        """This peer's answer. It is void if a restart has wiped what the question builds on."""
+        """This peer's answer. It is void if a restart has wiped what the question builds on.
+
+        `Keys` and `Roster` set up the masks. Any other answer is sent as doubles, unless it is
+        masked or in double-double: then it is encoded in fixed point, in which sums are exact.
+        """
         query = ask.query
         if isinstance(query, q.Keys | q.Roster):
             if self.masks is None:
@@ -63,6 +76,7 @@ class Party:
             return PartialSum(parts=parts)
         units = q.units_of_answer(query, ask.units, len(ask.exponents))
         scaled = [np.atleast_2d(part / unit) for part, unit in zip(parts, units, strict=True)]
+        # A double-double answer has a high and a low row, which are encoded apart and added.
         terms = (fixed_point.encode(each, ask.exponents) for each in zip(*scaled, strict=True))
         total = functools.reduce(fixed_point.add, terms)
         return PartialSum(masked=self.masks.hide(total, ask.reduction) if self.masks else total)
@@ -82,9 +96,10 @@ class Party:
             case q.Survey():
                 if self.iteration is None:
                     raise WireError("the method private has no states to survey")
+                # Keep the iteration's multipliers for later queries, and report its state.
                 self.evaluator.keep(query.tag, self.iteration.multipliers())
                 if isinstance(self.iteration, Gossip):
-                    self.iteration.softness = query.softness
+                    self.iteration.softness = query.softness  # the ε of the loss ‖r‖² / 2ε
                 x = self.iteration.x
                 return self.iteration.motion(), x, (x != 0).astype(np.float64)
             case q.GramBlock():
@@ -133,10 +148,11 @@ class Party:
         return self.fit.answer(query)
 
     def _totals(self, units: Vector | None) -> Vector:
-        """The numbers of `Totals`, after balancing the rows anew for columns in these units.
+        """The nine scalars of `Totals`. Balanced rows are first rescaled for columns in `units`.
 
-        They are the count of rows, and the squared norms of b, S b and S A. Where gossip runs,
-        those of the local step's b and A follow, and the counts of impossible rows and of nonzeros.
+        They are the count of rows, and the squared norms of b, S b and S A. Then come the squared
+        norms of b and A as the local step holds them, the count of rows that read 0 = b_k ≠ 0, and
+        the nonzeros of A and of b. Under `private` there is no local step, and those five are 0.
         """
         if self._rows.balanced and (units is not None or self._rows.units is not None):
             a, b = self._rows.a, self._rows.b

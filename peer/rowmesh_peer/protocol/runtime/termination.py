@@ -7,7 +7,11 @@ from rowmesh_peer.protocol.model.messages import Message, Packet, Received, Verd
 
 
 class TerminationBroadcast:
-    """Replaces a Node whose job has ended, with the same calls, so that its rows can be freed."""
+    """Replaces a Node whose job has ended, with the same calls, so that its rows can be freed.
+
+    `up` are the connected neighbours, `resend` is the seconds between repeats, and `hops` is the
+    node's Lamport clock.
+    """
 
     only_stepping = True  # as for a Node, this says that `work` holds no long computation
 
