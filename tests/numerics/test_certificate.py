@@ -38,7 +38,7 @@ def measured(a, b, x, nu, **changes):
 
 
 def proves(assessment):
-    return assessment.error <= TOL and not assessment.estimated
+    return assessment.error <= TOL and not assessment.is_lower_bound
 
 
 LINE = [[1, 2]], [2]  # x1 + 2 x2 = 2

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rowmesh_peer.numerics.problem.losses import Equations, Squares
-from rowmesh_peer.numerics.problem.penalties import DualPart, Penalty
+from rowmesh_peer.numerics.problem.losses import Equations, NoiseBall, Squares
+from rowmesh_peer.numerics.problem.penalties import L2, DualPart, Penalty
+from rowmesh_peer.numerics.problem.problem import Problem
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES, Objective
 from support.solving import eliminate_first, solve
 from support.structured import system
@@ -123,3 +124,9 @@ def test_a_complex_x_needs_nothing_more_of_the_class():
         result = solve(turned, b, peers=3, objective="elastic", **options)
         assert result.status == "solved", result.message
         assert result.objective_value == pytest.approx(value, rel=1e-7)
+
+
+@pytest.mark.parametrize("loss", [Squares(), NoiseBall(0.1)], ids=["squares", "noise ball"])
+def test_the_l2_norm_is_refused_where_its_solvers_would_enforce_the_equations(loss):
+    with pytest.raises(ValueError, match="cannot go with this loss"):
+        Problem(loss, L2(np.zeros(2)))

@@ -28,7 +28,7 @@ from pydantic import BeforeValidator, Field
 from rowmesh.job.topology import TOPOLOGIES, Topology
 from rowmesh_peer.limits import MAX_PEERS
 from rowmesh_peer.protocol.model.job import DEFAULT_GRACE, METHODS, Job
-from rowmesh_peer.protocol.model.objectives import OBJECTIVES
+from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
 
 DEFAULT_PEERS = 4
 DEFAULT_PERIOD = 10.0  # in milliseconds
@@ -137,10 +137,10 @@ class SolveKeywords(_SharedKeywords, total=False):
     sigma: Annotated[float | None, Spec(
         Group.PROBLEM, "for l1 on noisy data: allow |Ax - b| up to this, in the units of b", "S")]
     weights: Annotated[ArrayLike | File | None, Spec(
-        Group.PROBLEM, "a weight of 0 or more for each column, for l1 and lasso", "FILE",
-        check=Any, python="An array or a file.")]
+        Group.PROBLEM, f"a weight of 0 or more for each column, for {those_taking('weights')}",
+        "FILE", check=Any, python="An array or a file.")]
     nonnegative: Annotated[bool | None, Spec(
-        Group.PROBLEM, "require x >= 0, for l1, lasso and least-squares", default=False)]
+        Group.PROBLEM, f"require x >= 0, for {those_taking('nonnegative')}", default=False)]
 
     method: Annotated[str | None, Spec(
         Group.METHOD, "how the peers work: private sends only masked sums, and flow is the paper's",

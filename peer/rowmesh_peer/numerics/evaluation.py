@@ -87,9 +87,9 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Assessment:
-    """How good an x is. It is proved optimal if `error` ≤ tol and that is not `estimated`.
+    """How good an x is. It is proved optimal if `error` ≤ tol and that is not `is_lower_bound`.
 
-    With `by_rows`, each row k must also pass the test |r_k| ≤ tol (|a_k|·|x| + |b_k|), for
+    With `needs_row_test`, each row k must also pass the test |r_k| ≤ tol (|a_k|·|x| + |b_k|), for
     r = b − A x.
     """
 
@@ -97,9 +97,9 @@ class Assessment:
     residual: float
     gap: float  # the relative duality gap, or the relative error of a fit that has no dual bound
     error: float  # the figure that must be within the tolerance
-    by_rows: bool
+    needs_row_test: bool
     dual_scale: float = 1.0  # the factor that makes ν dual feasible; 0 if ν is no proof in doubles
-    estimated: bool = False  # `error` is only a lower bound, so it proves nothing
+    is_lower_bound: bool = False  # `error` is only a lower bound, so it proves nothing
 
     @property
     def merit(self) -> tuple[float, float]:
@@ -108,4 +108,4 @@ class Assessment:
         It is the error, and then the relative residual. Errors above 1 and estimates all count as
         1.
         """
-        return 1.0 if self.estimated else min(self.error, 1.0), self.residual
+        return 1.0 if self.is_lower_bound else min(self.error, 1.0), self.residual

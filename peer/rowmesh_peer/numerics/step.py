@@ -109,12 +109,18 @@ class Stepper:
         return float(self._row_square * 10.0 ** round(math.log10(max(wanted, _LEAST_DAMPING))))
 
     def _line_search(
-        self, point: Vector, x: Vector, direction: Vector, residual: Vector, t: float, soft: float
+        self,
+        point: Vector,
+        x: Vector,
+        direction: Vector,
+        residual: Vector,
+        t: float,
+        softness: float,
     ) -> tuple[Vector, Vector]:
         """Move λ along `direction` to near the maximum of the concave dual. Give v + Aᵀλ and its x.
 
         `point`, `x` and `residual` are v + Aᵀλ, its proximal map and b − A x − ελ at the start, and
-        `soft` is ε. The length changes fourfold until the maximum is bracketed, and is then
+        `softness` is ε. The length changes fourfold until the maximum is bracketed, and is then
         bisected.
 
         The search ends where the dual's slope is between −0.001 and 0.3 of its first value, or is
@@ -122,7 +128,7 @@ class Stepper:
         positive slope.
         """
         move, first_slope = self.block.transposed(direction), float(direction.dot(residual))
-        curvature = soft * float(direction.dot(direction)) if soft else 0.0
+        curvature = softness * float(direction.dot(direction)) if softness else 0.0
         low, high, length = 0.0, math.inf, 1.0
         for tries_left in range(_LINE_STEPS, -1, -1):
             if not tries_left:

@@ -25,6 +25,7 @@ import numpy as np
 from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.numerics.interior.cones import Scaling
 from rowmesh_peer.numerics.interior.newton import Direction, NewtonSystem, RightSide, Summing
+from rowmesh_peer.numerics.problem.duality import worst
 from rowmesh_peer.numerics.problem.penalties import Penalty
 
 _MOST_STEPS = 200
@@ -189,7 +190,7 @@ class CentralPath:
         complementarity, value, dual_residual, residual_square, b_square = totals.sums.tolist()
         gap, violation = complementarity / (value + self._unit), float(totals.maxima[0])
         infeasibility = math.sqrt(residual_square / (b_square or 1.0))
-        error = max(gap, infeasibility, dual_residual / (value + self._unit), violation)
+        error = worst(gap, infeasibility, dual_residual / (value + self._unit), violation)
         self._newton = _Linearisation(
             scaling, affine, totals.shared[0], complementarity, gap, infeasibility, violation, error
         )

@@ -40,13 +40,13 @@ def dual_part(
 ) -> DualPart:
     """The divisor and conjugate, valid for every Aᵀν within the measurement's error of g.
 
-    Unless the penalty is quadratic, a weight of 0 is replaced by `_VANISHING` ‖a_j‖‖ν‖.
+    Unless the penalty is `euclidean`, a weight of 0 is replaced by `_VANISHING` ‖a_j‖‖ν‖.
     `as_checked` ignores the error on columns of weight 0, as a user who checks ν in double
     precision would.
     """
     weights = regulariser.weights
     error = _error_in_g(evaluation, scales, weights) * ((weights > 0) | (not as_checked))
-    if not (weights.all() or regulariser.penalty.quadratic):
+    if not (weights.all() or regulariser.penalty.euclidean):
         vanishing = np.maximum(_VANISHING * evaluation.nu_norm * scales.divisors, UNDERFLOW)
         regulariser = regulariser.with_weights(np.where(weights > 0, weights, vanishing))
     return regulariser.dual_part(evaluation.g, error)

@@ -5,8 +5,8 @@ r = b − A x, and multipliers ν with g = Aᵀν. Agreement between peers and s
 Each test is written so that a NaN fails it.
 
 A proof gives an `Assessment(value, residual, gap, error, …)`, whose `error` must be at most the
-tolerance. With `by_rows` it claims that x solves A x = b, and the caller must then also test each
-row k for |r_k| ≤ tol (|a_k|·|x| + |b_k|).
+tolerance. With `needs_row_test` it claims that x solves A x = b, and the caller must then also
+test each row k for |r_k| ≤ tol (|a_k|·|x| + |b_k|).
 
 The weights w are the penalty's. `divisor` and `conjugate` are its part of the dual bound:
 penalty(x) ≥ gᵀx / divisor − conjugate for every x.
@@ -79,7 +79,7 @@ class Equations(Loss):
         x, residual = evaluation.x, evaluation.relative_residual(scales)
         value = regulariser.value(x)
         if not value and not x[regulariser.weights > 0].any():  # ν = 0 proves a value of 0
-            return Assessment(0.0, residual, 0.0, residual, by_rows=True)
+            return Assessment(0.0, residual, 0.0, residual, needs_row_test=True)
         gap = duality.relative_gap(evaluation, scales, regulariser, value)
         scale = duality.dual_scale(evaluation, scales, regulariser, value, tol)
         return Assessment(value, residual, gap, worst(residual, gap), True, scale)
@@ -107,8 +107,8 @@ class NoiseBall(Loss):
         sigma, x, nu_norm = self.radius, evaluation.x, evaluation.nu_norm
         residual = evaluation.relative_residual(scales)
         excess = (evaluation.residual + evaluation.residual_error(scales)) / sigma - 1
-        by_rows = sigma <= tol * scales.b_norm and not excess <= tol
-        if not x.any() and not by_rows:  # x = 0 costs nothing, so it need only be feasible
+        needs_row_test = sigma <= tol * scales.b_norm and not excess <= tol
+        if not x.any() and not needs_row_test:  # x = 0 costs nothing, so it need only be feasible
             return Assessment(0.0, residual, worst(excess, 0.0), worst(excess, 0.0), False)
         # ν may be a residual, of any length. It is first divided by `length`, so that the largest
         # ratio of |Aᵀν| to the penalty's slope at x is 1.
@@ -128,8 +128,10 @@ class NoiseBall(Loss):
             resolution=evaluation.resolution / length,
         )
         found = Equations().assess(shifted, scales, regulariser, tol)
-        error = worst(found.gap, residual if by_rows else excess)
-        return replace(found, error=error, by_rows=by_rows, dual_scale=found.dual_scale / length)
+        error = worst(found.gap, residual if needs_row_test else excess)
+        return replace(
+            found, error=error, needs_row_test=needs_row_test, dual_scale=found.dual_scale / length
+        )
 
     def first_softness(self, scales: Scales, regulariser: Regulariser) -> float:
         """σ / ‖ν‖, with a guess at the norm of the optimal ν.
@@ -167,7 +169,7 @@ def _assess_least_squares(
     rounding x would cause, ‖r‖ need only be within tol ‖b‖ of the least.
 
     If the evaluation has no upper bound on `part`, a lower bound stands in for it. The result is
-    then marked `estimated` and proves nothing, unless x meets the equations.
+    then marked `is_lower_bound` and proves nothing, unless x meets the equations.
     """
     x, value, part = evaluation.x, evaluation.residual, evaluation.range_part
     residual, estimated = evaluation.relative_residual(scales), part is None
@@ -183,8 +185,8 @@ def _assess_least_squares(
     # Judge x as a solution of A x = b if it meets the equations and there is only an estimate, or
     # if the proof as a fit fails and ‖r‖ / ‖b‖ is the smaller error.
     if residual <= tol if estimated else error > max(tol, residual):
-        return Assessment(value, residual, residual, residual, by_rows=True)
-    return Assessment(value, residual, error, error, by_rows=False, estimated=estimated)
+        return Assessment(value, residual, residual, residual, needs_row_test=True)
+    return Assessment(value, residual, error, error, needs_row_test=False, is_lower_bound=estimated)
 
 
 def _assess_penalised(
@@ -203,7 +205,7 @@ def _assess_penalised(
     cost = regulariser.value(x)
     value = 0.5 * evaluation.residual**2 + cost
     if not value:
-        return Assessment(value, residual, residual, residual, by_rows=True)
+        return Assessment(value, residual, residual, residual, needs_row_test=True)
     divisor, conjugate = duality.dual_part(evaluation, scales, regulariser)
     distance = evaluation.nu_distance + evaluation.residual_error(scales)
     error_in_g: Vector = (
@@ -221,5 +223,5 @@ def _assess_penalised(
     if not conjugate:
         gap = float(np.minimum(gap, relative_gap(1.0) + abs(divisor - 1)))
     if not cost and residual <= tol and not gap <= tol:  # unpenalised columns meet the equations
-        return Assessment(value, residual, residual, residual, by_rows=True)
-    return Assessment(value, residual, gap, gap, by_rows=False)
+        return Assessment(value, residual, residual, residual, needs_row_test=True)
+    return Assessment(value, residual, gap, gap, needs_row_test=False)

@@ -33,7 +33,7 @@ class Penalty(ABC):
 
     # What the solvers may assume. A penalty that promises nothing gets the general ones.
     linear: ClassVar[bool] = False  # p_j(s) = w_j s, so an optimum can be found at a vertex
-    quadratic: ClassVar[bool] = False  # the optimum is the shortest x that fits best
+    euclidean: ClassVar[bool] = False  # the answer is A⁺b, which is not so for ridge regression
     constant: ClassVar[bool] = False  # every x costs nothing
 
     @abstractmethod
@@ -91,7 +91,7 @@ class L1(Penalty):
 class L2(Penalty):
     """The Euclidean norm ‖x‖. Solvers work on ½‖x‖², which the same x minimises under A x = b."""
 
-    quadratic = True
+    euclidean = True
 
     def value(self, sizes: Vector) -> float:
         return norm(sizes)
@@ -115,7 +115,7 @@ class L2(Penalty):
 class NoPenalty(L1):
     """Every x costs the same, as all the weights are 0. The local step is then a projection."""
 
-    quadratic = constant = True
+    euclidean = constant = True
 
     def value(self, sizes: Vector) -> float:
         return 0.0

@@ -20,6 +20,15 @@ class Problem:
     bounds: Bounds = FREE
     field: Field = REAL
 
+    def __post_init__(self) -> None:
+        """Refuse what the solvers for A⁺b would mistake for equations, and call inconsistent."""
+        is_pseudoinverse = self.is_least_squares or (self.loss.enforced and self.bounds.free)
+        if self.penalty.euclidean and not is_pseudoinverse:
+            raise ValueError(
+                f"the penalty {type(self.penalty).__name__} stands for the shortest x, so it "
+                "cannot go with this loss and these bounds: write a Penalty that is not `euclidean`"
+            )
+
     @cached_property
     def regulariser(self) -> Regulariser:
         return Regulariser(self.penalty, self.bounds, self.field)
@@ -32,7 +41,7 @@ class Problem:
     @property
     def has_unpenalised_columns(self) -> bool:
         """Whether some columns have a weight of 0, so that a proof must show Aᵀν = 0 on them."""
-        return not (self.penalty.quadratic or self.penalty.weights.all())
+        return not (self.penalty.euclidean or self.penalty.weights.all())
 
     @property
     def proof_measures(self) -> tuple[str, ...]:

@@ -36,7 +36,7 @@ class Regulariser:
     @cached_property
     def smooth(self) -> bool:
         """Whether it has no kinks, so that the optimum has no exact zeros to be found."""
-        return self.penalty.quadratic and self.bounds.free
+        return self.penalty.euclidean and self.bounds.free
 
     @cached_property
     def polyhedral(self) -> bool:
@@ -136,7 +136,7 @@ class Regulariser:
             return 1.0, None
         sizes = self.sizes(x)
         radial = 1 / (1 + t * self.penalty.curvature(sizes))
-        if isinstance(radial, float) and (self.field is REAL or self.penalty.quadratic):
+        if isinstance(radial, float) and (self.field is REAL or self.penalty.euclidean):
             return radial, None
         if not support.size:
             return 1.0, None

@@ -151,7 +151,7 @@ class LeastPenalty:
         elif system.failed is FailedTest.ROWS:
             # Some rows need entries that the polish has dropped, so give up the exact zeros.
             self._x_fades = True
-            x = yield from support.with_tails(system, x, b, self._regulariser.bounds)
+            x = yield from support.project_on_all_columns(system, x, b, self._regulariser.bounds)
             yield from system.offer(x, y, polished=False)
 
     def _only_solution(self) -> Steps[None]:
@@ -180,7 +180,7 @@ class LeastPenalty:
             # No polished x has passed. Offer a sparser fallback, without the entries that are far
             # below rounding, except in columns with a_jᵀb ≠ 0.
             touches_b, _ = yield from system.transposed(system.b)
-            x = np.where(touches_b, x, support.without_tail(system, solution))
+            x = np.where(touches_b, x, support.drop_negligible(system, solution))
             yield from system.offer(x, y, polished=False)
 
     def _gap(self, x: Vector, y: Vector, g: Vector) -> Steps[float]:

@@ -61,7 +61,7 @@ def significant_signs(system: System, solution: Projection, signs: Vector) -> Ve
     return np.where(terms > _NEGLIGIBLE * solution.largest_terms, signs, 0.0)
 
 
-def without_tail(system: System, solution: Projection) -> Vector:
+def drop_negligible(system: System, solution: Projection) -> Vector:
     """The solution's x, with 0 for each entry whose share of A x is far below rounding."""
     terms = np.abs(solution.x) * np.sqrt(system.squares)
     return np.where(terms > _IMPERCEPTIBLE * solution.largest_terms, solution.x, 0.0)
@@ -110,7 +110,7 @@ def _is_gaining(errors: list[float]) -> bool:
     return len(errors) <= _PATIENCE or errors[-1] < max(errors[-_PATIENCE - 1 :]) / 2
 
 
-def with_tails(system: System, x: Vector, b: Vector, bounds: Bounds) -> Steps[Vector]:
+def project_on_all_columns(system: System, x: Vector, b: Vector, bounds: Bounds) -> Steps[Vector]:
     """x with the least change that meets A x = b, on any columns, so giving up its exact zeros.
 
     If the residual is tiny and in few rows, the change is tiny too, and decays with the distance
@@ -119,7 +119,7 @@ def with_tails(system: System, x: Vector, b: Vector, bounds: Bounds) -> Steps[Ve
     if not bounds.free:
         return (yield from best_fit(system, x, np.sign(x), unpenalised(system, bounds)))[0]
     system.factor(1 / system.squares, soft=False)
-    return without_tail(system, (yield from project(system, x, b)))
+    return drop_negligible(system, (yield from project(system, x, b)))
 
 
 def _spread_residual(

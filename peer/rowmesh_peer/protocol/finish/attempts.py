@@ -125,12 +125,12 @@ def remeasure_best(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
     """The last resort: put the best x so far to the proof again, measured in double-double.
 
     Gives `solved` or None. It is not tried if another x is proved already, for a regression, or if
-    the best x's error is far above the tolerance or is known only from below (`estimated`).
+    the best x's error is far above the tolerance or is known only from below (`is_lower_bound`).
     """
     if sums.ledger.unpolished or sums.job.model or not sums.ledger.best:
         return None
     best, assessment = sums.ledger.best
-    if assessment.estimated or not assessment.error <= _NEAR * sums.job.tol:
+    if assessment.is_lower_bound or not assessment.error <= _NEAR * sums.job.tol:
         return None
     sums = sums.under(Attempt(lenient=lenient))
     try:

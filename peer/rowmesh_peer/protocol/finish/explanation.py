@@ -1,8 +1,8 @@
 """Why a job ended unproved: which test its best x failed and by how much.
 
-An assessment's `error` is the figure that must be within the tolerance. If it is `estimated`, it is
-only a lower bound. If it is `by_rows`, x must also pass the *row test* |r_k| ≤ tol
-(|a_k|·|x| + |b_k|) on each row k, where r = b − A x.
+An assessment's `error` is the figure that must be within the tolerance, unless it `is_lower_bound`
+and so proves nothing. If it `needs_row_test`, x must also have |r_k| ≤ tol (|a_k|·|x| + |b_k|) on
+each row k, where r = b − A x.
 """
 
 import math
@@ -66,7 +66,7 @@ def _conditioning(sums: Sums) -> str | None:
 def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
     """Which test the best x has failed, and by how much."""
     tol = job.tol
-    if best.estimated:
+    if best.is_lower_bound:
         return "no bound was found on how much better another x could fit"
     if best.error <= tol:
         rows = f"{evaluation.unmet_rows:,} of the rows" if evaluation.unmet_rows else "some rows"
@@ -74,11 +74,13 @@ def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
             f"the best x has a residual of only {best.residual:.1e}, but misses {rows} by more "
             f"than {tol:g} of their own terms"
         )
-    figures = {"residual": best.residual * best.by_rows, "gap": best.gap}
-    if best.gap == best.residual and best.by_rows:  # a fit that could only be proved as equations
+    figures = {"residual": best.residual * best.needs_row_test, "gap": best.gap}
+    if (
+        best.gap == best.residual and best.needs_row_test
+    ):  # a fit that could only be proved as equations
         del figures["gap"]
     failed = [f"a {name} of {value:.1e}" for name, value in figures.items() if not value <= tol]
-    if job.problem.loss.radius and not best.by_rows and best.error > best.gap:
+    if job.problem.loss.radius and not best.needs_row_test and best.error > best.gap:
         failed.insert(0, f"a residual that passes --sigma by {best.error:.1e} of it")
     return f"the best x has {' and '.join(failed)}, where the tolerance is {tol:g}"
 
@@ -91,11 +93,11 @@ def _passing_tolerance(
     It is at least twice x's error and twice the job's tolerance. Where the row test applies, x must
     pass it at that tolerance, with an allowance for the rounding of x. Each try takes one sum.
     """
-    if best.estimated or not best.error < _LOOSEST / 2:
+    if best.is_lower_bound or not best.error < _LOOSEST / 2:
         return None
     first = math.ceil(math.log10(max(2 * best.error, 2 * sums.job.tol, _TIGHTEST)))
     for tol in (10.0**power for power in range(first, round(math.log10(_LOOSEST)) + 1)):
         check = q.RowCheck(evaluation.x, 1 / sums.scales.divisors, lenient=True, tol=tol)
-        if not (best.by_rows and (yield from sums.any_peer_fails(check))):
+        if not (best.needs_row_test and (yield from sums.any_peer_fails(check))):
             return tol
     return None

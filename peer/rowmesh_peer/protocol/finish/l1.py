@@ -67,7 +67,7 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
         evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
         try:
             step = partial(_refit_support, sums, work)
-            outcome = yield from refine_and_price(sums, work, regulariser, evaluation, step)
+            outcome = yield from refine_or_add_columns(sums, work, regulariser, evaluation, step)
         except AttemptFailed:
             yield from _try_unrounded(sums, work, local, fitted.x[work.columns])
             raise
@@ -111,7 +111,7 @@ def first_fit(
     return (yield from fitting.fit(sums, work, evaluation, enough))
 
 
-def refine_and_price(
+def refine_or_add_columns(
     sums: Sums, work: WorkingSet, regulariser: Regulariser, evaluation: Evaluation, step: Refinement
 ) -> Program[Ending | Indices]:
     """Refine x and ν against the true rows until they are proved; or give the columns to add to W.

@@ -43,7 +43,7 @@ def lasso(sums: Sums, seed: Consensus | None) -> Program[Ending]:
         x = restricted.lasso(_quadratic(work, evaluation), local, sums.poll, careful=careful)
         evaluation = yield from sums.probe(work.spread(x), with_residual=True)
         step = partial(_newton_step, work, None)
-        outcome = yield from l1.refine_and_price(sums, work, regulariser, evaluation, step)
+        outcome = yield from l1.refine_or_add_columns(sums, work, regulariser, evaluation, step)
         if isinstance(outcome, Ending):
             return outcome
         new = outcome
@@ -85,7 +85,7 @@ def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
         evaluation = yield from sums.probe(work.spread(x), with_residual=True)
         target = loss.target(scales.term_size(evaluation.x), tol)  # the first x may be far longer
         step = partial(_newton_step, work, target)
-        outcome = yield from l1.refine_and_price(sums, work, regulariser, evaluation, step)
+        outcome = yield from l1.refine_or_add_columns(sums, work, regulariser, evaluation, step)
         if isinstance(outcome, Ending):
             return outcome
         yield from work.grow(outcome)

@@ -39,7 +39,7 @@ _UNEVEN = 1e3
 _LEAST_PIVOT = 1e-2
 # A run of conjugate gradients stops at this relative residual, well clear of rounding outside the
 # row space, or after so many steps.
-_PASS_GAIN = 1e-8
+_CG_TOLERANCE = 1e-8
 PASS_STEPS = 5_000
 # The most numbers to store of the earlier residuals, which later ones are kept orthogonal to.
 _BASIS_ENTRIES = 1 << 24
@@ -199,7 +199,7 @@ def conjugate_gradients(
         square = float(residual @ residual)
         if square < least:
             best, least = z, square
-        if square <= _PASS_GAIN**2:
+        if square <= _CG_TOLERANCE**2:
             break
         product = units * (yield from sums.product(units * direction))
         curvature, length = float(direction @ product), float(direction @ direction)

@@ -138,7 +138,7 @@ def bound_range_part(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Pr
     part = evaluation.residual
     # Skip the refinement if even the bound ‖r‖ proves the fit, with no test of single rows.
     trivial = sums.assess(replace(evaluation, range_part=part))
-    if trivial.by_rows or not trivial.error <= sums.job.tol:
+    if trivial.needs_row_test or not trivial.error <= sums.job.tol:
         found, _ = yield from _orthogonal_residual(sums, evaluation.x, inverse, inverse)
         if (distance := (yield from distance_to_orthogonal(sums, found, inverse))) is not None:
             part = min(found.nu_distance + distance, part)

@@ -61,7 +61,7 @@ class Consensus:
     """The state of the peers' iteration, gossip or the flow, averaged over the peers."""
 
     x: Vector  # the mean of the peers' estimates
-    held: Vector  # for each entry of x, the share of peers whose estimate of it is nonzero
+    nonzero_share: Vector  # for each entry of x, the share of peers whose estimate of it is nonzero
     tag: int  # names the multipliers of the peers' latest steps
     motion: Motion
 
@@ -291,15 +291,14 @@ class Sums:
     def certifies(self, evaluation: Evaluation) -> Program[bool]:
         """Whether an evaluation proves its x optimal. Nothing else may lead to `solved`.
 
-        Its error must be within the tolerance, and be a true bound rather than `estimated`. If the
-        proof rests on x meeting the equations (`by_rows`), x must also pass the row test. That
-        takes another sum unless the probe has counted no unmet rows, which under `private` it
-        cannot do.
+        Its error must be within the tolerance, and not be only a lower bound. If the proof rests on
+        x meeting the equations, x must also pass the row test. That takes another sum unless the
+        probe has counted no unmet rows, which under `private` it cannot do.
         """
         assessment = self.assess(evaluation)
-        if assessment.estimated or not assessment.error <= self.job.tol:
+        if assessment.is_lower_bound or not assessment.error <= self.job.tol:
             return False
-        if assessment.by_rows and (self.job.private or evaluation.unmet_rows):
+        if assessment.needs_row_test and (self.job.private or evaluation.unmet_rows):
             check = q.RowCheck(evaluation.x, 1 / self.scales.divisors, self.attempt.lenient)
             failed = yield from self.any_peer_fails(check)
             self.ledger.rows_have_failed |= failed

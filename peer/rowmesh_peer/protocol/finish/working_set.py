@@ -84,7 +84,7 @@ class WorkingSet:
             return np.arange(self._width)
         count = min(_FIRST_MOST, int(_FIRST_SHARE * self._sums.scales.rows))
         if seed is not None:
-            held = self.best(np.where(seed.held >= 0.5, np.abs(seed.x), 0.0), 0.0, count)
+            held = self.best(np.where(seed.nonzero_share >= 0.5, np.abs(seed.x), 0.0), 0.0, count)
             if held.size:
                 return held
         return self.best(scores, -np.inf, count // 2)

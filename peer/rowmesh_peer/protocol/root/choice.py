@@ -169,7 +169,7 @@ def _suits_elimination(sums: Sums) -> bool:
     if scales.nonzeros > max(_FEW_NONZEROS, _DENSE * scales.rows * columns):
         return False
     # No penalty, or the l2 norm.
-    if problem.penalty.quadratic:
+    if problem.penalty.euclidean:
         return True
     # Across peers there is no second-order cone, so a complex x must be fixed by its equations.
     solvable = problem.field is REAL or (problem.loss.enforced and scales.rows >= columns)

@@ -3,7 +3,7 @@
 Gossip (ADMM) and the flow are iterations in which each peer has its own estimate of x. A
 `Consensus` is their mean, with a `tag` that names the multipliers ν which the peers keep. With
 r = b − A x, an evaluation's `unmet_rows` counts the rows that fail the *row test* |r_k| ≤ tol
-(|a_k|·|x| + |b_k|). An assessment is `by_rows` if its proof needs that test.
+(|a_k|·|x| + |b_k|). An assessment is `needs_row_test` if its proof needs that test.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ def gossip_step_size(problem: Problem, scales: Scales) -> float:
     With an l1 penalty, one step shrinks an entry of x by about its typical size. Otherwise T is 1
     if A x = b must hold, and for least squares 1 over the mean diagonal entry of AᵀA.
     """
-    if problem.penalty.quadratic:
+    if problem.penalty.euclidean:
         return 1.0 if problem.loss.enforced else 1.0 / scales.curvature
     weights = problem.penalty.weights[problem.penalty.weights > 0]
     return scales.typical_entry / (float(np.median(weights)) if weights.size else 1.0)
@@ -41,7 +41,7 @@ def evaluate_mean(sums: Sums, consensus: Consensus) -> Program[Evaluation]:
     x, problem = consensus.x, sums.job.problem
     if problem.is_least_squares and not problem.bounds.free:
         # This proof needs exact zeros, so an entry is 0 if any peer has it on the bound of 0.
-        x = np.where(consensus.held == 1, x, 0.0)
+        x = np.where(consensus.nonzero_share == 1, x, 0.0)
     return sums.probe(x, base=consensus.tag)
 
 
@@ -83,7 +83,9 @@ class MeanProver:
         assessment = sums.assess(evaluation)
         if not assessment.error <= tol:
             return None
-        if sums.job.problem.is_least_squares and (evaluation.unmet_rows or not assessment.by_rows):
+        if sums.job.problem.is_least_squares and (
+            evaluation.unmet_rows or not assessment.needs_row_test
+        ):
             return (yield from self._prove_fit(evaluation))
         if evaluation.unmet_rows:
             # A row with b_k = 0, all of whose x_j should be 0, fails the row test until they are

@@ -198,7 +198,7 @@ class Root:
         verdict = replace(verdict, x=evaluation.x, value=value, residual=residual, gap=gap)
         if ending.message == timeout_message(self._job) and not self._job.model:
             short = assessment.error > self._job.tol or (
-                assessment.by_rows and evaluation.unmet_rows
+                assessment.needs_row_test and evaluation.unmet_rows
             )
             so_far = f" So far, {failure(self._job, evaluation, assessment)}." if short else ""
             return replace(verdict, message=ending.message + so_far)

@@ -106,11 +106,11 @@ def flow(sums: Sums) -> Program[Ending]:
     if scales.impossible_rows:
         return inconsistent(sums, (yield from sums.probe(np.zeros(job.columns))))
     # Whether the flow weighs the l1 norm against consensus, by the paper's gain δ̄ / (t + 1) + δ.
-    has_gain = not job.problem.penalty.constant and len(job.peers) > 1
+    weighs_norm = not job.problem.penalty.constant and len(job.peers) > 1
     # The norm falls at a rate of about δ, so progress takes a time of about 1 / δ to show.
-    stretch = max(_FLOW_STRETCH, has_gain / ((job.delta or job.delta_bar / 100) * job.step))
+    stretch = max(_FLOW_STRETCH, weighs_norm / ((job.delta or job.delta_bar / 100) * job.step))
     progress = Progress(sums, min(stretch, _FLOW_BUDGET), _FLOW_BUDGET, by_value=True)
-    advice = "lower δ (--delta), which may be too large" if has_gain else "try another --step"
+    advice = "lower δ (--delta), which may be too large" if weighs_norm else "try another --step"
     advice += ", or use --method gossip"
     looking = replace(sums, stage="flow")
     yield Start(1.0)
