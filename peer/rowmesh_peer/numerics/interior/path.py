@@ -76,7 +76,6 @@ class _Linearisation:
     complementarity: float  # Σ u∘s
     gap: float  # the same, relative to the objective
     infeasibility: float  # ‖b − A x − M y‖ / ‖b‖
-    dual_violation: float  # how far Aᵀy is beyond its bounds, relative to the prices
     error: float  # the largest of all the relative errors
 
 
@@ -184,15 +183,16 @@ class CentralPath:
             system.b @ system.b,
         ]
         violation = (-cone.depth(exact_slack) / prices).max(initial=0.0)
-        if not ((cone.depth(point.primal) > 0) & (cone.depth(point.slack) > 0)).all():
-            violation = math.inf  # rounding has taken the iterate out of the cone
-        totals = yield from system.reduce(figures, [violation], [affine])
+        inside = ((cone.depth(point.primal) > 0) & (cone.depth(point.slack) > 0)).all()
+        totals = yield from system.reduce(figures, [violation, not inside], [affine])
         complementarity, value, dual_residual, residual_square, b_square = totals.sums.tolist()
         gap, violation = complementarity / (value + self._unit), float(totals.maxima[0])
         infeasibility = math.sqrt(residual_square / (b_square or 1.0))
         error = worst(gap, infeasibility, dual_residual / (value + self._unit), violation)
+        if totals.maxima[1]:  # rounding has taken the iterate out of the cone
+            error = math.inf
         self._newton = _Linearisation(
-            scaling, affine, totals.shared[0], complementarity, gap, infeasibility, violation, error
+            scaling, affine, totals.shared[0], complementarity, gap, infeasibility, error
         )
         # If only the dual violation is left, and three steps have not reduced it, weaken the
         # proximal term a hundredfold.

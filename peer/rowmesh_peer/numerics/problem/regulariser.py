@@ -144,13 +144,12 @@ class Regulariser:
         radial = np.broadcast_to(radial, x.shape)[support]
         return 1.0, self.field.derivative_root(v[support], radial, tangential)
 
-    def pull(self, g: Vector, error: Vector | float = 0.0) -> Vector:
+    def pull(self, g: Vector) -> Vector:
         """What dual feasibility compares with w_j, for g = Aᵀν: |g_j|, or the signed g_j if x ≥ 0.
 
-        `error` is added for each entry, so the result is an upper bound if g may be off by that
-        much. Both entries of a complex unknown get the modulus.
+        Both entries of a complex unknown get the modulus.
         """
-        return self.field.combine(self.bounds.pull(g) + error)
+        return self.field.combine(self.bounds.pull(g))
 
     def dual_ratio(self, g: Vector) -> Vector:
         """|g_j| / w_j for g = Aᵀν, or g_j / w_j if x ≥ 0. x_j = 0 is optimal if it is at most 1."""
@@ -161,4 +160,5 @@ class Regulariser:
 
         That holds for every x, and for any Aᵀν whose entries are within `error` of g's.
         """
-        return self.per_unknown.dual_part(np.maximum(self.pull(g, error), 0.0)[:: self.field.parts])
+        sizes = np.maximum(self.pull(g) + error, 0.0)
+        return self.per_unknown.dual_part(sizes[:: self.field.parts])

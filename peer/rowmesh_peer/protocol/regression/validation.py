@@ -18,7 +18,7 @@ from rowmesh_peer.protocol.model.regression import PATH_LENGTH, Model, Path
 _PATH_END = 1e-3
 # A ridge path runs from far above the terms' variances to far below them.
 _RIDGE_START, _RIDGE_END = 1e3, 1e-4
-# Below this share of its scale, an entry of a Gram matrix is rounding.
+# Below this share of its scale, an entry of a Gram matrix or of Xᵀr is rounding.
 _NOISE = 1e-11
 
 
@@ -74,11 +74,14 @@ class PenalisedModel:
         """For each α, fit x and yield v = (−x, 1, −intercept), so [X y 1] v is the residual."""
         about, means, rows = self.centred(square)
         ratio, x = self.model.l1_ratio, np.zeros(self.spread.size)
+        gram, y_norm = gram_of(about[:-1, :-1]), math.sqrt(about[-1, -1])
         for alpha in alphas:
             self.poll()
             # Times n, the objective is a lasso whose Gram matrix has the ridge on its diagonal.
-            ridge = np.diag(rows * alpha * (1 - ratio) * self.spread**2)
-            gram, y_norm = gram_of(about[:-1, :-1] + ridge), math.sqrt(about[-1, -1])
+            if ratio < 1:
+                gram = gram_of(
+                    about[:-1, :-1] + np.diag(rows * alpha * (1 - ratio) * self.spread**2)
+                )
             fit = Quadratic(gram, 0 * x, about[-1, :-1], y_norm)
             x = self._solve(fit, rows * alpha * ratio * self.spread, x)
             yield np.concatenate([-x, [1.0, means[:-1] @ x - means[-1]]])
@@ -93,7 +96,9 @@ class PenalisedModel:
             return fit.gram.factor().solve(fit.gradient)
         regulariser = Regulariser(L1(weights), self.bounds)
         regulariser = regulariser.with_positive_weights(fit.gram.norms, EPSILON * fit.residual)
-        x = active_set(fit, start, regulariser, self.poll)
+        # Xᵀr need match the weights no better than its own rounding, however small they are.
+        accuracy = _NOISE * fit.residual * float((fit.gram.norms / regulariser.weights).min())
+        x = active_set(fit, start, regulariser, self.poll, accuracy)
         return lasso(fit, regulariser, self.poll, careful=True) if x is None else x
 
     def cross_validate(self, folds: Sequence[Dense]) -> Path:
