@@ -152,6 +152,8 @@ class DenseNewtonSystem:
         step is solved for again, at most once for each Θ.
         """
         direction, missed = self._solve(side)
+        # `side.change` is the wanted change in u∘s, whose mean size is about μ, or 0 in a
+        # refinement. Divided by the largest cost it is relative, as `missed` is.
         mu = float(np.abs(side.change).mean()) / self._tableau.largest_cost
         inexact = missed > max(_ROUNDING, _MISSED_SHARE * mu)
         if inexact and self._may_rebase and isinstance(self._scaling, DiagonalScaling):

@@ -40,7 +40,10 @@ def dual_part(
 ) -> DualPart:
     """The divisor and conjugate, valid for every Aᵀν within the measurement's error of g.
 
-    Unless the penalty is `euclidean`, a weight of 0 is replaced by `_VANISHING` ‖a_j‖‖ν‖.
+    A weight of 0 demands (Aᵀν)_j = 0, which rounding never gives, so it is replaced by
+    `_VANISHING` ‖a_j‖‖ν‖. (`scales.divisors` are the norms ‖a_j‖.) The `euclidean` penalties, which
+    are the l2 norm and none at all, make no use of their weights.
+
     `as_checked` ignores the error on columns of weight 0, as a user who checks ν in double
     precision would.
     """

@@ -82,8 +82,8 @@ _RETRIES_AT_ONE_SCALE = (_Step(_LENIENT),)
 def finish_on_working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]:
     """Make the attempt `sums.attempt`, and then each retry, until one ends the job.
 
-    `seed` is gossip's estimate, which suggests the first columns, or None. Raises AttemptFailed if
-    no attempt succeeds.
+    `seed` is gossip's estimate, which suggests the first columns, or None. If all attempts fail,
+    the best x is measured once more, and if that is no proof either, this raises AttemptFailed.
     """
     ledger, reason = sums.ledger, ""
     ledger.finish = WORKING_SET
@@ -100,6 +100,8 @@ def finish_on_working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]
                 raise
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             reason = str(error)
+    # That last test of single rows allows for rounding in x, unless an attempt broke down before
+    # it could look for a contradiction, and no x ever came as far as failing on rows alone.
     if ending := (yield from remeasure_best(sums, lenient=ledger.rows_have_failed or not reason)):
         return ending
     raise AttemptFailed(reason)

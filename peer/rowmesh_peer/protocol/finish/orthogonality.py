@@ -172,8 +172,12 @@ def _orthogonal_residual(
             left, enough = norm(inverse.factor.projected_residual(found.g[inverse.columns])), _EXACT
         else:
             left = float(_cosines(sums, found).max()) * found.nu_norm
+            # A double's digits are enough only if the proof can go on to compare Aᵀν with the
+            # summed terms |A|ᵀ|ν|. It cannot under masks, and does not on `Independent` columns.
             enough = _EXACT if sums.job.private or isinstance(inverse, Independent) else EPSILON
-        left += found.resolution  # which shrinks, once ν's norm is known
+        # The error of the fixed-point sum counts too. It goes with the bound on ‖ν‖ that was given
+        # beforehand, which is loose only in the first pass.
+        left += found.resolution
         vanished = found.nu_norm < _EXACT * first_norm
         if vanished or not enough / 10 * found.nu_norm < left < before / 4:
             break

@@ -3,7 +3,7 @@
 A and b are the rows of all peers together, and r = b − A x. Where A x = b must hold, owners may
 scale their rows, and the sums are over those *working* rows. The root sees only totals. The
 multipliers ν, one for each row, stay with the rows' owners, and the root refers to a ν by an
-integer *tag*. Tag 0 means ν = 0.
+integer *tag*. Tag 0 means ν = 0. What the root has learnt so far in a job is kept in its *ledger*.
 
 Under the method `private`, and in double-double arithmetic, sums are taken in fixed point. The root
 must then give a bound on each vector's entries beforehand.

@@ -46,11 +46,12 @@ def evaluate_mean(sums: Sums, consensus: Consensus) -> Program[Evaluation]:
 
 
 def correct_flow_multipliers(sums: Sums, evaluation: Evaluation) -> Program[Evaluation]:
-    """The same x with better multipliers, if they alone may keep it from a proof.
+    """If x meets the equations and only its duality gap is too wide, try better multipliers.
 
-    After the states have arrived, the flow's multipliers swing about their limit for half as many
-    rounds again. But at the optimum, Aᵀν is the penalty's gradient on every nonzero of x, and one
-    small least-squares problem corrects them to that. The peers' states are left as they are.
+    The flow's x converges first, and its multipliers ν swing about their limit for half as many
+    rounds again. But at the optimum, Aᵀν is the penalty's gradient on the support S of x. So ν is
+    replaced by ν + A_S u, where A_SᵀA_S u = (gradient − Aᵀν)_S, if that narrows the gap. The peers'
+    own iterates are left as they are.
     """
     job, x, found = sums.job, evaluation.x, sums.assess(evaluation)
     if not found.residual <= job.tol < found.gap < _ARRIVED_GAP:
@@ -58,7 +59,7 @@ def correct_flow_multipliers(sums: Sums, evaluation: Evaluation) -> Program[Eval
     support = np.flatnonzero(np.abs(x) > _NEGLIGIBLE * job.tol * np.abs(x).max())
     if not 0 < support.size <= min(_MOST_NONZEROS, sums.scales.rows):
         return evaluation
-    _, gram = yield from sums.gram(support[:0], support)
+    _, gram = yield from sums.gram(support[:0], support)  # A_SᵀA_S, with no older columns
     u, missed = np.zeros_like(x), job.problem.regulariser.gradient(x) - evaluation.g
     u[support] = np.linalg.lstsq(gram, missed[support])[0]
     corrected = yield from sums.probe(x, base=evaluation.tag, u=u)

@@ -244,7 +244,11 @@ class Root:
         return replace(total, parts=scaled, masked=b"")
 
     def _observe(self, evaluation: Evaluation, assessment: Assessment, stage: str) -> None:
-        """Add a sample to the history. The best x is kept here too, to outlast a peer's restart."""
+        """Add a sample to the history, and remember the best x for a job that ends unsolved.
+
+        The program has its own record of the best x, but begins again without it when a peer
+        restarts. `merit` ranks evaluations, and lower is better.
+        """
         if self._best is None or assessment.merit < self._best[1].merit:
             self._best = evaluation, assessment
         host, (value, residual, gap) = self._host, _figures(assessment)
