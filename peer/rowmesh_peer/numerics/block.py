@@ -96,10 +96,8 @@ class DenseBlock:
             if active.size == x.size:
                 self._q_active = self._q
             elif active.size <= self._columns_per_copy or active.size < len(self._q):
-                needs_row_test = self._q.flags.c_contiguous  # the wrong way is several times slower
-                self._q_active = (
-                    self._q.take(active, axis=1) if needs_row_test else self._q[:, active]
-                )
+                row_major = self._q.flags.c_contiguous  # the wrong way is several times slower
+                self._q_active = self._q.take(active, axis=1) if row_major else self._q[:, active]
         return self._q @ x if self._q_active is None else self._q_active @ x[active]
 
     def newton_direction(

@@ -26,7 +26,7 @@ class Scales:
     rows: int
     b_norm: float  # ‖b‖, as given
     working_b: float  # ‖S b‖
-    columns: Vector  # the norm of each column of S A
+    column_norms: Vector  # the norm of each column of S A
     typical_entry: float  # the likely size of an entry of x
     curvature: float  # the mean diagonal entry of AᵀA, in the rows of the local step
     # Under the method `private`, the peers disclose none of these three counts.
@@ -35,9 +35,9 @@ class Scales:
     b_nonzeros: int = 0
 
     @property
-    def divisors(self) -> Vector:
+    def safe_column_norms(self) -> Vector:
         """The columns' norms, with 1 for an empty column so that they can be divided by."""
-        return np.where(self.columns > 0, self.columns, 1.0)
+        return np.where(self.column_norms > 0, self.column_norms, 1.0)
 
     def term_size(self, x: Vector) -> float:
         """‖S b‖ + ‖(‖S a_j‖ x_j)_j‖, over the columns a_j of A.
@@ -45,7 +45,7 @@ class Scales:
         That is the size of the terms that are added up in S (b − A x), which sets its rounding
         error.
         """
-        return self.working_b + norm(self.columns * x)
+        return self.working_b + norm(self.column_norms * x)
 
     def rounding(self, x: Vector) -> float:
         """The ‖S (b − A x)‖ that rounding alone can leave, with a safety factor of 16."""
@@ -58,7 +58,7 @@ class Evaluation:
 
     x: Vector
     tag: int  # the number under which each peer keeps its own rows' part of ν; 0 if there is no ν
-    gradient: Vector  # (S A)ᵀ S r, the direction in which ‖S r‖ falls fastest
+    correlation: Vector  # (S A)ᵀ S r, the direction in which ‖S r‖ falls fastest
     g: Vector  # Aᵀν
     residual: float  # ‖r‖
     scaled_residual: float  # ‖S r‖

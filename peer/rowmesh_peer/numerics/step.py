@@ -44,7 +44,7 @@ class Stepper:
             self.block.squared_norm / max(1, self._dual.size) or 1.0
         )  # a row's mean ‖a_k‖²
         # About the length of the shortest solution of these rows.
-        self.reach = float(np.linalg.norm(self.block.c)) / math.sqrt(self._row_square)
+        self.solution_norm = float(np.linalg.norm(self.block.c)) / math.sqrt(self._row_square)
         self._all_columns = np.arange(rows.width)
         # The proximal map is 0 where every |v_j| ≤ t w_j, for the penalty's weights w. That *dead
         # zone* is taken to be t times this wide.
@@ -59,7 +59,7 @@ class Stepper:
         point = v + block.transposed(self._dual)
         size = math.sqrt(max(point.dot(point), v.dot(v)))
         row_norm = math.sqrt(self._row_square)
-        enough = max(slack * row_norm, 4 * EPSILON * row_norm * (self.reach + size))
+        enough = max(slack * row_norm, 4 * EPSILON * row_norm * (self.solution_norm + size))
         least, fruitless = math.inf, 0
         x = regulariser.prox(point, t)
         for iteration in range(_NEWTON_STEPS):
@@ -72,20 +72,20 @@ class Stepper:
             if not error > enough or fruitless == _FRUITLESS_STEPS:
                 break
             # Newton's matrix is slope · A KᵀK Aᵀ + ε I, on the active columns.
-            slope, root = regulariser.prox_derivative(point, x, active, t)
+            slope, jacobian_root = regulariser.prox_derivative(point, x, active, t)
             # If the active columns are as they were, and no fewer than the rows, one undamped step
             # is likely to be exact.
             if (
                 not iteration
                 and active.size >= residual.size
                 and block.active_set_unchanged
-                and root is None
+                and jacobian_root is None
             ):
                 damping = _SLIGHT_DAMPING * self._row_square
             else:
                 damping = self._damping(error / row_norm, t)
             right = residual if slope == 1 else residual / slope
-            direction = block.newton_direction(right, softness / slope + damping, root)
+            direction = block.newton_direction(right, softness / slope + damping, jacobian_root)
             point, x = self._line_search(point, x, direction, residual, t, softness)
         return x
 

@@ -41,7 +41,7 @@ def dual_part(
     """The divisor and conjugate, valid for every Aᵀν within the measurement's error of g.
 
     A weight of 0 demands (Aᵀν)_j = 0, which rounding never gives, so it is replaced by
-    `_VANISHING` ‖a_j‖‖ν‖. (`scales.divisors` are the norms ‖a_j‖.) The `euclidean` penalties, which
+    `_VANISHING` ‖a_j‖‖ν‖. The `euclidean` penalties, which
     are the l2 norm and none at all, make no use of their weights.
 
     `as_checked` ignores the error on columns of weight 0, as a user who checks ν in double
@@ -50,7 +50,9 @@ def dual_part(
     weights = regulariser.weights
     error = _error_in_g(evaluation, scales, weights) * ((weights > 0) | (not as_checked))
     if not (weights.all() or regulariser.penalty.euclidean):
-        vanishing = np.maximum(_VANISHING * evaluation.nu_norm * scales.divisors, UNDERFLOW)
+        vanishing = np.maximum(
+            _VANISHING * evaluation.nu_norm * scales.safe_column_norms, UNDERFLOW
+        )
         regulariser = regulariser.with_weights(np.where(weights > 0, weights, vanishing))
     return regulariser.dual_part(evaluation.g, error)
 
@@ -61,10 +63,10 @@ def _error_in_g(evaluation: Evaluation, scales: Scales, weights: Vector) -> Vect
     Rounding is in proportion to (|A|ᵀ|ν|)_j. That is at most ‖a_j‖‖ν‖, and also at most
     `g_terms` · w_j if the peers have measured `g_terms`.
     """
-    terms = evaluation.nu_norm * scales.columns
+    terms = evaluation.nu_norm * scales.column_norms
     if evaluation.g_terms != math.inf and weights.all():
         terms = np.minimum(terms, evaluation.g_terms * weights)
-    return evaluation.resolution * scales.columns + evaluation.roundoff * terms
+    return evaluation.resolution * scales.column_norms + evaluation.roundoff * terms
 
 
 def relative_gap(

@@ -139,8 +139,10 @@ class NoiseBall(Loss):
         The guess is that x has m / 4 nonzeros, for m rows, on orthogonal columns a_j. Each of those
         has |a_jᵀν| = w_j, so ‖ν‖ is about √(m / 4) times the median of w_j / ‖a_j‖.
         """
-        weights = regulariser.with_positive_weights(scales.divisors).weights
-        return self.radius / float(np.median(weights / scales.divisors) * np.sqrt(scales.rows / 4))
+        weights = regulariser.with_positive_weights(scales.safe_column_norms).weights
+        return self.radius / float(
+            np.median(weights / scales.safe_column_norms) * np.sqrt(scales.rows / 4)
+        )
 
     def next_softness(self, softness: float, evaluation: Evaluation) -> float:
         """Move towards σ / ‖ν‖ for the present ν, by at most a factor of 2."""
@@ -174,7 +176,7 @@ def _assess_least_squares(
     x, value, part = evaluation.x, evaluation.residual, evaluation.range_part
     residual, estimated = evaluation.relative_residual(scales), part is None
     if part is None:  # the part along the best single column is a lower bound
-        slopes = regulariser.bounds.violation(evaluation.gradient / scales.divisors, x)
+        slopes = regulariser.bounds.violation(evaluation.correlation / scales.safe_column_norms, x)
         part = float(slopes.max(initial=0.0))
     excess = min(part, ratio(part**2, value))  # at least ‖r‖ less the least possible ‖r‖
     error = worst(ratio(part, evaluation.fitted_norm), ratio(excess, value))
@@ -210,7 +212,7 @@ def _assess_penalised(
     distance = evaluation.nu_distance + evaluation.residual_error(scales)
     error_in_g: Vector = (
         evaluation.roundoff * evaluation.nu_norm + evaluation.resolution
-    ) * scales.columns
+    ) * scales.column_norms
 
     def relative_gap(scale: float) -> float:
         """The gap for θ = scale · ν, over the part of the value that x can change."""

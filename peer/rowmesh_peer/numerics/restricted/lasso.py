@@ -1,9 +1,10 @@
 """The lasso on the working set: ½‖A x − b‖² plus a penalty with weights w_j.
 
 A has only the working set's columns a_j, and is known by its Gram matrix AᵀA. r is b − A x. A
-`gradient` or `g` is Aᵀr, the *negative* gradient of ½‖r‖². At the optimum, it equals the penalty's
-gradient on the support of x, and is within the weights elsewhere. A regulariser is `polyhedral` if
-it is an l1 norm of real x. `poll` is called often, and may raise to abandon the work.
+`correlation` or `g` is Aᵀr, the *negative* gradient of ½‖r‖². At the optimum, it equals the
+penalty's gradient on the support of x, and is within the weights elsewhere. A regulariser is
+`polyhedral` if it is an l1 norm of real x. `poll` is called often, and may raise to abandon the
+work.
 """
 
 import math
@@ -42,18 +43,18 @@ class Quadratic:
 
     gram: Gram
     x: Vector
-    gradient: Vector  # Aᵀr
+    correlation: Vector  # Aᵀr
     residual: float  # ‖r‖
 
-    def gradient_at(self, y: Vector) -> Vector:
+    def correlation_at(self, y: Vector) -> Vector:
         """Aᵀ(b − A y), the negative gradient at y."""
         whole = self.gram.factor()
-        return self.gradient - whole.transposed(whole.times(y - self.x))
+        return self.correlation - whole.transposed(whole.times(y - self.x))
 
     def about(self, y: Vector) -> "Quadratic":
         """The same function, held by Aᵀr and ‖r‖ at the point y instead."""
-        gradient = self.gradient_at(y)
-        square = self.residual**2 - float((self.gradient + gradient) @ (y - self.x))
+        gradient = self.correlation_at(y)
+        square = self.residual**2 - float((self.correlation + gradient) @ (y - self.x))
         return Quadratic(self.gram, y, gradient, math.sqrt(max(square, 0.0)))
 
 
@@ -83,7 +84,7 @@ def lasso(
             return x
     if not regulariser.polyhedral:
         return guess
-    return lasso_by_pivoting(fit.gram, fit.x, fit.gradient, regulariser, poll)
+    return lasso_by_pivoting(fit.gram, fit.x, fit.correlation, regulariser, poll)
 
 
 def lasso_with_residual(
@@ -106,7 +107,7 @@ def lasso_with_residual(
         if abs(here.residual - sigma) <= _SEARCH_ACCURACY * sigma:
             break
         if not here.x.any():  # x = 0 is optimal for every β ≥ max |Aᵀb| / w
-            search.high = min(search.high, float(regulariser.dual_ratio(here.gradient).max()))
+            search.high = min(search.high, float(regulariser.dual_ratio(here.correlation).max()))
         _, factor = newton_step(here, regulariser.times(beta), sigma)
         search.advance(residual_is_short=here.residual < sigma, factor=factor)
         if abs(factor - 1) <= _SEARCH_ACCURACY or search.is_narrower_than(_SEARCH_ACCURACY):
@@ -125,7 +126,7 @@ def newton_step(
     """
     support, factor = _hessian(fit.gram, fit.x, regulariser)
     x, beta = fit.x.copy(), 1.0
-    pull, gradient = regulariser.gradient(x)[support], fit.gradient[support]
+    pull, gradient = regulariser.gradient(x)[support], fit.correlation[support]
     if sigma is not None:
         removable, growth = (float(v @ factor.solve(v)) for v in (gradient, pull))
         beta = newton_factor((sigma - fit.residual) * (sigma + fit.residual) + removable, growth)
@@ -154,8 +155,8 @@ def active_set(
         # With a constant Hessian, a second pass is iterative refinement.
         for _ in range(2 if field.parts == 1 else 1):
             slopes = regulariser.penalty.slopes(field.along(signs, x))
-            x[support] += factor.solve((fit.gradient_at(x) - signs * slopes)[support])
-        g, slopes = fit.gradient_at(x), regulariser.penalty.slopes(field.along(signs, x))
+            x[support] += factor.solve((fit.correlation_at(x) - signs * slopes)[support])
+        g, slopes = fit.correlation_at(x), regulariser.penalty.slopes(field.along(signs, x))
         misses = np.abs(field.along(signs, g) / slopes - 1) * priced
         # Newton's step should have left no miss on the support, so what is left measures rounding.
         rounding = misses[support].max(initial=0.0)
@@ -183,12 +184,12 @@ def _descend(fit: Quadratic, regulariser: Regulariser) -> Vector:
     """
     squares = regulariser.sizes(fit.gram.norms) ** 2
     x = best = fit.x
-    g, length, least = fit.gradient, 0.5, regulariser.value(x)
+    g, length, least = fit.correlation, 0.5, regulariser.value(x)
     for _ in range(_DESCENT_STEPS):
         move = regulariser.prox(x + length / squares * g, length / squares) - x
         change, moved = fit.gram.times(move), float(squares @ move**2)
         x, g = x + move, g - change
-        if (value := regulariser.value(x) - float((fit.gradient + g) @ (x - fit.x)) / 2) < least:
+        if (value := regulariser.value(x) - float((fit.correlation + g) @ (x - fit.x)) / 2) < least:
             best, least = x, value
         if not (moved > _SMALL_MOVE**2 * float(squares @ x**2) and move @ change > 0):
             break
@@ -205,7 +206,10 @@ def _interior_guess(fit: Quadratic, regulariser: Regulariser, poll: Callable[[],
     gram = fit.gram
     cheap = _CHEAP * _typical_cost(fit, regulariser) * regulariser.sizes(gram.norms)
     weights = np.where(_is_free(fit, regulariser), cheap, regulariser.weights)
-    priced, fitting = regulariser.with_weights(weights), fit.x + gram.factor().solve(fit.gradient)
+    priced, fitting = (
+        regulariser.with_weights(weights),
+        fit.x + gram.factor().solve(fit.correlation),
+    )
     x, g = interior_point(gram, fitting, priced, poll, soft=True)
     shares = weights * regulariser.sizes(x)
     return np.where(shares > (1 - priced.dual_ratio(g)) * shares.max(initial=0.0), x, 0.0)

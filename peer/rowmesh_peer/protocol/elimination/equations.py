@@ -7,7 +7,7 @@ passes is kept as a fallback, and sets `system.proved`.
 
 Throughout, g is Aᵀy, and an argument `b` is the right-hand side, perhaps moved within the tolerance
 into the range of A. `system.factor(θ)` sets the norm Σ Δx_j² / θ_j in which `project` moves x to
-A x = b, and `system.squares` holds ‖a_j‖².
+A x = b, and `system.column_squares` holds ‖a_j‖².
 """
 
 import numpy as np
@@ -133,7 +133,7 @@ class LeastPenalty:
         """
         system, offers, x, tol = self._system, self._offers, polish.x, self._tol
         if (gap := (yield from self._gap(x, y, g))) > tol / 2 or offers.any_unpenalised:
-            theta = (x != 0) / system.squares
+            theta = (x != 0) / system.column_squares
             system.factor(theta, soft=False)
             y, g = yield from refine_dual(system, y, g, self._regulariser.gradient(x), theta)
             gap = yield from self._gap(x, y, g)
@@ -164,7 +164,7 @@ class LeastPenalty:
         zero, every_column = np.zeros(system.columns.size), np.ones(system.columns.size)
         solution = yield from project(system, zero, system.b)
         x = regulariser.bounds.project(solution.x)
-        gradient, theta = regulariser.gradient(x), 1 / system.squares
+        gradient, theta = regulariser.gradient(x), 1 / system.column_squares
         y, _ = yield from refine_dual(system, 0 * system.b, zero, gradient, theta)
         signs = support.significant_signs(system, solution, np.sign(x))
         is_polished = not (yield from system.count(signs != np.sign(solution.x)))

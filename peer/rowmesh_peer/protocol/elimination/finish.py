@@ -151,7 +151,7 @@ class _Leader:
         """
         sums, x, bounds = self._sums, proposal.values, self._sums.job.problem.bounds
         evaluation = yield from self._with_range_part(x)
-        passed, free = (yield from sums.certifies(evaluation)), sums.scales.columns > 0
+        passed, free = (yield from sums.certifies(evaluation)), sums.scales.column_norms > 0
         if not passed and proposal.independent:
             # Known independence gives a second proof, which does not need each entry of Aᵀr to
             # cancel against its own terms. That fails where entries of r are below their rounding.
@@ -182,7 +182,7 @@ class _Leader:
         Solving for such a v would only magnify its part in the null space.
         """
         level = null_level(self._sums) / 4 * fit.scaled_residual
-        if (np.abs(v) <= level * self._sums.scales.columns).all():
+        if (np.abs(v) <= level * self._sums.scales.column_norms).all():
             return np.zeros_like(v)
         return (yield from self._solve(v))
 

@@ -2,9 +2,10 @@
 
 The peers and the root run each function in step. A `claim` tells the root to test a fit as the
 answer (BEST_FIT), or its residual as Farkas's proof that no x meets the equations (CONTRADICTION).
-One that passes ends the job. `free` masks the columns on which x may move, and `system.squares`
-holds ‖a_j‖². A *soft* factor with θ = ∞ on those columns solves with AᵀA + δ D, where δ is
-REGULARISATION and D = diag(‖a_j‖²). One that is not soft serves to project on A x = b.
+One that passes ends the job. `free` masks the columns on which x may move, and
+`system.column_squares` holds ‖a_j‖². A *soft* factor with θ = ∞ on those columns solves with AᵀA +
+δ D, where δ is REGULARISATION and D = diag(‖a_j‖²). One that is not soft serves to project on A x =
+b.
 """
 
 import numpy as np
@@ -48,7 +49,7 @@ def _bounded_least_squares(system: System, bounds: Bounds, claim: Claim) -> Step
     """
     unpenalised, r = support.unpenalised(system, bounds), system.b
     (b_square,) = yield from system.total(system.b @ system.b)
-    prices = np.sqrt(system.squares * (b_square or 1.0) / system.height)  # a typical |a_jᵀb|
+    prices = np.sqrt(system.column_squares * (b_square or 1.0) / system.height)  # a typical |a_jᵀb|
     path = yield from Path.for_squares(system, bounds.signs, unpenalised.penalty, prices)
     while (signs := (yield from path.next_signs())) is not None:
         x, r, _ = yield from support.best_fit(system, path.x, signs, unpenalised)
@@ -81,8 +82,10 @@ def _propose_fit(
         z, _ = yield from system.solve(slope, 0 * r)
         # The solve leaves the residual δ D z. A small one is mostly in the null space, where no z
         # can remove it, so z is refined only if it is large beside v.
-        left = REGULARISATION**2 * system.dot(system.squares, z**2)
-        left, whole = yield from system.total(left, system.dot(slope / system.squares, slope))
+        left = REGULARISATION**2 * system.dot(system.column_squares, z**2)
+        left, whole = yield from system.total(
+            left, system.dot(slope / system.column_squares, slope)
+        )
         if left > _CORRECTION * whole:
             z, _ = yield from fit(system, z, 0 * r, slope, accuracy=_CORRECTION)
         v = yield from system.propose(z)
@@ -94,10 +97,10 @@ def are_independent(system: System, free: Vector | float = 1.0) -> Steps[bool]:
     By default all columns are free. The system is left factored for projections on them, with
     θ_j = 1 / ‖a_j‖².
     """
-    v = free * (system.random() - 0.5) / np.sqrt(system.squares)
-    system.factor(free / system.squares, soft=False)
+    v = free * (system.random() - 0.5) / np.sqrt(system.column_squares)
+    system.factor(free / system.column_squares, soft=False)
     found = yield from project(system, 0 * v, system.times(v))
-    (lost,) = yield from system.total(system.dot(system.squares, (found.x - v) ** 2))
+    (lost,) = yield from system.total(system.dot(system.column_squares, (found.x - v) ** 2))
     return lost < _NULL_PART**2
 
 
@@ -107,8 +110,11 @@ def _have_full_rank(system: System, free: Vector) -> Steps[bool]:
     That factor is of AᵀA + δ D for a small δ, so δ (AᵀA + δ D)⁻¹ D keeps only the part of a vector
     that is in the null space, or in the directions of an ill-conditioned A that are near to it.
     """
-    v, zero = free * (system.random() - 0.5) / np.sqrt(system.squares), np.zeros_like(system.b)
+    v, zero = (
+        free * (system.random() - 0.5) / np.sqrt(system.column_squares),
+        np.zeros_like(system.b),
+    )
     for _ in range(2):
-        v, _ = yield from system.solve(REGULARISATION * system.squares * v, zero)
-    (left,) = yield from system.total(system.dot(system.squares, v**2))
+        v, _ = yield from system.solve(REGULARISATION * system.column_squares * v, zero)
+    (left,) = yield from system.total(system.dot(system.column_squares, v**2))
     return left < _NULL_PART**2 or (yield from are_independent(system, free))

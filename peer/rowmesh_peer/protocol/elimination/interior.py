@@ -127,7 +127,7 @@ class Path(CentralPath):
         starts from the ridge regression that minimises ‖A x − b‖² + 10⁻³ Σ ‖a_j‖² x_j².
         """
         path = cls(system, system.b, signs, Costs(penalty, prices, 0.0, LEAST_PROXIMAL), soft=True)
-        system.factor(1e3 / system.squares, soft=True)
+        system.factor(1e3 / system.column_squares, soft=True)
         ridge, _ = yield from system.solve(np.zeros(prices.size), system.b)
         yield from path.start(ridge)
         return path

@@ -86,7 +86,10 @@ class Offers:
         two rows, the high and the low parts, and may be passed in again.
         """
         system, target = self._system, self.regulariser.gradient(x)
-        precise_y, theta = y if y.ndim > 1 else compensated.from_doubles(y), pinned / system.squares
+        precise_y, theta = (
+            y if y.ndim > 1 else compensated.from_doubles(y),
+            pinned / system.column_squares,
+        )
         system.factor(theta, soft=False)
         for _ in range(_PRECISE_PASSES):
             change, _ = yield from refine_dual(system, 0 * system.b, g, target, theta, sharply=True)

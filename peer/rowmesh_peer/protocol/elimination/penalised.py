@@ -65,7 +65,7 @@ def denoise(system: System, offers: Offers, loss: Loss, tol: float) -> Steps[Non
         path = yield from _start_lasso(system, offers, beta)
         if (signs := (yield from path.next_signs())) is None:
             break
-        (x_square,) = yield from system.total(system.dot(system.squares, path.x**2))
+        (x_square,) = yield from system.total(system.dot(system.column_squares, path.x**2))
         # Aim far enough inside σ that rounding x cannot carry the residual outside it.
         target = max(loss.target(math.sqrt(b_square) + math.sqrt(x_square), tol), sigma / 2)
         if not system.proved:

@@ -63,7 +63,7 @@ def _solve_equations(system: System, tol: float, *, shortest: bool) -> Steps[Non
     columns are scaled to unit length, and no multipliers are needed.
     """
     x, y, b = np.zeros(system.columns.size), np.zeros(system.b.size), system.b
-    system.factor(np.ones(x.size) if shortest else 1 / system.squares, soft=False)
+    system.factor(np.ones(x.size) if shortest else 1 / system.column_squares, soft=False)
     for _ in range(_PASSES):
         projection = yield from project(system, x, b, shortest=shortest)
         x, y = projection.x, y + projection.y

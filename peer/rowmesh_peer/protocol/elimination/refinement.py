@@ -111,7 +111,7 @@ def project(
     its first norm, or after `steps` steps. So the result may miss the equations: see its `error`.
     The move is only nearly the shortest, unless `shortest` spends more sums on refining each solve.
     """
-    weights, zero, y = 1 / system.lengths, np.zeros_like(x), np.zeros_like(b)
+    weights, zero, y = 1 / system.row_squares, np.zeros_like(x), np.zeros_like(b)
     directions, r = _Directions(system, weights), b - system.times(x)
     norms: list[float] = []
     while True:
@@ -142,7 +142,7 @@ def reconcile(system: System, projection: Projection, tol: float) -> Steps[Vecto
     residual r that no x removes. An answer must pass |r_k| ≤ tol (|a_k|·|x| + |b_k|) in each row,
     which a row with small terms fails if any of r falls on it. An x with A x = b′ passes in all.
     """
-    weights, b, sizes = 1 / system.lengths, system.b, np.abs(system.b)
+    weights, b, sizes = 1 / system.row_squares, system.b, np.abs(system.b)
     directions = _Directions(system, weights)
     for _ in range(_RECONCILIATIONS):
         # Change b along r, weighted by |b_k|. Only the change's part outside the range of A, which
@@ -176,7 +176,7 @@ def refine_dual(
     while True:
         f = (target - g) * (theta > 0)
         totals = yield from system.exchange(
-            [weights @ f**2, system.lengths @ y**2], right=[(f, zero)]
+            [weights @ f**2, system.row_squares @ y**2], right=[(f, zero)]
         )
         f_norm, terms_norm = map(math.sqrt, totals.sums)
         norms.append(f_norm)
@@ -186,7 +186,7 @@ def refine_dual(
         if sharply:
             _, step = yield from system.sharpen(f, x, step)
         image, _ = yield from system.transposed(step)
-        move = yield from directions.add(step, image, system.lengths @ step**2, f)
+        move = yield from directions.add(step, image, system.row_squares @ step**2, f)
         if move is None:
             return y, g
         y, g = y + move.length * move.step, g + move.length * move.image
@@ -225,7 +225,7 @@ def fit(
         totals = yield from system.exchange([r @ r, b @ b], right=[(f, g)])
         r_norm, b_norm = map(math.sqrt, totals.sums)
         step, _ = system.expand(f, g, totals.shared[0])
-        squares = system.dot(system.squares, step**2)
+        squares = system.dot(system.column_squares, step**2)
         move = yield from directions.add(step, image_of(step), squares, r, slope)
         if move is None:
             break

@@ -2,9 +2,9 @@
 
 Those columns are the *support*. `signs` is a guess at the optimum's: 1 or −1 on the support, and 0
 elsewhere. `system.factor(θ)` sets the norm Σ Δx_j² / θ_j in which `project` moves x to A x = b, so
-θ_j = 0 fixes x_j, and `system.squares` holds ‖a_j‖². `system.proved` says that the root has a
-proved answer already, which only lacks its exact zeros. Each member (a peer, or the root) holds its
-own share of every vector, and each `yield from` takes sums over all of them.
+θ_j = 0 fixes x_j, and `system.column_squares` holds ‖a_j‖². `system.proved` says that the root has
+a proved answer already, which only lacks its exact zeros. Each member (a peer, or the root) holds
+its own share of every vector, and each `yield from` takes sums over all of them.
 """
 
 from dataclasses import dataclass, replace
@@ -57,13 +57,13 @@ def unpenalised(system: System, bounds: Bounds) -> Regulariser:
 
 def significant_signs(system: System, solution: Projection, signs: Vector) -> Vector:
     """These signs, with 0 where the entry of x has the other sign or is no more than rounding."""
-    terms = solution.x * signs * np.sqrt(system.squares)
+    terms = solution.x * signs * np.sqrt(system.column_squares)
     return np.where(terms > _NEGLIGIBLE * solution.largest_terms, signs, 0.0)
 
 
 def drop_negligible(system: System, solution: Projection) -> Vector:
     """The solution's x, with 0 for each entry whose share of A x is far below rounding."""
-    terms = np.abs(solution.x) * np.sqrt(system.squares)
+    terms = np.abs(solution.x) * np.sqrt(system.column_squares)
     return np.where(terms > _IMPERCEPTIBLE * solution.largest_terms, solution.x, 0.0)
 
 
@@ -80,7 +80,7 @@ def polish(
     """
     has_left, errors = np.zeros(x.size, dtype=bool), []
     for _ in range(_CHANGES):
-        system.factor(np.abs(signs) / system.squares, soft=False)
+        system.factor(np.abs(signs) / system.column_squares, soft=False)
         solution = yield from project(system, np.where(signs, x, 0.0), b)
         if solution.error > _WRONG_SUPPORT:
             return None
@@ -118,7 +118,7 @@ def project_on_all_columns(system: System, x: Vector, b: Vector, bounds: Bounds)
     """
     if not bounds.free:
         return (yield from best_fit(system, x, np.sign(x), unpenalised(system, bounds)))[0]
-    system.factor(1 / system.squares, soft=False)
+    system.factor(1 / system.column_squares, soft=False)
     return drop_negligible(system, (yield from project(system, x, b)))
 
 
@@ -153,8 +153,8 @@ def _entering(
     simplex method's ratio test would take the one with the largest |g_j| over its reduced cost.
     This takes all within a factor of 2 of it. None means that there is no candidate.
     """
-    g, _ = yield from system.transposed(solution.residual / system.lengths)
-    correlation = np.abs(g) / np.sqrt(system.squares)
+    g, _ = yield from system.transposed(solution.residual / system.row_squares)
+    correlation = np.abs(g) / np.sqrt(system.column_squares)
     local = [np.max(correlation * among, initial=0) for among in (abs(signs), 1)]
     on_support, overall = (yield from system.exchange(maxima=local)).maxima
     clear = (correlation > max(3 * on_support, 1e-3 * overall)) & allowed
@@ -175,7 +175,10 @@ def best_fit(
     Gives x, its residual r, and whether the signs settled, which makes x optimal. The system is
     left factored for least squares on the last pass's support.
     """
-    (b_square,), norms = (yield from system.total(system.b @ system.b)), np.sqrt(system.squares)
+    (b_square,), norms = (
+        (yield from system.total(system.b @ system.b)),
+        np.sqrt(system.column_squares),
+    )
     weights, curvature = regulariser.weights, regulariser.penalty.curvature(np.abs(x))
     slopes_at_zero = regulariser.penalty.slopes(np.abs(x)) - curvature * np.abs(x)
     theta = np.divide(1.0, curvature, out=np.full(x.size, np.inf), where=curvature > 0)
@@ -223,7 +226,7 @@ def _cross_over_together(
     each dimension that they span. Gives the new x, and the size of the next batch. That is None if
     they were dependent, and so spanned all of it, or if the support is too small or too large.
     """
-    used, lengths = x != 0, np.sqrt(system.squares)
+    used, lengths = x != 0, np.sqrt(system.column_squares)
     places, count = yield from system.number(used)
     if count < 2 or min(count, system.height) > limits.MAX_WORKING_SET:
         return x, None
@@ -233,7 +236,7 @@ def _cross_over_together(
     null = np.zeros((batch, x.size))
     null[:, used] = np.random.default_rng(count).standard_normal((batch, count))[:, places]
     null /= lengths
-    system.factor(used / system.squares, soft=False)
+    system.factor(used / system.column_squares, soft=False)
     for _ in range(_PROJECTIONS):
         null -= (yield from system.solve(0 * null, system.times(null)))[0]
 

@@ -141,12 +141,11 @@ class System:
         touched = np.bincount(self.a.indices, minlength=self.width) > 0
 
         def conclude(total: Vector) -> Vector:
-            """At the root: reply with `height`, `used`, the shared columns and their `squares`."""
-            owners, pooled = total[1:].reshape(2, -1)
-            shared, used = np.flatnonzero(owners > 1), int(np.count_nonzero(owners))
-            assert self._position.budget is not None
-            self._position.budget.check_shared(shared.size, used)
-            return np.concatenate([[total[0], used], shared, pooled[shared]])
+            """At the root: reply with `height`, `used`, the shared columns and their
+            `column_squares`.""" owners, pooled = total[1:].reshape(2, -1) shared, used =
+            np.flatnonzero(owners > 1), int(np.count_nonzero(owners)) assert self._position.budget
+            is not None self._position.budget.check_shared(shared.size, used) return
+            np.concatenate([[total[0], used], shared, pooled[shared]])
 
         reply = yield Exchange(np.concatenate([[rows.count], touched, squares]), conclude)
         self.height, self.used = map(round, reply[:2].tolist())
@@ -155,7 +154,9 @@ class System:
         touched[shared], squares[shared] = False, pooled
         self.own = int(np.count_nonzero(touched))
         self.columns: Indices = np.concatenate([np.flatnonzero(touched), shared])
-        self.squares = np.maximum(squares[self.columns], 1e-290)  # never 0, since it is a divisor
+        self.column_squares = np.maximum(
+            squares[self.columns], 1e-290
+        )  # never 0, since it is a divisor
         # The entries of x that this member counts in a sum, so that each is counted once.
         self.mine = slice(None) if self._position.budget else slice(self.own)
         self.a = self.a[:, self.columns]
@@ -202,7 +203,7 @@ class System:
 
         This takes no sum: the term of S travels with the next `exchange`. A column with θ = 0 stays
         at zero, and in a soft system θ may be infinite. H if `soft`, and otherwise D, is
-        regularised, so solves are only nearly exact. It also sets `lengths`: the diagonal of
+        regularised, so solves are only nearly exact. It also sets `row_squares`: the diagonal of
         A diag(θ) Aᵀ with 1 in place of 0, or all ones if `soft`.
         """
         if (rows_first := soft or self.height > self.used) != self._factor.rows_first:
@@ -212,11 +213,13 @@ class System:
         self._moving = theta > 0
         h = 1 / np.maximum(theta, 1 / _FIXED)
         lengths = np.ones(self.b.size) if soft else np.asarray(self._squared @ theta)
-        self.lengths = np.where(lengths > 0, lengths, 1.0)
+        self.row_squares = np.where(lengths > 0, lengths, 1.0)
         for retry in _RETRIES:
             least = retry * REGULARISATION
-            self._h = h + least * self.squares if soft else h
-            term = self._factor.factor(self._h[: self.own], self.lengths * (1.0 if soft else least))
+            self._h = h + least * self.column_squares if soft else h
+            term = self._factor.factor(
+                self._h[: self.own], self.row_squares * (1.0 if soft else least)
+            )
             if term is not None:
                 self._term = self._placed(term)
                 return

@@ -31,7 +31,7 @@ _LENIENT = replace(PRECISE, lenient=True)
 def _balance_columns(sums: Sums) -> Program[None]:
     """Rescale each row to a norm near 1, measured as if all columns had the same length."""
     for _ in range(_BALANCING_PASSES):
-        yield from sums.measure_scales(_centred(1 / sums.scales.divisors))
+        yield from sums.measure_scales(_centred(1 / sums.scales.safe_column_norms))
 
 
 def _balance_terms(sums: Sums) -> Program[None]:
@@ -40,7 +40,7 @@ def _balance_terms(sums: Sums) -> Program[None]:
     That norm is about the row's |a_k|·|x| in the row test. A column with x_j = 0 counts as if it
     added as much to A x as the least of the others.
     """
-    lengths, best = sums.scales.divisors, sums.ledger.best
+    lengths, best = sums.scales.safe_column_norms, sums.ledger.best
     sizes = lengths * sums.job.field.sizes(best[0].x) if best else np.zeros(lengths.size)
     sizes[sizes == 0] = sizes[sizes > 0].min(initial=sizes.max() or 1.0)
     yield from sums.measure_scales(_centred(sizes / lengths))

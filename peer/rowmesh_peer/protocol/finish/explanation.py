@@ -97,7 +97,7 @@ def _passing_tolerance(
         return None
     first = math.ceil(math.log10(max(2 * best.error, 2 * sums.job.tol, _TIGHTEST)))
     for tol in (10.0**power for power in range(first, round(math.log10(_LOOSEST)) + 1)):
-        check = q.RowCheck(evaluation.x, 1 / sums.scales.divisors, lenient=True, tol=tol)
+        check = q.RowCheck(evaluation.x, 1 / sums.scales.safe_column_norms, lenient=True, tol=tol)
         if not (best.needs_row_test and (yield from sums.any_peer_fails(check))):
             return tol
     return None

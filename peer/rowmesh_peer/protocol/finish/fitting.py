@@ -49,7 +49,7 @@ def fit(
         ):
             work.prune(evaluation.x, rounding / work.columns.size)
             return evaluation
-        new = correlated_columns(sums, work, free, evaluation.gradient, rounding)
+        new = correlated_columns(sums, work, free, evaluation.correlation, rounding)
         if not new.size:
             if residual <= tol and not rows_in_doubt:
                 return evaluation
@@ -83,9 +83,9 @@ def fit_within(
     for _ in range(REFINEMENTS):
         earlier = free
         if bounds.free:
-            x = x + work.gram.factor().solve(evaluation.gradient[columns])
+            x = x + work.gram.factor().solve(evaluation.correlation[columns])
         else:
-            x = nonnegative_fit(work.gram, x, evaluation.gradient[columns], sums.poll)
+            x = nonnegative_fit(work.gram, x, evaluation.correlation[columns], sums.poll)
         if precise:
             x = yield from refit(sums, work, x, np.flatnonzero(~bounds.active(x)))
         free = np.flatnonzero(~bounds.active(x))
@@ -93,7 +93,7 @@ def fit_within(
         if precise and not np.array_equal(free, earlier):
             continue  # these columns were chosen from a coarser residual
         removable = norm(
-            work.gram.factor(free).projected_residual(evaluation.gradient[columns[free]])
+            work.gram.factor(free).projected_residual(evaluation.correlation[columns[free]])
         )
         rounding = sums.scales.rounding(evaluation.x)
         enough = (
@@ -120,6 +120,6 @@ def correlated_columns(
     That error is the largest such value at the `free` places, where aᵀr should be 0. For x ≥ 0,
     only a positive aᵀr counts.
     """
-    correlation = gradient / sums.scales.divisors
+    correlation = gradient / sums.scales.safe_column_norms
     error = np.abs(correlation[work.columns[free]]).max(initial=0.0)
     return work.best(sums.job.problem.bounds.pull(correlation), max(floor, 2 * error))

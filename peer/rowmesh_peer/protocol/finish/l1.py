@@ -42,7 +42,7 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
     Gives `solved` or `inconsistent`, or raises AttemptFailed.
     """
     problem, careful, work = sums.job.problem, sums.attempt.careful, WorkingSet.for_sparse_x(sums)
-    regulariser = problem.regulariser.with_positive_weights(sums.scales.divisors)
+    regulariser = problem.regulariser.with_positive_weights(sums.scales.safe_column_norms)
     fitted = yield from first_fit(sums, work, regulariser, seed)
     if isinstance(fitted, Ending):
         return fitted
@@ -80,12 +80,12 @@ def bounded_fit(sums: Sums) -> Program[Ending]:
     """Least squares within bounds: W grows until no other column can lower the residual."""
     work = WorkingSet.for_sparse_x(sums)
     evaluation = yield from sums.probe(np.zeros(sums.job.columns))
-    new = work.best(evaluation.gradient / sums.scales.divisors, -np.inf)
+    new = work.best(evaluation.correlation / sums.scales.safe_column_norms, -np.inf)
     while new.size:
         yield from work.grow(new)
         evaluation, free = yield from fitting.fit_within(sums, work, evaluation, to_rounding=True)
         floor = 0.0 if sums.attempt.careful else sums.scales.rounding(evaluation.x)
-        new = fitting.correlated_columns(sums, work, free, evaluation.gradient, floor)
+        new = fitting.correlated_columns(sums, work, free, evaluation.correlation, floor)
     evaluation = yield from bound_range_part(sums, evaluation, Direct.on(work, free))
     if (yield from sums.certifies(evaluation)):
         return solved(evaluation)
@@ -106,7 +106,7 @@ def first_fit(
     evaluation = yield from sums.probe(np.zeros(sums.job.columns))
     if (enough or not evaluation.residual) and (yield from sums.certifies(evaluation)):
         return solved(evaluation)
-    correlation = regulariser.pull(evaluation.gradient) / sums.scales.divisors
+    correlation = regulariser.pull(evaluation.correlation) / sums.scales.safe_column_norms
     yield from work.grow(work.first_columns(seed, correlation))
     return (yield from fitting.fit(sums, work, evaluation, enough))
 
@@ -184,7 +184,7 @@ def _refit_support(
     sums: Sums, work: WorkingSet, evaluation: Evaluation, regulariser: Regulariser
 ) -> tuple[Vector, Regulariser]:
     """The `Refinement` for equations: a least-squares correction on the support of x."""
-    x, gradient = evaluation.x[work.columns], evaluation.gradient[work.columns]
+    x, gradient = evaluation.x[work.columns], evaluation.correlation[work.columns]
     if not sums.attempt.precise:  # or else x is right to its last bit already
         support, allowance = regulariser.support(x), sums.scales.rounding(evaluation.x)
         x[support] += work.gram.factor(support).solve(gradient[support])

@@ -29,7 +29,7 @@ def lasso(sums: Sums, seed: Consensus | None) -> Program[Ending]:
     """Solve on W, and add the columns whose |Aᵀr| exceeds their weight, until there are none."""
     scales, work, careful = sums.scales, WorkingSet.for_sparse_x(sums), sums.attempt.careful
     regulariser = sums.job.problem.regulariser.with_positive_weights(
-        scales.divisors, EPSILON * scales.b_norm
+        scales.safe_column_norms, EPSILON * scales.b_norm
     )
     evaluation = yield from sums.probe(np.zeros(sums.job.columns), with_residual=True)
     dual_ratio = regulariser.dual_ratio(evaluation.g)
@@ -64,7 +64,7 @@ def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
         except AttemptFailed as failure:
             if failure.final or not careful:
                 raise
-    regulariser = sums.job.problem.regulariser.with_positive_weights(scales.divisors)
+    regulariser = sums.job.problem.regulariser.with_positive_weights(scales.safe_column_norms)
     work = WorkingSet.for_sparse_x(sums)
     evaluation = yield from l1.first_fit(sums, work, regulariser, seed, enough=loss.radius)
     if isinstance(evaluation, Ending):
@@ -93,7 +93,7 @@ def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
 
 def _quadratic(work: WorkingSet, evaluation: Evaluation) -> Quadratic:
     """The function ½‖A x − b‖² on the working set, expanded about the evaluated x."""
-    x, gradient = evaluation.x[work.columns], evaluation.gradient[work.columns]
+    x, gradient = evaluation.x[work.columns], evaluation.correlation[work.columns]
     return Quadratic(work.gram, x, gradient, evaluation.residual)
 
 

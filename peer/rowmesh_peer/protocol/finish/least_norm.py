@@ -112,12 +112,12 @@ def _refine(sums: Sums, solver: "_Solver") -> Program[Evaluation]:
     the step is down to rounding. Gives the evaluation of the last x.
     """
     evaluation = yield from sums.probe(np.zeros(sums.job.columns))
-    before, norms = np.inf, sums.scales.columns
+    before, norms = np.inf, sums.scales.column_norms
     for _ in range(REFINEMENTS):
         if sums.attempt.precise:
             x = yield from refine_exactly(sums, evaluation.x, solver.inverse, solver.shortest)
         else:
-            x = evaluation.x + (yield from solver.shortest(evaluation.gradient))
+            x = evaluation.x + (yield from solver.shortest(evaluation.correlation))
         if not 0 < (size := norm(norms * (x - evaluation.x))) < before / 2:
             break
         evaluation, before = (yield from sums.probe(x)), size
@@ -157,7 +157,7 @@ class _Solver:
 
 def _solver(sums: Sums) -> Program[_Solver]:
     """A factor of the whole Gram matrix if the columns are few, or else conjugate gradients."""
-    norms, careful = sums.scales.divisors, sums.attempt.careful
+    norms, careful = sums.scales.safe_column_norms, sums.attempt.careful
     uneven = norms.max() > _UNEVEN * norms.min()
     most = limits.MAX_WORKING_SET if careful or uneven else min(FEW_COLUMNS, limits.MAX_WORKING_SET)
     if sums.job.columns > most:

@@ -130,10 +130,10 @@ def bound_range_part(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Pr
     if isinstance(inverse, Direct):
         factor, roundoff = inverse.factor, evaluation.roundoff
         # ‖Qᵀr‖, plus what the errors in Aᵀr and in r itself could hide.
-        part = norm(factor.projected_residual(evaluation.gradient[inverse.columns]))
+        part = norm(factor.projected_residual(evaluation.correlation[inverse.columns]))
         part += (roundoff * evaluation.residual + evaluation.resolution) * factor.condition
         part += roundoff * sums.scales.term_size(evaluation.x)
-        if not _unvouched_columns(sums, evaluation.gradient, inverse, part).any():
+        if not _unvouched_columns(sums, evaluation.correlation, inverse, part).any():
             return sums.record(replace(evaluation, range_part=min(part, evaluation.residual)))
     part = evaluation.residual
     # Skip the refinement if even the bound ‖r‖ proves the fit, with no test of single rows.
@@ -189,7 +189,7 @@ def _orthogonal_residual(
 def _cosines(sums: Sums, found: Evaluation) -> Vector:
     """|a_jᵀν| / (‖a_j‖‖ν‖) for each column. Where x_j is on its bound of 0, it keeps its sign."""
     violation = sums.job.problem.bounds.violation(found.g, found.x)
-    return violation / sums.scales.divisors / (found.nu_norm or 1.0)
+    return violation / sums.scales.safe_column_norms / (found.nu_norm or 1.0)
 
 
 def _unvouched_columns(sums: Sums, g: Vector, inverse: Inverse, margin: float) -> NDArray[np.bool_]:
@@ -198,7 +198,7 @@ def _unvouched_columns(sums: Sums, g: Vector, inverse: Inverse, margin: float) -
     That is all but the empty ones, those known to be independent, and for x ≥ 0 those whose g_j is
     below −margin ‖a_j‖, which only a negative x_j could use. g is Aᵀν or Aᵀr.
     """
-    norms = sums.scales.columns
+    norms = sums.scales.column_norms
     unvouched = (norms > 0) & ~(sums.job.problem.bounds.pull(g) < -margin * norms)
     if isinstance(inverse, Direct) and inverse.factor.condition < _TRUSTED:
         unvouched[inverse.columns[inverse.factor.basis]] = False
@@ -232,7 +232,7 @@ def distance_to_orthogonal(
     if margin and not contradiction > 0:
         return None
     # By Cauchy-Schwarz, this is at least |ν|ᵀ(|b| + |A||x|).
-    terms_bound = found.nu_norm * (scales.working_b + float(scales.columns @ np.abs(found.x)))
+    terms_bound = found.nu_norm * (scales.working_b + float(scales.column_norms @ np.abs(found.x)))
     beyond_margin = not margin or contradiction > margin * terms_bound
     if beyond_margin and not unvouched:
         return distance
@@ -271,6 +271,8 @@ def _cancellation_check(
     inexact, nu_norm = np.where(cosines > _EXACT, cosines, 0.0), found.nu_norm
     cut = 100 * max(float(inexact.max()), _EXACT) * nu_norm
     fraction = _CANCELLED_AT_ONE_PEER if inexact.any() else _CANCELLED
-    floors = unvouched * cut / fraction * sums.scales.columns
-    weights = _CANCELLED * inexact / sums.scales.divisors / (nu_norm * (inexact @ inexact) or 1)
+    floors = unvouched * cut / fraction * sums.scales.column_norms
+    weights = (
+        _CANCELLED * inexact / sums.scales.safe_column_norms / (nu_norm * (inexact @ inexact) or 1)
+    )
     return q.CancellationCheck(found.tag, cut, found.x, floors, weights, most)

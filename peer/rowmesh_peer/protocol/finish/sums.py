@@ -122,7 +122,7 @@ class Sums:
 
     def count_significant(self, x: Vector) -> int:
         """Count the entries whose part in A x, ‖a_j‖|x_j|, is above tol times the largest."""
-        sizes = np.abs(x) * self.scales.columns
+        sizes = np.abs(x) * self.scales.column_norms
         return int(np.count_nonzero(sizes > self.job.tol * sizes.max()))
 
     def keep_unpolished(self, evaluation: Evaluation) -> None:
@@ -165,7 +165,7 @@ class Sums:
             rows=round(rows),
             b_norm=math.sqrt(b),
             working_b=math.sqrt(working_b),
-            columns=np.sqrt(squares),
+            column_norms=np.sqrt(squares),
             typical_entry=math.sqrt(step_b / step_a) if step_a and step_b else 1.0,
             curvature=step_a / self.job.columns or 1.0,
             impossible_rows=impossible_rows,
@@ -265,7 +265,7 @@ class Sums:
         evaluation = Evaluation(
             x=x,
             tag=tag,
-            gradient=vectors[0],
+            correlation=vectors[0],
             g=vectors[1] if tag else np.zeros_like(x),
             residual=math.sqrt(totals.residual_square),
             scaled_residual=scaled_residual,
@@ -299,7 +299,9 @@ class Sums:
         if assessment.is_lower_bound or not assessment.error <= self.job.tol:
             return False
         if assessment.needs_row_test and (self.job.private or evaluation.unmet_rows):
-            check = q.RowCheck(evaluation.x, 1 / self.scales.divisors, self.attempt.lenient)
+            check = q.RowCheck(
+                evaluation.x, 1 / self.scales.safe_column_norms, self.attempt.lenient
+            )
             failed = yield from self.any_peer_fails(check)
             self.ledger.rows_have_failed |= failed
             return not failed
@@ -313,7 +315,7 @@ class Sums:
     @property
     def _norm_ratio(self) -> float:
         """The longest column's norm over that of the shortest one that is not empty."""
-        norms = self.scales.columns
+        norms = self.scales.column_norms
         return float(norms.max() / norms[norms > 0].min()) if norms.any() else 1.0
 
     def _fixed_point_units(self, always: bool = False) -> tuple[Vector | None, float]:
@@ -323,12 +325,12 @@ class Sums:
         one unit, unless `always`. With that comes a bound on the columns' norms in those units.
         """
         if self._norm_ratio <= _EVEN_COLUMNS and not always:
-            return None, float(self.scales.columns.max())
-        return np.ldexp(1.0, np.frexp(self.scales.divisors)[1]), 1.0
+            return None, float(self.scales.column_norms.max())
+        return np.ldexp(1.0, np.frexp(self.scales.safe_column_norms)[1]), 1.0
 
     def _image_bound(self, v: Vector) -> float:
         """Σ ‖a_j‖ |v_j|, which is at least ‖A v‖."""
-        return float(self.scales.columns @ np.abs(_refuse_overflow(v)))
+        return float(self.scales.column_norms @ np.abs(_refuse_overflow(v)))
 
     def _sum(
         self, query: q.Question, *bounds: float, units: Vector | None = None

@@ -183,7 +183,7 @@ class Gossip:
         """Set x_i ← step(v, t), to an accuracy in proportion to the change in v since last time."""
         moved = v - self._v
         # The first step has no earlier v, so the likely length of a solution stands in.
-        change = math.sqrt(ddot(moved, moved)) if self.rounds else self._stepper.reach
+        change = math.sqrt(ddot(moved, moved)) if self.rounds else self._stepper.solution_norm
         slack = _INEXACTNESS * change
         # Each peer has 1 / m of the penalty, so in step(v, t) the rows cost m t ‖r‖² / 2ε.
         softness = 0.0 if self._enforced else self.softness / (self._peers * t)

@@ -53,7 +53,7 @@ def dependences(
     dropping it would leave of A z, is well above ‖A z‖. `errors` are the unscaled standard errors,
     and columns for which `kept` is 0 have been left out already.
     """
-    norms, means = sums.scales.columns, (centring.mean + centring.correction)[:-1]
+    norms, means = sums.scales.column_norms, (centring.mean + centring.correction)[:-1]
     null, distances = yield from _null_vectors(sums, factor)
     centred_size = norms @ np.abs(null)
     mean_size = math.sqrt(model.rows) * np.abs(means) @ np.abs(null)
@@ -77,7 +77,7 @@ def _null_vectors(sums: Sums, factor: Factor) -> Program[tuple[Dense, Vector]]:
     Each z, a column of the matrix returned, is 1 on its own column, 0 on the others outside the
     basis, and minimises ‖A z‖ over the basis.
     """
-    rank, norms = factor.rank, sums.scales.columns
+    rank, norms = factor.rank, sums.scales.column_norms
     null = np.zeros((factor.size, factor.nonbasic.size))
     null[factor.basis], null[factor.nonbasic] = -factor.tableau, np.eye(factor.nonbasic.size)
     distances, nonempty = np.zeros(factor.nonbasic.size), np.flatnonzero(norms[factor.nonbasic])

@@ -144,7 +144,7 @@ def _ordinary_least_squares(
             if proved is not None:
                 break
             # The solve was not proved, so try again without the dependent columns, if any.
-            leave_out = factor.nonbasic[sums.scales.columns[factor.nonbasic] > 0]
+            leave_out = factor.nonbasic[sums.scales.column_norms[factor.nonbasic] > 0]
             if not leave_out.size:
                 return ending
         kept[leave_out] = 0.0

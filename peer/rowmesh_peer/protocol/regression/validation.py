@@ -93,7 +93,7 @@ class PenalisedModel:
         starts from `start`, the last α's x, and the general solver takes over if it fails.
         """
         if self.bounds.free and not weights.any():
-            return fit.gram.factor().solve(fit.gradient)
+            return fit.gram.factor().solve(fit.correlation)
         regulariser = Regulariser(L1(weights), self.bounds)
         regulariser = regulariser.with_positive_weights(fit.gram.norms, EPSILON * fit.residual)
         # Xᵀr need match the weights no better than its own rounding, however small they are.

@@ -91,7 +91,7 @@ class MeanProver:
         if evaluation.unmet_rows:
             # A row with b_k = 0, all of whose x_j should be 0, fails the row test until they are
             # exactly so.
-            sizes = np.abs(evaluation.x) * sums.scales.columns
+            sizes = np.abs(evaluation.x) * sums.scales.column_norms
             if evaluation.x[tiny := sizes < tol * sizes.max()].any():
                 rounded = yield from sums.probe(evaluation.x * ~tiny, base=evaluation.tag)
                 if (yield from sums.certifies(rounded)):
@@ -132,7 +132,7 @@ def diagnose(sums: Sums) -> Program[Ending | None]:
         sums = sums.under(Attempt(careful=True))
         work = WorkingSet(sums)
         evaluation = yield from sums.probe(np.zeros(sums.job.columns))
-        yield from work.grow(work.best(evaluation.gradient, -np.inf))
+        yield from work.grow(work.best(evaluation.correlation, -np.inf))
         fitted = yield from fitting.fit(sums, work, evaluation)
         return fitted if isinstance(fitted, Ending) else None
     except (AttemptFailed, FloatingPointError):

@@ -87,8 +87,8 @@ def too_full() -> str:
 
 def _crawls(sums: Sums) -> Program[bool]:
     """Whether a trial of conjugate gradients on AᵀA z = Aᵀb leaves too much of its residual."""
-    units = 1 / sums.scales.divisors
-    right = (yield from sums.probe(np.zeros(sums.job.columns))).gradient
+    units = 1 / sums.scales.safe_column_norms
+    right = (yield from sums.probe(np.zeros(sums.job.columns))).correlation
     z = yield from conjugate_gradients(sums, units, right, _TRIAL)
     residual = right - (yield from sums.product(z))
     return norm(units * residual) > _LEFT * norm(units * right)
@@ -102,12 +102,12 @@ def _has_more_nonzeros(sums: Sums, most: int) -> Program[bool]:
     the largest eigenvalue of AᵀA, found by the power method for unit columns. β falls from where x
     is zero, so that few entries enter by mistake.
     """
-    columns, norms, problem = sums.job.columns, sums.scales.divisors, sums.job.problem
+    columns, norms, problem = sums.job.columns, sums.scales.safe_column_norms, sums.job.problem
     regulariser, own_lasso = (
         problem.regulariser,
         not (problem.loss.constrains or problem.penalty.constant),
     )
-    correlation = (yield from sums.probe(np.zeros(columns))).gradient  # Aᵀb
+    correlation = (yield from sums.probe(np.zeros(columns))).correlation  # Aᵀb
     v, eigenvalue = np.random.default_rng(0).standard_normal(columns), 1.0
     for _ in range(_POWER_STEPS):
         v = (yield from sums.product(v / norms / norm(v))) / norms
