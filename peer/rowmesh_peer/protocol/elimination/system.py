@@ -68,19 +68,19 @@ class System:
     `a` and `b` are its rows, each multiplied by its `Rows.scale`. `width` counts all columns of A.
     After `plan`:
 
-        height    the number of rows, over all peers
-        used      the number of nonempty columns, over all peers
-        columns   the indices in A of this member's columns, of which the first `own` are its own
-        squares   ‖a_j‖² for each of those, over all peers' rows
-        mine      the entries of x that this member counts in a sum: a peer its own ones, and
-                  the root the shared ones
+        height          the number of rows, over all peers
+        used            the number of nonempty columns, over all peers
+        columns         the indices in A of this member's columns; the first `own` are its own
+        column_squares  ‖a_j‖² for each of those, over all peers' rows
+        mine            the entries of x that this member counts in a sum: a peer its own ones, and
+                        the root the shared ones
     """
 
     def __init__(self, rows: Rows, position: Position) -> None:
         self._rows, self._position, self.width = rows, position, rows.width
         self.b = rows.scale * rows.b
-        self._term: Vector | None = None
-        self._schur: Schur | None = None
+        self._term: Vector | None = None  # its term of S, from `factor` until that is sent
+        self._schur: Schur | None = None  # S and its factor; only the root has one
         self.failed = FailedTest.NONE  # why the root rejected the latest `offer`, if it did
         self.proved = False  # whether an unpolished offer has passed, as a fallback answer
 
@@ -98,6 +98,8 @@ class System:
         position, budget = self._position, self._position.budget
         yield from self._find_shared_columns()
         side = self.columns.size - self.own
+        # S has `side` rows. This peer's term of it is made of dense blocks, whose sides are
+        # `sizes`. The root is sent the largest side, and a bound on the entries of the term.
         self._coupling = Coupling(self.a[:, : self.own], self.a[:, self.own :])
         sizes = self._coupling.sizes
 
@@ -110,6 +112,8 @@ class System:
         (most,) = yield Exchange(
             position.slots([sizes.max(initial=0.0), sizes @ (sizes + 1) / 2]), check_coupling
         )
+        # The rows' pivots (D) go first in a soft or tall system, and otherwise the columns' (H).
+        # `keys` name the entries of this peer's term of S.
         self._factor = LocalFactor(
             self._coupling, rows_first=soft or self.height > self.used, most=most
         )
@@ -141,11 +145,13 @@ class System:
         touched = np.bincount(self.a.indices, minlength=self.width) > 0
 
         def conclude(total: Vector) -> Vector:
-            """At the root: reply with `height`, `used`, the shared columns and their
-            `column_squares`.""" owners, pooled = total[1:].reshape(2, -1) shared, used =
-            np.flatnonzero(owners > 1), int(np.count_nonzero(owners)) assert self._position.budget
-            is not None self._position.budget.check_shared(shared.size, used) return
-            np.concatenate([[total[0], used], shared, pooled[shared]])
+            """At the root: reply with `height`, `used`, the shared columns and their ‖a_j‖²."""
+            # For each column: how many peers touch it, and its squared norm over all rows.
+            owners, pooled = total[1:].reshape(2, -1)
+            shared, used = np.flatnonzero(owners > 1), int(np.count_nonzero(owners))
+            assert self._position.budget is not None
+            self._position.budget.check_shared(shared.size, used)
+            return np.concatenate([[total[0], used], shared, pooled[shared]])
 
         reply = yield Exchange(np.concatenate([[rows.count], touched, squares]), conclude)
         self.height, self.used = map(round, reply[:2].tolist())
@@ -154,9 +160,8 @@ class System:
         touched[shared], squares[shared] = False, pooled
         self.own = int(np.count_nonzero(touched))
         self.columns: Indices = np.concatenate([np.flatnonzero(touched), shared])
-        self.column_squares = np.maximum(
-            squares[self.columns], 1e-290
-        )  # never 0, since it is a divisor
+        # Never 0, since it is a divisor.
+        self.column_squares = np.maximum(squares[self.columns], 1e-290)
         # The entries of x that this member counts in a sum, so that each is counted once.
         self.mine = slice(None) if self._position.budget else slice(self.own)
         self.a = self.a[:, self.columns]
@@ -173,6 +178,7 @@ class System:
         self._length = min(int(counts.sum()), triangle(side))
         packed = self._length == triangle(side)
         if packed:
+            # Rows 0 to i of the upper triangle leave out i (i + 1) / 2 entries of the square.
             i = keys // max(side, 1)
             self._places = keys - i * (i + 1) // 2
         else:
@@ -189,7 +195,7 @@ class System:
 
         if not packed:
             yield Exchange(self._placed(keys.astype(np.float64)), conclude)
-        elif self._position.budget:
+        elif self._position.budget:  # the root knows a whole triangle's keys without a sum
             conclude(_NOTHING)
 
     def _placed(self, entries: Vector) -> Vector:
@@ -206,6 +212,7 @@ class System:
         regularised, so solves are only nearly exact. It also sets `row_squares`: the diagonal of
         A diag(θ) Aᵀ with 1 in place of 0, or all ones if `soft`.
         """
+        # This kind of system may need the other order of pivots than the factor was planned for.
         if (rows_first := soft or self.height > self.used) != self._factor.rows_first:
             other = LocalFactor(self._coupling, rows_first=rows_first)
             # The wrong order serves too, at the price of more refinement.
@@ -220,6 +227,7 @@ class System:
             term = self._factor.factor(
                 self._h[: self.own], self.row_squares * (1.0 if soft else least)
             )
+            # None means that rounding has spoilt a pivot, so more regularisation is tried.
             if term is not None:
                 self._term = self._placed(term)
                 return
@@ -250,6 +258,7 @@ class System:
             assert self._schur is not None
             added, slots, *sides, terms = np.split(total, ends)
             if term is not None:
+                # The root has only the shared columns, so its H is what S still lacks.
                 self._schur.factor(terms, self._h)
             largest = slots.reshape(self._position.peers + 1, -1).max(axis=0)
             solved = (
@@ -329,6 +338,7 @@ class System:
 
         Gives the numbers of this member's chosen columns, and how many are chosen in all.
         """
+        # Each member's numbers start where the last one's end. The root, last, has the shared.
         slots = self._position.slots([np.count_nonzero(chosen[self.mine])])
         starts = np.append(0, np.cumsum((yield from self.exchange(slots)).sums)).astype(np.int64)
         own = starts[self._position.index] + np.arange(np.count_nonzero(chosen[: self.own]))
