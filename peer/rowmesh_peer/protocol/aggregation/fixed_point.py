@@ -15,12 +15,14 @@ from numpy.typing import NDArray
 from rowmesh_peer.arrays import Vector
 
 # Every double is a multiple of 2⁻¹⁰⁷⁴ and is below 2¹⁰²⁴, so in that unit it is below 2²⁰⁹⁸.
+# The offset is the bias. 264 bytes hold the biased value, with 13 bits to spare for the sum.
 _WIDE_BYTES = 264
 _WIDE_UNIT = 1 << 1074
 _WIDE_OFFSET = 1 << 2098
 
-# An entry is two 64-bit words. The upper word's other bits leave room for the bias, and for adding
-# two terms from each peer.
+# An entry is two 64-bit words, scaled so that the bound is 2^_HIGH_BITS in the upper one. That
+# word's other bits leave room for the bias, _HIGH_OFFSET, and for adding two terms from each peer:
+# the high and the low part of a double-double.
 _ENTRY_BYTES = 16
 _HIGH_BITS = 50
 _HIGH_OFFSET = 1 << (_HIGH_BITS + 1)
@@ -51,6 +53,8 @@ def signed_sum(first: bytes, others: Iterable[tuple[bytes, bool]]) -> bytes:
         if subtract:  # a − b = ~(~a + b)
             np.invert(total, out=total)
         total += words
+        # A word that wrapped around is now below what was added to it, and carries 1 into the next.
+        # That may wrap to 0 and carry in turn. A carry out of the last word is dropped.
         carried = np.flatnonzero(total < words) + 1
         while (carried := carried[carried < total.size]).size:
             total[carried] += np.uint64(1)
@@ -70,6 +74,7 @@ def encode(parts: Sequence[Vector], exponents: Sequence[int]) -> bytes:
         scaled = np.ldexp(np.abs(vector), _HIGH_BITS - exponent)
         if not scaled.max(initial=0.0) <= 2.0**_HIGH_BITS:
             raise FloatingPointError("a value is beyond the range of the masked sum")
+        # The whole part goes in the upper word, and 64 bits of the fraction in the lower.
         high = np.floor(scaled)
         words = np.empty((vector.size, 2), dtype="<u8")
         words[:, 0], words[:, 1] = np.ldexp(scaled - high, 64), high
@@ -82,7 +87,10 @@ def encode(parts: Sequence[Vector], exponents: Sequence[int]) -> bytes:
 def decode(
     total: bytes, sizes: Sequence[int], exponents: Sequence[int], terms: int
 ) -> tuple[Vector, ...]:
-    """Return the scalars and vectors in a sum of `terms` encoded terms, less their biases."""
+    """Return the scalars and vectors in a sum of `terms` encoded terms, less their biases.
+
+    `sizes` is as for `length`, and `exponents` are those that the terms were encoded with.
+    """
     offset = _WIDE_BYTES * sizes[0]
     wide = [
         int.from_bytes(total[i : i + _WIDE_BYTES], "little") for i in range(0, offset, _WIDE_BYTES)

@@ -23,7 +23,11 @@ from rowmesh_peer.protocol.model.signer import Signer
 
 
 class Masks:
-    """One peer's keys for one job. A restarted peer has new keys, and so new masks."""
+    """One peer's keys for one job. A restarted peer has new keys, and so new masks.
+
+    `me` is the peer's index in the job's roster. `signer` signs with its certificate, and checks
+    the others' signatures. `entropy(n)` gives n random bytes. `key` is the public key to send out.
+    """
 
     def __init__(self, job: Job, me: int, signer: Signer, entropy: Callable[[int], bytes]) -> None:
         self._job, self._me, self._signer = job, me, signer
@@ -32,9 +36,9 @@ class Masks:
         self.key = SignedKey(
             me, key, signer.certificate, signer.sign(self._signed_statement(me, key))
         )
-        self._pair_secrets: dict[int, bytes] | None = None
-        self._keys_digest = b""
-        self._last_reduction = 0
+        self._pair_secrets: dict[int, bytes] | None = None  # by the other peer's index
+        self._keys_digest = b""  # a hash of all peers' keys, so that any new key changes every mask
+        self._last_reduction = 0  # the number of the latest reduction that was masked
 
     @property
     def ready(self) -> bool:
@@ -78,6 +82,7 @@ class Masks:
         if reduction.number <= self._last_reduction:
             raise TrustError("a reduction's masks were asked for twice")
         self._last_reduction = reduction.number
+        # `origin` is a random number of the root's, which changes if the root restarts.
         context = f"rowmesh masks v1 {self._job.id} {reduction.number} {reduction.origin}".encode()
         zeros = bytes(len(plain))
 

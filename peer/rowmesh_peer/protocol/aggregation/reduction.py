@@ -20,7 +20,8 @@ def merge(first: PartialSum, second: PartialSum) -> PartialSum:
     """Add two partial sums, either of which may be empty. A peer in both makes the result void.
 
     `members` has a bit for each peer that is in a sum. The values are doubles in `parts`, or in
-    fixed point in `masked`. `newest` is the highest reduction number that a refusal has named.
+    fixed point in `masked`. A `void` sum is not to be used. `newest` is the highest reduction
+    number that a refusal has named. `keys` are the members' public keys, if those were asked for.
     """
     both = zip(first.parts, second.parts, strict=False)
     masked = first.masked or second.masked
@@ -39,7 +40,8 @@ class Echo:
     """One peer's state in the latest reduction that it has heard of, whose number is `number`.
 
     `up` is the caller's live set of connected neighbours. At the time `due`, the caller should call
-    `send_asks` again.
+    `send_asks` again, which is `resend` seconds after the last time. `send(neighbour, message)`
+    sends one message. `columns` is the job's number of columns, which fixes the length of a sum.
     """
 
     def __init__(self, columns: int, up: set[int], send: Send, resend: float) -> None:
@@ -47,12 +49,12 @@ class Echo:
         self.number = 0
         self.unanswered: Ask | None = None  # the request, until this peer adds its own term
         self.due = math.inf
-        self._ask: Ask | None = None
+        self._ask: Ask | None = None  # the request; None before the first, or if it was abandoned
         self._parent: int | None = None
-        self._waiting: set[int] = set()
-        self._children: set[int] = set()
-        self._partial = PartialSum()
-        self._total: PartialSum | None = None
+        self._waiting: set[int] = set()  # the neighbours that have yet to reply
+        self._children: set[int] = set()  # those that have sent a sum since the last flood
+        self._partial = PartialSum()  # the sum of the terms that are in so far
+        self._total: PartialSum | None = None  # at the root, the finished sum until `collect`
 
     def begin(self, ask: Ask, parent: int | None, now: float) -> None:
         """Drop any earlier reduction, join this one, and pass it on. The root has no `parent`.
@@ -102,6 +104,8 @@ class Echo:
             or sender not in self._waiting
         ):
             return
+        # A refusal names its sender's latest reduction. That goes up with the sum, so that a root
+        # whose numbers are behind, as after a restart, can catch up.
         if isinstance(reply, Decline):
             self._partial = replace(self._partial, newest=max(self._partial.newest, reply.newest))
         else:
@@ -151,7 +155,10 @@ class Echo:
 
 
 def _check_lengths(partial: PartialSum, sizes: tuple[int, ...]) -> None:
-    """Refuse a partial sum whose parts, plain or encoded, are not of the query's sizes."""
+    """Refuse a partial sum whose parts, plain or encoded, are not of the query's sizes.
+
+    Either form may be absent, as it is in a sum that uses the other.
+    """
     plain = not partial.parts or tuple(part.size for part in partial.parts) == sizes
     if not plain or len(partial.masked) not in (0, fixed_point.length(sizes)):
         raise WireError("a partial sum has the wrong length")

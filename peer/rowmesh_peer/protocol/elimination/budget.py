@@ -24,6 +24,9 @@ class Budget:
     Each peer factors its own block and sends a term of S, which the root adds up and factors. One
     such factorisation may take this much `work`, in multiplications as `finish/costs.py` counts
     them.
+
+    A refusal for size carries advice for the user. One for work alone has an empty message, and
+    carries the work that was needed. `triangle(n)` is n (n + 1) / 2, the entries of a dense S.
     """
 
     def __init__(self, work: float, late: Callable[[], bool]) -> None:

@@ -7,7 +7,8 @@ passes is kept as a fallback, and sets `system.proved`.
 
 Throughout, g is Aᵀy, and an argument `b` is the right-hand side, perhaps moved within the tolerance
 into the range of A. `system.factor(θ)` sets the norm Σ Δx_j² / θ_j in which `project` moves x to
-A x = b, and `system.column_squares` holds ‖a_j‖².
+A x = b, and `system.column_squares` holds ‖a_j‖². A has `system.height` rows and `system.used`
+nonempty columns. `system.count` counts a vector's nonzeros over all members.
 """
 
 import numpy as np
@@ -64,6 +65,8 @@ class LeastPenalty:
         system, prices, bounds = self._system, self._offers.prices, self._regulariser.bounds
         system.factor(1 / prices**2, soft=False)
         start = yield from project(system, np.zeros(prices.size), system.b)
+        # If that misses the equations by more than rounding, look for a b within the tolerance that
+        # can be met. None means that none was found, so they may be inconsistent.
         b = (
             system.b
             if start.error <= ROUNDING
@@ -74,7 +77,10 @@ class LeastPenalty:
             yield from self._offers.contradiction()
 
         def run(proximal: float, negative_price: float = 0.0) -> Steps[Path]:
-            """One run, with a proximal term of this strength. A `negative_price` lifts x ≥ 0."""
+            """One run, with a proximal term of this strength, which damps each step in x.
+
+            A `negative_price` lifts x ≥ 0, and charges negative entries that many times the price.
+            """
             costs = Costs(self._regulariser.penalty, prices, negative_price, proximal)
             path = Path(system, b, (FREE if negative_price else bounds).signs, costs, soft=False)
             yield from path.start(start.x)
@@ -84,7 +90,7 @@ class LeastPenalty:
         first = yield from run(PROXIMAL)
         # The proximal term holds back columns in small units. So run again with the weakest one if
         # the first run came near without a proof; or if it has a proof, but had to weaken that term
-        # and exact zeros may still be found.
+        # and exact zeros may still be found. `came_near` says that its error was once small.
         held_back = first.proximal < PROXIMAL and not self._x_fades
         if held_back if system.proved else first.came_near:
             yield from run(LEAST_PROXIMAL)
@@ -95,12 +101,14 @@ class LeastPenalty:
     def _follow(self, path: Path, b: Vector) -> Steps[None]:
         """Each time that the run predicts the signs of x, offer its iterate, and then its polish.
 
-        It stops early once an answer is proved and the polish has met the equations to rounding.
+        It stops early once an answer is proved and the polish has met the equations to rounding:
+        with its final x (`exact`), or only with entries that it then had to drop (`fading`).
         """
         system, bounds = self._system, self._regulariser.bounds
         while (signs := (yield from path.next_signs())) is not None:
             if not system.proved:
                 yield from self._offer_interior(path, signs, b)
+            # A run with a negative price may predict signs that the bounds forbid. They become 0.
             polish = yield from support.polish(system, path.x, bounds.project(signs), b, path)
             if polish is not None:
                 yield from self._offer_polished(polish, b, path.y, path.iterate.g)
@@ -110,7 +118,8 @@ class LeastPenalty:
     def _offer_interior(self, path: Path, signs: Vector, b: Vector) -> Steps[None]:
         """Offer the iterate as a fallback, projected on A x = b; and again if that can be mended.
 
-        A failed gap gets more precise multipliers, and failed rows get another projection.
+        A failed gap gets multipliers that are more precise on the columns with nonzero `signs`,
+        unless the run never came near to an optimum. Failed rows get another projection.
         """
         system = self._system
         x = (yield from project(system, path.x, b, steps=_PROJECTION_STEPS)).x
@@ -132,6 +141,7 @@ class LeastPenalty:
         unpenalised, y is first corrected so that g equals the penalty's gradient where x is not 0.
         """
         system, offers, x, tol = self._system, self._offers, polish.x, self._tol
+        # Half the tolerance leaves a margin for the rounding that `_gap` ignores.
         if (gap := (yield from self._gap(x, y, g))) > tol / 2 or offers.any_unpenalised:
             theta = (x != 0) / system.column_squares
             system.factor(theta, soft=False)
@@ -167,18 +177,20 @@ class LeastPenalty:
         gradient, theta = regulariser.gradient(x), 1 / system.column_squares
         y, _ = yield from refine_dual(system, 0 * system.b, zero, gradient, theta)
         signs = support.significant_signs(system, solution, np.sign(x))
+        # x is polished already if the bounds cut off none of its entries, and none is rounding.
         is_polished = not (yield from system.count(signs != np.sign(solution.x)))
         g = yield from offers.prove(x, y, polished=is_polished)
         polish = None if is_polished else (yield from support.polish(system, x, signs, system.b))
+        # A polish that misses A x = b by more than rounding is offered only if nothing is proved.
         if polish and (polish.exact or not system.proved):
             yield from system.offer(polish.x, y)
-            if system.failed is FailedTest.GAP:
+            if system.failed is FailedTest.GAP:  # solve for y afresh, from y = 0 and g = 0
                 yield from offers.with_precise_dual(polish.x, 0 * y, zero, every_column)
         if not system.proved:
             y = yield from offers.with_precise_dual(x, y, g, every_column, polished=is_polished)
         if system.proved:
             # No polished x has passed. Offer a sparser fallback, without the entries that are far
-            # below rounding, except in columns with a_jᵀb ≠ 0.
+            # below rounding, except in columns with a_jᵀb ≠ 0, on which a nonzero b_k may depend.
             touches_b, _ = yield from system.transposed(system.b)
             x = np.where(touches_b, x, support.drop_negligible(system, solution))
             yield from system.offer(x, y, polished=False)
@@ -189,7 +201,11 @@ class LeastPenalty:
         The dual bound is bᵀy / divisor − conjugate, where dividing makes y dual feasible. Unlike
         the root's, it ignores rounding and the condition g = 0 on unpenalised columns.
         """
+        # `mine` are the columns that this member counts in a sum, so that each is counted once.
         system, mine = self._system, np.arange(x.size)[self._system.mine]
+        # `priced` is the regulariser with infinite weights on the unpenalised columns, which so set
+        # no limit on g. The 0 is the error allowed for in g. The members' conjugates add up, and
+        # the largest of their divisors serves for all.
         divisor, conjugate = self._offers.priced.on(mine).dual_part(g[mine], 0.0)
         value = self._regulariser.penalty.on(mine).value(np.abs(x[mine]))
         totals = yield from system.exchange([value, system.b @ y, conjugate], [divisor])

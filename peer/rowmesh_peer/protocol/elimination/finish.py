@@ -3,7 +3,10 @@
 The *members*, which are the peers and the root, all run one program that proposes answers. To
 *probe* an x is to measure its residual r and Aᵀν by a sum, where `base` names multipliers ν that
 the peers keep, or is 0 for none. Those of the latest proposal are kept under the run's number. A
-`precise` probe is in double-double arithmetic.
+`precise` probe is in double-double arithmetic. A probe gives an `Evaluation`, whose `g` is Aᵀν.
+
+`sums.assess` turns that into a relative `residual`, a relative duality `gap`, and the `error` that
+must be within the tolerance. `sums.certifies` is the whole proof, which also tests single rows.
 """
 
 from dataclasses import replace
@@ -58,10 +61,12 @@ class _Leader:
 
     def __init__(self, sums: Sums, budget: Budget) -> None:
         job, peers = sums.job, len(sums.job.peers)
+        # The root is a member without rows, whose index comes after the last peer's.
         no_rows = Rows(np.zeros((0, job.columns)), np.zeros(0), balanced=False)
         self._steps = program(System(no_rows, Position(peers, peers, budget)), job)
+        # `_run` is the number that names this elimination, and `_step` counts its sums.
         self._sums, self._run, self._step = sums, sums.new_tag(), 0
-        self._cause = ""
+        self._cause = ""  # what to tell the user if nothing is proved; empty if it is not known
 
     def lead(self) -> Program[Ending]:
         """Test each proposal as what it claims to be, until one ends the job or none is left.
@@ -101,6 +106,7 @@ class _Leader:
         x, base = problem.bounds.project(proposal.values), 0
         if proposal.multipliers is not None:
             base = self._run
+        # Only double-double can show that Aᵀν is 0 on a column whose weight is 0.
         precise = problem.has_unpenalised_columns
         evaluation = yield from sums.probe(x, base=base, precise=precise)
         gap = sums.assess(evaluation).gap
@@ -131,13 +137,16 @@ class _Leader:
         """The ending `inconsistent`, if the residual of this best fit is Farkas's proof; or None.
 
         A fit that meets all the equations is not tried. If its residual is within the tolerance yet
-        above rounding, that is noted as the cause to report should the job fail.
+        above rounding, that is noted as the cause to report should the job fail; but not under a
+        noise bound ‖r‖ ≤ σ (`loss.radius`), where rows need not be met.
         """
         sums = self._sums
         fit = yield from sums.probe(proposal.values)
         residual = sums.assess(fit).residual
+        # `unmet_rows` counts the rows with |r_k| > tol (|a_k|·|x| + |b_k|).
         if residual <= sums.job.tol and not fit.unmet_rows:
             return None
+        # `refute` refines the residual into a ν with Aᵀν = 0, and gives an Ending if that is proof.
         proof = yield from refute(sums, fit, partial(self._inverse, fit))
         above_rounding = fit.scaled_residual > sums.scales.rounding(fit.x)
         if residual <= sums.job.tol and above_rounding and not sums.job.problem.loss.radius:
@@ -148,6 +157,8 @@ class _Leader:
         """The ending `solved`, if this x is proved to be a least-squares fit; or None.
 
         The proof bounds the part of r in the range of A, which is what a better x could remove.
+        `proposal.independent` says that the members found the columns off a bound independent. With
+        no bounds, the rank to report is then the number of nonempty columns, which `free` marks.
         """
         sums, x, bounds = self._sums, proposal.values, self._sums.job.problem.bounds
         evaluation = yield from self._with_range_part(x)
@@ -165,8 +176,8 @@ class _Leader:
         """Evaluate x, with a bound `range_part` on the norm of r's projection on the range of A.
 
         If the members' own residual ν is proved within some distance of a vector orthogonal to that
-        range, the bound is ‖r − ν‖ plus that distance. Otherwise `bound_range_part` refines a new
-        ν.
+        range, the bound is ‖r − ν‖ (`nu_distance`) plus that distance, or ‖r‖ if that is less.
+        Otherwise `bound_range_part` refines a new ν.
         """
         sums = self._sums
         found = yield from sums.probe(x, base=self._run, precise=True)
@@ -181,6 +192,8 @@ class _Leader:
 
         Solving for such a v would only magnify its part in the null space.
         """
+        # The proof takes |a_jᵀr| ≤ null_level ‖a_j‖‖r‖ for rounding. A quarter of that leaves a
+        # margin. Both norms are of the rows as the peers have scaled them.
         level = null_level(self._sums) / 4 * fit.scaled_residual
         if (np.abs(v) <= level * self._sums.scales.column_norms).all():
             return np.zeros_like(v)
@@ -195,7 +208,8 @@ class _Leader:
     def _next_proposal(self, reply: Vector) -> Program[Proposal | None]:
         """Send the members `reply`, and lead their sums until they make the next proposal.
 
-        It is given with all members' entries added up. None means that the program has ended.
+        It is given with all members' entries added up. None means that the program has ended. For
+        any other sum, the root's program yields a `conclude` that turns the total into the reply.
         """
         while True:
             try:
@@ -203,6 +217,7 @@ class _Leader:
             except StopIteration:
                 return None
             query = q.Eliminate(self._run, self._step, reply, sent.values.size)
+            # The peers' terms come from the network, and the root adds its own.
             total = sent.values + (yield from self._sums.eliminate(query))
             self._step += 1
             if isinstance(sent, Proposal):

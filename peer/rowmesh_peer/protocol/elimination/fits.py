@@ -3,9 +3,12 @@
 The peers and the root run each function in step. A `claim` tells the root to test a fit as the
 answer (BEST_FIT), or its residual as Farkas's proof that no x meets the equations (CONTRADICTION).
 One that passes ends the job. `free` masks the columns on which x may move, and
-`system.column_squares` holds ‖a_j‖². A *soft* factor with θ = ∞ on those columns solves with AᵀA +
-δ D, where δ is REGULARISATION and D = diag(‖a_j‖²). One that is not soft serves to project on A x =
-b.
+`system.column_squares` holds ‖a_j‖². A has `system.height` rows and `system.used` nonempty columns.
+
+After a *soft* `system.factor` with θ = ∞ on the free columns and 0 elsewhere, `system.solve(f, 0)`
+gives −(AᵀA + δ D)⁻¹ f on them, where δ is REGULARISATION and D = diag(‖a_j‖²). A factor that is not
+soft serves to project on A x = b. `fit(system, x, b, slope)` minimises ½‖b − A x‖² + slopeᵀx.
+`system.dot` is this member's term of an inner product, and `system.total` adds up such terms.
 """
 
 import numpy as np
@@ -32,6 +35,7 @@ def least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]
     zero, free = np.zeros(system.columns.size), np.ones(system.columns.size, dtype=bool)
     system.factor(zero + np.inf, soft=True)
     x, r = yield from fit(system, zero, system.b, zero)
+    # Only an answer needs the test of rank, and only a matrix that is not wide can pass it.
     tall = claim is Claim.BEST_FIT and system.height >= system.used
     independent = tall and (yield from _have_full_rank(system, free))
     if claim is Claim.BEST_FIT and not independent:  # of all the best fits, take the shortest
@@ -49,7 +53,8 @@ def _bounded_least_squares(system: System, bounds: Bounds, claim: Claim) -> Step
     """
     unpenalised, r = support.unpenalised(system, bounds), system.b
     (b_square,) = yield from system.total(system.b @ system.b)
-    prices = np.sqrt(system.column_squares * (b_square or 1.0) / system.height)  # a typical |a_jᵀb|
+    # The method needs a scale for each column's dual slack. This is a typical |a_jᵀb|.
+    prices = np.sqrt(system.column_squares * (b_square or 1.0) / system.height)
     path = yield from Path.for_squares(system, bounds.signs, unpenalised.penalty, prices)
     while (signs := (yield from path.next_signs())) is not None:
         x, r, _ = yield from support.best_fit(system, path.x, signs, unpenalised)
@@ -78,10 +83,11 @@ def _propose_fit(
     if v.size:
         system.factor(np.where(free, np.inf, 0.0), soft=True)
     while v.size:
-        slope = -v[system.columns] * free
+        slope = -v[system.columns] * free  # v has all columns, and this member only some
         z, _ = yield from system.solve(slope, 0 * r)
         # The solve leaves the residual δ D z. A small one is mostly in the null space, where no z
-        # can remove it, so z is refined only if it is large beside v.
+        # can remove it, so z is refined only if it is large beside v. `left` and `whole` are the
+        # squared norms of the two, with entry j divided by ‖a_j‖.
         left = REGULARISATION**2 * system.dot(system.column_squares, z**2)
         left, whole = yield from system.total(
             left, system.dot(slope / system.column_squares, slope)
@@ -95,7 +101,7 @@ def are_independent(system: System, free: Vector | float = 1.0) -> Steps[bool]:
     """Whether the free columns are independent: a random v on them is recovered from its A v.
 
     By default all columns are free. The system is left factored for projections on them, with
-    θ_j = 1 / ‖a_j‖².
+    θ_j = 1 / ‖a_j‖². `system.random()` is uniform on [0, 1), and the same for all members.
     """
     v = free * (system.random() - 0.5) / np.sqrt(system.column_squares)
     system.factor(free / system.column_squares, soft=False)
@@ -109,6 +115,7 @@ def _have_full_rank(system: System, free: Vector) -> Steps[bool]:
 
     That factor is of AᵀA + δ D for a small δ, so δ (AᵀA + δ D)⁻¹ D keeps only the part of a vector
     that is in the null space, or in the directions of an ill-conditioned A that are near to it.
+    It is applied twice to a random vector. If anything is left, `are_independent` decides.
     """
     v, zero = (
         free * (system.random() - 0.5) / np.sqrt(system.column_squares),

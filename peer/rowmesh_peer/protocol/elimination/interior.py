@@ -4,6 +4,10 @@ A member is a peer or the root. Each x_j is written as Σ sign · u, with one *p
 allowed sign, and each part has a dual slack s. Θ = diag(θ) is the scaling of Newton's equations:
 θ_j adds up 1 / (s / u + curvature) over the parts of x_j. If `soft`, the rows cost ½‖A x − b‖² and
 y is their residual. Otherwise A x = b is a constraint, and y is its multipliers.
+
+E is the map from parts to x: `cone.unknowns(u)` is E u, and `cone.adjoint(g)` is Eᵀg. A `RightSide`
+asks a step to alter the products u∘s by `change`, and to remove the primal and dual residuals.
+`scaling.steps(change, pull)` gives that step's Δu and Δs, where pull = EᵀAᵀΔy − the dual residual.
 """
 
 from collections.abc import Sequence
@@ -37,10 +41,12 @@ class EliminatedNewtonSystem:
     """The method's `NewtonSystem`, on the matrix that the members factor together.
 
     With H = 1 / Θ, a step solves −H Δx + AᵀΔy = f, where −f / H is the move that x would make if y
-    stayed as it is.
+    stayed as it is. The *shared* columns are those that several peers touch. The root solves for Δx
+    on them, and each member then finds the rest of its own step.
     """
 
     def __init__(self, system: System, b: Vector, cone: Cone, *, soft: bool) -> None:
+        # `b` is on this member's rows, and `width` counts the nonempty columns of all members.
         self._system, self.b, self.cone, self.soft, self.width = system, b, cone, soft, system.used
         self.is_late = False  # whether the root has said that a quarter of --timeout has passed
 
@@ -112,9 +118,11 @@ class Path(CentralPath):
     def __init__(
         self, system: System, b: Vector, signs: tuple[float, ...], costs: Costs, *, soft: bool
     ) -> None:
+        # `_members` is the way to the root: it makes offers, and knows if one has been `proved`.
         self._members, self._orthant = system, Orthant(signs)
         self._newton_system = EliminatedNewtonSystem(system, b, self._orthant, soft=soft)
         super().__init__(self._newton_system, costs)
+        # The error to reach before the next reading of the signs, and the readings so far.
         self._target, self._readings = _FIRST_ERROR, 0
 
     @classmethod
@@ -126,6 +134,7 @@ class Path(CentralPath):
         `prices` give each column's cost a positive scale, even where its weight is 0. The run
         starts from the ridge regression that minimises ‖A x − b‖² + 10⁻³ Σ ‖a_j‖² x_j².
         """
+        # The 0 says that negative entries have no price of their own.
         path = cls(system, system.b, signs, Costs(penalty, prices, 0.0, LEAST_PROXIMAL), soft=True)
         system.factor(1e3 / system.column_squares, soft=True)
         ridge, _ = yield from system.solve(np.zeros(prices.size), system.b)
@@ -134,6 +143,7 @@ class Path(CentralPath):
 
     @property
     def y(self) -> Vector:
+        """The iterate's multipliers on this member's rows; if `soft`, its residual."""
         return self.iterate.y
 
     def next_signs(self) -> Steps[Vector | None]:
@@ -154,18 +164,20 @@ class Path(CentralPath):
             due = self.steps and self.steps % _REPORT_STEPS == 0
             if due and self._newton_system.is_late and not self._members.proved:
                 yield from self._members.offer(self.x, self.y, polished=False)
-            abandoned = hasty and self.is_lagging  # the solves have become too inexact
+            # An infeasibility that lags behind the gap shows that the solves have become inexact.
+            abandoned = hasty and self.is_lagging
             return not abandoned
 
         patience = _PATIENCE_IF_PROVED if hasty else PATIENCE
         if not (yield from self.follow(self._target, patience, review)):
-            self._readings = _READINGS
+            self._readings = _READINGS  # it has stalled, so this reading is the last
         if abandoned:
             return None
         self._target = _FURTHER * self.error
         # Of a part and its slack, the affine step takes one to zero and leaves the other (Tapia).
         step, point = self.affine_direction(), self.iterate
         kept = step.primal / point.primal > step.slack / point.slack
+        # A `free` column has no weight and no bound, so nothing draws it to 0: it keeps its sign.
         return np.where(self.free, np.sign(self.x), self._orthant.unknowns(kept.astype(float)))
 
     def reduced_costs(self, direction: Vector) -> Vector:

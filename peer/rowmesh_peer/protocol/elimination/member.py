@@ -19,16 +19,17 @@ class Member:
 
     The program is a generator that yields this peer's term of each network-wide sum. When it
     proposes an answer, `keep(run, ν)` stores the multipliers ν of this peer's unscaled rows, so
-    that the root can verify the answer.
+    that the root can verify the answer. `me` is this peer's index among the job's peers.
     """
 
     def __init__(
         self, job: Job, me: int, rows: Rows, run: int, keep: Callable[[int, Vector], None]
     ) -> None:
+        # The program works on each row multiplied by its `rows.scale`.
         self.run, self._keep, self._scale = run, keep, rows.scale
         self._steps = program(System(rows, Position(me, len(job.peers))), job)
-        self._step = -1
-        self._answer: q.Parts = ()
+        self._step = -1  # the latest step asked for; they count from 0
+        self._answer: q.Parts = ()  # the term for that step; empty if computing it raised
 
     def answer(self, query: q.Eliminate) -> q.Parts | None:
         """Return this peer's term for a step: the same again if repeated, and None if out of turn.
@@ -38,6 +39,7 @@ class Member:
         """
         if query.step == self._step + 1:
             self._step, self._answer = query.step, ()
+            # After a breakdown, the term is the flag 1 with zeros of the length asked for.
             self._answer = self._advance(query) or (np.array([1.0, 0.0]), np.zeros(query.size))
         return self._answer if query.step == self._step and self._answer else None
 

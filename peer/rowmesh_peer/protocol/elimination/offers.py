@@ -51,6 +51,8 @@ class Offers:
         g = yield from system.offer(x, y, polished=polished)
         if system.failed is not FailedTest.ROWS or not self._may_contradict or system.proved:
             return g
+        # Within bounds, a fit that starts from x takes the place of `contradiction`'s own, which
+        # would need a whole interior-point run.
         if not bounds.free:
             self._may_contradict = False
             yield from fits.contradiction_near(system, x, bounds)
@@ -61,10 +63,11 @@ class Offers:
         """Offer a vertex that is as good as x and has A x = `image`; and failing that, x itself.
 
         Only a piecewise linear penalty has vertices. With one, x itself counts as polished only if
-        it has no more nonzeros than A has rows.
+        it has no more nonzeros than A has rows (`system.height`). Both go with the multipliers y.
         """
         system, regulariser = self._system, self.regulariser
         corner, weights, polyhedral = None, regulariser.weights, regulariser.polyhedral
+        # `corner` stays None if there are no vertices, or if crossover loses A x = image.
         if polyhedral:
             corner = yield from support.vertex(system, x, image, weights)
         for each in (x,) if corner is None else (corner, x):
@@ -72,7 +75,8 @@ class Offers:
             polished = polished or (yield from system.count(x)) <= system.height
             g = yield from system.offer(each, y, polished=polished)
             if self.any_unpenalised and system.failed:
-                # Unpenalised columns need Aᵀy = 0, or only Aᵀy ≤ 0 where x is on its bound.
+                # Unpenalised columns need Aᵀy = 0, or only Aᵀy ≤ 0 where x is on its bound. So
+                # pin them all to 0, except those on a bound that meet that inequality already.
                 pinned = (weights == 0) & (~regulariser.bounds.active(x) | (g > 0))
                 yield from self.with_precise_dual(each, y, g, pinned, polished=polished)
 
@@ -90,6 +94,8 @@ class Offers:
             y if y.ndim > 1 else compensated.from_doubles(y),
             pinned / system.column_squares,
         )
+        # θ weighs each column's error in Aᵀy. Each pass solves for the change of y alone, from 0,
+        # against the g that the root has last measured.
         system.factor(theta, soft=False)
         for _ in range(_PRECISE_PASSES):
             change, _ = yield from refine_dual(system, 0 * system.b, g, target, theta, sharply=True)

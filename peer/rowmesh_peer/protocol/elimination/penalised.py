@@ -3,6 +3,9 @@
 The peers and the root run each function in step. To *offer* x is to have the root test it, with the
 lasso's residual as its multipliers. An x with exact zeros that passes ends the job. One offered
 with `polished=False` is only kept as a fallback, which sets `system.proved`.
+
+A `path` is a run of the interior-point method, whose `y` is the lasso's residual. `offers.vertex`
+offers an x with exact zeros, after crossover. `system.total` adds up numbers over all members.
 """
 
 import math
@@ -48,17 +51,21 @@ def denoise(system: System, offers: Offers, loss: Loss, tol: float) -> Steps[Non
 
     The answer minimises ½‖A x − b‖² + β penalty(x) for the β at which the residual's norm is σ, and
     that β is found by a safeguarded Newton's method. If the search fails, or even least squares
-    leaves more than σ, a proof of inconsistency is tried.
+    leaves more than σ, a proof of inconsistency is tried. σ is the `loss`'s radius, and `tol` the
+    share of it by which the root lets ‖r‖ exceed it.
     """
     sigma, zero = loss.radius, np.zeros(system.columns.size)
     (b_square,) = yield from system.total(system.b @ system.b)
-    if b_square <= sigma**2:
+    if b_square <= sigma**2:  # x = 0 is feasible and costs nothing, so it needs no multipliers
         yield from system.offer(zero, None)
         return
+    # Plain least squares gives the least ‖r‖² that any x can have.
     system.factor(zero + np.inf, soft=True)
     _, r = yield from fit(system, zero, system.b, zero)
     (least_square,) = yield from system.total(r @ r)
     largest = yield from _dual_norm(system, offers, zero, system.b)  # the β that makes x zero
+    # The first β assumes that ‖r‖ grows in proportion to β, up to ‖b‖ at `largest`, which is also
+    # the top of the bracket. If that β is 0, there is nothing to search.
     search = NoiseSearch(largest * sigma / math.sqrt(b_square), largest)
     for _ in range(_SEARCH_STEPS if least_square < sigma**2 and search.beta else 0):
         beta, scaled = search.beta, offers.regulariser.times(search.beta)
@@ -66,7 +73,8 @@ def denoise(system: System, offers: Offers, loss: Loss, tol: float) -> Steps[Non
         if (signs := (yield from path.next_signs())) is None:
             break
         (x_square,) = yield from system.total(system.dot(system.column_squares, path.x**2))
-        # Aim far enough inside σ that rounding x cannot carry the residual outside it.
+        # Aim far enough inside σ that rounding x cannot carry the residual outside it, but no
+        # further in than σ / 2. The argument is the size of the terms that add up to b − A x.
         target = max(loss.target(math.sqrt(b_square) + math.sqrt(x_square), tol), sigma / 2)
         if not system.proved:
             yield from _offer_scaled(system, path.x, path.y, target)
@@ -105,7 +113,8 @@ def _offer_scaled(system: System, x: Vector, y: Vector, sigma: float) -> Steps[N
     """Offer a lasso's x as a fallback, scaled by the 1 + t nearest 1 with ‖b − (1 + t) A x‖ = σ.
 
     That moves along the tangent of the curve of least penalty against ‖r‖, so the gap is of second
-    order in t. If there is no such t, or rᵀA x ≤ 0, x is offered as it is.
+    order in t. If there is no such t, or rᵀA x ≤ 0, x is offered as it is. Either way, it goes
+    with the multipliers y.
     """
     image = system.times(x)
     r = system.b - image
@@ -122,5 +131,6 @@ def _dual_norm(system: System, offers: Offers, x: Vector, y: Vector) -> Steps[fl
     For the l1 norm that is ‖Aᵀy / w‖∞. Under x ≥ 0, only positive entries of Aᵀy count.
     """
     g, _ = yield from system.transposed(y)
+    # `priced` has infinite weights on the unpenalised columns, so their ratios are 0.
     ratio = offers.priced.linearised(x).dual_ratio(g).max(initial=0.0)
     return float((yield from system.exchange(maxima=[ratio])).maxima[0])

@@ -2,6 +2,11 @@
 
 The members are the peers and the root, which all run it in step. An offer that the root accepts as
 final ends the job, so the code after an offer runs only if it did not.
+
+A loss is `enforced` if A x = b must hold, and `constrains` if it is that or ‖A x − b‖ ≤ σ. Any
+other is the cost ½‖A x − b‖². A *soft* factor is that of least squares, and one that is not serves
+to project on A x = b. A has `system.height` rows and `system.width` columns, `system.used` of them
+nonempty.
 """
 
 import numpy as np
@@ -32,7 +37,8 @@ def program(system: System, job: Job) -> Steps[None]:
     if problem.is_least_squares:
         yield from _best_fit(system, problem, job.tol)
     elif problem.regulariser.smooth:  # A x = b with the least l2 norm or no penalty, and no bounds
-        # Where any solution will do, the shortest is still preferred, as by the other finish.
+        # With a `constant` penalty any solution will do. If A is wide, and so has many, the
+        # shortest is still tried first, as it is by the working-set finish.
         if not problem.penalty.constant or system.height < system.used:
             yield from _solve_equations(system, job.tol, shortest=True)
         if problem.penalty.constant:
@@ -69,6 +75,7 @@ def _solve_equations(system: System, tol: float, *, shortest: bool) -> Steps[Non
         x, y = projection.x, y + projection.y
         yield from system.offer(x, y if shortest else None)
         # If b is not quite in the range of A, start again from one within `tol` of it that is.
+        # None means that no such b was found.
         if projection.error > ROUNDING:
             if (near := (yield from reconcile(system, projection, tol))) is None:
                 break

@@ -8,6 +8,14 @@ The factor is the one from the latest `system.factor(θ, soft)`, and Θ = diag(�
 peer, or the root) holds its own rows and columns of every vector. Norms and inner products are
 network-wide, and each `yield from` takes one or more sums. A direction's *image* is what a unit
 step along it takes off the residual.
+
+The factor solves −Θ⁻¹x + Aᵀy = f with A x = g, or with A x + y = g if it is soft. A solve has two
+halves: `system.exchange(sums, maxima, right=[(f, g)])` finds x on the columns that peers share, in
+the same sum as the norms, and `system.expand` then gives this member's x and y.
+
+`system.row_squares` is the diagonal of A Θ Aᵀ, and `system.column_squares` holds ‖a_j‖².
+`system.terms(x)` is |A||x|, which sets the rounding in A x. `system.mine` selects the columns that
+this member counts in a sum, so that each is counted once.
 """
 
 import math
@@ -81,13 +89,15 @@ class _Directions:
         system = self._system
         for _ in range(3):
             weighted = self._weights * image
+            # This member's term of the rate of descent. Gram–Schmidt does not change that rate,
+            # since the earlier moves have left no descent along their own directions.
             mine = weighted @ residual - (0.0 if slope is None else system.dot(slope, step))
             descent, all_terms, square, *overlaps = yield from system.total(
                 mine, terms, weighted @ image, *(weighted @ each.image for each in self._moves)
             )
             for overlap, earlier in zip(overlaps, self._moves, strict=True):
                 step, image = step - overlap * earlier.step, image - overlap * earlier.image
-            left = square - math.fsum(overlap * overlap for overlap in overlaps)
+            left = square - math.fsum(overlap * overlap for overlap in overlaps)  # by Pythagoras
             if left > _CANCELLED * square:
                 size = math.sqrt(left)
                 rounding = EPSILON * math.sqrt(all_terms) / size
@@ -128,6 +138,7 @@ def project(
         if shortest:
             dx, dy = yield from system.sharpen(zero, dx, dy)
         squares = weights @ system.terms(dx) ** 2
+        # x and y move together, so the direction holds both, end to end.
         move = yield from directions.add(np.append(dx, dy), system.times(dx), squares, r)
         if move is None:
             return reached
@@ -180,6 +191,8 @@ def refine_dual(
         )
         f_norm, terms_norm = map(math.sqrt, totals.sums)
         norms.append(f_norm)
+        # `terms_norm` is the size of the products that add up to Aᵀy, in the same norm as f. An
+        # error within 16 roundings of it counts as rounding.
         if f_norm <= 16 * EPSILON * terms_norm or _stalled(norms, _STEPS):
             return y, g
         x, step = system.expand(f, zero, totals.shared[0])
@@ -229,6 +242,8 @@ def fit(
         move = yield from directions.add(step, image_of(step), squares, r, slope)
         if move is None:
             break
+        # The image has unit length, so |length| is the change in r. It is compared with the error
+        # that the image's rounding causes in it, plus 16 roundings of b.
         if abs(move.length) <= move.rounding * r_norm + 16 * EPSILON * b_norm:
             # The best length is lost in rounding, but the whole step still cancels Aᵀr.
             return x + step, g - system.times(step)
@@ -239,6 +254,9 @@ def fit(
 
 
 def _stalled(norms: list[float], steps: int) -> bool:
-    """Whether the steps are used up, or the last few have hardly lowered the residual's norm."""
+    """Whether all `steps` are used up, or the last few have hardly lowered the residual's norm.
+
+    `norms` has that norm at the start, and after each step so far.
+    """
     recent = norms[-_FRUITLESS - 1 :]
     return len(norms) > steps or (len(norms) > _FRUITLESS and recent[-1] > _LEFT * recent[0])

@@ -5,6 +5,11 @@ elsewhere. `system.factor(θ)` sets the norm Σ Δx_j² / θ_j in which `project
 θ_j = 0 fixes x_j, and `system.column_squares` holds ‖a_j‖². `system.proved` says that the root has
 a proved answer already, which only lacks its exact zeros. Each member (a peer, or the root) holds
 its own share of every vector, and each `yield from` takes sums over all of them.
+
+A member's columns are first the `system.own` that only it touches, and then those that peers share.
+`system.mine` selects the ones that it counts in a sum: a peer its own, and the root the shared. A
+`solution` is a result of `project`, with its relative `error`, and with the largest entry of
+|A||x| + |b| as `largest_terms`.
 """
 
 from dataclasses import dataclass, replace
@@ -102,6 +107,7 @@ def polish(
     x = np.where(x * signs > 0, x, 0.0)
     if not system.proved:
         x = yield from _spread_residual(system, replace(solution, x=x), signs, b)
+    # If some pass met the equations, they were lost again only by dropping entries.
     return Polish(x, exact=False, fading=min(errors) <= ROUNDING)
 
 
@@ -151,7 +157,9 @@ def _entering(
     With g = Aᵀr for the row-weighted residual, a candidate's correlation |g_j| / ‖a_j‖ must be over
     3 times the largest on the support, and over a thousandth of the largest of all. The dual
     simplex method's ratio test would take the one with the largest |g_j| over its reduced cost.
-    This takes all within a factor of 2 of it. None means that there is no candidate.
+    This takes all within a factor of 2 of it. The reduced costs are the dual slacks of the
+    interior-point run `path`, and are infinite for a sign that the bounds forbid. None means that
+    there is no candidate.
     """
     g, _ = yield from system.transposed(solution.residual / system.row_squares)
     correlation = np.abs(g) / np.sqrt(system.column_squares)
@@ -180,6 +188,8 @@ def best_fit(
         np.sqrt(system.column_squares),
     )
     weights, curvature = regulariser.weights, regulariser.penalty.curvature(np.abs(x))
+    # The model is slopes_at_zero · |x| + ½ curvature · x². A soft factor is that of least squares,
+    # with θ = 1 / curvature on the support.
     slopes_at_zero = regulariser.penalty.slopes(np.abs(x)) - curvature * np.abs(x)
     theta = np.divide(1.0, curvature, out=np.full(x.size, np.inf), where=curvature > 0)
     for _ in range(_CHANGES):
@@ -187,6 +197,7 @@ def best_fit(
         x, r = yield from fit(
             system, np.where(signs, x, 0.0), system.b, slopes_at_zero * signs, curvature
         )
+        # An entry also leaves if its share of A x is no more than the rounding in b.
         leaving = (signs != 0) & (x * signs * norms <= EPSILON * np.sqrt(b_square))
         g, totals = yield from system.transposed(r, [np.count_nonzero(leaving[system.mine]), r @ r])
         any_leaving, r_square = totals.sums
@@ -209,6 +220,7 @@ def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vecto
     do the same for the whole support. None means that the result could not be put back on A x = b.
     """
     own, moved = slice(system.own), x.copy()
+    # `system.a` is this member's rows. No other peer's rows feel a change in these columns.
     moved[own] = crossover.vertex(system.a[:, own], x[own], weights[own])
     batch: int | None = _FIRST_BATCH
     while batch:
@@ -227,16 +239,21 @@ def _cross_over_together(
     they were dependent, and so spanned all of it, or if the support is too small or too large.
     """
     used, lengths = x != 0, np.sqrt(system.column_squares)
+    # The support has `count` columns in all, and `places` numbers this member's among them.
     places, count = yield from system.number(used)
     if count < 2 or min(count, system.height) > limits.MAX_WORKING_SET:
         return x, None
-    # With each peer's own columns independent, every direction needs a shared one.
+    # With each peer's own columns independent, every direction needs a shared one. So one more
+    # vector than the support has shared columns is sure to be dependent.
     batch = min(batch, 1 + int(np.count_nonzero(used[system.own :])))
+    # Also limit the size of the table that is sent, and of the right-hand sides of the solves.
     batch = min(batch, count // 2, 1 + _BATCH_ENTRIES // max(count, x.size - system.own))
     null = np.zeros((batch, x.size))
+    # All members draw the same numbers, from the same seed, and each keeps its own columns of them.
     null[:, used] = np.random.default_rng(count).standard_normal((batch, count))[:, places]
     null /= lengths
     system.factor(used / system.column_squares, soft=False)
+    # Take from each vector the shortest one with the same image. Solves are inexact, so repeat.
     for _ in range(_PROJECTIONS):
         null -= (yield from system.solve(0 * null, system.times(null)))[0]
 
@@ -250,6 +267,7 @@ def _cross_over_together(
     mine = np.arange(x.size)[system.mine][used[system.mine]]
     rows = np.vstack([x * lengths, weights / lengths, null * lengths])
     table = np.zeros((2 + batch, count))
+    # The columns that a member counts come first among its `places`. The sum fills in the others.
     table[:, places[: mine.size]] = rows[:, mine]
     reply = yield Exchange(table.ravel(), conclude)
     moved = np.zeros(x.size)
