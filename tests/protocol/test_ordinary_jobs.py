@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from support.oracles import conic
-from support.solving import TOL, solve
+from support.solving import TOL, eliminate_first, solve
+from support.systems import lattice
 
 METHODS = ["gossip", "private"]
 STEPS = np.arange(24.0)
@@ -119,3 +120,18 @@ def test_a_long_column_that_costs_nothing_leaves_a_dual_to_be_checked():
     assert result.status == "solved", result.message
     assert b @ result.dual == pytest.approx(np.abs(result.x[2:]).sum(), rel=1e-9)
     assert np.abs(result.dual @ a[:, 2:]).max() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("case", ["subnormal", "tiny", "tiny or none"])
+def test_weights_near_underflow_end_in_a_status_and_not_a_traceback(case, monkeypatch):
+    """`not_converged` is right: these costs, for a unit of A x, are too small for a double."""
+    (a, b), random = lattice(5), np.random.default_rng(0)
+    weights, options = 1.0 * (random.random(a.shape[1]) < 0.2), {}
+    if case == "subnormal":
+        weights[np.random.default_rng(9).choice(weights.size, 4)] = 5e-324
+    else:
+        a, options = 1e90 * a, {"sigma": 0.1 * np.linalg.norm(b)}
+        weights = 1e-233 * (np.maximum(weights, case == "tiny"))
+    eliminate_first(monkeypatch)
+    result = solve(a, b, peers=3, timeout=3, weights=weights, **options)
+    assert result.status in ("solved", "not_converged")

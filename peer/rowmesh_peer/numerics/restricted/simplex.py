@@ -57,6 +57,8 @@ def optimal_vertex(
         place = int(np.argmax(gains / np.sqrt(1 + np.einsum("ij,ij->j", table, table))))
         rates = np.sign(g[place]) * table[:, place]
         shrinking = np.flatnonzero(rates * np.sign(values) > 0)
+        if not shrinking.size:  # a norm cannot fall without end, so a cost has underflowed
+            raise FloatingPointError("the weights are too far apart")
         shrinking = shrinking[np.argsort(values[shrinking] / rates[shrinking])]
         # Each basic entry that passes through zero takes twice its cost's rate from that gain.
         lost_gain = np.cumsum(2 * prices[shrinking] * np.abs(rates[shrinking]))

@@ -98,7 +98,7 @@ def finish_on_working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]
         except AttemptFailed as failure:
             if failure.final:
                 raise
-        except (FloatingPointError, np.linalg.LinAlgError) as error:
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
             reason = str(error)
     # That last test of single rows allows for rounding in x, unless an attempt broke down before
     # it could look for a contradiction, and no x ever came as far as failing on rows alone.

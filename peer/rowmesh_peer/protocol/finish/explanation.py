@@ -74,7 +74,7 @@ def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
             f"the best x has a residual of only {best.residual:.1e}, but misses {rows} by more "
             f"than {tol:g} of their own terms"
         )
-    figures = {"residual": best.residual * best.needs_row_test, "gap": best.gap}
+    figures = {"residual": best.residual if best.needs_row_test else 0.0, "gap": best.gap}
     if (
         best.gap == best.residual and best.needs_row_test
     ):  # a fit that could only be proved as equations

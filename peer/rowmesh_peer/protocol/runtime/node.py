@@ -215,7 +215,7 @@ class Node:
                 self._work(self.clock())
         except _Interrupted:  # this second call finds the stop or the deadline, and ends the job
             self._work(self.clock())
-        except (FloatingPointError, OverflowError, np.linalg.LinAlgError) as error:
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
             self._fail(f"broke down ({error}): rescale the data")
         except InputError as error:
             self._fail(f"stopped the job: {error}")
