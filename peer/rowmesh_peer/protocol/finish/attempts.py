@@ -4,6 +4,10 @@ That finish solves on a growing subset of the columns, at the root. If rounding 
 the next uses more precision, and where allowed a new scale for each row. An x is proved only if it
 also passes the *row test* |r_k| ≤ tol (|a_k|·|x| + |b_k|), where the problem has equations to meet.
 A *lenient* attempt adds to that bound what rounding x can leave, about 4e-16 ‖a_k‖‖x‖.
+
+`sums.measure_scales(units)` has the peers bring each row of A diag(units) to a norm near 1, and
+then measures the columns' norms again. `sums.ledger` is what all attempts have learnt. Its `best`
+is the evaluation of the best x so far, paired with the assessment of its error; or None.
 """
 
 import math
@@ -53,7 +57,10 @@ def _balance_columns_afresh(sums: Sums) -> Program[None]:
 
 
 def _centred(units: Vector) -> Vector:
-    """Divide the columns' units by the geometric mean of their extremes, and clip the result."""
+    """Divide the columns' units by the geometric mean of their extremes, as only ratios matter.
+
+    The result is clipped, so that the squares in a row's norm stay in the range of doubles.
+    """
     return np.clip(units / math.sqrt(units.max()) / math.sqrt(units.min()), 1e-50, 1e50)
 
 
@@ -83,10 +90,11 @@ def finish_on_working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]
     """Make the attempt `sums.attempt`, and then each retry, until one ends the job.
 
     `seed` is gossip's estimate, which suggests the first columns, or None. If all attempts fail,
-    the best x is measured once more, and if that is no proof either, this raises AttemptFailed.
+    the best x is measured once more, and if that is no proof either, this raises AttemptFailed. Its
+    `reason` is the last breakdown of arithmetic, if any. A `final` failure is not retried.
     """
     ledger, reason = sums.ledger, ""
-    ledger.finish = WORKING_SET
+    ledger.finish = WORKING_SET  # the name under which the result reports this finish
     rescalable = sums.job.problem.loss.enforced and not sums.job.private
     for step in (_Step(sums.attempt), *(_RETRIES if rescalable else _RETRIES_AT_ONE_SCALE)):
         if step.only_if_rows_failed and not ledger.rows_have_failed:
@@ -126,8 +134,9 @@ def _finish(sums: Sums, seed: Consensus | None) -> Program[Ending]:
 def remeasure_best(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
     """The last resort: put the best x so far to the proof again, measured in double-double.
 
-    Gives `solved` or None. It is not tried if another x is proved already, for a regression, or if
-    the best x's error is far above the tolerance or is known only from below (`is_lower_bound`).
+    Gives `solved` or None. It is not tried if another x is proved already (`unpolished`), for a
+    regression (`job.model`), or if the best x's error is far above the tolerance or is known only
+    from below (`is_lower_bound`). `lenient` widens the row test, as in a lenient attempt.
     """
     if sums.ledger.unpolished or sums.job.model or not sums.ledger.best:
         return None
@@ -140,9 +149,11 @@ def remeasure_best(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
         # changed if the rows were rescaled, so a plain probe measures it first.
         tag = (yield from sums.probe(best.x, base=best.tag)).tag
         evaluation = yield from sums.probe(best.x, base=tag, precise=True)
+        # A least-squares proof needs its bound on r's part in A's range, which no probe measures.
         evaluation = replace(evaluation, range_part=best.range_part)
         passed = yield from sums.certifies(evaluation)
     except FloatingPointError:
         return None
+    # x counts as polished if none of its nonzeros is negligible beside the largest.
     has_exact_zeros = sums.count_significant(best.x) == int(np.count_nonzero(best.x))
     return solved(evaluation, polished=has_exact_zeros) if passed else None

@@ -24,17 +24,20 @@ _NOISE_RUNS, _DIRECT_RUNS = 4.0, 0.1
 
 
 def working_set(columns: float, *, independent: bool = False) -> float:
-    """The work of an interior-point solve on so many columns, or of one factor if `independent`."""
+    """The work of a dense interior-point solve on so many columns, estimated as 2 columns³.
+
+    `independent` columns leave only one x that fits, so they need just one of its factorisations.
+    """
     return 2 * columns**3 / (_INTERIOR_FACTORS if independent else 1)
 
 
 def gossip(nonzeros: int) -> float:
-    """The work of gossip's first rounds, on a matrix with so many nonzeros."""
+    """The work of the peers' first rounds of iteration, at an estimated cost for each nonzero."""
     return 2e4 * nonzeros
 
 
 def product(nonzeros: int) -> float:
-    """The work of one product with AᵀA, which is a step of conjugate gradients."""
+    """The work of a conjugate-gradient product with AᵀA: one sum, and a cost for each nonzero."""
     return _SUM + 20.0 * nonzeros
 
 
@@ -49,5 +52,6 @@ def allowance_per_factor(work: float, problem: Problem) -> float:
     That is the work of one interior-point run, less its sums, over its number of factors. It is
     negative if the sums alone cost more.
     """
+    # A `smooth` problem, whose answer is A⁺b, is solved directly. A `radius` is a noise bound.
     runs = _DIRECT_RUNS if problem.regulariser.smooth else _NOISE_RUNS if problem.loss.radius else 1
     return (work / runs - _INTERIOR_SUMS * _SUM) / _INTERIOR_FACTORS

@@ -2,7 +2,9 @@
 
 An assessment's `error` is the figure that must be within the tolerance, unless it `is_lower_bound`
 and so proves nothing. If it `needs_row_test`, x must also have |r_k| ≤ tol (|a_k|·|x| + |b_k|) on
-each row k, where r = b − A x.
+each row k, where r = b − A x. Its `residual` is ‖r‖ / ‖b‖, and its `gap` the relative duality gap.
+
+`sums.ledger.best` is the evaluation of the best x so far, paired with its assessment; or None.
 """
 
 import math
@@ -31,6 +33,7 @@ def explain(sums: Sums, cause: str) -> Program[str]:
         evaluation, best = sums.ledger.best
         passing = yield from _passing_tolerance(sums, evaluation, best)
         found.insert(0, failure(sums.job, evaluation, best))
+        # `term_size` is the size of the terms added up in r, on the rows as the peers scale them.
         rounding = EPSILON * sums.scales.term_size(evaluation.x)
         if best.residual > sums.job.tol and evaluation.scaled_residual <= rounding:
             found.insert(1, "rounding x to doubles is enough to leave such a residual")
@@ -46,7 +49,11 @@ def explain(sums: Sums, cause: str) -> Program[str]:
 
 
 def _conditioning(sums: Sums) -> str | None:
-    """A clause on A's condition, from the working set's factor; None if that explains nothing."""
+    """A clause on A's condition, or None if that explains nothing.
+
+    It rests on the latest rank-revealing factor, if any, of the `size` columns that the finish was
+    using. Its `condition` is that of the independent ones, each scaled to unit length.
+    """
     factor, best = sums.ledger.factor, sums.ledger.best
     if factor is None:
         return None
@@ -55,6 +62,7 @@ def _conditioning(sums: Sums) -> str | None:
         return f"the condition number of the {which}scaled columns is about {factor.condition:.0e}"
     # Dependent columns do no harm, unless b needs the direction that they seem to lack.
     unreached = best is None or best[1].residual > max(sums.job.tol, _TIGHTEST)
+    # A factor takes a unit column for dependent if it is within about 1e-12 of the others' span.
     if unreached and factor.rank < min(factor.size, sums.scales.rows):
         return (
             f"only {factor.rank:,} of the {factor.size:,} columns in use look independent, so "
@@ -64,22 +72,24 @@ def _conditioning(sums: Sums) -> str | None:
 
 
 def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
-    """Which test the best x has failed, and by how much."""
+    """Which test the best x has failed, and by how much, from its evaluation and assessment."""
     tol = job.tol
     if best.is_lower_bound:
         return "no bound was found on how much better another x could fit"
-    if best.error <= tol:
+    if best.error <= tol:  # so only the row test is left; under `private` its count is not told
         rows = f"{evaluation.unmet_rows:,} of the rows" if evaluation.unmet_rows else "some rows"
         return (
             f"the best x has a residual of only {best.residual:.1e}, but misses {rows} by more "
             f"than {tol:g} of their own terms"
         )
+    # The residual counts as a failure only where x must meet the equations.
     figures = {"residual": best.residual * best.needs_row_test, "gap": best.gap}
     if (
         best.gap == best.residual and best.needs_row_test
     ):  # a fit that could only be proved as equations
         del figures["gap"]
     failed = [f"a {name} of {value:.1e}" for name, value in figures.items() if not value <= tol]
+    # Under a noise bound σ, the error is the larger of the gap and ‖r‖ / σ − 1.
     if job.problem.loss.radius and not best.needs_row_test and best.error > best.gap:
         failed.insert(0, f"a residual that passes --sigma by {best.error:.1e} of it")
     return f"the best x has {' and '.join(failed)}, where the tolerance is {tol:g}"
@@ -97,6 +107,7 @@ def _passing_tolerance(
         return None
     first = math.ceil(math.log10(max(2 * best.error, 2 * sums.job.tol, _TIGHTEST)))
     for tol in (10.0**power for power in range(first, round(math.log10(_LOOSEST)) + 1)):
+        # The allowance for rounding may be measured with the columns scaled to unit length.
         check = q.RowCheck(evaluation.x, 1 / sums.scales.safe_column_norms, lenient=True, tol=tol)
         if not (best.needs_row_test and (yield from sums.any_peer_fails(check))):
             return tol

@@ -1,9 +1,13 @@
 """Fitting b by least squares on a growing working set, as orthogonal matching pursuit does.
 
 The working set W is a subset of the columns, whose Gram matrix the root holds. A *place* is an
-index into W. An evaluation's `gradient` is Aᵀr, for r = b − A x. Its `unmet_rows` counts the rows
-with |r_k| > tol (|a_k|·|x| + |b_k|), except under the method `private`, where that count is not
-told. A *careful* attempt is a retry with surer solvers, and a *precise* one uses double-double.
+index into W. A *careful* attempt is a retry with surer solvers, and a *precise* one uses
+double-double.
+
+An *evaluation* holds the network-wide totals for one x, with r = b − A x. Its `correlation` is Aᵀr
+and its `residual` is ‖r‖. `scaled_residual` is that norm on the rows as the peers have scaled them,
+and `scales.rounding(x)` is how large rounding alone could make it. `unmet_rows` counts the rows
+with |r_k| > tol (|a_k|·|x| + |b_k|), except under the method `private`, where it is not told.
 """
 
 import numpy as np
@@ -19,7 +23,8 @@ from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
 # Passes of iterative refinement. Each gains many digits unless the system is beyond help.
 REFINEMENTS = 8
-# A residual below this that more columns do not halve is noise in b, not a missing column.
+# A ‖r‖ / ‖b‖ below this, and well inside the tolerance, that more columns do not halve is noise in
+# b, not a missing column.
 _NOISE = 1e-11
 
 
@@ -28,8 +33,9 @@ def fit(
 ) -> Program[Ending | Evaluation]:
     """Add the columns that correlate most with the residual, until b is met or proved out of reach.
 
-    Gives the evaluation of the last fit, or the ending `inconsistent`. Raises AttemptFailed if b is
-    not met, no column helps and no contradiction is proved.
+    It starts from the x of `evaluation`, and gives the evaluation of the last fit, or the ending
+    `inconsistent`. Raises AttemptFailed if b is not met, no column helps and no contradiction is
+    proved.
 
     Any residual below `enough` ends the search too. A careful attempt also goes on while single
     rows may be unmet, since a contradiction among short rows can hide below the rounding in others.
@@ -47,6 +53,7 @@ def fit(
         if (left <= rounding and not rows_in_doubt) or (
             only_noise and not careful and not evaluation.unmet_rows
         ):
+            # Drop columns so little used that, all together, they add only rounding to A x.
             work.prune(evaluation.x, rounding / work.columns.size)
             return evaluation
         new = correlated_columns(sums, work, free, evaluation.correlation, rounding)
@@ -57,8 +64,10 @@ def fit(
             exact = yield from refute(sums, evaluation, Direct.on(work, free))
             if isinstance(exact, Ending):
                 return exact
-            # That was no proof, but it has measured the residual to many more digits.
+            # That was no proof, but it has measured the residual to many more digits, as a vector
+            # ν with `g` = Aᵀν. That may show columns which correlate beyond the rounding in A.
             new = correlated_columns(sums, work, free, exact.g, null_level(sums) * exact.nu_norm)
+            # If ν has all but vanished, r came only from the rounding of x.
             if residual <= tol and (not new.size or exact.nu_norm <= EPSILON * left):
                 return evaluation
         if not new.size:
@@ -76,7 +85,8 @@ def fit_within(
 
     Gives the new evaluation, and the places whose entries are off their bounds. Refinement ends
     when the part of r in the span of those columns stops halving, or is small: a thousandth of ‖r‖,
-    or within rounding. With `to_rounding`, only a part well within rounding is small.
+    or half of what rounding can leave. With `to_rounding`, only a sixteenth of that is small, as a
+    proof of least squares needs. It starts from the x of `evaluation`.
     """
     columns, bounds, precise = work.columns, sums.job.problem.bounds, sums.attempt.precise
     x, free, before = evaluation.x[columns], np.arange(columns.size), np.inf
@@ -92,6 +102,7 @@ def fit_within(
         evaluation = yield from sums.probe(work.spread(x))
         if precise and not np.array_equal(free, earlier):
             continue  # these columns were chosen from a coarser residual
+        # ‖Qᵀr‖, for an orthonormal basis Q of the free columns.
         removable = norm(
             work.gram.factor(free).projected_residual(evaluation.correlation[columns[free]])
         )
@@ -107,6 +118,7 @@ def fit_within(
 
 def refit(sums: Sums, work: WorkingSet, x: Vector, places: Indices) -> Program[Vector]:
     """x on W, with the entries at these places fitted by least squares to their last bit."""
+    # One factor of those columns both solves for each correction and measures when to stop.
     inverse = Direct.on(work, places)
     x = (yield from refine_exactly(sums, work.spread(x), inverse, inverse))[work.columns]
     return sums.job.problem.bounds.project(x)
@@ -117,8 +129,8 @@ def correlated_columns(
 ) -> Indices:
     """The best columns outside W whose |aᵀr| / ‖a‖ is above `floor` and twice the fit's error.
 
-    That error is the largest such value at the `free` places, where aᵀr should be 0. For x ≥ 0,
-    only a positive aᵀr counts.
+    `gradient` is Aᵀr. The fit's error is the largest such value at the `free` places, where aᵀr
+    should be 0. For x ≥ 0, only a positive aᵀr counts, which `bounds.pull` sees to.
     """
     correlation = gradient / sums.scales.safe_column_norms
     error = np.abs(correlation[work.columns[free]]).max(initial=0.0)

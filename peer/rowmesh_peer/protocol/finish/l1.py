@@ -8,6 +8,12 @@ with a ratio above 1 join W, until there are none. For x ≥ 0, g_j replaces |g_
 The *regulariser* is the penalty with the bounds on x, and `local` is its restriction to W. `seed`
 is gossip's estimate, which suggests the first columns, or None. A *careful* attempt is a retry with
 surer solvers, and a *precise* one uses double-double arithmetic.
+
+`sums.probe(x, base=tag, u=u)` is one network-wide sum. It gives the *evaluation* of x with the
+multipliers ν = (those that the peers keep under `tag`, if any) + A u. In it, `correlation` is Aᵀr
+for r = b − A x, and `scaled_residual` is ‖r‖ on the rows as the peers have scaled them.
+`scales.rounding(x)` is how large rounding alone could make that norm. A factor's `nonbasic` columns
+are those that depend on the others. `sums.poll` raises if the job has been stopped.
 """
 
 from collections.abc import Callable
@@ -51,13 +57,15 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
 
     x, value, settled = np.zeros(0), np.inf, False
     while True:
+        # New columns join at the end of W, so the last pass's x is padded with zeros.
         local, x = regulariser.on(work.columns), np.pad(x, (0, work.columns.size - x.size))
         # Once new columns no longer lower the value (`settled`), x is likely optimal and only its
-        # proof is missing. So x is kept, with the shortest ν that proves it on W.
+        # proof is missing. So x is kept, with the shortest ν that proves it on W. None means that
+        # there is no such ν, and the problem on W is solved again.
         u = multipliers.shortest(work.gram, x, local, sums.poll) if settled else None
         if u is None:
             x, u = _solve_restricted(sums, work, local, fitted)
-        if careful:
+        if careful:  # take x to its last bit on its support, and prefer the shortest ν for it
             x = yield from fitting.refit(sums, work, x, local.support(x))
             shortest = multipliers.shortest(work.gram, x, local, sums.poll)
             u = u if shortest is None else shortest
@@ -77,7 +85,11 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
 
 
 def bounded_fit(sums: Sums) -> Program[Ending]:
-    """Least squares within bounds: W grows until no other column can lower the residual."""
+    """Least squares with x ≥ 0: W grows until no other column can lower the residual.
+
+    Only a careful attempt adds columns whose correlation with r is within rounding. The proof is a
+    bound on the part of r that another x could remove, from the columns with x_j > 0 (`free`).
+    """
     work = WorkingSet.for_sparse_x(sums)
     evaluation = yield from sums.probe(np.zeros(sums.job.columns))
     new = work.best(evaluation.correlation / sums.scales.safe_column_norms, -np.inf)
@@ -104,8 +116,10 @@ def first_fit(
     Gives the evaluation of that fit; or an ending, if x = 0 is the answer or no x can fit b.
     """
     evaluation = yield from sums.probe(np.zeros(sums.job.columns))
+    # x = 0 can be the answer only if some residual is allowed, or if b = 0.
     if (enough or not evaluation.residual) and (yield from sums.certifies(evaluation)):
         return solved(evaluation)
+    # Rank the columns by |a_jᵀb| / ‖a_j‖, or by the signed value if x ≥ 0.
     correlation = regulariser.pull(evaluation.correlation) / sums.scales.safe_column_norms
     yield from work.grow(work.first_columns(seed, correlation))
     return (yield from fitting.fit(sums, work, evaluation, enough))
@@ -124,10 +138,13 @@ def refine_or_add_columns(
     best, least, before = evaluation, np.inf, np.inf
     for _ in range(fitting.REFINEMENTS):
         x, g = evaluation.x[columns], evaluation.g[columns]
+        # Off the support, g's error cannot be measured. It is taken as ten times that on it, but
+        # as no less than the rounding that a proof allows (`DUAL_SLACK`).
         slack = 10 * _error_on_support(x, g, regulariser.on(columns))
         dual_ratio = regulariser.dual_ratio(evaluation.g)
         if work.best(dual_ratio, 1 + np.clip(slack, multipliers.DUAL_SLACK, _PLAINLY_OVER)).size:
-            return work.best(dual_ratio, multipliers.NEARLY)  # those nearly over would be next
+            # Add those with a ratio just below 1 too, since they would be next.
+            return work.best(dual_ratio, multipliers.NEARLY)
         error = sums.assess(evaluation).error
         if error < least:
             best, least = evaluation, error
@@ -137,11 +154,14 @@ def refine_or_add_columns(
 
         x, regulariser = step(evaluation, regulariser)
         x = regulariser.bounds.project(x)
+        # The change A u in ν that matches the new x, or None if there is none, and ν then stays.
+        # `lazily` holds an entry of g at its goal only once it has strayed from it.
         u = multipliers.correct(gram, g, x, regulariser.on(columns), lazily=sums.attempt.precise)
         u = np.zeros_like(x) if u is None else u
         evaluation = yield from sums.probe(work.spread(x), base=evaluation.tag, u=work.spread(u))
     if (yield from sums.certifies(best)):
-        # A vertex of dependent columns has a zero, so an x without one has not been rounded.
+        # Under a linear penalty, an optimal vertex on dependent columns has a zero. An x without
+        # one may have tiny entries in place of zeros, so it is not reported as `polished`.
         unrounded = (
             regulariser.penalty.linear and gram.factor().nonbasic.size and best.x[columns].all()
         )
@@ -154,6 +174,7 @@ def _error_on_support(x: Vector, g: Vector, regulariser: Regulariser) -> float:
 
     Entries of x that add a negligible penalty are left out.
     """
+    # The penalty's slopes at x. `along` is g's component in the direction of each x_j's sign.
     slopes = regulariser.linearised(x).weights
     errors = np.abs(regulariser.field.along(regulariser.sign(x), g) / slopes - 1)
     return float(errors[multipliers.significant(x, regulariser)].max(initial=0.0))
@@ -164,7 +185,8 @@ def _solve_restricted(
 ) -> tuple[Vector, Vector]:
     """The x of least penalty on W with the same A x as `fitted`, and the u whose A u proves it."""
     gram, scales, start = work.gram, sums.scales, fitted.x[work.columns]
-    # How far A x may move for the sake of exact zeros.
+    # How far A x may move for the sake of exact zeros: by rounding, or by the residual that the fit
+    # has anyway, if that is a negligible share of ‖b‖ (`working_b`).
     allowance = max(
         scales.rounding(fitted.x), min(fitted.scaled_residual, 1e-11 * scales.working_b)
     )
@@ -172,7 +194,9 @@ def _solve_restricted(
         return restricted.least_penalty(gram, start, local, allowance, sums.poll)
     if gram.factor().nonbasic.size:
         return restricted.least_penalty_carefully(gram, start, local, allowance, sums.poll)
-    # The fit is the only solution, and a careful attempt has it right to its last bit.
+    # The columns are independent, so the fit is the only solution, and a careful attempt has it
+    # right to its last bit. Zeros may then cost only a few times its residual, and at most half the
+    # tolerance in the penalty.
     allowance = min(allowance, 4 * fitted.scaled_residual)
     x, u = restricted.least_penalty(gram, start, local, allowance, sums.poll)
     if local.value(x) > local.value(start) * (1 + sums.job.tol / 2):  # its zeros cost too much
@@ -183,7 +207,10 @@ def _solve_restricted(
 def _refit_support(
     sums: Sums, work: WorkingSet, evaluation: Evaluation, regulariser: Regulariser
 ) -> tuple[Vector, Regulariser]:
-    """The `Refinement` for equations: a least-squares correction on the support of x."""
+    """The `Refinement` for equations: a least-squares correction on the support of x.
+
+    Entries that this leaves negligible become zeros, if that moves A x by no more than rounding.
+    """
     x, gradient = evaluation.x[work.columns], evaluation.correlation[work.columns]
     if not sums.attempt.precise:  # or else x is right to its last bit already
         support, allowance = regulariser.support(x), sums.scales.rounding(evaluation.x)
@@ -197,7 +224,7 @@ def _try_unrounded(sums: Sums, work: WorkingSet, local: Regulariser, x: Vector) 
 
     It is for when the x with exact zeros has failed the proof. The given x is a fit of b on W.
     """
-    if sums.ledger.unpolished:
+    if sums.ledger.unpolished:  # there is such a fallback already
         return
     x, u = restricted.unrounded(work.gram, x, local, sums.poll)
     evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))

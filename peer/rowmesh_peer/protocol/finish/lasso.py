@@ -4,6 +4,11 @@ The lasso minimises ½‖r‖² + penalty(x), where r = b − A x. The root solv
 columns, from their Gram matrix. A column outside W must join if |a_jᵀr| exceeds its weight w_j in
 the penalty: if its *dual ratio* |a_jᵀr| / w_j is above 1. `seed` is gossip's estimate, which
 suggests the first columns, or None.
+
+The *regulariser* is the penalty with the bounds on x, and `local` is its restriction to W. A probe
+is one network-wide sum that evaluates an x. `with_residual` makes r the multipliers, so that the
+evaluation's `g` is Aᵀr, like its `correlation`. Its `residual` is ‖r‖. A *careful* attempt is a
+retry with surer solvers.
 """
 
 from functools import partial
@@ -28,6 +33,8 @@ _NEGLIGIBLE = 1e-2
 def lasso(sums: Sums, seed: Consensus | None) -> Program[Ending]:
     """Solve on W, and add the columns whose |Aᵀr| exceeds their weight, until there are none."""
     scales, work, careful = sums.scales, WorkingSet.for_sparse_x(sums), sums.attempt.careful
+    # The dual ratio divides by the weights, so a weight of 0 becomes a tiny share of ‖a_j‖‖r‖. ‖r‖
+    # is not known yet, so the rounding of b stands in for the least that it is likely to be.
     regulariser = sums.job.problem.regulariser.with_positive_weights(
         scales.safe_column_norms, EPSILON * scales.b_norm
     )
@@ -42,6 +49,7 @@ def lasso(sums: Sums, seed: Consensus | None) -> Program[Ending]:
         local = regulariser.on(work.columns)
         x = restricted.lasso(_quadratic(work, evaluation), local, sums.poll, careful=careful)
         evaluation = yield from sums.probe(work.spread(x), with_residual=True)
+        # Refine x by Newton steps until it is proved, or shows which columns must join W.
         step = partial(_newton_step, work, None)
         outcome = yield from l1.refine_or_add_columns(sums, work, regulariser, evaluation, step)
         if isinstance(outcome, Ending):
@@ -54,7 +62,8 @@ def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
 
     W first grows until it fits b to within σ. Then, as W grows further, the root finds the factor β
     on the penalty at which the lasso has ‖r‖ = σ; or `target`, just inside σ to allow for rounding.
-    A negligible σ is first tried as A x = b.
+    A negligible σ is first tried as A x = b. If that fails, it is left to the careful attempt to
+    try it again, and only then to treat σ as a noise bound.
     """
     loss, scales, tol = sums.job.problem.loss, sums.scales, sums.job.tol
     careful = sums.attempt.careful
@@ -69,11 +78,14 @@ def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
     evaluation = yield from l1.first_fit(sums, work, regulariser, seed, enough=loss.radius)
     if isinstance(evaluation, Ending):
         return evaluation
+    # `term_size` is the size of the terms added up in b − A x, which sets the rounding in r.
     target = loss.target(scales.term_size(evaluation.x), tol)
+    # A penalty only raises ‖r‖ above the fit's, so the fit must leave room below the target.
     if not evaluation.residual < target:
         raise AttemptFailed
     # While the signs of x stay fixed, the lasso has ‖r‖² = (the fit's ‖r‖²) + β² vᵀG⁻¹v, for the
-    # penalty's gradient v and W's Gram matrix G. The first β makes that target².
+    # penalty's gradient v and W's Gram matrix G. The first β makes that target², and is 1
+    # if no positive β does.
     pull = regulariser.gradient(evaluation.x)[work.columns]
     growth = float(pull @ work.gram.factor().solve(pull))
     regulariser = regulariser.times(newton_factor(target**2 - evaluation.residual**2, growth) or 1)

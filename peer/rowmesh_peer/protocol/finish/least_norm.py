@@ -3,7 +3,9 @@
 Each pass solves AᵀA z = Aᵀr for the z of least norm: from the whole Gram matrix when the columns
 are few, and otherwise by conjugate gradients, one sum a step, whose iterates are those of LSQR.
 
-Here r = b − A x, which gives an evaluation's `gradient` Aᵀr; its `g` is Aᵀν for the multipliers ν.
+An *evaluation* holds the network-wide totals for one x, with r = b − A x. Its `correlation` is Aᵀr,
+and its `g` is Aᵀν for the multipliers ν, which the peers keep under its `tag`. `sums.assess` turns
+it into a `residual` ‖r‖ / ‖b‖ and a relative duality `gap`.
 `unmet_rows` counts the rows with |r_k| > tol (|a_k|·|x| + |b_k|), except under the method
 `private`, where that count is not told. A *careful* attempt is a retry with surer solvers, and a
 *precise* one uses double-double arithmetic.
@@ -60,6 +62,7 @@ def least_norm(sums: Sums) -> Program[Ending]:
         proof = yield from refute(sums, evaluation, solver.inverse)
         if isinstance(proof, Ending):
             return proof
+    # With a `constant` penalty any solution will do, so it needs no multipliers.
     if met and not sums.job.problem.penalty.constant:
         evaluation = yield from _multipliers(sums, evaluation, solver.matching)
     if (yield from sums.certifies(evaluation)):
@@ -79,7 +82,11 @@ def least_squares(sums: Sums) -> Program[Ending]:
 
 
 def solved_fit(sums: Sums, evaluation: Evaluation, rank: int | None) -> Ending:
-    """The ending `solved` for least squares. It warns if A is known to lack full rank."""
+    """The ending `solved` for least squares. It warns if A is known to lack full rank.
+
+    `rank` is None if it was not measured. Like `job.columns`, it counts real columns, of which a
+    complex unknown has two (`field.parts`). The message counts unknowns.
+    """
     ending = replace(solved(evaluation), rank=rank)
     if rank is None or rank == sums.job.columns:
         return ending
@@ -121,6 +128,8 @@ def _refine(sums: Sums, solver: "_Solver") -> Program[Evaluation]:
         if not 0 < (size := norm(norms * (x - evaluation.x))) < before / 2:
             break
         evaluation, before = (yield from sums.probe(x)), size
+        # ‖r‖ is within a few roundings of ‖b‖, both on the rows as the peers have scaled them. That
+        # is enough unless single rows are unmet, or a precise attempt wants x's last bits.
         exact = evaluation.scaled_residual <= 16 * EPSILON * sums.scales.working_b
         if (exact and not (evaluation.unmet_rows or sums.attempt.precise)) or size <= 1e-13 * norm(
             norms * x
@@ -132,8 +141,8 @@ def _refine(sums: Sums, solver: "_Solver") -> Program[Evaluation]:
 def _multipliers(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Program[Evaluation]:
     """The evaluation with a ν for which Aᵀν = x. That shows x to be the shortest solution.
 
-    Each pass of refinement solves AᵀA u = x − Aᵀν and adds A u to ν, until the duality gap is far
-    inside the tolerance.
+    ν starts at 0. Each pass of refinement solves AᵀA u = x − Aᵀν by `inverse` and adds A u to ν,
+    until the duality gap is far inside the tolerance.
     """
     for _ in range(REFINEMENTS):
         if sums.assess(evaluation).gap <= 1e-3 * sums.job.tol:
@@ -159,6 +168,7 @@ def _solver(sums: Sums) -> Program[_Solver]:
     """A factor of the whole Gram matrix if the columns are few, or else conjugate gradients."""
     norms, careful = sums.scales.safe_column_norms, sums.attempt.careful
     uneven = norms.max() > _UNEVEN * norms.min()
+    # In a retry, or where conjugate gradients would crawl, factor as many columns as are allowed.
     most = limits.MAX_WORKING_SET if careful or uneven else min(FEW_COLUMNS, limits.MAX_WORKING_SET)
     if sums.job.columns > most:
         # Scaled columns converge faster, but give the z that is shortest in other units. So
@@ -168,10 +178,11 @@ def _solver(sums: Sums) -> Program[_Solver]:
         return _Solver(scaled, *[partial(conjugate_gradients, sums, units)] * 2)
     work = WorkingSet(sums, _LEAST_PIVOT)
     yield from work.grow(np.arange(sums.job.columns))
+    # It chooses a basis among the longest columns, and holds a `factor` of those at `places`.
     space = RowSpace(work.gram)
 
     def shortest(v: Vector) -> Program[Vector]:
-        yield from ()
+        yield from ()  # makes this a generator, as an Inverse must be, though it takes no sum
         return space.least_norm(v)
 
     return _Solver(
@@ -192,7 +203,7 @@ def conjugate_gradients(
     z, size = np.zeros_like(v), norm(v)
     if not size:
         return z
-    residual = direction = v / size
+    residual = direction = v / size  # solve for a right-hand side of norm 1, and scale back
     basis = np.empty((min(steps, _BASIS_ENTRIES // v.size), v.size))
     best, least, largest_eigenvalue = z, np.inf, 0.0
     for step in range(steps):
@@ -205,7 +216,7 @@ def conjugate_gradients(
         curvature, length = float(direction @ product), float(direction @ direction)
         largest_eigenvalue = max(largest_eigenvalue, curvature / length)
         if not curvature > 64 * EPSILON * largest_eigenvalue * length:
-            break  # only the null space is left
+            break  # the curvature is down to its own rounding, so only the null space is left
         if step < len(basis):
             basis[step] = residual / np.sqrt(square)
         z = z + square / curvature * direction

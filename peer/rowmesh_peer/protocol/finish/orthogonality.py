@@ -11,7 +11,12 @@ needs one of two arguments:
   of |A|ᵀ|ν|. Then ν is orthogonal to a column whose entries differ only by that fraction.
 
 In an evaluation, `g` is Aᵀν, `dual_objective` is bᵀν, and `nu_distance` is ‖r − ν‖. `resolution`
-bounds the error that a fixed-point sum leaves in (Aᵀν)_j / ‖a_j‖.
+bounds the error that a fixed-point sum leaves in (Aᵀν)_j / ‖a_j‖, and `roundoff` is the relative
+rounding in a total. `correlation` is Aᵀr, and `residual` and `scaled_residual` are ‖r‖ before and
+after the peers scale their rows. The peers keep ν, under the evaluation's `tag`.
+
+An `inverse` solves with AᵀA on the columns that x uses. One that is neither `Direct` nor
+`Independent`, such as conjugate gradients, vouches for no column.
 """
 
 import math
@@ -35,6 +40,7 @@ from rowmesh_peer.protocol.model.messages import Status
 # Given v, it gives a z with AᵀA z = v on the columns in use.
 Inverse = Callable[[Vector], Program[Vector]]
 
+# The most passes of refinement of ν.
 _PASSES = 12
 # Below this fraction of ‖a_j‖‖ν‖, an entry of Aᵀν is zero in double-double arithmetic.
 _EXACT = 1e-28
@@ -55,8 +61,8 @@ _CANCELLED_AT_ONE_PEER = 1e-6
 class Direct:
     """An Inverse from a factor of some columns, which also knows their rank and condition."""
 
-    factor: Factor
-    columns: Indices
+    factor: Factor  # rank-revealing; its `basis` indexes the independent ones among `columns`
+    columns: Indices  # of A
 
     @classmethod
     def on(cls, work: WorkingSet, places: Indices) -> Self:
@@ -65,7 +71,7 @@ class Direct:
 
     def __call__(self, v: Vector) -> Program[Vector]:
         """Solve AᵀA z = v on the factor's independent columns, with z = 0 elsewhere and no sum."""
-        yield from ()
+        yield from ()  # makes this a generator, as an Inverse must be
         z = np.zeros_like(v)
         z[self.columns] = self.factor.solve(v[self.columns])
         return z
@@ -79,19 +85,24 @@ class Independent:
     """
 
     solve: Inverse
-    columns: NDArray[np.bool_]
+    columns: NDArray[np.bool_]  # for each column of A, whether it is one of those
 
     def __call__(self, v: Vector) -> Program[Vector]:
         return self.solve(v)
 
 
 def null_level(sums: Sums) -> float:
-    """The fraction of ‖a_j‖‖ν‖ that the rounding in A's own entries can leave in Aᵀν."""
+    """The fraction of ‖a_j‖‖ν‖ that the rounding in A's own entries can leave in Aᵀν.
+
+    It is an estimate: a dependent column of an m by n matrix combines at most min(m, n) others, and
+    their errors add in squares.
+    """
     return 2 * EPSILON * math.sqrt(2 + min(sums.scales.rows, sums.job.columns))
 
 
 def inconsistent(sums: Sums, proof: Evaluation) -> Ending:
     """The ending for a system that no x can meet. The proof's ν is the least residual."""
+    # The noun is "x" or "non-negative x". σ is the noise bound on ‖r‖, or 0 if there is none.
     what, sigma = sums.job.problem.bounds.noun, sums.job.problem.loss.radius
     message = (
         f"No {what} satisfies all the equations; for noisy data use --sigma, "
@@ -125,12 +136,13 @@ def bound_range_part(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Pr
 
     That is the part of r that another x could remove. A factor that vouches for every column gives
     it at once. Otherwise it is the distance from r to a vector that is proved orthogonal to A's
-    range; and failing that, all of ‖r‖.
+    range; and failing that, all of ‖r‖. The result is entered in the job's history (`record`).
     """
     if isinstance(inverse, Direct):
         factor, roundoff = inverse.factor, evaluation.roundoff
-        # ‖Qᵀr‖, plus what the errors in Aᵀr and in r itself could hide.
+        # ‖Qᵀr‖ for an orthonormal basis Q of the columns, plus what rounding could hide.
         part = norm(factor.projected_residual(evaluation.correlation[inverse.columns]))
+        # An error in Aᵀr grows by the condition number. That in r goes with the size of its terms.
         part += (roundoff * evaluation.residual + evaluation.resolution) * factor.condition
         part += roundoff * sums.scales.term_size(evaluation.x)
         if not _unvouched_columns(sums, evaluation.correlation, inverse, part).any():
@@ -179,6 +191,7 @@ def _orthogonal_residual(
         # beforehand, which is loose only in the first pass.
         left += found.resolution
         vanished = found.nu_norm < _EXACT * first_norm
+        # Aim a digit below `enough`, so that the tests of ν which follow pass with room to spare.
         if vanished or not enough / 10 * found.nu_norm < left < before / 4:
             break
         u, before = (yield from step(found.g)), left
@@ -187,7 +200,10 @@ def _orthogonal_residual(
 
 
 def _cosines(sums: Sums, found: Evaluation) -> Vector:
-    """|a_jᵀν| / (‖a_j‖‖ν‖) for each column. Where x_j is on its bound of 0, it keeps its sign."""
+    """|a_jᵀν| / (‖a_j‖‖ν‖) for each column, or 0 if ν is 0.
+
+    Where x_j is on its bound of 0, a_jᵀν keeps its sign, since a negative one violates nothing.
+    """
     violation = sums.job.problem.bounds.violation(found.g, found.x)
     return violation / sums.scales.safe_column_norms / (found.nu_norm or 1.0)
 
@@ -199,6 +215,7 @@ def _unvouched_columns(sums: Sums, g: Vector, inverse: Inverse, margin: float) -
     below −margin ‖a_j‖, which only a negative x_j could use. g is Aᵀν or Aᵀr.
     """
     norms = sums.scales.column_norms
+    # `pull` is g itself for x ≥ 0, and otherwise |g|.
     unvouched = (norms > 0) & ~(sums.job.problem.bounds.pull(g) < -margin * norms)
     if isinstance(inverse, Direct) and inverse.factor.condition < _TRUSTED:
         unvouched[inverse.columns[inverse.factor.basis]] = False
@@ -221,6 +238,8 @@ def distance_to_orthogonal(
     cosine = max(float(cosines.max()), 0.0) + found.resolution / (found.nu_norm or 1.0)
     condition = _TRUSTED if isinstance(inverse, Independent) else 1.0
     condition = inverse.factor.condition if isinstance(inverse, Direct) else condition
+    # Columns may be taken to cancel only if ν is exactly orthogonal to them, or the independent
+    # ones are well conditioned. Otherwise a column that seems dependent may only be nearly so.
     rank_is_clear = cosine <= _EXACT or condition <= _CLEAR_RANK
     unvouched = bool(_unvouched_columns(sums, found.g, inverse, EPSILON * found.nu_norm).any())
     if not (found.nu_norm and cosine <= null_level(sums) and (rank_is_clear or not unvouched)):
@@ -231,7 +250,7 @@ def distance_to_orthogonal(
     contradiction -= distance * found.scaled_residual + problem.loss.radius * found.nu_norm
     if margin and not contradiction > 0:
         return None
-    # By Cauchy-Schwarz, this is at least |ν|ᵀ(|b| + |A||x|).
+    # By Cauchy-Schwarz, this is at least |ν|ᵀ(|b| + |A||x|). `working_b` is ‖b‖ on the scaled rows.
     terms_bound = found.nu_norm * (scales.working_b + float(scales.column_norms @ np.abs(found.x)))
     beyond_margin = not margin or contradiction > margin * terms_bound
     if beyond_margin and not unvouched:
@@ -239,12 +258,16 @@ def distance_to_orthogonal(
 
     # The norms have not settled it, so the peers measure the terms themselves.
     if sums.job.private:
+        # Each peer's equal share of the largest |ν|ᵀ(|b| + |A||x|) that keeps the margin, or 0 for
+        # no limit.
         most = 0.0 if beyond_margin else contradiction / (margin * len(sums.job.peers))
         check = _cancellation_check(sums, found, cosines * unvouched, most, unvouched)
         return None if (yield from sums.any_peer_fails(check)) else distance
     # Entries of ν that are only rounding can keep a column from cancelling, so they may be cut off.
+    # They are about cosine · ‖ν‖ in size. The cuts tried are none, and then two well above that.
     for cut in (0.0, 100 * max(cosine, _EXACT), 1e4 * max(cosine, _EXACT)):
         numbers, g, terms = yield from sums.terms(found.tag, cut * found.nu_norm)
+        # Without the entries cut off: bᵀν and |b|ᵀ|ν|. Then the sum of those entries' squares.
         dual, dual_terms, cut_square = numbers
         if not unvouched or (problem.bounds.violation(g, found.x) <= _CANCELLED * terms).all():
             needed = margin * (dual_terms + terms @ np.abs(found.x))
@@ -259,7 +282,8 @@ def _cancellation_check(
 ) -> q.CancellationCheck:
     """The test that columns cancel, for `private`, where no sum may give |A|ᵀ|ν| away.
 
-    Each peer checks its own terms t, after ν's entries below `cut` are dropped as rounding:
+    Each peer checks its own terms t, after ν's entries below `cut` are dropped as rounding. The cut
+    is well above the error in ν, which is about ‖ν‖ times the largest of the columns' `cosines`.
 
     - If some column is `unvouched`, each t_j must be 0 or at least its floor, which is so large
       that the measured (Aᵀν)_j is a tiny fraction of it.

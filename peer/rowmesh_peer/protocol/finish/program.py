@@ -17,10 +17,14 @@ from rowmesh_peer.protocol.model.regression import Estimates
 
 @dataclass(frozen=True)
 class Reduction:
-    """Ask all peers for a sum. The result is the PartialSum of them all, in floating point."""
+    """Ask all peers for a sum. The result is the PartialSum of them all, in floating point.
+
+    Each peer's answer to the `query` is an array of scalars, and then any vectors. Masked and
+    double-double answers travel in fixed point, and only those need `exponents` and `units`.
+    """
 
     query: Query
-    pause: bool  # whether gossip is to pause until the next `Start`
+    pause: bool  # whether gossip, the iteration between neighbours, pauses until the next `Start`
     exponents: tuple[int, ...]  # in fixed point, each vector's entries are below 2^exponent
     units: Vector | None = None  # … times their column's unit, where columns differ widely
 
@@ -59,7 +63,7 @@ class Ending:
     estimates: Estimates | None = None  # of a regression
     refused: bool = False  # going on would have broken an owner's rule
     polished: bool = True  # whether the entries of x that should vanish were made exact zeros
-    finish: str | None = None  # that found x, if not the last one to run
+    finish: str | None = None  # the name of the solver that found x, if not the last one to run
 
 
 def solved(evaluation: Evaluation, *, polished: bool = True) -> Ending:

@@ -8,7 +8,8 @@ integer *tag*. Tag 0 means ν = 0. What the root has learnt so far in a job is k
 Under the method `private`, and in double-double arithmetic, sums are taken in fixed point. The root
 must then give a bound on each vector's entries beforehand.
 
-The *row test* is Oettli and Prager's |r_k| ≤ tol (|a_k|·|x| + |b_k|), for every row k.
+A *finish* is a direct solver that the root leads. *Gossip* and the *flow* are iterations between
+neighbours. The *row test* is Oettli and Prager's |r_k| ≤ tol (|a_k|·|x| + |b_k|), for every row k.
 """
 
 import math
@@ -144,7 +145,10 @@ class Sums:
         return evaluation
 
     def agree_on_masks(self) -> Program[None]:
-        """Collect every peer's public key, and give them all to every peer."""
+        """Collect every peer's public key, and give them all to every peer.
+
+        Under `private`, each pair of peers derives from them the masks that hide their answers.
+        """
         collected: PartialSum = yield Reduction(q.Keys(), True, ())
         yield Reduction(q.Roster(collected.keys), True, ())
 
@@ -154,9 +158,11 @@ class Sums:
         Where rows may be scaled, each peer first brings those of A diag(units) to a norm near 1.
         With no `units`, that is done for the rows of A itself.
         """
+        # The columns' squared norms come too, except under `private`, where they need a bound.
         numbers, *vectors = yield from self._sum(q.Totals(units, not self.job.private))
         # Squared norms of b as given, of the scaled b and A, and of the b and A in gossip's step.
         rows, b, working_b, working_a, step_b, step_a, *counts = numbers.tolist()
+        # The rows that read 0 = b_k ≠ 0, and the nonzeros of A and of b.
         impossible_rows, nonzeros, b_nonzeros = map(round, counts)
         if any(0 < each < SMALLEST_NORM**2 for each in (b, working_b, working_a)):
             raise FloatingPointError("the values of A or b are too small to measure")
@@ -166,6 +172,7 @@ class Sums:
             b_norm=math.sqrt(b),
             working_b=math.sqrt(working_b),
             column_norms=np.sqrt(squares),
+            # For gossip: the likely size of an entry of x, and the mean diagonal entry of AᵀA.
             typical_entry=math.sqrt(step_b / step_a) if step_a and step_b else 1.0,
             curvature=step_a / self.job.columns or 1.0,
             impossible_rows=impossible_rows,
@@ -201,6 +208,7 @@ class Sums:
         """The inner products of the `old` columns with the `new`, and among the `new`."""
         units, longest = self._fixed_point_units()
         query = q.GramBlock(old, new)
+        # No inner product exceeds the square of the longest column's norm.
         _, cross, packed = yield from self._sum(query, longest**2, longest**2, units=units)
         square = from_upper_triangle(packed, new.size, symmetric=True)
         return cross.reshape(old.size, new.size), square
@@ -213,13 +221,17 @@ class Sums:
         return from_upper_triangle(packed, columns.size, symmetric=True)
 
     def product(self, v: Vector) -> Program[Vector]:
-        """AᵀA v."""
+        """AᵀA v. For fixed point, its entry j is bounded by ‖a_j‖‖A v‖."""
         units, longest = self._fixed_point_units()
         _, result = yield from self._sum(q.Product(v), longest * self._image_bound(v), units=units)
         return result
 
     def eliminate(self, query: q.Eliminate) -> Program[Vector]:
-        """Sum the peers' values for one step of the sparse finish, in which all of them factor."""
+        """Sum the peers' values for one step of the sparse finish, in which all of them factor.
+
+        With them come the number of peers whose arithmetic broke down, and ‖ν‖² for any multipliers
+        that the peers keep under the tag `query.run`.
+        """
         (broken, square), values = yield from self._sum(query)
         if broken:
             raise FloatingPointError("the elimination broke down at a peer")
@@ -258,8 +270,9 @@ class Sums:
         nu_norm = ledger.nu_norms[tag] = math.sqrt(totals.nu_square)
         scaled_residual = math.sqrt(totals.scaled_residual_square)
         # A bound on fixed point's error in (Aᵀν)_j / ‖a_j‖, in steps of its resolution; 0 if it was
-        # not used. 32 covers 2 terms from a peer, a bound rounded up by 8 and a unit by 2. Without
-        # units, short columns lose more.
+        # not used. Each peer rounds up to 2 terms. Raising the bound to a power of two makes a step
+        # up to 8 times larger, and raising the column's unit up to 2 times: so 32 in all. Without
+        # units, the shortest column gets the longest one's step.
         coarsest = 1.0 if units is not None else self._norm_ratio
         fixed_point_steps = 32 * len(self.job.peers) * coarsest * (private or precise)
         evaluation = Evaluation(
@@ -272,6 +285,8 @@ class Sums:
             dual_objective=totals.dual_objective,
             nu_norm=nu_norm,
             unmet_rows=round(totals.unmet_rows),
+            # The sizes of the terms in Aᵀν and in bᵀν, which bound their rounding. The first is
+            # sent as 0 if unknown. Under `private` neither is told, so ‖b‖‖ν‖ bounds the second.
             g_terms=totals.g_terms or math.inf,
             dual_terms=self.scales.working_b * nu_norm if private else totals.dual_terms,
             fitted_norm=math.sqrt(totals.fitted_square),
@@ -299,6 +314,7 @@ class Sums:
         if assessment.is_lower_bound or not assessment.error <= self.job.tol:
             return False
         if assessment.needs_row_test and (self.job.private or evaluation.unmet_rows):
+            # Any allowance for rounding may be measured with the columns scaled to unit length.
             check = q.RowCheck(
                 evaluation.x, 1 / self.scales.safe_column_norms, self.attempt.lenient
             )

@@ -1,4 +1,9 @@
-"""The columns that the finish works on, with their Gram matrix kept up to date."""
+"""The columns that the finish works on, with their Gram matrix kept up to date.
+
+The finish is the root peer's direct solver for A x = b. It works on a subset W of A's columns a_j,
+and gets their inner products by sums over all peers' rows. A complex unknown is held as two
+adjacent real columns (`field.parts` is 2). Each x below has an entry for every column of A.
+"""
 
 import math
 from typing import Self
@@ -36,8 +41,8 @@ class WorkingSet:
     """The set W of columns. The two columns of a complex unknown join and leave together.
 
     A Gram matrix squares the condition number. If its factor has a pivot below `least_pivot`, a
-    second sum restores the lost digits, as in CholeskyQR2. By default, and in a careful attempt,
-    that sum is always taken.
+    second sum restores the lost digits, as in CholeskyQR2. By default, and in a `careful` attempt,
+    which is a retry, that sum is always taken. Pivots are those of columns scaled to unit length.
     """
 
     def __init__(self, sums: Sums, least_pivot: float = math.inf) -> None:
@@ -61,12 +66,13 @@ class WorkingSet:
         return whole
 
     def best(self, scores: Vector, above: float, count: int = 0) -> Indices:
-        """The columns outside W with the highest scores that are `above` a threshold, in order.
+        """The columns outside W with the highest scores that are `above` a threshold, by index.
 
         It gives up to `count` of them, by default half as many as W has, but that limit is never
         below _BATCH. A complex unknown scores as the better of its two columns.
         """
         parts, count = self._sums.job.field.parts, max(_BATCH, count or self.columns.size // 2)
+        # The count is rounded up, so that it does not split the two columns of a complex unknown.
         scores, count = scores.reshape(-1, parts).max(axis=1).repeat(parts), count + count % parts
         scores[self.columns] = -np.inf
         found = np.flatnonzero(scores > above)
@@ -77,8 +83,9 @@ class WorkingSet:
         """Choose the columns to start with, from gossip's estimate `seed` if there is one.
 
         They are its largest entries among those that at least half the peers have nonzero. Failing
-        that, they are those with the highest `scores`. Such columns are often nearly parallel, so
-        an attempt in double-double (`precise`) takes all the columns, if they are few.
+        that, they are up to half as many, with the highest `scores`, which hold a value for each
+        column. Such columns are often nearly parallel, so an attempt in double-double (`precise`)
+        takes all the columns, if they are few.
         """
         if self._sums.attempt.precise and self._width <= _FIRST_MOST:
             return np.arange(self._width)
@@ -93,7 +100,7 @@ class WorkingSet:
         """Drop the columns that a least-squares fit x uses only to absorb what W cannot explain.
 
         With m rows and k columns in general position, and the residual r taken for noise, the
-        standard error of ‖a_j‖ x_j is about ‖r‖ √m / (m − k).
+        standard error of ‖a_j‖ x_j is about ‖r‖ √m / (m − k). `scaled_residual` is that ‖r‖.
         """
         size, rows = self.columns.size, self._sums.scales.rows
         if size < rows:
@@ -103,7 +110,7 @@ class WorkingSet:
         """Drop the columns with ‖a_j‖|x_j| ≤ `noise`, unless that is all of them.
 
         It does so only if W is large, has clearly fewer columns than A has rows, and has no
-        dependent ones.
+        dependent (`nonbasic`) ones. For a complex unknown, |x_j| is the modulus.
         """
         size, rows = self.columns.size, self._sums.scales.rows
         if _SMALL < size < _OVERFITTING * rows and not self.gram.factor().nonbasic.size:
@@ -112,7 +119,11 @@ class WorkingSet:
                 self.gram.keep(kept)
 
     def grow(self, new: Indices) -> Program[None]:
-        """Add these columns to W, or all the others if few are left, and factor its Gram matrix."""
+        """Add these columns to W, or all the others if few are left, and factor its Gram matrix.
+
+        Columns beyond W's size limit are left out, and if W is full already, no retry can help. The
+        factor is also left in the job's ledger, for standard errors and for explaining a failure.
+        """
         room, ledger = limits.MAX_WORKING_SET - self.columns.size, self._sums.ledger
         if room <= 0:
             raise AttemptFailed(
@@ -128,6 +139,8 @@ class WorkingSet:
         ledger.factor = None  # or two factors would be in memory at once
         self.gram.extend(new, *(yield from self._sums.gram(self.columns, new)))
         if self.gram.factor().least_pivot < self._least_pivot:
+            # The second sum is the Gram matrix of A[:, W] @ mix, whose columns are far better
+            # conditioned.
             mix = self.gram.preconditioner()
             self.gram.refine((yield from self._sums.mixed_gram(self.columns, mix)))
         ledger.factor = self.gram.factor()

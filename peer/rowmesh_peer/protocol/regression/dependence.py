@@ -51,17 +51,20 @@ def dependences(
     Each column outside the factor's basis gives a vector z with A z ≈ 0. The dependence is exact if
     ‖A z‖ is within the rounding of the data. Term j takes part if |z_j| / errors_j, which is what
     dropping it would leave of A z, is well above ‖A z‖. `errors` are the unscaled standard errors,
-    and columns for which `kept` is 0 have been left out already.
+    which are 0 outside the basis. Columns for which `kept` is 0 have been left out already.
     """
     norms, means = sums.scales.column_norms, (centring.mean + centring.correction)[:-1]
     null, distances = yield from _null_vectors(sums, factor)
+    # For each z, Σ |z_j| ‖A_j‖; and the same sum for the means that centring has subtracted.
     centred_size = norms @ np.abs(null)
     mean_size = math.sqrt(model.rows) * np.abs(means) @ np.abs(null)
     rounding = _COMPUTED * centred_size + _STORED * mean_size
-    # For each z, the least ‖A z‖ that dropping a term must leave for that term to take part.
+    # For each z, the least ‖A z‖ that dropping a term must leave for that term to take part. It
+    # is never below the error of the measurement, and anything above the data's rounding suffices.
     noise = np.clip(NEEDED * distances, _MEASURED * centred_size, rounding)
     if model.intercept:
-        null[:, factor.nonbasic == 0] = 0.0  # Its own column is empty only because it was centred.
+        # The intercept is term 0. Its column is empty only because it was centred, so drop its z.
+        null[:, factor.nonbasic == 0] = 0.0
         # The intercept's entry, which makes z a dependence of the uncentred columns.
         null[0] = -means @ null
     # The error of a term is the reciprocal of its column's distance from the span of the others.
@@ -79,17 +82,20 @@ def _null_vectors(sums: Sums, factor: Factor) -> Program[tuple[Dense, Vector]]:
     """
     rank, norms = factor.rank, sums.scales.column_norms
     null = np.zeros((factor.size, factor.nonbasic.size))
+    # The `tableau` is the N with A[:, nonbasic] ≈ A[:, basis] N.
     null[factor.basis], null[factor.nonbasic] = -factor.tableau, np.eye(factor.nonbasic.size)
     distances, nonempty = np.zeros(factor.nonbasic.size), np.flatnonzero(norms[factor.nonbasic])
     if not nonempty.size:
         return null, distances
-    # Ask for the Gram matrix of [Q, A z / units], where Q is the basis made orthonormal.
+    # Ask for the Gram matrix of A[:, columns] @ mix = [Q, A z / units]. Q is the basis made
+    # orthonormal, A[:, basis] @ inverse_root, and `units` is about the most that each ‖A z‖ can be.
     columns = np.concatenate([factor.basis, factor.nonbasic[nonempty]])
     units, inverse_root = _FURTHEST * norms @ np.abs(null[:, nonempty]), factor.inverse_root()
     mix = np.zeros((columns.size, columns.size))
     mix[:rank, :rank], mix[:, rank:] = inverse_root, null[np.ix_(columns, nonempty)] / units
     gram = yield from sums.mixed_gram(columns, mix)
-    # The part of A z that lies in the span of the basis is the factor's own error.
+    # The part of A z that lies in the span of the basis is the factor's own error, so it is taken
+    # out of both z and the distance.
     within = gram[:rank, rank:]
     null[np.ix_(factor.basis, nonempty)] -= inverse_root @ within * units
     squares = gram.diagonal()[rank:] - np.square(within).sum(axis=0)

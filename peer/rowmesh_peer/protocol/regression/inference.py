@@ -67,6 +67,7 @@ def unscaled_errors(factor: Factor, model: Model, centring: Centring) -> Vector:
     errors = np.zeros(factor.size)
     errors[factor.basis] = np.sqrt(factor.inverse().diagonal())
     if model.intercept:
+        # √(x̄ᵀG⁻¹x̄) = ‖R⁻ᵀx̄‖ for G = RᵀR, which is the solve that `projected_residual` does.
         mean_distance = norm(factor.projected_residual((centring.mean + centring.correction)[:-1]))
         errors[0] = math.hypot(1 / math.sqrt(model.rows), mean_distance)
     return errors
@@ -99,5 +100,6 @@ def effective_parameters(gram: Dense, slopes: Vector, ridge: Vector) -> float:
     factor = gram_of(gram).factor(active)
     if not ridge.any() or not factor.rank:
         return factor.rank
+    # `matrix` is the R with RᵀR = XᵀX on these columns, so it has the same singular values as X.
     singular = np.linalg.svd(factor.matrix() / ridge[active], compute_uv=False)
     return float(np.square(singular / np.hypot(1.0, singular)).sum())

@@ -36,7 +36,8 @@ Finish = Callable[[Sums], Program[Ending]]
 def _sum(query: q.FitQuestion, *bounds: float) -> Program[q.Parts]:
     """Sum all peers' answers, each of which is an array of scalars and then any vectors.
 
-    The sum is in fixed point, which needs one of `bounds` on the entries of each vector.
+    The sum is in fixed point, so `bounds` must hold a bound on the entries of each vector. Each is
+    raised to a power of two, at least twice as large, which leaves room for rounding.
     """
     exponents = tuple(math.frexp(bound)[1] + 1 for bound in bounds)
     total: PartialSum = yield Reduction(query, True, exponents)
@@ -44,7 +45,11 @@ def _sum(query: q.FitQuestion, *bounds: float) -> Program[q.Parts]:
 
 
 def regression(sums: Sums, model: Model, finish: Finish) -> Program[Ending]:
-    """Fit the model. `finish` solves the job's objective on the rows as they were last prepared."""
+    """Fit the model, unless its cross-validation folds would break an owner's privacy rule.
+
+    A `prepare` query has each peer replace its rows of A x = b by its centred, and perhaps scaled,
+    X and y. `finish` solves the job's objective on the rows as they were last prepared.
+    """
     centring = yield from _measure_columns(model)
     if centring is None:
         return Ending(Status.NOT_CONVERGED, "An owner's table has changed since the job began.")
@@ -63,6 +68,7 @@ def _measure_columns(model: Model) -> Program[Centring | None]:
     means that the number of rows is no longer the model's.
     """
     rows, zero = model.rows, np.zeros(len(model.terms) + 1)
+    # `Moments(c)` gives the row count, then Σ (v − c) for each column v of [X y], then Σ (v − c)².
     (first,) = yield from _sum(q.Moments(zero))
     if first[0] != rows:
         return None
@@ -72,6 +78,7 @@ def _measure_columns(model: Model) -> Program[Centring | None]:
     squares = np.maximum(squares - excess * (excess / rows), 0.0)
     if model.intercept:
         return Centring(totals / rows, excess / rows, squares, np.sqrt(squares / rows))
+    # Without an intercept nothing is subtracted, but the standard deviation is about the mean.
     return Centring(zero, zero, raw_squares, np.sqrt(squares / rows))
 
 
@@ -81,6 +88,8 @@ def _disclosure_risk(model: Model) -> Program[str | None]:
     They could if a fold, or a level of a category within a fold, has too few rows.
     """
     _, flat = yield from _sum(q.FoldCounts(model.folds), model.rows)
+    # counts[j, f] is the number of ones that a 0/1 column j has in fold f. The last row holds the
+    # folds' sizes. Below, `places` is the slice of columns that a variable has.
     counts = np.rint(flat).reshape(-1, model.folds)
     if (fewest := int(counts[-1].min())) < model.smallest_fold:
         return str(model.small_fold(fewest))
@@ -100,7 +109,10 @@ def _disclosure_risk(model: Model) -> Program[str | None]:
 def _sigma_and_r2(
     residual: float, freedom: float, centring: Centring
 ) -> tuple[float | None, float | None]:
-    """Return σ = ‖r‖ / √freedom and R² = 1 − ‖r‖² / TSS, given ‖r‖. Each is None if undefined."""
+    """Return σ = ‖r‖ / √freedom and R² = 1 − ‖r‖² / TSS, given ‖r‖. Each is None if undefined.
+
+    TSS is y's total sum of squares: about its mean if there is an intercept, or else about 0.
+    """
     total = math.sqrt(centring.squares[-1])
     sigma = residual / math.sqrt(freedom) if freedom > 0 else None
     return sigma, 1 - (residual / total) ** 2 if total else None
@@ -121,7 +133,8 @@ def _ordinary_least_squares(
     while True:
         ending = yield from finish(sums.under(PRECISE) if retried else sums)
         proved = ending.evaluation if ending.status is Status.SOLVED else None
-        # Standard errors need a factor of all columns, which the finish may not have made.
+        # Standard errors need a factor of all columns, which the finish may not have made. The
+        # ledger holds the latest factor, and growing a working set to all columns puts one there.
         if sums.ledger.factor is None or sums.ledger.factor.size < kept.size:
             if proved is None:
                 return ending
@@ -130,7 +143,8 @@ def _ordinary_least_squares(
         assert factor is not None
         errors = inference.unscaled_errors(factor, model, centring)
         largest_errors = np.maximum(largest_errors, errors)
-        # Only the last such column goes, since the others may be independent without it.
+        # Of the columns that only the data's rounding sets apart, just the last goes, since the
+        # others may be independent without it.
         leave_out = inference.lost_in_rounding(errors, model, centring)[-1:]
         if not leave_out.size:
             found = yield from dependences(sums, factor, errors, model, centring, kept)
@@ -143,16 +157,18 @@ def _ordinary_least_squares(
             collinear |= found.collinear
             if proved is not None:
                 break
-            # The solve was not proved, so try again without the dependent columns, if any.
+            # The solve was not proved, so try again without the dependent (`nonbasic`) columns.
+            # Those that are empty, as the intercept's and any left out before are, do not count.
             leave_out = factor.nonbasic[sums.scales.column_norms[factor.nonbasic] > 0]
             if not leave_out.size:
                 return ending
         kept[leave_out] = 0.0
         yield from _sum(centring.prepare(kept))
         sums.ledger.factor, retried = None, False
-    rank = factor.rank + model.intercept
+    rank = factor.rank + model.intercept  # the intercept's column was zero in the factor
     sigma, r2 = _sigma_and_r2(proved.residual, model.rows - rank, centring)
-    # A term took part in a dependence if leaving a column out has cut its error.
+    # A term took part in a dependence if leaving a column out has cut its error NEEDED-fold.
+    # Collinear terms have no standard error, which is reported as 0.
     collinear |= largest_errors > NEEDED * errors
     stderr = None if sigma is None else np.where(collinear, 0.0, sigma * errors)
     estimates = Estimates(
@@ -219,6 +235,7 @@ def _penalised_or_nonnegative(
     if ending.status is not Status.SOLVED or ending.evaluation is None:
         return ending
 
+    # The folds add up to the Gram matrix of [X y 1] on all rows, of which XᵀX is kept.
     slopes, gram = ending.evaluation.x * scale, sum(folds[1:], folds[0])[:-2, :-2]
     # The finish's residual includes the ridge rows, which are no part of the data.
     residual = math.sqrt(max(ending.evaluation.residual**2 - norm(ridge * slopes) ** 2, 0.0))

@@ -23,12 +23,13 @@ class FitTerms:
     """One peer's design matrix X and outcome y. Neither changes, so a query can be repeated."""
 
     def __init__(self, model: Model, me: int, a: Matrix, b: Vector, *, is_root: bool) -> None:
+        """`a` is X and `b` is y. `me` is this peer's number, which seeds its choice of folds."""
         if not isinstance(a, np.ndarray):
             raise WireError("the rows of a fit must be dense")
         self._model, self._me, self._is_root = model, me, is_root
         self._columns = [*a.T, b]
         self._count, self._width = a.shape
-        self._prepared: tuple[Dense, Vector] | None = None
+        self._prepared: tuple[Dense, Vector] | None = None  # the latest result of `prepare`
 
     @cached_property
     def _folds(self) -> Indices:
@@ -65,7 +66,7 @@ class FitTerms:
         ones.
         """
         ridge = np.flatnonzero(query.ridge * self._is_root)
-        count, self._prepared = self._count, None
+        count, self._prepared = self._count, None  # free the last copy before making another
         augmented = np.zeros((count + ridge.size, self._width + 1), order="F")
         for place, column in enumerate(self._columns):
             centred = np.subtract(column, query.mean[place], out=augmented[:count, place])
@@ -87,6 +88,8 @@ class FitTerms:
             raise WireError("a question names folds that the job does not have")
         counts = np.zeros((self._width + 1, query.folds))
         counts[-1] = np.bincount(self._folds, minlength=query.folds)
+        # `places` is the slice of X's columns that holds a variable: one 0/1 column if it is
+        # binary, or one for each level but the first if it is a category.
         for variable, places in self._model.places():
             if variable.role in (Role.CATEGORY, Role.BINARY):
                 for place in range(places.start, places.stop):
@@ -96,7 +99,8 @@ class FitTerms:
     def _fold_gram(self, query: q.FoldGram) -> q.Parts | None:
         """Return the upper triangle of the Gram matrix of [A b 1] / norms over one fold's rows.
 
-        A and b are the centred rows from `prepare`. None means that it has not been called.
+        A and b are the centred rows from `prepare`. None means that it has not been called. The
+        query's `norms` are the columns' norms over all peers, so no entry of the total exceeds 1.
         """
         if self._prepared is None:
             return None

@@ -25,6 +25,7 @@ _NOISE = 1e-11
 def gram_of(square: Dense) -> Gram:
     """Wrap the matrix XᵀX as a `Gram` of all its columns, which can factor any subset of them."""
     gram = Gram()
+    # It starts empty, so there are no inner products with earlier columns.
     gram.extend(np.arange(len(square)), np.zeros((0, len(square))), square)
     return gram
 
@@ -37,9 +38,9 @@ class PenalisedModel:
     columns' sums and n. `poll` raises if the job has been stopped or is out of time.
     """
 
-    model: Model
-    spread: Vector  # s_j
-    bounds: Bounds
+    model: Model  # its `l1_ratio` is the ratio above
+    spread: Vector  # s_j: each column's standard deviation if the fit standardises, or else 1
+    bounds: Bounds  # none, or x ≥ 0
     poll: Callable[[], None]
 
     def centred(self, square: Dense) -> tuple[Dense, Vector, float]:
@@ -82,6 +83,8 @@ class PenalisedModel:
                 gram = gram_of(
                     about[:-1, :-1] + np.diag(rows * alpha * (1 - ratio) * self.spread**2)
                 )
+            # The smooth part of the objective, given by Xᵀr and ‖r‖ at x = 0, where the residual r
+            # is y.
             fit = Quadratic(gram, 0 * x, about[-1, :-1], y_norm)
             x = self._solve(fit, rows * alpha * ratio * self.spread, x)
             yield np.concatenate([-x, [1.0, means[:-1] @ x - means[-1]]])
@@ -90,13 +93,16 @@ class PenalisedModel:
         """argmin fit(x) + Σ w_j |x_j| within the bounds, where `fit` is a quadratic about x = 0.
 
         With no weights and no bounds, that is the normal equations. Otherwise an active-set method
-        starts from `start`, the last α's x, and the general solver takes over if it fails.
+        starts from `start`, the last α's x, and the general solver takes over if it fails (None).
+        `fit.correlation` is Xᵀy, `fit.residual` is ‖y‖, and `fit.gram.norms` are the columns'.
         """
         if self.bounds.free and not weights.any():
             return fit.gram.factor().solve(fit.correlation)
         regulariser = Regulariser(L1(weights), self.bounds)
+        # The solvers divide by the weights, so any of 0 becomes too small to matter instead.
         regulariser = regulariser.with_positive_weights(fit.gram.norms, EPSILON * fit.residual)
-        # Xᵀr need match the weights no better than its own rounding, however small they are.
+        # Xᵀr need match the weights no better than its own rounding, however small they are. That
+        # rounding is _NOISE ‖X_j‖‖y‖, and `accuracy` is the least of these relative to w_j.
         accuracy = _NOISE * fit.residual * float((fit.gram.norms / regulariser.weights).min())
         x = active_set(fit, start, regulariser, self.poll, accuracy)
         return lasso(fit, regulariser, self.poll, careful=True) if x is None else x
@@ -115,5 +121,6 @@ class PenalisedModel:
             ]
         )
         stderr = errors.std(axis=0, ddof=1) / np.sqrt(len(folds))
+        # Each v starts with −x. Subtracting from 0.0 gives x without negative zeros.
         coef = 0.0 - np.array(list(self.path(whole, alphas)))[:, :-2]
         return Path(alphas, errors.mean(axis=0), stderr, coef)
