@@ -6,6 +6,8 @@
 The first is the update of Bastianello, Carli, Schenato and Todescato, which is proved to converge
 under loss and delay. The second is Halpern's iteration, whose anchor z⁰ is the state at the
 last restart. Each edge counts its own k, so nobody waits.
+
+BLAS's `daxpy(x, y, a=a)` gives y + a x, and overwrites y with it.
 """
 
 from collections.abc import Iterable, Mapping
@@ -26,8 +28,8 @@ class Edges:
         self._start = start
         self._z: dict[int, Vector] = {}
         self._residuals: dict[int, float] = {}  # ‖q_ji − z_ij‖², at each edge's last message
-        self._anchors: dict[int, Vector] = {}
-        self._counts: dict[int, int] = {}
+        self._anchors: dict[int, Vector] = {}  # z⁰_ij; empty while the update is the relaxed one
+        self._counts: dict[int, int] = {}  # k
 
     def __getitem__(self, neighbour: int) -> Vector:
         if neighbour not in self._z:

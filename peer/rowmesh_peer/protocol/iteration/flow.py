@@ -44,6 +44,8 @@ class Flow:
     def __init__(
         self, stepper: Stepper, neighbours: Sequence[int], job: Job, start: Vector | None = None
     ) -> None:
+        # `stepper.step` starts its search from its last multipliers, which `forget` clears. With a
+        # weight of 0, that step is the projection on the peer's equations.
         self._stepper, self._job = stepper, job
         stepper.forget()
         self.y = stepper.step(np.zeros(job.columns) if start is None else start, 0.0)
@@ -52,7 +54,8 @@ class Flow:
         self.steps = 0
         self._extrapolated = self.y  # ȳ_i
         self._threshold = 0.0  # h k(t) in the last step
-        # Arrays, since NumPy takes longer to convert a number than to do a short sum.
+        # h for each neighbour, and 1 / (2 h d_max). They are arrays, since NumPy takes longer to
+        # convert a number than to do a short sum.
         self._step_sizes = np.full(len(neighbours), job.step)
         self._dual_step_size = np.array(1 / (2 * job.step * max(1, job.widest)))
 
@@ -91,7 +94,8 @@ class Lockstep:
     An *epoch* is one run from t = 0, which the root begins. A neighbour can be one step behind, so
     a message carries the last two values of ȳ_i. If the graph is bipartite, the two sides take
     turns: each receives two steps, takes two and sends two. The numbers are the same, in half the
-    messages.
+    messages. A state's `count` is its sender's steps, its `vector` that step's ȳ, and `earlier` the
+    ȳ of the step before. Epoch 0 means that the flow has not been started.
     """
 
     def __init__(
@@ -109,11 +113,11 @@ class Lockstep:
         self._new_flow = partial(Flow, stepper, self._neighbours, job, start)
         self._send, self._timing, self._clock = send, timing, clock
         self.flow = self._new_flow()
-        self.rounds = 0
+        self.rounds = 0  # steps in all epochs together
         self._epoch = self._flow_epoch = 0  # the newest heard of, and the one that `flow` runs
         self._received: dict[int, State] = {}  # each neighbour's newest state, until it is used up
-        self._extrapolated: Vector | None = None
-        self._earlier: Vector | None = None
+        self._extrapolated: Vector | None = None  # the latest ȳ_i, once this epoch has one
+        self._earlier: Vector | None = None  # the ȳ_i before that
         self._last_sent = -math.inf
 
     @property
@@ -133,6 +137,7 @@ class Lockstep:
         """Keep a neighbour's state if it is of this peer's current step or of the next."""
         self.start(state.epoch, state.step_size, state.anchored)
         lead = state.count - (self.flow.steps if self._flow_epoch == self._epoch else 0)
+        # A state of the current step must not replace one that is kept, which may be of the next.
         useful = lead == 1 or (lead == 0 and sender not in self._received)
         if state.epoch == self._epoch and useful:
             if state.earlier is None and state.count > 1:
@@ -155,7 +160,9 @@ class Lockstep:
         if self._may_move():
             self._move()
             if self.flow.steps % 2 == self._side and self.flow.steps > 1:
-                return  # on a bipartite graph, this step is sent together with the next
+                # On a bipartite graph, side 0 holds back its even steps and side 1 its odd ones, to
+                # send each with the next. Everyone sends step 1, or the turns could not begin.
+                return
         assert self._extrapolated is not None
         # The flow has no use for gossip's step size, incarnation and anchoring.
         state = State(

@@ -8,7 +8,7 @@
 and ADMM's penalty ρ. The mean and the degree d_i count only the links that are up, since a frozen
 z_ij would hold the peer back for ever. It converges from any z, so nothing needs saving. A restart
 begins a new *epoch*, which spreads with the messages and brings its own T; the root decides on it
-in `root/restarts.py`.
+in `root/restarts.py`. BLAS's `daxpy(x, y, a=a)` gives y + a x.
 """
 
 import math
@@ -40,7 +40,7 @@ class Gossip:
 
     Its equations are constraints if `enforced`, and otherwise cost ‖A x − b‖² / 2ε, where ε is the
     `softness`. `up` is the caller's live set of connected neighbours. An `incarnation` is a random
-    number that changes when a peer restarts.
+    number that changes when a peer restarts. `start` is the first value of x_i and of each z_ij.
     """
 
     def __init__(
@@ -59,17 +59,22 @@ class Gossip:
         self._stepper, self._peers, self._enforced = stepper, len(job.peers), enforced
         self._incarnation, self._up, self._send = incarnation, up, send
         self._timing, self._clock = timing, clock
+        # x_i; the input v of the last step(v, t); and x_i at the last anchored restart.
         self.x = self._v = self._x_at_restart = start
         self.rounds = 0
         self.softness = 1.0  # ε, which the root may change
+        # The newest epoch heard of, the one in which the last step ran, and the highest paused.
+        # The peer stands still while the newest is no higher than the paused one, as at first.
         self._newest_epoch = self._current_epoch = self._paused_epoch = 0
+        # T in the current epoch, T in the newest, and the t of the last step(v, t).
         self._step_size = self._next_step_size = self._t = 1.0
         self._anchored = False
         self._edges = Edges(start)
         self._fresh: dict[int, State] = {}  # each neighbour's newest message since the last step
         self._seen: dict[int, tuple[int, int]] = {}  # each neighbour's last incarnation and count
+        # The times of the first fresh message and of the last step, which is −∞ to step at once.
         self._first_arrival = self._last_step = -math.inf
-        self._step_seconds = 0.0
+        self._step_seconds = 0.0  # a moving average of how long a step takes
 
     def start(self, epoch: int, step_size: float, anchored: bool) -> None:
         """Adopt a newer epoch from the next step on. A paused peer takes that step at once.
@@ -84,7 +89,7 @@ class Gossip:
 
     def pause(self, epoch: int) -> None:
         """Stop stepping until an epoch after this one begins, and free the large arrays."""
-        if self._paused_epoch < self._newest_epoch <= epoch:
+        if self._paused_epoch < self._newest_epoch <= epoch:  # it was running, and now stops
             self._stepper.block.release()
             self._edges.drop_anchors()
         self._paused_epoch = max(self._paused_epoch, epoch)

@@ -1,4 +1,8 @@
-"""What every peer is told about a job."""
+"""What every peer is told about a job.
+
+An error's message is made of texts and `Option`s. An Option is a setting's name and perhaps its
+value, which is shown as a flag on the command line and as a keyword in Python.
+"""
 
 import math
 from dataclasses import dataclass
@@ -33,7 +37,7 @@ class Job:
     peers: tuple[str, ...]  # their names; `graph` and `root` refer to them by position
     graph: Graph
     root: int
-    columns: int
+    columns: int  # real ones; a complex unknown takes `field.parts` = 2 of them
     objective: str = "l1"
     method: str = "gossip"
     penalty: float | None = None  # the lasso's factor on the weights
@@ -41,16 +45,16 @@ class Job:
     sigma: float = 0.0  # if not 0, ‖A x − b‖ ≤ σ replaces A x = b
     paired: bool = False  # the columns, and their weights, are those of complex unknowns in pairs
     nonnegative: bool = False
-    finish: bool = True  # whether a direct method at the root may take over from gossip
+    finish: bool = True  # whether a direct method, the *finish*, may take over from gossip
     step: float = 0.02  # the flow's time step
     delta_bar: float = 0.1  # the flow's l1 term has the factor δ̄ / (t + 1) + δ
     delta: float = 0.01
     tol: float = 1e-9
-    timeout: float | None = None
-    grace: float = DEFAULT_GRACE
+    timeout: float | None = None  # in seconds
+    grace: float = DEFAULT_GRACE  # the seconds for which a peer may be out of reach
     own_rows: bool = False  # whether peers bring their rows, rather than being handed them
     names: tuple[str, ...] | None = None  # of the unknowns
-    model: Model | None = None  # for a fit
+    model: Model | None = None  # for a *fit*, which is a regression on the owners' tables
     # Who was handed each row, unless in order. Whoever gathers the dual puts it in order by this.
     row_peers: Indices | None = None
 
@@ -77,7 +81,7 @@ class Job:
         """What the job minimises. Solvers ask this, and never the settings that it comes from."""
         objective = OBJECTIVES[self.objective]
         weights = self.weights
-        if weights is None:
+        if weights is None:  # they are 1, or 0 for an objective that takes no weights
             weights = np.full(self.columns, float("weights" in objective.takes))
         return Problem(
             NoiseBall(self.sigma) if self.sigma else objective.loss,
@@ -130,6 +134,7 @@ class Job:
         if self.weights is not None:
             weights, size = Option("weights"), self.weights.size
             _need(size == self.columns, weights, f" has {size} values for {self.columns} columns")
+            # Name the first bad weight, if any. The user counts from 1, and by unknowns.
             for place in np.flatnonzero(~((self.weights >= 0) & (self.weights < math.inf)))[:1]:
                 raise InputError(
                     weights,
@@ -143,6 +148,7 @@ class Job:
         for name, known in (("objective", OBJECTIVES), ("method", METHODS)):
             value = getattr(self, name)
             _need(value in known, Option(name, value, quoted=True), f": use {', '.join(known)}")
+        # `takes` names the options that the objective allows, and "flow" if the flow can solve it.
         takes, flow = OBJECTIVES[objective].takes, Option("method", "flow")
         if "penalty" in takes and self.penalty is None:
             raise InputError(Option("objective", objective), " needs ", Option("penalty"))
@@ -179,6 +185,8 @@ class Job:
             no_finish, private = Option("no_finish", True), Option("method", "private")
             raise InputError(no_finish, " needs gossip, and ", private, " has none")
         if self.model is not None:
+            # A fit is private, and has a column for each term. Its model holds the whole penalty,
+            # so the job may add no factor and no weights.
             posed = (method, objective, self.columns, self.penalty or 1.0, self.weights is None)
             wanted = ("private", self.model.objective, len(self.model.terms), 1.0, True)
             _need(posed == wanted, "the job's settings are not those of its model")

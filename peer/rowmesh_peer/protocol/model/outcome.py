@@ -32,6 +32,7 @@ def timeout_message(job: Job) -> str:
 
 
 def lost_message(lost: str, grace: float) -> str:
+    """The message for `peer_lost`. `lost` names the peers out of reach for `grace` seconds."""
     return (
         f"Lost contact with {lost} for more than {grace:g} s: "
         "bring the cluster back and solve again, or allow longer with --grace."

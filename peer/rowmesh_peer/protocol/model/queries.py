@@ -2,7 +2,8 @@
 
 Each peer answers for its own rows of A x = b, and r = b − A x. It keeps its own part of the
 multipliers ν, under an integer *tag* that the root chooses. Under the method `private`, answers are
-in fixed point and hidden by random *masks*, which cancel in the total.
+in fixed point and hidden by random *masks*, which cancel in the total. Where A x = b must hold,
+peers may scale their rows by a diagonal S, and AᵀA and Aᵀr below are then those of S A and S b.
 
 An answer is a tuple of flat arrays: first some scalars, the *loose numbers*, then any vectors. In
 fixed point, loose numbers are exact at any size, but vectors need a bound. `sizes` gives the
@@ -21,6 +22,7 @@ from rowmesh_peer.protocol.model.regression import MAX_FOLDS
 
 Parts = tuple[Vector, ...]
 
+# The most columns that one `ColumnSquares` may name, since a loose number is long in fixed point.
 MOST_LOOSE_NUMBERS = 100_000
 
 
@@ -56,8 +58,8 @@ class Roster:
 class Totals:
     """Nine counts and squared norms of A and b, and if asked each column's squared norm.
 
-    `Sums.measure_scales` names the nine. Where rows may be scaled, each peer first brings those of
-    A diag(units) to a norm near 1.
+    `Party._totals` lists the nine. Where rows may be scaled, each peer first brings those of
+    A diag(units) to a norm near 1, or those of A itself if `units` is None.
     """
 
     units: Vector | None = None
@@ -279,6 +281,7 @@ class FoldCounts:
     folds: int
 
     def sizes(self, n: int) -> tuple[int, ...]:
+        # The cap keeps a bad question from allowing an answer of any length.
         return (0, (n + 1) * min(self.folds, MAX_FOLDS))
 
 
@@ -328,8 +331,8 @@ def triangle(side: int) -> int:
 def longest_step(n: int) -> int:
     """The most values that one step of an elimination on n columns may send.
 
-    That is the entries of the Schur complement, the right-hand sides, and a few figures from each
-    peer.
+    It allows two triangles of the largest dense Schur complement, three vectors over the columns,
+    and four figures from each peer. It only serves to refuse a message that is far too long.
     """
     return 2 * triangle(min(n, MAX_WORKING_SET)) + 3 * n + 4 * MAX_PEERS
 

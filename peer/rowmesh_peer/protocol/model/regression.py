@@ -20,6 +20,7 @@ MAX_TERMS = 2_000
 MAX_FOLDS = 1_000
 # The mean and the covariances of two rows give both away, and those of a few more nearly do.
 SMALLEST_FOLD = 5
+# How many values of α cross-validation tries.
 PATH_LENGTH = 100
 
 
@@ -61,11 +62,11 @@ class Selection:
 class Tabulation:
     """What an owner tells of the selected columns. One without rows has no variables."""
 
-    rows: int
-    dropped: int
+    rows: int  # that are complete in these columns
+    dropped: int  # rows left out for a missing value
     variables: tuple[Variable, ...]
-    min_rows: int = 1
-    min_level_rows: int = 1
+    min_rows: int = 1  # the owner's rule on the fewest rows that a fit may use
+    min_level_rows: int = 1  # and on the fewest in one level of a category
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,8 +82,8 @@ class Model:
     alpha: float = 0.0
     l1_ratio: float = 1.0
     standardize: bool = False
-    folds: int = 0  # if any, they choose α
-    seed: int = 0
+    folds: int = 0  # if not 0, cross-validation on so many folds chooses α
+    seed: int = 0  # of the shuffle that deals the rows into folds
     rows: int  # of all owners together
     dropped: int = 0  # rows left out for a missing value
     holders: int  # owners that have rows in this fit

@@ -5,8 +5,13 @@ peers factor their sparse rows. Elimination's cost can be counted beforehand, bu
 depends on the answer. So unless elimination is cheap, the working set starts, and gives way once it
 is about to cost as much. All work is counted as `finish/costs.py` says.
 
-An *unpolished* x is proved, but may have tiny entries where the optimum has zeros. The ledger's
-`fallback` is the ending `solved` with that x. A result of None means that the job goes on.
+An *unpolished* x is proved, but may have tiny entries where the optimum has zeros. The *ledger* is
+what the root has learnt so far. Its `unpolished` and `best` are None or a pair (evaluation of an x,
+its assessment), and its `fallback` is the ending `solved` with the unpolished x. A result of None
+means that the job goes on.
+
+A *smooth* problem has no l1 penalty and no bounds, so its x is not sparse. `scales` holds the
+counts of the pooled rows, and of the nonzeros in A and in b.
 """
 
 import math
@@ -54,15 +59,16 @@ class Choice:
         # The most columns that a working set can need, and how many it is likely to.
         self._most_columns = min(scales.rows, job.columns) if sparse_x else job.columns
         self._likely_columns = 0.0
-        if sparse_x and problem.loss.constrains:
+        if sparse_x and problem.loss.constrains:  # A x = b, or ‖A x − b‖ ≤ σ
             # Each nonzero of x explains about as many entries of b as a column has.
             self._likely_columns = scales.b_nonzeros * job.columns / (scales.nonzeros or 1)
         # Whether even the largest working set that this system can need is quick.
         self.small = self._most_columns <= (_FEW_ROWS if sparse_x else FEW_COLUMNS)
-        self._factor_work = 0.0  # a lower bound on the work of one of elimination's factors
+        # A lower bound on the work of one of elimination's factors; 0 until it is found too costly.
+        self._factor_work = 0.0
         self._spent = 0.0  # the working set's work so far, including its next step
         self._polishing = False  # whether the working set runs only to give a proved x its zeros
-        self.advice = ""  # on what would bring elimination within its limits
+        self.advice = ""  # for the user; empty unless elimination has passed a limit of size
 
     def eliminate_if_quicker(self) -> Program[Ending | None]:
         """Before gossip starts, eliminate if that costs less than the other way is likely to."""
@@ -72,7 +78,10 @@ class Choice:
         return (yield from self._if_too_full(self._likely_columns))
 
     def finish(self, seed: Consensus | None) -> Program[Ending]:
-        """Run the working-set finish, and let elimination take over if that becomes the quicker."""
+        """Run the working-set finish, and let elimination take over if that becomes the quicker.
+
+        `seed` is gossip's estimate, which suggests the first columns, or None if there is none.
+        """
         try:
             return (yield from finish_on_working_set(replace(self._sums, guard=self._guard), seed))
         except _TakenOver as other:
@@ -85,9 +94,10 @@ class Choice:
     def _guard(self, query: q.Query, attempt: Attempt) -> Program[None]:
         """Before each sum of the working set, count the work it leads to, and stop it if too much.
 
-        Once the total passes a multiple of `costs.CHEAP`, elimination is offered as much work. If
-        the working set is only polishing, it gives way to the unpolished x instead, as it does at
-        its first retry. Raises _TakenOver if the job has ended.
+        Once the total passes `patience` times `costs.CHEAP`, elimination is offered as much work. A
+        working set that is only polishing instead gives way to the unpolished x, after a little
+        work or at its first retry. An `attempt` is `precise` if it is a retry in double-double.
+        Raises _TakenOver if the job has ended.
         """
         scales, size = self._sums.scales, working_set_size(query)
         # Columns that number under a quarter of the rows are taken to be independent.
@@ -96,7 +106,7 @@ class Choice:
         if self._polishing and (self._spent > costs.CHEAP / 4 or attempt.precise):
             ending = self._sums.ledger.fallback
         else:
-            # A small system is likely to end soon all the same, unless this is a retry (`precise`).
+            # A small system is given longer, since it is likely to end soon, but less on a retry.
             patience = (1 if attempt.precise else 4) if self.small else 1 / 4
             costly = self._spent > patience * costs.CHEAP
             ending = (yield from self._eliminate(self._spent)) if costly else None
@@ -145,6 +155,7 @@ class Choice:
             return None
         from rowmesh_peer.protocol.elimination.finish import eliminate  # it imports scipy.sparse
 
+        # `ledger.finish` names the finish in the result. It is put back if the job goes on.
         before, ledger.finish, self._may_eliminate = ledger.finish, ELIMINATION, False
         try:
             return (yield from eliminate(sums, allowance))
@@ -153,6 +164,7 @@ class Choice:
         except AttemptFailed as failure:
             if ledger.unpolished:
                 nonzeros = sums.count_significant(ledger.unpolished[0].x)
+                # Polishing is only for a working set that has not run yet.
                 self._polishing = not self._spent and nonzeros <= _FEW_TO_POLISH
                 if not self._polishing:
                     return ledger.fallback
@@ -171,6 +183,8 @@ def _suits_elimination(sums: Sums) -> bool:
     # No penalty, or the l2 norm.
     if problem.penalty.euclidean:
         return True
-    # Across peers there is no second-order cone, so a complex x must be fixed by its equations.
+    # The l1 norm of a complex x needs second-order cones, which elimination lacks. So such an x
+    # must be fixed by A x = b alone, which takes at least as many rows as columns.
     solvable = problem.field is REAL or (problem.loss.enforced and scales.rows >= columns)
+    # Its programs for the l1 norm need a weight above 0 on some column.
     return solvable and bool(problem.penalty.weights.any())

@@ -4,6 +4,10 @@ Gossip (ADMM) and the flow are iterations in which each peer has its own estimat
 `Consensus` is their mean, with a `tag` that names the multipliers ν which the peers keep. With
 r = b − A x, an evaluation's `unmet_rows` counts the rows that fail the *row test* |r_k| ≤ tol
 (|a_k|·|x| + |b_k|). An assessment is `needs_row_test` if its proof needs that test.
+
+`sums.probe(x, base=tag, u=u)` evaluates x with the multipliers (the ν of that tag) + A u. In that
+evaluation, `g` is Aᵀν and `correlation` is Aᵀr. `sums.assess` turns it into a relative `residual`,
+a duality `gap`, and the `error` that must be within tol. `sums.certifies` is the whole proof.
 """
 
 import numpy as np
@@ -30,7 +34,7 @@ def gossip_step_size(problem: Problem, scales: Scales) -> float:
     With an l1 penalty, one step shrinks an entry of x by about its typical size. Otherwise T is 1
     if A x = b must hold, and for least squares 1 over the mean diagonal entry of AᵀA.
     """
-    if problem.penalty.euclidean:
+    if problem.penalty.euclidean:  # no penalty, or the l2 norm
         return 1.0 if problem.loss.enforced else 1.0 / scales.curvature
     weights = problem.penalty.weights[problem.penalty.weights > 0]
     return scales.typical_entry / (float(np.median(weights)) if weights.size else 1.0)
@@ -78,12 +82,14 @@ class MeanProver:
     def prove(self, evaluation: Evaluation) -> Program[Ending | None]:
         """The ending `solved`, if this x can be proved as it is or without its tiny entries.
 
-        Otherwise it gives None.
+        Otherwise it gives None. Save for a least-squares fit, the ending is not `polished`: x may
+        have tiny entries where the optimum has zeros.
         """
         sums, tol = self._sums, self._sums.job.tol
         assessment = sums.assess(evaluation)
         if not assessment.error <= tol:
             return None
+        # Least squares is proved as a fit, unless x solves A x = b and passes the row test.
         if sums.job.problem.is_least_squares and (
             evaluation.unmet_rows or not assessment.needs_row_test
         ):
@@ -113,10 +119,12 @@ class MeanProver:
             work, free = WorkingSet(sums), ~bounds.active(evaluation.x)
             if free.any():
                 yield from work.grow(np.flatnonzero(free))
-            inverse = Direct.on(work, np.flatnonzero(free[work.columns]))  # W may have taken more
+            # Factor the free columns only, since the working set may have taken in others too.
+            inverse = Direct.on(work, np.flatnonzero(free[work.columns]))
         evaluation = yield from bound_range_part(sums, evaluation, inverse)
         if not (yield from sums.certifies(evaluation)):
             return None
+        # A factor of all of AᵀA gives A's rank. There is none if conjugate gradients were used.
         factor = sums.ledger.factor if bounds.free else None
         return least_norm.solved_fit(sums, evaluation, factor.rank if factor else None)
 
@@ -129,6 +137,8 @@ def diagnose(sums: Sums) -> Program[Ending | None]:
     try:
         if sums.job.problem.bounds.free:
             return (yield from least_norm.contradiction(sums))
+        # For x ≥ 0, fit b by the surer solvers, on a working set that starts from the columns most
+        # correlated with b. The fit gives an Ending only if it proves a contradiction.
         sums = sums.under(Attempt(careful=True))
         work = WorkingSet(sums)
         evaluation = yield from sums.probe(np.zeros(sums.job.columns))

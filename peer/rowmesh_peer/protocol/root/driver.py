@@ -2,7 +2,8 @@
 
 The root is the peer that leads a job. Its program is a generator of requests: a `Reduction`, which
 is a sum over all peers along a spanning tree; a `Start` of their iteration; or a `Wait` for its
-rounds. An *incarnation* is a random number that a peer draws anew whenever it restarts.
+rounds. An *incarnation* is a random number that a peer draws anew whenever it restarts. A *tag* is
+the number under which the peers keep a set of multipliers ν, and tag 0 means ν = 0.
 """
 
 import itertools
@@ -70,13 +71,16 @@ class Root:
     def __init__(self, job: Job, host: Host, timing: Timing) -> None:
         self._job, self._host, self._timing = job, host, timing
         self.history: list[Sample] = []
-        self.sums = 0
+        self.sums = 0  # how many reductions have succeeded
         self._best: tuple[Evaluation, Assessment] | None = None
+        # From a random start, so that a restarted root does not reuse tags that peers still keep.
         self._tags = itertools.count(host.incarnation)
         self._newest = 0  # the highest number of a reduction that any peer has seen
         self._flood = True  # whether the next reduction must find a new tree
         # Not the host's clock: a simulated job too is stopped by the time on the wall.
         self._late = time.monotonic() + _LATE * (job.timeout or math.inf)
+        # The seconds before a sum that lacked a peer is sent again, and before one that has not
+        # come back is replaced.
         self._retry_after, self._stall_after = timing.patience / 4, timing.reduction
         self._begin()
 
@@ -90,10 +94,11 @@ class Root:
             lambda: time.monotonic() > self._late,
         )
         self._program = PROGRAMS[self._job.method](self._sums)
-        self._request: Request | None = None
-        self._result: Any = None
-        self._incarnations: int | None = None
-        self._in_flight = False
+        self._request: Request | None = None  # the one being carried out, if any
+        self._result: Any = None  # what to resume the program with, or an error to raise in it
+        self._incarnations: int | None = None  # the sum of all peers', once a total has told it
+        self._in_flight = False  # whether the reduction is out, rather than waiting for a retry
+        # The host's rounds when the current `Wait` began, and when `due` last looked.
         self._rounds_before = self._rounds_seen = 0
         self._due = -math.inf
 
@@ -123,9 +128,9 @@ class Root:
         if not isinstance(reduction, Reduction):
             return
         self._newest = max(self._newest, total.newest)
-        self._flood = total.members != (1 << peers) - 1
+        self._flood = total.members != (1 << peers) - 1  # `members` has one bit for each peer
         if self._flood:
-            self._sums.ledger.disturbances += 1
+            self._sums.ledger.disturbances += 1  # tells the test for a stall of the outage
             self._in_flight, self._due = False, self._host.clock() + self._retry_after
             self._retry_after = min(2 * self._retry_after, self._timing.idle)
             return
@@ -165,6 +170,7 @@ class Root:
             self._launch(self._request)
         elif isinstance(self._request, Start):
             start = self._request
+            # A pause bears its reduction's number, so this epoch comes after every pause so far.
             self._host.start(self._host.last_reduction + 1, start.step_size, start.anchored)
         else:
             self._rounds_before, self._rounds_seen = self._host.rounds, -1
@@ -175,7 +181,10 @@ class Root:
 
         An unsolved job still ends as solved if it has a `fallback`: an x that was proved, but whose
         tiny entries were not yet made exact zeros. A timeout's message says how far the best x is
-        from a proof. A solved job also names the multipliers that prove it, by their `tag`.
+        from a proof. Neither holds for a regression (a job with a `model`), whose answer is more
+        than x. A solved job also names the multipliers that prove it, by their `tag`, with the
+        `dual_scale` that makes them dual feasible. `polished` says whether x has its exact zeros,
+        and is None for a `smooth` problem, which has none to find.
         """
         sums = self._sums
         if ending.status is Status.NOT_CONVERGED and not self._job.model:
@@ -230,8 +239,11 @@ class Root:
         """Decode a total that was summed in fixed point, and return any other as it is.
 
         The random masks of the method `private` have cancelled, since every peer is in the total.
+        Each term was encoded with a bias, so decoding must know how many `terms` there are. Each
+        vector was divided by its columns' `units`, and bounded by 2 to one of the `exponents`.
         """
         precise = is_precise(reduction.query)
+        # Under `private`, the only queries that are no `Question` are those that exchange keys.
         if not (precise or (self._job.private and isinstance(reduction.query, Question))):
             return total
         sizes = reduction.query.sizes(self._job.columns)

@@ -4,6 +4,11 @@ Gossip (ADMM) and the flow (the paper's differential equation) are iterations be
 The root, the peer that leads the job, checks the mean of their estimates from time to time. A
 *finish* is a direct method that gets the exact x: on a working set of columns at the root, or by
 sparse elimination on all peers. A *gain* is a clear fall in the residual or the duality gap.
+
+`sums` takes sums over all peers. They pause gossip, unless the `stage` is changed from "finish", as
+it is in the copy called `looking`. A `survey` gives the mean of the peers' estimates. The ledger's
+`fallback` is None, or the ending `solved` with an x that is proved but lacks its exact zeros. A
+`final` failure of a finish is one that no retry can mend, such as passing a limit of size.
 """
 
 import math
@@ -62,11 +67,12 @@ def gossip(sums: Sums) -> Program[Ending]:
         return ending
     stretch = _FAILED_FINISH_STRETCH if job.finish else _GOSSIP_STRETCH
     progress, looking = Progress(sums, stretch, _GOSSIP_BUDGET), replace(sums, stage="gossip")
+    # Up to TAKEN_WHOLE columns all join the working set at once, so gossip need not rank them.
     ranking = job.columns > TAKEN_WHOLE or not job.finish
     rounds = _HANDOVER_ROUNDS if ranking else 1
-    handover = rounds if job.finish else math.inf
+    handover = rounds if job.finish else math.inf  # the round at which to try the finish
     advice = "try it without --no-finish"
-    # Rows that need not hold exactly cost ‖r‖² / 2ε in gossip, where ε is the softness.
+    # Rows that need not hold exactly cost ‖r‖² / 2ε in gossip. The softness ε starts at 1.
     if (softness := loss.first_softness(scales, job.problem.regulariser)) != 1:
         yield from sums.survey(softness)  # which tells it to the peers
     restarts, prover = (
@@ -75,7 +81,7 @@ def gossip(sums: Sums) -> Program[Ending]:
     )
     yield restarts.resume()
     while True:
-        yield from progress.wait(rounds, 0.05)
+        yield from progress.wait(rounds, 0.05)  # or 5% of the rounds so far, if that is more
         if progress.rounds >= handover:
             try:
                 seed = (yield from sums.survey(softness)) if ranking else None
@@ -85,7 +91,8 @@ def gossip(sums: Sums) -> Program[Ending]:
                     return ending
                 advice = "; ".join(filter(None, [(yield from _why(sums, failure)), choice.advice]))
                 # A failure that is not final is due to rounding, which would bar gossip too. And
-                # gossip crawls on a large sparse system, as one beyond elimination's limits is.
+                # gossip crawls on a large sparse system: one that is not `small`, and has `advice`
+                # because it is beyond elimination's limits.
                 if not failure.final or (choice.advice and not choice.small):
                     return Ending(Status.NOT_CONVERGED, f"Not solved: {advice}.")
                 handover = _RETRY_FACTOR * progress.rounds
@@ -103,19 +110,20 @@ def gossip(sums: Sums) -> Program[Ending]:
 def flow(sums: Sums) -> Program[Ending]:
     """The paper's method, with no finish: the root only watches, until the mean is proved."""
     job, scales = sums.job, (yield from sums.measure_scales())
-    if scales.impossible_rows:
+    if scales.impossible_rows:  # some row reads 0 = b_k, with b_k ≠ 0
         return inconsistent(sums, (yield from sums.probe(np.zeros(job.columns))))
     # Whether the flow weighs the l1 norm against consensus, by the paper's gain δ̄ / (t + 1) + δ.
     weighs_norm = not job.problem.penalty.constant and len(job.peers) > 1
-    # The norm falls at a rate of about δ, so progress takes a time of about 1 / δ to show.
+    # The norm falls at a rate of about δ, so progress takes a time of about 1 / δ to show, and a
+    # round lasts `job.step`. If δ is 0, the gain at about t = 100 stands in for it.
     stretch = max(_FLOW_STRETCH, weighs_norm / ((job.delta or job.delta_bar / 100) * job.step))
     progress = Progress(sums, min(stretch, _FLOW_BUDGET), _FLOW_BUDGET, by_value=True)
     advice = "lower δ (--delta), which may be too large" if weighs_norm else "try another --step"
     advice += ", or use --method gossip"
     looking = replace(sums, stage="flow")
-    yield Start(1.0)
+    yield Start(1.0)  # the flow ignores this step size, and uses the job's
     while True:
-        yield from progress.wait(_FLOW_ROUNDS, 0.03)
+        yield from progress.wait(_FLOW_ROUNDS, 0.03)  # or 3% of the rounds so far, if more
         evaluation = yield from consensus.evaluate_mean(looking, (yield from looking.survey()))
         evaluation = yield from consensus.correct_flow_multipliers(looking, evaluation)
         ending = yield from MeanProver(looking).prove(evaluation)
@@ -147,6 +155,7 @@ def _finish_without_gossip(sums: Sums) -> Program[Ending]:
     try:
         return (yield from finish_on_working_set(replace(sums, guard=Reach(sums).guard), None))
     except AttemptFailed as failure:
+        # A regression needs more than a proved x, so it cannot end with the fallback.
         if sums.ledger.fallback and sums.job.model is None:
             return sums.ledger.fallback
         why = yield from _why(sums, failure)

@@ -1,7 +1,8 @@
 """Telling early that a system is beyond the working set, or beyond conjugate gradients.
 
 The working set is the subset of columns on which the root solves, and has a limit of size. The sums
-here are only products with AᵀA and evaluations of an x, so they suit the method private too.
+here are only products with AᵀA and evaluations of an x, so they suit the method private too. The
+evaluation's `correlation` is Aᵀ(b − A x), which at x = 0 is Aᵀb.
 """
 
 import itertools
@@ -41,6 +42,8 @@ class Reach:
     def __init__(self, sums: Sums) -> None:
         problem, large = sums.job.problem, min(sums.scales.rows, sums.job.columns)
         self._sums, self._products_in_a_row = sums, 0
+        # A sparse x needs no more nonzeros than A has rows or columns. There is no estimate for a
+        # `smooth` problem, whose x is not sparse, or for a noise bound ‖A x − b‖ ≤ `radius`.
         self._may_estimate = large > limits.MAX_WORKING_SET and not (
             problem.regulariser.smooth or problem.loss.radius
         )
@@ -53,6 +56,7 @@ class Reach:
         leaves much of b unexplained. It is also False once the one estimate has been made.
         """
         most, best = limits.MAX_WORKING_SET, self._sums.ledger.best
+        # `best` is the best evaluation so far and its assessment, whose residual is ‖r‖ / ‖b‖.
         struggling = best is not None and best[0].x.any() and best[1].residual > _EXPLAINED
         if not (self._may_estimate and columns > (_CHEAP if struggling else _DEAR) * most):
             return False
@@ -68,7 +72,8 @@ class Reach:
         if (yield from self.is_exceeded(working_set_size(query))):
             raise AttemptFailed(f"{too_full()}. {_ADVICE}", final=True)
         self._products_in_a_row = self._products_in_a_row + 1 if isinstance(query, q.Product) else 0
-        # With few columns, conjugate gradients may crawl and yet run out of directions in time.
+        # With few columns, conjugate gradients may crawl and yet run out of directions in time. So
+        # they are then let take all the PASS_STEPS steps of one run before the trial.
         patience = _TRIAL if self._sums.job.columns > 4 * PASS_STEPS else PASS_STEPS
         if self._products_in_a_row == patience and (yield from _crawls(self._sums)):
             reason = "it is too large to factor, and too ill-conditioned for conjugate gradients"
@@ -86,7 +91,10 @@ def too_full() -> str:
 
 
 def _crawls(sums: Sums) -> Program[bool]:
-    """Whether a trial of conjugate gradients on AᵀA z = Aᵀb leaves too much of its residual."""
+    """Whether a trial of conjugate gradients on AᵀA z = Aᵀb leaves too much of its residual.
+
+    Both the trial and that measure scale each column to a norm of 1.
+    """
     units = 1 / sums.scales.safe_column_norms
     right = (yield from sums.probe(np.zeros(sums.job.columns))).correlation
     z = yield from conjugate_gradients(sums, units, right, _TRIAL)
@@ -103,6 +111,7 @@ def _has_more_nonzeros(sums: Sums, most: int) -> Program[bool]:
     is zero, so that few entries enter by mistake.
     """
     columns, norms, problem = sums.job.columns, sums.scales.safe_column_norms, sums.job.problem
+    # The job is itself a lasso if its rows are a cost, not a constraint, and it has a penalty.
     regulariser, own_lasso = (
         problem.regulariser,
         not (problem.loss.constrains or problem.penalty.constant),
@@ -112,11 +121,12 @@ def _has_more_nonzeros(sums: Sums, most: int) -> Program[bool]:
     for _ in range(_POWER_STEPS):
         v = (yield from sums.product(v / norms / norm(v))) / norms
         eigenvalue = 1.2 * norm(v)  # with a margin, since the power method underestimates it
-    lengths = 1 / (eigenvalue * norms**2)
+    lengths = 1 / (eigenvalue * norms**2)  # each entry's step, for the columns as they are
+    # max_j |Aᵀb|_j / w_j for the penalty's weights w: the least β at which x = 0 is optimal.
     beta = float(np.max(regulariser.dual_ratio(correlation)[regulariser.weights > 0], initial=0.0))
     last_beta = max(_FAINT * beta, float(own_lasso))
     x = ahead = np.zeros(columns)
-    before = np.inf
+    before = np.inf  # the previous count of nonzeros
     for step in itertools.count(1):
         gradient = correlation - (yield from sums.product(ahead))
         beta = max(_FALL * beta, last_beta)
@@ -125,7 +135,7 @@ def _has_more_nonzeros(sums: Sums, most: int) -> Program[bool]:
         if beta == last_beta and step % _RUN == 0:
             kept = x if own_lasso else regulariser.prox(x, _SPURIOUS * beta / norms**2)
             count = np.count_nonzero(kept)
-            if count <= most or count > _FEWER * before:
+            if count <= most or count > _FEWER * before:  # few enough, or no longer falling
                 break
             before = float(count)
     return bool(count > most)

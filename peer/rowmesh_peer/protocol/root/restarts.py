@@ -43,14 +43,15 @@ class Restarts:
 
         The choice rests on the decay of the fixed-point residual. `gaining` says whether the job's
         residual or duality gap has fallen lately. If not, gossip goes back to its first step size
-        and the relaxed update, whose convergence is proved.
+        and the relaxed update, whose convergence is proved. In `motion`, `residual` is the squared
+        fixed-point residual summed over all edges, and `rounds` is the peers' mean count of rounds.
         """
         # In this norm, residuals under different step sizes compare.
         residual = math.sqrt(motion.residual / self._current.step_size)
         age = motion.rounds - self._rounds
-        # A residual that was zero or unknown says nothing of the rate.
+        # An earlier residual of 0, or none yet (∞), gives a decay of 0, which counts as quick.
         decay = residual / self._residual if self._residual else 0.0
-        rate = min(decay, 1.0) ** (1 / max(age, 1.0))
+        rate = min(decay, 1.0) ** (1 / max(age, 1.0))  # the decay in one round
         start: Start | None = None
         if not gaining:
             start = None if self._current == self._initial else self._initial

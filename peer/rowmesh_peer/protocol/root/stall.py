@@ -27,8 +27,10 @@ class Progress:
 
     def __init__(self, sums: Sums, stretch: float, budget: int, *, by_value: bool = False) -> None:
         self._sums, self._stretch, self._by_value = sums, stretch, by_value
-        self._budget = budget if sums.job.timeout is None else math.inf
+        self._budget = budget if sums.job.timeout is None else math.inf  # a timeout replaces it
+        # The rounds so far, the round of the last gain, and the disturbances already allowed for.
         self.rounds = self._last_gain = self._disturbances = 0
+        # The residual, the gap and the objective, each as it was at its own last gain.
         self._records, self._value = [math.inf, math.inf], 0.0
         self.diagnosed = False  # whether the root has tested the system for a contradiction
         self._nearly_done = False
@@ -57,11 +59,12 @@ class Progress:
     def reason_to_stop(self, assessment: Assessment) -> str | None:
         """Record any gain in this assessment, and return the reason to give up, if there is one."""
         self._nearly_done = assessment.error < _NEAR * self._sums.job.tol
-        disturbances = self._sums.ledger.disturbances
+        disturbances = self._sums.ledger.disturbances  # how many sums have lacked some peer
         if self._disturbances != disturbances:  # an outage sets the estimates back
             self._disturbances, self._records = disturbances, [math.inf, math.inf]
         for index, figure in enumerate((assessment.residual, assessment.gap)):
             record = self._records[index]
+            # A figure that is within the tolerance already has nothing more to gain.
             if figure < _GAIN_RATIO * record and record > self._sums.job.tol:
                 self._records[index], self._last_gain = figure, self.rounds
         if self._by_value and abs(assessment.value - self._value) > _VALUE_CHANGE * self._value:

@@ -4,6 +4,9 @@ Each answer is this peer's term of a network-wide sum: an array of scalars, and 
 b, r = b − A x and the multipliers ν are on its own rows. S = diag(`rows.scale`) balances those
 rows, and `rows.weigh` multiplies by S². A double-double array has two rows, the high and the low
 parts. Under the method `private`, the root may learn nothing of single rows.
+
+`rows.column_terms(ν)` is |A|ᵀ|ν|, and `rows.field.sizes` gives absolute values, or moduli for
+complex data. `rows.unmet` marks the rows that fail |r_k| ≤ tol (|a_k|·|x| + |b_k|) + allowance.
 """
 
 from collections.abc import Callable
@@ -24,7 +27,7 @@ class Evaluator:
     """Keeps this peer's part of each recent ν, and answers questions about them.
 
     The root names each ν by a number, its *tag*, where 0 means none. An answer of None means that
-    the ν which was asked about is no longer kept.
+    the ν which was asked about is no longer kept. `entropy(n)` gives n random bytes.
     """
 
     def __init__(self, job: Job, entropy: Callable[[int], bytes]) -> None:
@@ -81,7 +84,7 @@ class Evaluator:
         if probe.tag:
             nu = rows.weigh(r) * probe.with_residual
             if probe.base:
-                self.keep(probe.base, self._kept[probe.base])
+                self.keep(probe.base, self._kept[probe.base])  # marks it as recently used
                 nu = compensated.add(nu, self._kept[probe.base])
             if probe.u is not None:
                 nu = compensated.add(nu, rows.weigh(times(probe.u)))
@@ -95,6 +98,7 @@ class Evaluator:
                 nu_distance_square=_square(compensated.add(rows.weigh(r), -nu)[0] / rows.scale),
             )
             if not private:  # these depend on how the rows are written, not on AᵀA alone
+                # `g_terms` is max_j (|A|ᵀ|ν|)_j / w_j, or 0 for unknown if some weight w_j is 0.
                 weights = self._job.problem.penalty.weights
                 numbers = numbers._replace(
                     dual_terms=float(np.abs(rows.b) @ np.abs(nu[0])),
@@ -118,7 +122,8 @@ class Evaluator:
         """Test |r_k| ≤ tol (|a_k|·|x| + |b_k|) on each row, and tell only whether any fails.
 
         Rows with b_k = 0 are also allowed the rounding of ‖a_k‖‖x‖. If the check is `lenient`, all
-        rows are, and A x is computed in double-double.
+        rows are, and A x is computed in double-double. That allowance is measured with the columns
+        as given or in the check's `units`, whichever is less. A `tol` of 0 means the job's own.
         """
         x, tol, lenient = check.x, check.tol or self._job.tol, check.lenient
         r = rows.b - (compensated.times(rows.a, x).sum(axis=0) if lenient else rows.times(x))
@@ -151,7 +156,7 @@ class Evaluator:
     def _one_bit(self, failed: bool) -> q.Parts:
         """0 for a check that has passed, and a random positive number for one that has failed.
 
-        It is drawn over hundreds of orders of magnitude, so a total hardly tells how many failed.
+        It is 2^e, for e uniform from −900 to 900, so a total hardly tells how many peers failed.
         """
         draw = int.from_bytes(self._entropy(8), "little") if failed else 0
         return (np.array([failed * 2.0 ** (draw / 2**64 * 1800 - 900)]),)

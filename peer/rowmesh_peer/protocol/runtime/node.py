@@ -43,6 +43,11 @@ class Node:
     It joins the local iteration (gossip or the flow), the sums over all peers, the failure detector
     and, on the leading peer, the `root` that directs the job. `entropy(n)` gives n random bytes,
     and `clock()` seconds from any origin. The iteration begins at `start`, or else at zero.
+    `signer` signs the keys of the method `private`, and is None if the peer cannot sign.
+
+    `_party` holds the iteration, and computes this peer's term of each sum from its rows. `_echo`
+    carries sums along a spanning tree, and its `unanswered` is a request that still awaits that
+    term. `_outages` is the failure detector. `root` is None on all but the leading peer.
     """
 
     def __init__(
@@ -65,10 +70,11 @@ class Node:
         self.outcome: Outcome | None = None
         self._timing, self._entropy, self._signer = timing, entropy, signer
         self._began = clock()
-        self._up: set[int] = set()
+        self._up: set[int] = set()  # the connected neighbours; the parts share this very set
         self._outbox: list[tuple[int, m.Packet]] = []
         # Rows may be rescaled only if A x = b is a constraint, and never under `private`.
         balanced = job.problem.loss.enforced and not job.private
+        # `embed` writes complex equations as real ones, and leaves real ones as they are.
         self._rows = Rows(*job.field.embed(a, b), balanced=balanced, field=job.field)
         self._party = Party(job, me, self._rows, entropy)
         self._start, self._prepared = start, False
@@ -78,8 +84,8 @@ class Node:
         # The root has the best estimate, so the others give it time to end the job itself.
         slack = 0.0 if self.root else 3 * timing.idle
         self._deadline = self._began + (job.timeout or timing.longest) + slack
-        self._verdict_sender: int | None = None
-        self._stop: tuple[m.Status, str] | None = None
+        self._verdict_sender: int | None = None  # the neighbour that told the verdict, if one did
+        self._stop: tuple[m.Status, str] | None = None  # what `stop` was called with
 
     @property
     def rounds(self) -> int:
@@ -164,7 +170,7 @@ class Node:
         termination = TerminationBroadcast(
             self.outcome.verdict, self.hops, self._up, self._timing.resend, self.clock
         )
-        if self._verdict_sender is not None:
+        if self._verdict_sender is not None:  # acknowledge that neighbour, and do not tell it back
             termination.receive(self._verdict_sender, m.Packet(self.hops, self.outcome.verdict))
         return termination
 
@@ -179,7 +185,7 @@ class Node:
         self._echo.link_changed(neighbour)
         if self._party.iteration:
             self._party.iteration.link_changed(neighbour)
-        self._pass_total_to_root()
+        self._pass_total_to_root()  # the sum may have been waiting only for this neighbour
 
     def receive(self, sender: int, packet: m.Packet) -> None:
         """Pass a neighbour's message to the part of the peer that handles its kind."""
@@ -195,7 +201,7 @@ class Node:
         elif isinstance(message, m.Ask):
             if self.root:  # its own request has come round, or one from before it restarted
                 self._send(sender, m.Decline(message.reduction, self._echo.number))
-            elif self._echo.receive_ask(sender, message, self.clock()):
+            elif self._echo.receive_ask(sender, message, self.clock()):  # if it is a new sum
                 self._pause_if_asked(message)
         elif isinstance(message, m.Answer | m.Decline):
             self._echo.receive_reply(sender, message)
@@ -204,7 +210,8 @@ class Node:
             self._outages.receive(sender, message, self.clock())
         elif isinstance(message, m.Verdict):
             self._verdict_sender = sender
-            if self.root and message.status not in m.PROVEN:  # the root adds its best estimate
+            # Another peer has ended the job without a proof, so the root adds its best estimate.
+            if self.root and message.status not in m.PROVEN:
                 message = self._make_verdict(message.status, message.message)
             self._end(message)
 
@@ -254,6 +261,8 @@ class Node:
             if fatal := self._outages.review(now):
                 self._end(self._make_verdict(*fatal))
         elif (ask := self._echo.unanswered) is not None:
+            # Add this peer's term, marked with its own bit and its incarnation. From their totals,
+            # the root tells whether every peer is in the sum, and whether one has restarted.
             self._echo.contribute(
                 replace(
                     self._party.partial_sum(ask),
@@ -316,6 +325,7 @@ class Node:
     def _pause_if_asked(self, ask: m.Ask) -> None:
         """Pause gossip if this request for a sum says so, until the root starts it again."""
         if ask.pause and self._party.iteration:
+            # Epochs are numbered on the same scale as sums, so this pauses every epoch so far.
             self._party.iteration.pause(ask.reduction.number)
 
     def _pass_total_to_root(self) -> None:
@@ -382,7 +392,10 @@ class Node:
         return self._redacted(self.root.history[-1]) if self.root and self.root.history else None
 
     def _redacted(self, sample: Sample) -> Sample:
-        """Return the sample for the orchestrator: only its counts, if the rows are private."""
+        """Return the sample for the orchestrator: only its counts, if the rows are private.
+
+        With `own_rows`, the peers brought the rows, so the orchestrator has not seen them.
+        """
         if self.job.private and self.job.own_rows:
             return replace(sample, objective_value=None, residual=None, gap=None)
         return sample

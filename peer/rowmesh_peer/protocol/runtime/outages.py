@@ -35,7 +35,7 @@ class Outages:
         self._job, self._me, self._incarnation = job, me, incarnation
         self._up, self._send = up, send
         self._period = job.grace / _REPORTS_PER_GRACE
-        self._down_since = dict.fromkeys(job.graph[me], now)
+        self._down_since = dict.fromkeys(job.graph[me], now)  # each link is down until it comes up
         self._reports: dict[int, tuple[Outage, float]] = {}  # by reporter, with its time of arrival
         self._count = 0
         self.due = now + job.grace
@@ -58,7 +58,9 @@ class Outages:
             and known[0].incarnation != report.incarnation
             and now - known[1] < _LAPSE * self._period
         ):
-            return  # reports from before and after a restart would replace each other for ever
+            # Incarnations have no order, so the known report stands until it lapses. Otherwise,
+            # reports from before and after a restart would replace each other for ever.
+            return
         self._reports[report.reporter] = report, now
         for neighbour in sorted(self._up - {sender}):
             self._send(neighbour, report)
@@ -81,6 +83,7 @@ class Outages:
             tuple(j for j in each if (i, j) not in cut and (j, i) not in cut)
             for i, each in enumerate(job.graph)
         )
+        # This peer's connected component, in the graph without the reported links.
         reachable = next(set(part) for part in parts(remaining) if self._me in part)
         if len(reachable) < len(job.peers):
             lost = ", ".join(name for i, name in enumerate(job.peers) if i not in reachable)

@@ -2,7 +2,8 @@
 
 The root sends a query to all peers, and gets the sum of their answers. An answer is a tuple of
 *parts*: an array of scalars, which may be empty, and then any vectors. S is the diagonal matrix
-that balances the rows' norms.
+that balances the rows' norms: `rows.scale` is its diagonal, and `rows.weigh` multiplies by S².
+Each query's class in `model/queries.py` says what its parts are.
 """
 
 import functools
@@ -46,9 +47,9 @@ class Party:
 
     def __init__(self, job: Job, me: int, rows: Rows, entropy: Callable[[int], bytes]) -> None:
         self._job, self._me, self._rows = job, me, rows
-        self._member: Member | None = None
+        self._member: Member | None = None  # this peer's state in the latest elimination
         self.evaluator = Evaluator(job, entropy)
-        self.last_probed: Vector | None = None
+        self.last_probed: Vector | None = None  # the last x that the root had evaluated
         self.stepper: Stepper | None = None
         self.iteration: Gossip | Lockstep | None = None
         self.masks: Masks | None = None
@@ -58,7 +59,10 @@ class Party:
         """This peer's answer. It is void if a restart has wiped what the question builds on.
 
         `Keys` and `Roster` set up the masks. Any other answer is sent as doubles, unless it is
-        masked or in double-double: then it is encoded in fixed point, in which sums are exact.
+        masked or in double-double: then it is encoded in fixed point, in which sums are exact. For
+        that, each vector is divided by its columns' `ask.units`, and is then below 2 to one of
+        `ask.exponents`. After a restart, the masks are not `ready`, and `agree` refuses a roster
+        that lists this peer's old key.
         """
         query = ask.query
         if isinstance(query, q.Keys | q.Roster):
@@ -96,7 +100,8 @@ class Party:
             case q.Survey():
                 if self.iteration is None:
                     raise WireError("the method private has no states to survey")
-                # Keep the iteration's multipliers for later queries, and report its state.
+                # Keep the iteration's multipliers for later queries. Report the figures that decide
+                # gossip's restarts, this peer's x, and which of its entries are nonzero.
                 self.evaluator.keep(query.tag, self.iteration.multipliers())
                 if isinstance(self.iteration, Gossip):
                     self.iteration.softness = query.softness  # the ε of the loss ‖r‖² / 2ε
@@ -129,7 +134,11 @@ class Party:
                 assert_never(query)
 
     def _eliminate(self, query: q.Eliminate) -> Parts | None:
-        """This peer's term of one step of an elimination, which begins if its run is new."""
+        """This peer's term of one step of an elimination, which begins if its run is new.
+
+        `query.run` names the elimination, and is the tag under which the evaluator keeps its
+        multipliers. None means that the step is out of turn, as it is after a restart.
+        """
         if self._job.private:
             raise WireError("the method private takes no part in an elimination")
         if self._member is None or self._member.run != query.run:
@@ -154,6 +163,7 @@ class Party:
         norms of b and A as the local step holds them, the count of rows that read 0 = b_k ≠ 0, and
         the nonzeros of A and of b. Under `private` there is no local step, and those five are 0.
         """
+        # With `units`, S gives the rows of A diag(units) norms near 1. None undoes earlier units.
         if self._rows.balanced and (units is not None or self._rows.units is not None):
             a, b = self._rows.a, self._rows.b
             self._rows = Rows(a, b, balanced=True, units=units, field=self._job.field)
@@ -162,7 +172,7 @@ class Party:
         pooled = [rows.count, *map(_squares, (rows.b, b, norms))]
         if self.stepper is None:
             return np.array([*pooled, 0, 0, 0, 0, 0], dtype=np.float64)
-        block = self.stepper.block
+        block = self.stepper.block  # the local step's form of the equations, whose b is `c`
         impossible = np.count_nonzero((rows.norms == 0) & (rows.b != 0))
         counts = impossible, rows.nonzeros, np.count_nonzero(rows.b)
         return np.array([*pooled, block.c @ block.c, block.squared_norm, *counts], dtype=np.float64)
