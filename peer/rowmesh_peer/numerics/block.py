@@ -5,6 +5,9 @@ which x is zero, and Q_S holds those columns of Q.
 
 Newton's matrix is P Pᵀ + δI, where δ is the *damping* and P = Q_S mixᵀ. The matrix mixᵀmix is the
 Jacobian of the proximal map on S, up to a multiple. With no `mix` it is I, and P = Q_S.
+
+`rows` holds A and b. `rows.norms` are the norms of A's rows, and `rows.scale` has a power of two
+for each that brings its norm near 1; or all ones, if the rows are not to be scaled.
 """
 
 from functools import cached_property
@@ -49,24 +52,25 @@ class DenseBlock:
 
     def __init__(self, rows: Rows, *, orthonormal: bool) -> None:
         self._rows = rows
-        self._scale = np.ones(rows.count)
+        self._scale = np.ones(rows.count)  # Q = diag(_scale) A, unless Q is orthonormalised
         if orthonormal and _nearly_orthogonal(rows):
             orthonormal, self._scale = False, 1 / rows.norms
         self._orthonormal = orthonormal
         if orthonormal:
+            # L Q is the scaled independent rows of A, for the triangle L, so L c is their b.
             self._q, self._lower, self._independent_rows = _orthonormalise(_dense(rows), rows.scale)
             self.c: Vector = self._solve_lower((rows.scale * rows.b)[self._independent_rows])
             self.squared_norm = float(self._independent_rows.size)
         else:
             self.c, norms = self._scale * rows.b, self._scale * rows.norms
             self.squared_norm = float(norms @ norms)
-        self.active_set_unchanged = (
-            False  # whether the last two calls of `times` had the same active columns
-        )
-        self._active: Indices | None = None
+        # Whether the last two calls of `times` had the same active columns.
+        self.active_set_unchanged = False
+        self._active: Indices | None = None  # S
         self._q_active: Dense | None = None  # Q_S, unless it is wide and too large to copy
         self._gram: Dense | None = None  # the smaller of Q_S Q_Sᵀ and Q_Sᵀ Q_S
         self._factor: tuple[float, Dense] | None = None  # a damping, and the Cholesky factor for it
+        # Conjugate gradients are tried only with a damping above this.
         self._least_cg_damping = _WELL_DAMPED * self.squared_norm / max(1, self.c.size)
 
     @cached_property
@@ -95,6 +99,7 @@ class DenseBlock:
             self._active, self._q_active, self._gram, self._factor = active, None, None, None
             if active.size == x.size:
                 self._q_active = self._q
+            # A tall Q_S is copied whatever its size, since Woodbury's identity needs it whole.
             elif active.size <= self._columns_per_copy or active.size < len(self._q):
                 row_major = self._q.flags.c_contiguous  # the wrong way is several times slower
                 self._q_active = self._q.take(active, axis=1) if row_major else self._q[:, active]
@@ -110,11 +115,12 @@ class DenseBlock:
 
             d = (residual − P (PᵀP + δI)⁻¹ Pᵀ residual) / δ.
         """
+        # S is that of the last `times`. p is None if Q_S was too large to copy, and is then wide.
         active, p, q = self._active, self._q_active, self._q
         assert active is not None
         if mix is not None:
             p = np.asarray(mix @ (q[:, active] if p is None else p).T).T
-            self._gram = self._factor = None
+            self._gram = self._factor = None  # `mix` changes from step to step
         if self._orthonormal and p is q:  # P Pᵀ = I
             return residual / (1.0 + damping)
         if not (active.size and len(q)):
@@ -187,7 +193,7 @@ class DenseBlock:
 class SparseBlock:
     """Equations Q x = c with the methods of `DenseBlock`, where Q is sparse: A with scaled rows."""
 
-    active_set_unchanged = False
+    active_set_unchanged = False  # never reported, since there is no factor to use again
 
     def __init__(self, rows: Rows) -> None:
         from scipy.sparse import csc_array, diags_array
@@ -223,6 +229,7 @@ class SparseBlock:
 
         p = self._q_active if mix is None else (self._q_active @ mix.T).tocsc()
         p_transposed, size = p.T, residual.size
+        # P is stored by columns, so `indices` are row numbers, and this is the matrix's diagonal.
         diagonal = np.bincount(p.indices, p.data**2, size) + damping
         hessian = LinearOperator(
             (size, size), matvec=lambda d: p @ (p_transposed @ d) + damping * d, dtype=np.float64
@@ -257,7 +264,8 @@ def block_of(rows: Rows, *, orthonormal: bool) -> Block:
 def shifted_cholesky(square: Dense, shift: float | Vector) -> Dense:
     """Return the upper Cholesky factor of square + diag(shift).
 
-    While rounding makes that matrix indefinite, the shift is raised a hundredfold.
+    While rounding makes that matrix indefinite, the shift is raised a hundredfold. Twelve tries
+    take a shift of rounding size past the size of the entries, so rounding is then not the cause.
     """
     for _ in range(12):
         shifted = square.copy()
@@ -302,6 +310,7 @@ def _conjugate_gradients(
 
 def _nearly_orthogonal(rows: Rows) -> bool:
     """Tell whether a large, wide A is well conditioned, by a short trial of CG on A Aᵀ."""
+    # With fewer rows, the trial would cost more than the Gram matrix that it might save.
     if not _ROWS_PER_STEP * _TRIAL_STEPS <= rows.count < rows.width or not rows.norms.all():
         return False
     trial = np.random.default_rng(0).standard_normal((rows.count,))

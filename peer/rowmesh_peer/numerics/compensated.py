@@ -89,6 +89,8 @@ def _sum_products(
 
     def leading_part(terms: Dense) -> Dense:
         """Round each group's terms to one grid, so coarse that they add up without error."""
+        # `grid` is a power of two, over four times the group's Σ |terms|. Adding and subtracting it
+        # rounds each term to the spacing of the doubles there.
         grid = broadcast(np.ldexp(4.0, np.frexp(total(np.abs(terms)))[1]))
         return (grid + terms) - grid
 

@@ -105,7 +105,7 @@ class Assessment:
     def merit(self) -> tuple[float, float]:
         """A key by which to choose the best of several unproved points. Lower is better.
 
-        It is the error, and then the relative residual. Errors above 1 and estimates all count as
-        1.
+        It is the error, and then the relative residual. An error that is above 1, or is only a
+        lower bound, counts as 1.
         """
         return 1.0 if self.is_lower_bound else min(self.error, 1.0), self.residual

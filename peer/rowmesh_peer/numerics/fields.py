@@ -113,6 +113,8 @@ class ComplexField(Field):
         phases = join(self.sign(x))
         rows = [phases * np.sqrt(radial[::2])] if radial.any() else []
         values = np.column_stack([*rows, 1j * phases * np.sqrt(tangential[::2])])
+        # Each complex value is one row of K, whose two entries lie in its unknown's pair of
+        # columns.
         columns = np.arange(x.size).reshape(-1, 1, 2).repeat(len(rows) + 1, axis=1)
         parts = split(values).ravel(), columns.ravel(), 2 * np.arange(values.size + 1)
         return csr_array(parts, shape=(values.size, x.size))

@@ -24,6 +24,7 @@ class Factor:
         """`upper` is the factor of A diag(1 / norms), with its columns pivoted into `order`."""
         self.rank, self.size = len(upper), order.size
         self.basis, self.nonbasic = order[: self.rank], order[self.rank :]
+        # The least distance of a scaled basis column from the span of those before it.
         self.least_pivot = float(np.abs(upper.diagonal()).min(initial=1.0))
         self._order, self._norms = order, norms
         upper *= norms[order]  # in place: it may be the largest array that the root holds
@@ -108,7 +109,7 @@ class Gram:
         self._matrix: Dense = np.zeros((0, 0))
         # After `refine`: an R for which RᵀR is the Gram matrix of the columns at unit length.
         self._accurate_root: Dense | None = None
-        self._factors: dict[bytes, Factor] = {}
+        self._factors: dict[bytes, Factor] = {}  # a cache, keyed by the bytes of their places
 
     @property
     def norms(self) -> Vector:
@@ -117,7 +118,10 @@ class Gram:
         return np.sqrt(np.where(squares > 0, squares, 1.0))
 
     def extend(self, new: Indices, cross: Dense, square: Dense) -> None:
-        """Append the columns `new`, given their inner products with W and with each other."""
+        """Append the columns `new`, given their inner products with W and with each other.
+
+        Those are `cross` and `square`. The accuracy that `refine` gave is lost.
+        """
         self._accurate_root, self._factors = None, {}
         self.columns = np.concatenate([self.columns, new])
         self._matrix = np.block([[self._matrix, cross], [cross.T, square]])
@@ -193,6 +197,7 @@ class Gram:
         factor comes from pivoted QR of the accurate one, and before that from pivoted Cholesky of
         G.
         """
+        # The accurate factor may be missing, or have no rows if all the columns are empty.
         if self._accurate_root is None or not places.size or not len(self._accurate_root):
             unit = self._normalised(places)
             if below is not None:
@@ -202,13 +207,18 @@ class Gram:
         root = self._accurate_root[:, places]
         root = root if below is None else np.vstack([root, below.toarray() / self.norms[places]])
         upper, order = linalg.qr(root, mode="r", pivoting=True, check_finite=False)
+        # A small working set has less rounding, so it can tell closer columns apart.
         negligible = min(_DEPENDENT, 4 * _pivot_rounding(self.columns.size))
         rank = int(np.count_nonzero(np.abs(upper.diagonal()) > negligible))
         return np.asarray(upper[:rank], np.float64), order.astype(np.int64)
 
 
 def _pivot_rounding(size: int) -> float:
-    """Estimate the rounding error in a pivot of the Gram matrix of `size` unit columns."""
+    """Estimate the rounding error in a pivot of the Gram matrix of `size` unit columns.
+
+    Elimination adds about ε for each column. The factor 8 is a margin, and the floor of 32 leaves
+    room for the error that the entries already had, however few the columns.
+    """
     return 8 * max(size, 32) * EPSILON
 
 

@@ -26,6 +26,7 @@ class Basis:
         factor, norms = gram.factor(places), gram.norms
         self.basic, self.nonbasic = places[factor.basis], places[factor.nonbasic]
         self.tableau: Dense = norms[self.basic, None] * factor.tableau / norms[self.nonbasic]
+        # The tableau's rounding error: ε times the basis's condition number, with a margin.
         self._negligible = min(_LARGEST_NEGLIGIBLE, 32 * EPSILON * factor.condition)
         self.tableau[np.abs(self.tableau) < self._negligible] = 0.0
 
@@ -63,6 +64,7 @@ class RowSpace:
             return basis.tableau * norms[basis.nonbasic] / norms[basis.basic, None]
 
         self.factor, self.places = gram.factor(), np.arange(norms.size)
+        # Pivot on the largest entry, with a limit in case rounding keeps that from ending.
         for _ in range(4 * basis.basic.size):
             sizes = np.abs(in_given_units())
             if not sizes.max(initial=0.0) > _LARGEST_ENTRY:
@@ -71,7 +73,7 @@ class RowSpace:
         if not np.array_equal(basis.basic, self.factor.basis):
             self.factor, self.places = gram.factor(basis.basic), basis.basic
         self._basic, self._nonbasic, self._table = basis.basic, basis.nonbasic, in_given_units()
-        # Factor the smaller of I + N Nᵀ and I + NᵀN.
+        # Factor the smaller of I + N Nᵀ and I + NᵀN. With an empty N, `_upper` is None.
         wide = self._nonbasic.size > self._basic.size
         half = self._table if wide else self._table.T
         self._wide, self._upper = wide, shifted_cholesky(half @ half.T, 1.0) if half.size else None

@@ -53,7 +53,7 @@ class Rows:
         return self.norms_in(None)
 
     def norms_in(self, units: Vector | None) -> Vector:
-        """The norms of the rows of A diag(units)."""
+        """The norms of the rows of A diag(units), or of A itself if `units` is None."""
         norms = np.zeros(self.count)
         if isinstance(self.a, np.ndarray):
             for slab in self._slabs(self.width):
@@ -69,6 +69,7 @@ class Rows:
         if not self.balanced:
             return np.ones(self.count)
         norms = self.norms if self.units is None else self.norms_in(self.units)
+        # The exponent is limited so that the scale of a tiny row cannot overflow.
         return np.ldexp(1.0, -np.maximum(np.frexp(norms)[1], -1000))
 
     @property
@@ -111,6 +112,7 @@ class Rows:
         if not isinstance(self.a, np.ndarray):
             return np.asarray(abs(self.a) @ x)
         used = np.flatnonzero(x)
+        # Picking out x's support takes a copy, which pays only if it is under a quarter of x.
         columns = used if 4 * used.size < x.size else slice(None)
         terms, sizes = np.zeros(self.count), x[columns]
         for slab in self._slabs(sizes.size):
@@ -122,7 +124,8 @@ class Rows:
     ) -> NDArray[np.bool_]:
         """Which rows fail Oettli and Prager's |r_k| ≤ tol (|a_k|·|x| + |b_k|) + allowance.
 
-        r is the `residual` b − A x. A row whose residual is not finite fails.
+        r is the `residual` b − A x. `allowance` is any further residual that each row may have,
+        such as its `rounding`. A row whose residual is not finite fails.
         """
         tol /= self.field.parts  # a complex row's terms and its residual each lose up to √2
         allowed = tol * self.field.sizes(self.b) + allowance

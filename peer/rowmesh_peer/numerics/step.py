@@ -39,15 +39,15 @@ class Stepper:
     def __init__(self, rows: Rows, regulariser: Regulariser, *, enforced: bool = True) -> None:
         self.block = block_of(rows, orthonormal=enforced)
         self._regulariser = regulariser
-        self._dual = np.zeros(self.block.c.size)
-        self._row_square = (
-            self.block.squared_norm / max(1, self._dual.size) or 1.0
-        )  # a row's mean ‖a_k‖²
+        self._dual = np.zeros(self.block.c.size)  # λ
+        # The mean of the rows' squared norms ‖a_k‖².
+        self._row_square = self.block.squared_norm / max(1, self._dual.size) or 1.0
         # About the length of the shortest solution of these rows.
         self.solution_norm = float(np.linalg.norm(self.block.c)) / math.sqrt(self._row_square)
         self._all_columns = np.arange(rows.width)
         # The proximal map is 0 where every |v_j| ≤ t w_j, for the penalty's weights w. That *dead
-        # zone* is taken to be t times this wide.
+        # zone* is taken to be t times this wide. Only the damping uses it, so a rough share of ‖w‖
+        # will do.
         self._dead_zone = 0.3 * norm(regulariser.weights)
 
     def step(self, v: Vector, t: float, softness: float = 0.0, slack: float = 0.0) -> Vector:
@@ -59,10 +59,13 @@ class Stepper:
         point = v + block.transposed(self._dual)
         size = math.sqrt(max(point.dot(point), v.dot(v)))
         row_norm = math.sqrt(self._row_square)
+        # The residual at which to stop: that of an error `slack` in x, or the rounding in b − A x.
         enough = max(slack * row_norm, 4 * EPSILON * row_norm * (self.solution_norm + size))
+        # The least residual so far, and the steps since it last fell by 1%.
         least, fruitless = math.inf, 0
         x = regulariser.prox(point, t)
         for iteration in range(_NEWTON_STEPS):
+            # A `smooth` regulariser has no dead zone, so even a column at 0 responds to λ.
             active = self._all_columns if regulariser.smooth else regulariser.support(x)
             residual = block.c - block.times(x, active)
             if softness:
@@ -71,7 +74,8 @@ class Stepper:
             least, fruitless = (error, 0) if error < 0.99 * least else (least, fruitless + 1)
             if not error > enough or fruitless == _FRUITLESS_STEPS:
                 break
-            # Newton's matrix is slope · A KᵀK Aᵀ + ε I, on the active columns.
+            # Newton's matrix is slope · A KᵀK Aᵀ + ε I, on the active columns. K is
+            # `jacobian_root`, or I if that is None. The system is divided by `slope` for the solve.
             slope, jacobian_root = regulariser.prox_derivative(point, x, active, t)
             # If the active columns are as they were, and no fewer than the rows, one undamped step
             # is likely to be exact.
@@ -135,6 +139,7 @@ class Stepper:
                 length = low
             new_point = point + (move if length == 1 else length * move)
             new_x = self._regulariser.prox(new_point, t)
+            # The dual's slope is direction · (b − A x − ελ), here found from the change in x and λ.
             slope = first_slope - float(move.dot(new_x - x)) - length * curvature
             level = -1e-3 * first_slope <= slope <= 0.3 * first_slope
             if level or not tries_left or (slope > 0 and length >= 1e3):

@@ -79,7 +79,10 @@ class Cone(ABC):
 
 
 class Orthant(Cone):
-    """For real unknowns: x_j = Σ_k sign_k u_kj, with one part u_kj ≥ 0 for each allowed sign."""
+    """For real unknowns: x_j = Σ_k sign_k u_kj, with one part u_kj ≥ 0 for each allowed sign.
+
+    `signs` is (1, −1), which splits x into its positive and negative parts, or (1,) for x ≥ 0.
+    """
 
     separate_steps, closest_approach = True, 1e-4
 
@@ -183,6 +186,8 @@ class SecondOrderCone(Cone):
         return NesterovToddScaling(primal, slack, curvature)
 
 
+# The identity (1, 0, 0) of the Jordan product, and the reflection (t, x) → (t, −x). The rotation
+# for the mirror image of w is the inverse of the rotation for w.
 _AXIS = np.array([[1.0], [0.0], [0.0]])
 _MIRROR = np.array([[1.0], [-1.0], [-1.0]])
 
@@ -200,7 +205,7 @@ class NesterovToddScaling(Scaling):
         u, s = primal / primal_norm, slack / slack_norm
         self._w = (u + _MIRROR * s) / np.sqrt(2 + 2 * _inner(u, s))
         self._eta = np.sqrt(primal_norm / slack_norm)
-        self._point = self._times_w(slack)
+        self._point = self._times_w(slack)  # λ
         # With v = W (1, 0, 0), Θ = W (I − damping · v vᵀ) W, by Sherman and Morrison's formula.
         self._v = self._eta * self._w
         self._curvature = curvature
@@ -212,7 +217,8 @@ class NesterovToddScaling(Scaling):
         On each x_j, Θ is η² · `stretch` in the direction of w, and η² across it. So L turns the
         pair of columns to those directions, and scales them by the square roots.
         """
-        w = self._w[1] + 1j * self._w[2]
+        w = self._w[1] + 1j * self._w[2]  # the part of w that belongs to x, as a complex number
+        # On x, W² is η² (I + 2 w wᵀ). The term in `_damping` is the correction of rank one.
         stretch = 1 + 2 * np.abs(w) ** 2 * (1 - 2 * self._damping * self._v[0] ** 2)
         scaled = matrix.view(np.complex128) * (self._eta * np.exp(-1j * np.angle(w)))
         scaled.real *= np.sqrt(np.maximum(stretch, 0.0))

@@ -88,6 +88,8 @@ class Tableau:
 
         The basis is chosen by LU with partial pivoting, which prefers the columns of largest θ.
         """
+        # F's columns are the rows of the transpose, so this lists them in the order of their
+        # pivots.
         order = np.argsort(linalg.lu((self.matrix * np.sqrt(theta)).T, p_indices=True)[0])
         basis, nonbasic = order[: self.b.size], order[self.b.size :]
         inverse = np.asarray(np.linalg.inv(self.matrix[:, basis]), np.float64)
@@ -115,7 +117,7 @@ class DenseNewtonSystem:
         # The form of the equations that is factored, and the T that gives it, once it differs.
         self._factored = tableau
         self._transform: Dense | None = None
-        self._needs_qr = False
+        self._needs_qr = False  # set for good once a Cholesky pivot has lost too many digits
 
     def dot(self, u: Dense, v: Dense) -> float:
         """The whole inner product, since this system holds every column."""
@@ -130,7 +132,7 @@ class DenseNewtonSystem:
         """Take a new Θ. Factoring waits for the first solve, since the last iterate needs none."""
         self._poll()
         self._scaling, self._may_rebase = scaling, True
-        self._upper: Dense | None = None
+        self._upper: Dense | None = None  # the normal matrix's factor, once it has been made
 
     def reduce(
         self,
@@ -199,7 +201,11 @@ class DenseNewtonSystem:
         return direction, float(np.abs(left).max())
 
     def _triangular_factor(self) -> Dense:
-        """An upper triangular R with RᵀR = F Θ Fᵀ + M."""
+        """An upper triangular R with RᵀR = F Θ Fᵀ + M.
+
+        `half` is F Θ^½: for real x on the nonbasic columns alone, and for complex x with L beside
+        it, so that QR can take the place of Cholesky's method.
+        """
         tableau, scaling = self._factored, self._scaling
         if isinstance(scaling, DiagonalScaling):  # the basis then adds only to the diagonal
             half = tableau.beside * np.sqrt(scaling.diagonal[tableau.nonbasic])
@@ -231,7 +237,7 @@ def minimise(
     x comes from the middle of the optimal set, so its zeros are not exact. All the penalty's
     weights must be positive.
     """
-    penalty = regulariser.per_unknown
+    penalty = regulariser.per_unknown  # one weight for each x_j, even if it is a complex pair
     costs = Costs(penalty, penalty.weights)
     cone = Orthant((1.0, -1.0)) if regulariser.field is REAL else SecondOrderCone()
     if regulariser.bounds.free:
@@ -255,6 +261,8 @@ def _solve(
     weights.
     """
     system = DenseNewtonSystem(tableau, cone, poll)
+    # At this point Θ is a multiple of 1 / p², so the step from x = 0 that removes the residual b is
+    # that solution.
     primal, slack = cone.axis(tableau.largest_cost / costs.prices), cone.axis(costs.prices)
     system.factor(cone.scaling(primal, slack, np.zeros(1)))
     shortest = cone.unknowns(_alone(system.refine(tableau.b, 1)).primal)

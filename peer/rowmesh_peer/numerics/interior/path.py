@@ -12,7 +12,13 @@ The *prices* are a positive scale for each unknown's cost, against which its sla
 
 The system may be spread over several processes, each with its share of the vectors. A `Summing`
 generator yields whenever their terms must be added up. A step takes one factorisation and three
-such sums, or more if it is refined.
+such sums, or more if it is refined. `system.dot` gives this process's term of an inner product.
+`system.reduce` takes one sum: it adds up its first list, finds the maxima of its second, and for
+each right-hand side in its third solves for the part of the step that all processes share.
+`system.expand` completes the step from that part. `system.width` counts x's real entries.
+
+The cone's `sizes` are the rows of u that stand for |x|, and `axis` makes a point from such rows.
+Its `depth` is how far a point is inside it, and its `adjoint` is Eᵀ.
 """
 
 import math
@@ -84,8 +90,10 @@ class CentralPath:
 
     def __init__(self, system: NewtonSystem, costs: Costs) -> None:
         self._system, self._cone, self._costs = system, system.cone, costs
-        self.proximal = costs.proximal
-        self.least_error = math.inf
+        self.proximal = costs.proximal  # the proximal term's strength, which may be weakened
+        self.least_error = math.inf  # the error of `_best`, the last iterate that was a gain
+        # A *gain* lowers that error by a tenth. `_last_gain` is the count of steps at the last one,
+        # or when the proximal term was last weakened.
         self.steps = self._last_gain = 0
 
     @property
@@ -171,6 +179,7 @@ class CentralPath:
         curvature = proximal + self._costs.penalty.curvature(sizes)
         scaling = cone.scaling(point.primal, point.slack, curvature)
         system.factor(scaling)
+        # The slack that y implies. s differs from it by the dual residual.
         exact_slack = self._slopes(point.primal, point.free_share) - cone.adjoint(point.g)
         residual = system.residual(system.b, self.x, point.y)
         change = -scaling.product(point.primal, point.slack)
@@ -182,10 +191,12 @@ class CentralPath:
             residual @ residual,
             system.b @ system.b,
         ]
+        # How far that exact slack is outside the cone, which is how far Aᵀy passes its bounds.
         violation = (-cone.depth(exact_slack) / prices).max(initial=0.0)
         inside = ((cone.depth(point.primal) > 0) & (cone.depth(point.slack) > 0)).all()
         totals = yield from system.reduce(figures, [violation, not inside], [affine])
         complementarity, value, dual_residual, residual_square, b_square = totals.sums.tolist()
+        # `_unit`, the mean cost of an entry at the start, keeps the divisor positive as x nears 0.
         gap, violation = complementarity / (value + self._unit), float(totals.maxima[0])
         infeasibility = math.sqrt(residual_square / (b_square or 1.0))
         error = worst(gap, infeasibility, dual_residual / (value + self._unit), violation)
@@ -195,7 +206,7 @@ class CentralPath:
             scaling, affine, totals.shared[0], complementarity, gap, infeasibility, error
         )
         # If only the dual violation is left, and three steps have not reduced it, weaken the
-        # proximal term a hundredfold.
+        # proximal term a hundredfold. The factor 2 allows for rounding in those divisions.
         held_back = max(gap, infeasibility) < _HELD_BACK < violation
         if held_back and self.steps > self._last_gain + 2 and self.proximal > 2 * LEAST_PROXIMAL:
             self.proximal, self._last_gain = self.proximal / 100, self.steps
@@ -205,7 +216,7 @@ class CentralPath:
         system, newton, point = self._system, self._newton, self.iterate
         affine, zero = self.affine_direction(), np.zeros_like(point.primal)
         # The corrector's right-hand side depends on μ, which this sum will decide. So its two
-        # pieces are solved for, and combined afterwards.
+        # pieces are solved for, and combined afterwards. `centring` raises every u∘s by 1.
         change = newton.affine.change - newton.scaling.product(affine.primal, affine.slack)
         corrector = replace(newton.affine, change=change)
         centring = RightSide(self._cone.axis(zero[0] + 1), zero, 0 * point.y)
@@ -216,6 +227,7 @@ class CentralPath:
         ]
         totals = yield from system.reduce(products, self._rates(affine), [corrector, centring])
         sigma = self._centring_parameter(totals.sums, totals.maxima)
+        # σ times the mean product u∘s, of which there are `degree` for each entry of x.
         mu = sigma * newton.complementarity / (system.width * self._cone.degree)
         side = replace(corrector, change=change + mu * centring.change)
         direction = system.expand(side, totals.shared[0] + mu * totals.shared[1])
@@ -258,6 +270,7 @@ class CentralPath:
         missed = system.residual(residual, self._cone.unknowns(direction.primal), direction.y)
         squares = [missed @ missed, residual @ residual]
         g_step, totals = yield from system.transposed(direction.y, squares, self._rates(direction))
+        # The sums are squared norms, so 1e-2 is that tenth.
         if self.is_lagging and totals.sums[0] > 1e-2 * totals.sums[1]:
             passes = _REFINEMENTS if newton.infeasibility > newton.gap else 1
             direction += yield from system.refine(missed, passes)

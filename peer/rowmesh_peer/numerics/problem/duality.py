@@ -4,9 +4,14 @@ For any multipliers ν, every x with A x = b has penalty(x) ≥ bᵀν / divisor
 `divisor` is the number by which ν must be divided to be dual feasible, and `conjugate` is the
 penalty's convex conjugate at Aᵀν / divisor, which is 0 for a norm. Together they are a `DualPart`.
 
-An `Evaluation` holds the measured g = Aᵀν and bᵀν, and their precision: double or double-double.
-a_j is column j of A, and w_j its weight in the penalty. Each function passes a NaN on, so that it
-fails the proof.
+An `Evaluation` holds the measured g = Aᵀν, `dual_objective` = bᵀν and `nu_norm` = ‖ν‖. Its
+`roundoff` is the rounding in a total, as a share of its terms' sizes: `ROUNDOFF` in double
+precision, and less in double-double. For bᵀν, those sizes add up to at most `dual_terms`. Its
+`resolution` is the error in g_j / ‖a_j‖ from summing in fixed point.
+
+a_j is column j of A, and w_j its weight in the penalty. `scales.column_norms` are the ‖a_j‖. If the
+rows are scaled by a diagonal S, ‖a_j‖ and ‖ν‖ stand for ‖S a_j‖ and ‖ν / S‖. Each function passes a
+NaN on, so that it fails the proof.
 """
 
 import math
@@ -41,8 +46,8 @@ def dual_part(
     """The divisor and conjugate, valid for every Aᵀν within the measurement's error of g.
 
     A weight of 0 demands (Aᵀν)_j = 0, which rounding never gives, so it is replaced by
-    `_VANISHING` ‖a_j‖‖ν‖. The `euclidean` penalties, which
-    are the l2 norm and none at all, make no use of their weights.
+    `_VANISHING` ‖a_j‖‖ν‖. The `euclidean` penalties, which are the l2 norm and none at all, make no
+    use of their weights.
 
     `as_checked` ignores the error on columns of weight 0, as a user who checks ν in double
     precision would.
@@ -106,4 +111,5 @@ def dual_scale(
         in_doubles = replace(evaluation, roundoff=ROUNDOFF)
         if not relative_gap(in_doubles, scales, regulariser, value, as_checked=True) <= tol:
             return 0.0
+    # The factor is for Aᵀν as it was measured, with no allowance for rounding.
     return ratio(1.0, dual_part(replace(evaluation, roundoff=0.0), scales, regulariser).divisor)

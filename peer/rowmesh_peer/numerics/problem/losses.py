@@ -2,7 +2,10 @@
 
 A proof rests only on an `Evaluation`: network-wide totals for one common x, its residual
 r = b − A x, and multipliers ν with g = Aᵀν. Agreement between peers and small steps play no part.
-Each test is written so that a NaN fails it.
+Each test is written so that a NaN fails it. In an evaluation, `residual` is ‖r‖, `fitted_norm` is
+‖A x‖, `correlation` is Aᵀr, `dual_objective` is bᵀν, and `nu_distance` is ‖r − ν‖. The rounding in
+a total is `roundoff` times the sizes of its terms, which `g_terms` and `dual_terms` bound for g and
+bᵀν. `resolution` is the error in g_j, over its column's norm, from summing in fixed point.
 
 A proof gives an `Assessment(value, residual, gap, error, …)`, whose `error` must be at most the
 tolerance. With `needs_row_test` it claims that x solves A x = b, and the caller must then also
@@ -59,7 +62,9 @@ class Loss(ABC):
     def target(self, term_size: float, tol: float) -> float:
         """The ‖r‖ to aim for: far enough inside the radius that rounding x cannot carry it outside.
 
-        `term_size` is the size of the terms that are added up in b − A x.
+        `term_size` is the size of the terms that are added up in b − A x, and rounding is taken to
+        move ‖r‖ by twice the machine epsilon times that. The proof allows ‖r‖ up to
+        radius · (1 + tol), and half of that margin is counted on here.
         """
         return min(self.radius, self.radius * (1 + tol / 2) - 2 * EPSILON * term_size)
 
@@ -78,7 +83,8 @@ class Equations(Loss):
         """
         x, residual = evaluation.x, evaluation.relative_residual(scales)
         value = regulariser.value(x)
-        if not value and not x[regulariser.weights > 0].any():  # ν = 0 proves a value of 0
+        # ν = 0 proves a value of 0, provided that it is truly 0 and has not just underflowed.
+        if not value and not x[regulariser.weights > 0].any():
             return Assessment(0.0, residual, 0.0, residual, needs_row_test=True)
         gap = duality.relative_gap(evaluation, scales, regulariser, value)
         scale = duality.dual_scale(evaluation, scales, regulariser, value, tol)
@@ -106,6 +112,7 @@ class NoiseBall(Loss):
         """
         sigma, x, nu_norm = self.radius, evaluation.x, evaluation.nu_norm
         residual = evaluation.relative_residual(scales)
+        # The share by which ‖r‖ may exceed σ, given the rounding in its measurement.
         excess = (evaluation.residual + evaluation.residual_error(scales)) / sigma - 1
         needs_row_test = sigma <= tol * scales.b_norm and not excess <= tol
         if not x.any() and not needs_row_test:  # x = 0 costs nothing, so it need only be feasible
@@ -170,17 +177,18 @@ def _assess_least_squares(
     within tol ‖A x‖, and leave ‖r‖ within a share tol of the least. Where it is no more than
     rounding x would cause, ‖r‖ need only be within tol ‖b‖ of the least.
 
-    If the evaluation has no upper bound on `part`, a lower bound stands in for it. The result is
-    then marked `is_lower_bound` and proves nothing, unless x meets the equations.
+    The evaluation's `range_part` is an upper bound on `part`. If it is None, a lower bound stands
+    in. The result is then marked `is_lower_bound` and proves nothing, unless x meets the equations.
     """
     x, value, part = evaluation.x, evaluation.residual, evaluation.range_part
     residual, estimated = evaluation.relative_residual(scales), part is None
     if part is None:  # the part along the best single column is a lower bound
         slopes = regulariser.bounds.violation(evaluation.correlation / scales.safe_column_norms, x)
         part = float(slopes.max(initial=0.0))
-    excess = min(part, ratio(part**2, value))  # at least ‖r‖ less the least possible ‖r‖
+    # The least possible ‖r‖ is √(‖r‖² − part²), so this bounds how far ‖r‖ is above it.
+    excess = min(part, ratio(part**2, value))
     error = worst(ratio(part, evaluation.fitted_norm), ratio(excess, value))
-    if part <= 4 * EPSILON * scales.term_size(x):
+    if part <= 4 * EPSILON * scales.term_size(x):  # a few roundings of the terms of b − A x
         error = min(error, ratio(excess, scales.b_norm))
     if not regulariser.bounds.contain(x):
         error = residual = math.inf
@@ -206,7 +214,7 @@ def _assess_penalised(
     x, residual = evaluation.x, evaluation.relative_residual(scales)
     cost = regulariser.value(x)
     value = 0.5 * evaluation.residual**2 + cost
-    if not value:
+    if not value:  # nothing is lower, provided that x truly meets the equations
         return Assessment(value, residual, residual, residual, needs_row_test=True)
     divisor, conjugate = duality.dual_part(evaluation, scales, regulariser)
     distance = evaluation.nu_distance + evaluation.residual_error(scales)
@@ -222,7 +230,7 @@ def _assess_penalised(
         return ratio(gap, min(value, 0.5 * evaluation.fitted_norm**2 + cost))
 
     gap = relative_gap(1 / divisor)
-    if not conjugate:
+    if not conjugate:  # as for a norm, so θ = ν may be tried too
         gap = float(np.minimum(gap, relative_gap(1.0) + abs(divisor - 1)))
     if not cost and residual <= tol and not gap <= tol:  # unpenalised columns meet the equations
         return Assessment(value, residual, residual, residual, needs_row_test=True)

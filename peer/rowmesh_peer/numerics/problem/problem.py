@@ -13,7 +13,12 @@ from rowmesh_peer.numerics.problem.regulariser import Regulariser
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise loss(b − A x) + penalty(x), over the x in `field` that lie inside `bounds`."""
+    """Minimise loss(b − A x) + penalty(x), over the x in `field` that lie inside `bounds`.
+
+    A loss is `enforced` if A x = b must hold exactly, and `constrains` if it is that or any other
+    constraint, and not a cost. A penalty is `constant` if every x costs nothing, and `euclidean` if
+    it asks for the shortest x, A⁺b. A constant penalty is euclidean too.
+    """
 
     loss: Loss
     penalty: Penalty

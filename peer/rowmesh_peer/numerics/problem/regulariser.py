@@ -3,6 +3,11 @@
 x is a real vector of *entries*. An *unknown* x_j is one entry, or two if it is complex. Its
 *size* is |x_j|, and its *sign* x_j / |x_j|. The penalty is Σ p_j(|x_j|), and its *weights* are the
 slopes w_j = p_j′(0). ν are multipliers of the rows of A, whose columns are a_j.
+
+A penalty is `linear` if it is a weighted l1 norm, and `euclidean` if it asks for the shortest x, as
+the l2 norm and the lack of any penalty do. Its `slopes` are the p_j′, and its `curvature` the p_j″,
+which is one float if they are all equal. The bounds are `free`, or else x ≥ 0. `field.parts` is the
+number of entries in an unknown.
 """
 
 import math
@@ -118,7 +123,7 @@ class Regulariser:
 
     def prox(self, v: Vector, t: float | Vector) -> Vector:
         """The proximal map argmin t·regulariser(x) + ½‖x − v‖². It keeps the signs of v."""
-        if self.smooth:
+        if self.smooth:  # the penalty is ½ p″ ‖x‖², with a constant p″ that may be 0
             return v * (1 / (1 + t * self.penalty.curvature(v)))
         shrunk = self.field.with_signs(self.penalty.prox(self.sizes(v), t), v)
         shrunk += 0.0  # turns −0 into 0
@@ -136,6 +141,7 @@ class Regulariser:
             return 1.0, None
         sizes = self.sizes(x)
         radial = 1 / (1 + t * self.penalty.curvature(sizes))
+        # One factor serves if it is the same for all unknowns, and for changes across them too.
         if isinstance(radial, float) and (self.field is REAL or self.penalty.euclidean):
             return radial, None
         if not support.size:

@@ -5,6 +5,11 @@ side is given as b = A x for some x. Multipliers ν are given as a u with ν = A
 Aᵀν is a subgradient of the penalty at x. A column's *cost* is its weight over its norm,
 w_j / ‖a_j‖.
 
+`gram.norms` are the ‖a_j‖. `gram.factor()` is a rank-revealing R with RᵀR = AᵀA, whose `times` and
+`transposed` apply R and Rᵀ. Its `basis` are independent columns, and the others, the `nonbasic`,
+equal A[:, basis] · `tableau`. A regulariser is `polyhedral` if it is an l1 norm of real x, and its
+`sizes` are moduli.
+
 `allowance` is how far A x may move, in norm, for the sake of exact zeros in x. `poll` is called
 often, and may raise to abandon the work.
 """
@@ -44,13 +49,17 @@ def interior_point(
     factor, weights = gram.factor(), regulariser.weights
     costs = weights / gram.norms
     if regulariser.field is not REAL and factor.rank and costs.max() > _COST_RANGE * costs.min():
-        factor = factor.repivoted(weights)  # complex problems have no simplex method to turn to
-    reduced = factor.basic_solution(fitting)
+        # Complex problems have no simplex method to turn to, so take a basis of cheap columns.
+        factor = factor.repivoted(weights)
+    reduced = factor.basic_solution(fitting)  # c
+    # The largest term w_j |x_j| of the solution x_B = c. If it is 0, so is b.
     largest_cost = float(np.abs(weights[factor.basis] * reduced).max(initial=0.0))
     if not largest_cost:
         return np.zeros(factor.size), np.zeros(factor.size)
     scale = weights[factor.basis] / largest_cost
     beside = scale[:, None] * factor.tableau
+    # With R's triangle R₁₁ on the basis, ‖A x − b‖ = ‖R₁₁ (x_B + N x_N − c)‖. So the loss is
+    # ½‖L⁻¹ρ‖² for the scaled equations' residual ρ, where L = diag(scale) R₁₁⁻¹ is `soft_root`.
     soft_root = scale[:, None] * factor.inverse_root() if soft else None
     tableau = Tableau(
         factor.basis, scale, factor.nonbasic, beside, scale * reduced, soft_root, largest_cost
@@ -80,6 +89,7 @@ def least_penalty(
         corner = _round_to_zeros(gram, _vertex(gram, middle), x, regulariser, allowance)
         most = regulariser.value(middle) * (1 + 1e-12)
         best = corner if corner is not None and regulariser.value(corner) <= most else middle
+    # Multipliers that prove one optimum prove them all, so those for `middle` serve the vertex.
     return best, multipliers.choose(gram, middle, g, regulariser)
 
 
@@ -101,11 +111,12 @@ def least_penalty_carefully(
         gram, x, regulariser.with_weights(clipped * gram.norms), allowance, poll
     )
     if np.linalg.norm(factor.times(near - x)) > allowance:
-        near = x
+        near = x  # the simplex method keeps A x, so it must start from a point that fits
     corner, signs = simplex.optimal_vertex(gram, near, regulariser, poll)
     gained = regulariser.value(corner) < regulariser.value(near) * (1 - NEGLIGIBLE)
     if not gained and (short := multipliers.short(gram, near, regulariser)) is not None:
         return near, short
+    # The vertex's own multipliers have Aᵀν = ±w on its basis, with the `signs` that it gave.
     basis, u = np.flatnonzero(signs), np.zeros_like(x)
     u[basis] = gram.factor(basis).solve((signs * regulariser.weights)[basis])
     return corner, u
@@ -143,10 +154,13 @@ def _vertex(gram: Gram, x: Vector) -> Vector:
     support = np.flatnonzero(x)
     factor, norms = gram.factor(support), gram.norms
     basis, rest = support[factor.basis], support[factor.nonbasic]
+    # The tableau, and x, for columns of unit length.
     table = np.asfortranarray(norms[basis, None] * factor.tableau / norms[rest])
     x = x * norms
     for place, column in enumerate(rest):
         rates = np.where(np.abs(table[:, place]) > _PIVOT, table[:, place], 0.0)
+        # If x[column] loses a `share` of itself, the basic entries must gain share · x[column] ·
+        # rates. `ratios` are the shares at which those that shrink would reach zero.
         shrinking = np.flatnonzero((rates != 0) & (rates * x[column] * x[basis] <= 0))
         ratios = -x[basis[shrinking]] / (rates[shrinking] * x[column])
         share = ratios.min(initial=1.0)
@@ -155,7 +169,7 @@ def _vertex(gram: Gram, x: Vector) -> Vector:
         if share < 1:
             row = shrinking[np.argmin(ratios)]
             x[basis[row]], basis[row] = 0.0, column
-            later = table[:, place + 1 :]
+            later = table[:, place + 1 :]  # the pivot need update only the columns still to come
             pivot_row = later[row] / rates[row]
             moved = np.flatnonzero(rates)
             later[moved] -= np.outer(rates[moved], pivot_row)
@@ -177,12 +191,12 @@ def _round_to_zeros(
     ceiling = regulariser.value(x) * (1 + NEGLIGIBLE) if whole.nonbasic.size else np.inf
     for cut in _CUTS:
         support = np.flatnonzero(sizes > cut * sizes.max(initial=0.0))
-        if support.size == tried:
+        if support.size == tried:  # the same support as at the last threshold
             continue
         tried = support.size
         rounded = np.zeros_like(x)
         rounded[support] = x[support]
-        for _ in range(2):
+        for _ in range(2):  # a least-squares refit, and one step of iterative refinement
             gradient = whole.transposed(whole.times(fitting - rounded))
             rounded[support] += gram.factor(support).solve(gradient[support])
         rounded = regulariser.bounds.project(rounded)

@@ -2,9 +2,15 @@
 
 A has only the working set's columns a_j, and is known by its Gram matrix AᵀA. r is b − A x. A
 `correlation` or `g` is Aᵀr, the *negative* gradient of ½‖r‖². At the optimum, it equals the
-penalty's gradient on the support of x, and is within the weights elsewhere. A regulariser is
-`polyhedral` if it is an l1 norm of real x. `poll` is called often, and may raise to abandon the
-work.
+penalty's gradient on the support of x, and is within the weights elsewhere. `gram.norms` are the
+‖a_j‖, and `gram.factor()` is an R with RᵀR = AᵀA, whose `times` and `transposed` apply R and Rᵀ.
+
+A *regulariser* is the penalty with the bounds on x, which are `free` or x ≥ 0. It is `polyhedral`
+if it is an l1 norm of real x. Its `dual_ratio(g)` is |g_j| / w_j, or g_j / w_j if x ≥ 0. A complex
+x_j is held as two real entries, so `field.parts` is then 2. `sizes` are moduli, a `sign` is
+x_j / |x_j|, and `along(signs, v)` is the component of each v_j in the direction of its sign.
+
+`poll` is called often, and may raise to abandon the work.
 """
 
 import math
@@ -32,6 +38,7 @@ _SMALL_TURN = 1e-7
 # A column is *free* if w_j / ‖a_j‖ is below the first share of a typical value, so that its weight
 # is lost in the rounding of Aᵀr. The interior-point method gives it the second share.
 _FREE, _CHEAP = 1e-9, 1e-4
+# The most lassos that are solved in the search for a residual of norm σ.
 _SEARCH_STEPS = 60
 # The search for σ ends this near to it. Refinement against the rows does the rest.
 _SEARCH_ACCURACY = 1e-11
@@ -80,6 +87,7 @@ def lasso(
         if (x := active_set(fit, _descend(fit, regulariser), regulariser, poll)) is not None:
             return x
         guess = _interior_guess(fit, regulariser, poll)
+        # An infinite `accuracy` accepts any rounding, since there is no better start to come.
         if (x := active_set(fit, guess, regulariser, poll, math.inf)) is not None:
             return x
     if not regulariser.polyhedral:
@@ -108,6 +116,7 @@ def lasso_with_residual(
             break
         if not here.x.any():  # x = 0 is optimal for every β ≥ max |Aᵀb| / w
             search.high = min(search.high, float(regulariser.dual_ratio(here.correlation).max()))
+        # Newton's method proposes `factor` · β. The search bisects if that is outside its bracket.
         _, factor = newton_step(here, regulariser.times(beta), sigma)
         search.advance(residual_is_short=here.residual < sigma, factor=factor)
         if abs(factor - 1) <= _SEARCH_ACCURACY or search.is_narrower_than(_SEARCH_ACCURACY):
@@ -126,8 +135,10 @@ def newton_step(
     """
     support, factor = _hessian(fit.gram, fit.x, regulariser)
     x, beta = fit.x.copy(), 1.0
+    # On the support, `pull` is v, and `gradient` is Aᵀr.
     pull, gradient = regulariser.gradient(x)[support], fit.correlation[support]
     if sigma is not None:
+        # The least ‖r‖² on this support is the present one less `removable`. `growth` is vᵀH⁻¹v.
         removable, growth = (float(v @ factor.solve(v)) for v in (gradient, pull))
         beta = newton_factor((sigma - fit.residual) * (sigma + fit.residual) + removable, growth)
     x[support] += factor.solve(gradient - beta * pull)
@@ -162,6 +173,8 @@ def active_set(
         rounding = misses[support].max(initial=0.0)
         if not rounding <= accuracy:
             return None
+        # A column of negligible weight may change sign and stay, unless x must be ≥ 0. The tests
+        # below ignore what is within a small multiple of `rounding`.
         leaving = (field.along(signs, x) < 0) & (priced | (not regulariser.bounds.free))
         entering = regulariser.dual_ratio(g) > 1 + max(DUAL_SLACK, 2 * rounding)
         entering[support] = False
@@ -179,8 +192,8 @@ def active_set(
 def _descend(fit: Quadratic, regulariser: Regulariser) -> Vector:
     """The best of some proximal gradient steps from `fit.x`, with Barzilai and Borwein's lengths.
 
-    Column j's step is divided by ‖a_j‖². `value` is the objective less the constant ½‖r‖² at
-    `fit.x`.
+    Column j's step is divided by ‖a_j‖², and the first length is half of what would be exact for
+    orthogonal columns. `value` is the objective less the constant ½‖r‖² at `fit.x`.
     """
     squares = regulariser.sizes(fit.gram.norms) ** 2
     x = best = fit.x
@@ -191,6 +204,7 @@ def _descend(fit: Quadratic, regulariser: Regulariser) -> Vector:
         x, g = x + move, g - change
         if (value := regulariser.value(x) - float((fit.correlation + g) @ (x - fit.x)) / 2) < least:
             best, least = x, value
+        # Stop after a small move, or if ‖A · move‖², which the next length divides by, is 0.
         if not (moved > _SMALL_MOVE**2 * float(squares @ x**2) and move @ change > 0):
             break
         length = moved / float(move @ change)
@@ -206,6 +220,8 @@ def _interior_guess(fit: Quadratic, regulariser: Regulariser, poll: Callable[[],
     gram = fit.gram
     cheap = _CHEAP * _typical_cost(fit, regulariser) * regulariser.sizes(gram.norms)
     weights = np.where(_is_free(fit, regulariser), cheap, regulariser.weights)
+    # `priced` has no free columns. `fitting` is a least-squares solution, so A · fitting can stand
+    # for b.
     priced, fitting = (
         regulariser.with_weights(weights),
         fit.x + gram.factor().solve(fit.correlation),
@@ -230,4 +246,5 @@ def _is_free(fit: Quadratic, regulariser: Regulariser) -> NDArray[np.bool_]:
 def _hessian(gram: Gram, x: Vector, regulariser: Regulariser) -> tuple[Indices, Factor]:
     """The support of x, and the Cholesky factor of the objective's Hessian on it."""
     support = regulariser.support(x)
+    # The Hessian is AᵀA + KᵀK, where K is the penalty's `hessian_root`, or None if that is 0.
     return support, gram.factor(support, regulariser.on(support).hessian_root(x[support]))

@@ -7,6 +7,11 @@ relative duality gap that they leave.
 
 To *pin* a column is to require that its entry of Aᵀν equal a *goal*, which is a linear equation for
 u. Multipliers are *short* if ‖ν‖ is small.
+
+`gram.norms` are the columns' norms ‖a_j‖. `gram.factor()` is a rank-revealing R with RᵀR = G, whose
+`basis` are independent columns and `nonbasic` the others. Given some columns, it factors those
+alone. The regulariser's `sizes` are moduli, and its `dual_ratio(g)` is |g_j| / w_j, or g_j / w_j if
+x ≥ 0, which is when its `bounds` are not `free`.
 """
 
 from collections.abc import Callable
@@ -52,6 +57,7 @@ def choose(gram: Gram, x: Vector, g: Vector | None, regulariser: Regulariser) ->
     if g is None:
         raise FloatingPointError("the multipliers are lost in rounding")
     correction = correct(gram, g, x, regulariser)
+    # G u = g gives the interior point's own u, which is used as it is if no correction was found.
     return whole.solve(g) + (0.0 if correction is None else correction)
 
 
@@ -90,6 +96,8 @@ def correct(
     `lazily` pins a column of the support only once it is off its goal. Among nearly parallel
     columns, holding a short one to its last bit would cost a long one all its digits.
     """
+    # From here on the penalty is the l1 norm whose weights are its slopes at x, which the same
+    # multipliers prove. Independent columns can meet any pins, even complex ones.
     regulariser, whole = regulariser.linearised(x), gram.factor()
     if regulariser.field is not REAL and whole.nonbasic.size:
         return _correct_complex(gram, g, x, regulariser, inset)
@@ -111,8 +119,12 @@ def correct(
         moved, missed = g + change, np.abs(goal - g - change)
         # What the pins miss by is the rounding in `change`, and no excess below it can be seen.
         rounding = norms * (missed / norms)[pinned[factor.basis]].max(initial=0.0)
+        # Only the independent pins were solved for. A dependent one must follow from them, to
+        # within a billionth of its weight or a wide margin over rounding.
         if (missed > np.maximum(1e-9 * weights, 100 * rounding))[pinned].any():
             return None  # the pins contradict each other
+        # That rounding as a share of each weight, but no more than the worst share that a pin
+        # misses.
         unseen = np.minimum(rounding / weights, (missed / weights)[pinned].max(initial=0.0))
         over = regulariser.dual_ratio(moved) > 1 + np.maximum(DUAL_SLACK, 2 * unseen)
         # With x ≥ 0 nothing bounds Aᵀν from below, yet on a cheap entry of x it opens the gap.
@@ -121,6 +133,8 @@ def correct(
         new = np.setdiff1d(np.flatnonzero(over | off_goal), pinned)
         if not new.size:
             return u
+        # A column that is over gets a goal at the bound that it passed, or at +w if x ≥ 0; or at 0
+        # if it is not `wide`.
         wide = weights / norms > _NARROW * (np.abs(goal) / norms).max()
         signs = regulariser.sign(np.where(bounded, 1.0, moved))
         goal[over] = (signs * weights * (1 - inset) * wide)[over]
@@ -138,12 +152,17 @@ def _correct_complex(
     bound is pinned a share `inset` inside it. The pins are met in the sense of least squares. The
     result is None unless it closes the gap, or at least halves that of g.
     """
+    # A complex number is held as two real entries. `join` reads such pairs as complex, and [::2]
+    # takes one value for each pair.
     whole, weights, sizes = gram.factor(), regulariser.weights[::2], np.abs(join(x))
     columns, norms, start = join(whole.matrix()), gram.norms[::2], join(g)
     value, phases = float(weights @ sizes), join(regulariser.sign(x)).copy()
     if not value:
         return None
     spare = NEGLIGIBLE * value / int(np.count_nonzero(sizes))  # each entry's share of the gap
+    # Entry j adds |x_j| (w_j − Re(conj(phase_j) g_j)) to the gap. Its phase is pinned if g's phase
+    # alone would use up `spare`. It needs no pin if it adds no more than that, and is well `inside`
+    # its bound. A pin without a phase holds the component along g's present phase.
     present_phases = join(regulariser.sign(g))
     phase_pinned = sizes * weights * (1 - (phases.conj() * present_phases).real) > spare
     inside = np.abs(start) < weights * (1 - _MARGIN)
@@ -153,6 +172,7 @@ def _correct_complex(
     wide = weights / norms > _NARROW * (weights / norms)[sizes > 0].max()
     moduli, change = weights.copy(), np.zeros_like(g)
     for _ in range(ACTIVE_SET_STEPS):
+        # `moduli` and `phases` are the goals. A narrow column's is 0, in both of its parts.
         moduli[~wide], phases[~wide], phase_pinned = 0.0, 1.0, phase_pinned | (pinned & ~wide)
         # Turned by its goal's phase, a pin's real part is the modulus and its imaginary part is 0.
         pins, misses = columns * phases.conj() / norms, (moduli - start * phases.conj()) / norms
@@ -170,6 +190,7 @@ def _correct_complex(
         """The gap that Aᵀν = v leaves, once ν is scaled down to keep the `wide` columns' bounds."""
         return 1 - float(v @ x) / value / max(1.0, regulariser.dual_ratio(v)[wide.repeat(2)].max())
 
+    # A gap of 10 × NEGLIGIBLE counts as closed. Halving it is not enough when starting from ν = 0.
     most = max(10 * NEGLIGIBLE, gap(g) / 2 * bool(g.any()))
     return whole.solve(change) if gap(g + change) <= most else None
 
@@ -185,16 +206,19 @@ def shortest(
     """
     if not regulariser.polyhedral:
         return None
+    # ν is in the coordinates of R. With R's columns divided by the weights, all the bounds are ±1.
     support, columns = significant(x, regulariser), gram.factor().matrix() / regulariser.weights
     others = np.setdiff1d(np.arange(x.size), support)
     basis = support[gram.factor(support).basis]
     if not (basis.size and others.size):
         return None
     span, upper = np.linalg.qr(columns[:, basis])
-    # The shortest ν that meets the support's equations, in the coordinates of G's Cholesky factor.
+    # The shortest ν that meets the support's equations.
     start = span @ linalg.solve_triangular(
         upper.T, np.sign(x[basis]), lower=True, check_finite=False
     )
+    # Any other such ν is start + ‖start‖ z, with z orthogonal to `span`. On the other columns, its
+    # Aᵀν / w is then g + columnsᵀz.
     columns = columns[:, others] * np.linalg.norm(start)
     g = start @ columns / np.linalg.norm(start)
     columns -= span @ (span.T @ columns)
@@ -203,6 +227,7 @@ def shortest(
     binding = least_distance(np.hstack([sign * columns for sign in signs]), excess, poll)
     if binding is None:
         return None
+    # A bound binds where its multiplier is positive. `sides` is that bound's sign, or 0.
     sides = np.zeros_like(x)
     sides[others] = np.sign(signs @ binding.reshape(signs.size, -1))
     return correct(gram, np.zeros_like(x), x, regulariser, _MARGIN, sides)

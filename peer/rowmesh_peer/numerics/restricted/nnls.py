@@ -22,7 +22,11 @@ _STEPS_PER_COLUMN = 30
 
 
 class _PassiveSet:
-    """The columns whose entries of x may be positive, with an updated QR factorisation of them."""
+    """The columns whose entries of x may be positive, with an updated QR factorisation of them.
+
+    There is room for `capacity` columns of `height` entries. With k columns, Q is the first k
+    columns of `_q`, and R the leading k × k block of `_r`.
+    """
 
     def __init__(self, height: int, capacity: int) -> None:
         self.columns: list[int] = []
@@ -65,6 +69,7 @@ def nnls(matrix: Dense, target: Vector, poll: Callable[[], None]) -> Vector:
     """
     norms: Vector = np.linalg.norm(matrix, axis=0)
     norms[norms == 0] = 1.0
+    # Until it is returned, x holds the coefficients of the columns scaled to unit length.
     x, passive = np.zeros(norms.size), _PassiveSet(len(matrix), min(matrix.shape))
     for _ in range(_STEPS_PER_COLUMN * norms.size + 1):
         poll()
@@ -75,7 +80,7 @@ def nnls(matrix: Dense, target: Vector, poll: Callable[[], None]) -> Vector:
             # Move towards the unconstrained fit until an entry reaches zero, and drop its column.
             current, blocked = x[passive.columns], np.flatnonzero(fit <= 0)
             decrease = np.maximum(current[blocked] - fit[blocked], np.finfo(float).tiny)
-            ratios = current[blocked] / decrease
+            ratios = current[blocked] / decrease  # the floor above prevents 0 / 0
             place = int(blocked[np.argmin(ratios)])
             x[passive.columns] = np.maximum(current + ratios.min() * (fit - current), 0.0)
             x[passive.columns[place]] = 0.0

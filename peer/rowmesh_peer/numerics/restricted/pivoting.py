@@ -1,7 +1,8 @@
 """Problems on the working set that come down to one non-negative least-squares fit.
 
 A has only the working set's columns, and is known by its Gram matrix, whose factor is the R of
-A = QR. w are the penalty's weights. `poll` is called often, and may raise to abandon the work.
+A = QR. The factor's `times` applies R, and its `projected_residual` turns Aᵀr into Qᵀr. w are the
+penalty's weights. `poll` is called often, and may raise to abandon the work.
 """
 
 from collections.abc import Callable
@@ -50,15 +51,16 @@ def lasso_by_pivoting(
     when A is ill-conditioned.
     """
     factor, norms = gram.factor(), gram.norms
-    target = factor.times(x) + factor.projected_residual(gradient)
+    target = factor.times(x) + factor.projected_residual(gradient)  # Qᵀb
     unit, signs = float(np.linalg.norm(target)), regulariser.bounds.signs
     if not unit:
         return 0 * x
     # The projection is a least-distance problem in z = Qᵀ(θ − b) / ‖Qᵀb‖, with one constraint for
-    # each column and allowed sign.
+    # each column and allowed sign: ±1, or only 1 if x ≥ 0. Each is divided by its column's norm.
     columns = np.hstack([sign * factor.matrix() / norms for sign in signs])
     excess = (target @ columns - np.tile(regulariser.weights / norms, len(signs))) / unit
     parts = least_distance(columns, excess, poll)
     if parts is None:
         raise FloatingPointError("the lasso's residual is lost in rounding")
+    # The multipliers are x's positive and negative parts. Combine them, and undo both scalings.
     return np.asarray(np.array(signs) @ parts.reshape(len(signs), -1) * unit / norms)

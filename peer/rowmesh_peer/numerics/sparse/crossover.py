@@ -58,6 +58,7 @@ def push_to_vertex(x: Vector, weights: Vector, null: Dense) -> tuple[Vector, int
     Each move goes in the direction in which Σ w_j |x_j| does not grow, until the first entry
     reaches zero, so no sign changes. Return the new x and the dimension of the rows' span.
     """
+    # Work on |x|, with an orthonormal basis of the directions in which it may move.
     signs, sizes = np.sign(x), np.abs(x)
     _, singular_values, basis = np.linalg.svd(null * signs, full_matrices=False)
     basis = basis[singular_values > _LEAST_SINGULAR_VALUE]
@@ -66,6 +67,7 @@ def push_to_vertex(x: Vector, weights: Vector, null: Dense) -> tuple[Vector, int
         d = np.where(np.abs(basis[0]) > _NOISE, basis[0], 0.0)
         slope = weights @ d
         flat = abs(slope) <= _NOISE * (weights @ np.abs(d))
+        # The entries that shrink as the norm falls. If it is flat, d and −d both serve, so all do.
         falling = np.flatnonzero(d if flat else d * slope > 0)
         # The ratio test: entry j is the first to reach zero.
         j = falling[np.argmin(sizes[falling] / np.abs(d[falling]))]

@@ -45,15 +45,18 @@ class Coupling:
     """The sparsity pattern of a peer's Schur term, given B as `own` and C as `shared`.
 
     The shared columns that touch one connected component of K's graph form a clique, which is a
-    dense block of the term. `cliques` has one row for each component.
+    dense block of the term. `cliques` has one row for each component, which is nonzero in those
+    columns. The graph's nodes are B's columns and then its rows, and `component_of` labels them.
     """
 
     def __init__(self, own: Sparse, shared: Sparse) -> None:
         self.own, self.shared = own, shared
         rows, columns = own.shape
+        # The matrix [0 0; B 0], made by putting one empty row above B for each of its columns.
         pointers = np.concatenate([np.zeros(columns, dtype=own.indptr.dtype), own.indptr])
         graph = sparse.csr_array((own.data, own.indices, pointers), (rows + columns,) * 2)
         count, self.component_of = connected_components(graph, directed=False)
+        # Entry (k, i) is 1 if row i is in component k.
         members = sparse.csr_array(
             (np.ones(rows), (self.component_of[columns:], np.arange(rows))), (count, rows)
         )
@@ -88,8 +91,11 @@ class LocalFactor:
         self._coupling, self.rows_first = coupling, rows_first
         own, shared = coupling.own, coupling.shared
         self._columns, self._size = own.shape[1], sum(own.shape)
+        # The shared columns in which C has an entry.
         self._touched = np.flatnonzero(np.bincount(shared.indices))
         side = self._size + self._touched.size
+        # The graph's nodes are B's columns, the rows, and the touched columns, in that order. Each
+        # entry of B or C is an edge, and only K's `_size` nodes are eliminated.
         b, c = own.tocoo(), shared.tocoo()
         rows = np.concatenate([b.row, c.row]) + self._columns
         columns = np.concatenate([b.col, self._size + np.searchsorted(self._touched, c.col)])
@@ -97,7 +103,8 @@ class LocalFactor:
         self._order, self.cost = self._pivot_order(lower + lower.T, rows_first, most)
 
         # The matrix to factor is K with the rows [0 Cᵀ I] below it. Those rows of its lower factor
-        # are then W = [0 Cᵀ] L⁻ᵀ Λ⁻¹, and the Schur term is W Λ Wᵀ.
+        # are then W. `place` is each node's position in the order of pivots. The entries are listed
+        # as Bᵀ, Cᵀ, B and the diagonal, whose part in K is filled in by `factor`.
         place = np.argsort(np.append(self._order, np.arange(self._size, side))).astype(np.int32)
         diagonal = np.arange(side)
         i = place[np.concatenate([columns, rows[: b.nnz], diagonal])]
@@ -105,8 +112,9 @@ class LocalFactor:
         values = np.concatenate([b.data, c.data, b.data, np.ones(side)])
         self._matrix = sparse.csc_array((values, (i, j)), (side, side))
         self._diagonal = diagonal_places(self._matrix)[: self._size]
+        # For each component that `_large_term` has met, where its clique's entries are in the keys.
         self._clique_places: dict[int, Indices] = {}
-        self._lu: Any = None
+        self._lu: Any = None  # SuperLU's factorisation, once there is one
 
     def factor(self, h: Vector, d: Vector) -> Vector | None:
         """Factor K with the diagonals h and d, and return the Schur term W Λ Wᵀ.
@@ -130,6 +138,8 @@ class LocalFactor:
         free_triangle(lower)
         if not (pivots / diagonal > _LEAST_PIVOT_RATIO).all():
             return None
+        # `w` will hold Wᵀ, on its nonempty rows and the touched columns, unless it or the product
+        # is too large to be dense.
         counts = np.diff(starts)
         nonempty, side = np.flatnonzero(counts), self._touched.size
         if max(nonempty.size, side) * side > _SMALL_ENTRIES:
@@ -151,6 +161,7 @@ class LocalFactor:
         """Solve −H x + Bᵀy = f and B x + D y = g. Several right-hand sides are given as rows."""
         both = np.concatenate([f.T, g.T])
         if self._size:
+            # The rows below K have no part in K's solution, so pad with zeros and drop the extra.
             right = np.zeros((self._size + self._touched.size, *both.shape[1:]))
             right[: self._size] = both[self._order]
             both[self._order] = self._lu.solve(right)[: self._size]
@@ -160,7 +171,8 @@ class LocalFactor:
         """Return an order of K's pivots, and the cost of the factor in that order.
 
         The sparse rows go first if `rows_first`, and otherwise the sparse columns. No two of them
-        are adjacent, so their fill is one product. The rest follow by minimum degree.
+        are adjacent, so their fill is one product. The rest follow by minimum degree. The `graph`'s
+        nodes are B's columns, the rows, and last the shared columns, which are not eliminated.
         """
         nodes, degrees = np.arange(graph.shape[0]), np.diff(graph.indptr)
         early = (

@@ -56,6 +56,7 @@ def factor_in_order(matrix: "sparse.csc_array[np.float64]", cost: Cost) -> Any:
         )
     except RuntimeError:
         return None
+    # SuperLU leaves the diagonal only at a zero pivot, so a row exchange shows that it met one.
     return lu if np.array_equal(lu.perm_r, np.arange(matrix.shape[0])) else None
 
 
@@ -82,7 +83,7 @@ def order(graph: Sparse, count: int, most: float = MOST_OPERATIONS) -> tuple[Ind
     """
     if count > _SAMPLED_NODES and graph.nnz > _SAMPLED_DEGREE * graph.shape[0]:
         shuffled = np.random.default_rng(0).permutation(count)
-        for ratio in (8, 4):
+        for ratio in (8, 4):  # an eighth of the nodes, and then a quarter
             sample = np.sort(shuffled[: count // ratio])
             cost = _order_and_cost(graph[sample][:, sample], sample.size)[1]
             if cost.operations * ratio**3 > 2 * most:
@@ -167,6 +168,8 @@ def _elimination_tree(later: Any, earlier: Any, size: int) -> tuple[Indices, ...
             ancestor[j] = j = ancestor[ancestor[j]]
         parent[j] = ancestor[j] = i
         subtree_size[i] += subtree_size[j]
+    # Parents come before their children here. Each subtree takes the last free positions in its
+    # parent's range, which end before `unused_end`, and its own root takes the very last.
     position, depth, unused_end = [0] * size, [0] * (size + 1), [0] * size + [size]
     for j in reversed(range(size)):
         i = parent[j]
@@ -179,6 +182,8 @@ def _elimination_tree(later: Any, earlier: Any, size: int) -> tuple[Indices, ...
 
 def _range_minima(values: Indices, starts: Indices, ends: Indices) -> Indices:
     """Return min(values[start:end]) for each range, by a sparse table built level by level."""
+    # A range's level is ⌊log₂ length⌋, so two runs of 2^level cover it. At each level, values[i] is
+    # the minimum of the run that starts at i.
     levels = np.frexp(ends - starts)[1] - 1
     least = np.empty(starts.size, dtype=np.int64)
     for level in range(int(levels.max(initial=-1)) + 1):

@@ -39,10 +39,12 @@ class Schur:
 
     def __init__(self, keys: Indices, side: int, most: float) -> None:
         self._side = side
+        # Begin with the dense form, whose operations are counted in SuperLU's time. `_places` says
+        # where each term is added: in the flattened square, or if sparse among the distinct keys.
         self.cost = Cost(side * (side + 1) / 2, side**3 / 6 / _DENSE_SPEED)
         self.dense, self._places = True, keys
-        self.solve: Solver = lambda v: v
-        fits = side <= limits.MAX_WORKING_SET
+        self.solve: Solver = lambda v: v  # until `factor` is called
+        fits = side <= limits.MAX_WORKING_SET  # whether the root may hold a dense S this large
         if side <= _SMALL or (fits and keys.size > _FULL * self.cost.entries):
             return
         upper = sparse.csr_array((np.ones(keys.size), np.divmod(keys, side)), (side, side))
@@ -81,7 +83,7 @@ class Schur:
         side = self._side
         flat = np.bincount(self._places, terms, side * side)
         flat[:: side + 1] = (flat[:: side + 1] + h) * (1 + shift)
-        square = flat.reshape(side, side).T
+        square = flat.reshape(side, side).T  # in LAPACK's order, with the lower triangle filled
         if side <= _LARGEST_FOR_SCIPY:
             lower, failure = linalg.lapack.dpotrf(square, lower=True, clean=False, overwrite_a=True)
             return None if failure else lambda v: linalg.lapack.dpotrs(lower, v, lower=True)[0]
@@ -94,6 +96,7 @@ class Schur:
     def _factor_sparse(self, terms: Vector, h: Vector, shift: float) -> Solver | None:
         """Return a SuperLU solver for S + shift · diag(S), or None if a pivot is not positive."""
         data = self._matrix.data
+        # Add up the terms for each distinct key, and copy the totals to the entries that take them.
         data[:] = np.bincount(self._places, terms)[self._sources]
         data[self._diagonal] = (data[self._diagonal] + h[self._order]) * (1 + shift)
         lu = factor_in_order(self._matrix, self.cost)
