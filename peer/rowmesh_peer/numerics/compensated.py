@@ -44,7 +44,7 @@ def times(a: Matrix, x: Vector) -> Dense:
     total, y = np.zeros((2, len(a))), from_doubles(x[used])
     for slab in _slabs(len(a), used.size):
         total[:, slab] = _sum_products(
-            a[slab][:, used], y, lambda p: p.sum(1), lambda s: s[:, None]
+            a[slab][:, used], y, total=lambda p: p.sum(1), broadcast=lambda s: s[:, None]
         )
     return total
 
@@ -56,7 +56,10 @@ def transposed(a: Matrix, y: Dense) -> Dense:
     total = np.zeros((2, a.shape[1]))
     for slab in _slabs(*a.shape):
         total = add(
-            total, _sum_products(a[slab], y[:, slab, None], lambda p: p.sum(0), lambda s: s)
+            total,
+            _sum_products(
+                a[slab], y[:, slab, None], total=lambda p: p.sum(0), broadcast=lambda s: s
+            ),
         )
     return total
 
@@ -70,7 +73,10 @@ def _slabs(count: int, width: int) -> list[slice]:
 def _sparse_sums(values: Vector, y: Dense, places: np.ndarray, size: int) -> Dense:
     """Return `size` double-double sums, where values[k] · y[k] is a term of sum places[k]."""
     return _sum_products(
-        values, y, lambda p: np.bincount(places, p, size).astype(np.float64), lambda s: s[places]
+        values,
+        y,
+        total=lambda p: np.bincount(places, p, size).astype(np.float64),
+        broadcast=lambda s: s[places],
     )
 
 

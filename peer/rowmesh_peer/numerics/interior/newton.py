@@ -93,7 +93,8 @@ class NewtonSystem(Protocol):
         """Aᵀy over all members' rows. The same sum adds up `sums` and finds the `maxima`."""
 
     def refine(self, missed: Vector, passes: int) -> Summing[Direction]:
-        """A step that removes the primal residual `missed`, in at most `passes` iterations.
+        """A step that removes most of the primal residual `missed`.
 
-        To first order, it changes neither u∘s nor the dual residual.
+        To first order, it changes neither u∘s nor the dual residual. `passes` limits the iterations
+        where they cost sums, and a system that is all in one place may ignore it.
         """

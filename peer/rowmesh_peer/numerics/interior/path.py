@@ -10,6 +10,9 @@ The *prices* are a positive scale for each unknown's cost, against which its sla
 *gap* is Σ u∘s relative to Σ price · |x|, and the *infeasibility* is ‖b − A x − M y‖ / ‖b‖. The
 *error* is the largest of those two and the relative errors in the dual constraints.
 
+A *proximal* term charges a move Δu about ρ · price · Δu² / 2u, which bounds the normal matrix. An
+unknown with no cost and either sign is charged `free_share` of its price, which keeps u bounded.
+
 The system may be spread over several processes, each with its share of the vectors. A `Summing`
 generator yields whenever their terms must be added up. A step takes one factorisation and three
 such sums, or more if it is refined. `system.dot` gives this process's term of an inner product.

@@ -88,7 +88,9 @@ class Equations(Loss):
             return Assessment(0.0, residual, 0.0, residual, needs_row_test=True)
         gap = duality.relative_gap(evaluation, scales, regulariser, value)
         scale = duality.dual_scale(evaluation, scales, regulariser, value, tol)
-        return Assessment(value, residual, gap, worst(residual, gap), True, scale)
+        # `dual_scale` makes ν dual feasible for the user, or is 0 if doubles cannot hold the proof.
+        error = worst(residual, gap)
+        return Assessment(value, residual, gap, error, needs_row_test=True, dual_scale=scale)
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,8 @@ class NoiseBall(Loss):
         excess = (evaluation.residual + evaluation.residual_error(scales)) / sigma - 1
         needs_row_test = sigma <= tol * scales.b_norm and not excess <= tol
         if not x.any() and not needs_row_test:  # x = 0 costs nothing, so it need only be feasible
-            return Assessment(0.0, residual, worst(excess, 0.0), worst(excess, 0.0), False)
+            error = worst(excess, 0.0)
+            return Assessment(0.0, residual, error, error, needs_row_test=False)
         # ν may be a residual, of any length. It is first divided by `length`, so that the largest
         # ratio of |Aᵀν| to the penalty's slope at x is 1.
         slopes = regulariser.linearised(x).weights

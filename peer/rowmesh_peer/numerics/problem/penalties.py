@@ -46,7 +46,11 @@ class Penalty(ABC):
 
     @abstractmethod
     def dual_part(self, sizes: Vector) -> DualPart:
-        """The penalty's part of the dual bound, for any g = Aᵀν with |g| ≤ `sizes`."""
+        """A divisor and a conjugate with penalty(x) ≥ gᵀx / divisor − conjugate for every x.
+
+        That must hold for each g with |g| ≤ `sizes`. The proof uses it for g = Aᵀν, where ν are the
+        multipliers of the rows.
+        """
 
     @abstractmethod
     def slopes(self, sizes: Vector) -> Vector:

@@ -72,7 +72,7 @@ class EliminatedNewtonSystem:
     ) -> Steps[Totals]:
         """One sum: add up `sums`, find the `maxima`, and solve `sides` for the shared columns' Δx.
 
-        One more maximum carries the root's `late` flag to all members.
+        One more maximum tells all members whether a quarter of the job's time has passed (`late`).
         """
         right = [(self._f(side), side.primal_residual) for side in sides]
         totals = yield from self._system.exchange(sums, [*maxima, self._system.late], right)
@@ -134,8 +134,8 @@ class Path(CentralPath):
         `prices` give each column's cost a positive scale, even where its weight is 0. The run
         starts from the ridge regression that minimises ‖A x − b‖² + 10⁻³ Σ ‖a_j‖² x_j².
         """
-        # The 0 says that negative entries have no price of their own.
-        path = cls(system, system.b, signs, Costs(penalty, prices, 0.0, LEAST_PROXIMAL), soft=True)
+        costs = Costs(penalty, prices, proximal=LEAST_PROXIMAL)
+        path = cls(system, system.b, signs, costs, soft=True)
         system.factor(1e3 / system.column_squares, soft=True)
         ridge, _ = yield from system.solve(np.zeros(prices.size), system.b)
         yield from path.start(ridge)

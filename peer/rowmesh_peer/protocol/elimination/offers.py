@@ -90,12 +90,10 @@ class Offers:
         two rows, the high and the low parts, and may be passed in again.
         """
         system, target = self._system, self.regulariser.gradient(x)
-        precise_y, theta = (
-            y if y.ndim > 1 else compensated.from_doubles(y),
-            pinned / system.column_squares,
-        )
+        precise_y = y if y.ndim > 1 else compensated.from_doubles(y)
+        theta = pinned / system.column_squares
         # θ weighs each column's error in Aᵀy. Each pass solves for the change of y alone, from 0,
-        # against the g that the root has last measured.
+        # against the g that the root has last measured. `sharply` spends more sums on each solve.
         system.factor(theta, soft=False)
         for _ in range(_PRECISE_PASSES):
             change, _ = yield from refine_dual(system, 0 * system.b, g, target, theta, sharply=True)

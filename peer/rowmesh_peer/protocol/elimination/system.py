@@ -286,7 +286,10 @@ class System:
         return np.asarray((self._shared_transposed @ y.T).T - f[..., self.own :])
 
     def expand(self, f: Vector, g: Vector, shared: Vector) -> tuple[Vector, Vector]:
-        """Back-substitute: this member's x and y for (f, g), given the shared entries of x."""
+        """Back-substitute: this member's x and y for (f, g), given the shared entries of x.
+
+        Only the columns with θ_j > 0 are `_moving`. The others get x_j = 0.
+        """
         own, y = self._factor.solve(f[..., : self.own], g - (self._coupling.shared @ shared.T).T)
         return np.concatenate([own, shared], axis=-1) * self._moving, y
 

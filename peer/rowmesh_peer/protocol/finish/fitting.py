@@ -39,6 +39,9 @@ def fit(
 
     Any residual below `enough` ends the search too. A careful attempt also goes on while single
     rows may be unmet, since a contradiction among short rows can hide below the rounding in others.
+
+    `free` are the places in W whose entries are off their bounds, and `Direct.on` solves least
+    squares on them. `null_level` is the share of ‖a_j‖‖ν‖ that rounding in A can leave in Aᵀν.
     """
     careful, tol, before = sums.attempt.careful, sums.job.tol, np.inf
     while True:

@@ -149,8 +149,8 @@ class Sums:
 
         Under `private`, each pair of peers derives from them the masks that hide their answers.
         """
-        collected: PartialSum = yield Reduction(q.Keys(), True, ())
-        yield Reduction(q.Roster(collected.keys), True, ())
+        collected: PartialSum = yield Reduction(q.Keys(), pause=True, exponents=())
+        yield Reduction(q.Roster(collected.keys), pause=True, exponents=())
 
     def measure_scales(self, units: Vector | None = None) -> Program[Scales]:
         """Measure the norms and counts of the pooled data, and keep them as `scales`.
@@ -214,10 +214,12 @@ class Sums:
         return cross.reshape(old.size, new.size), square
 
     def mixed_gram(self, columns: Indices, mix: Dense) -> Program[Dense]:
-        """The Gram matrix of A[:, columns] @ mix, which the triangular `mix` brings near to I."""
+        """The Gram matrix of A[:, columns] @ mix.
+
+        `mix` must be upper triangular, and scaled so that the result's entries are at most about 1.
+        """
         query = q.MixedGram(columns, _refuse_overflow(upper_triangle(mix)))
-        # The entries should be at most about 1, so this bound is generous.
-        _, packed = yield from self._sum(query, 1e6)
+        _, packed = yield from self._sum(query, 1e6)  # a generous bound on the entries
         return from_upper_triangle(packed, columns.size, symmetric=True)
 
     def product(self, v: Vector) -> Program[Vector]:
@@ -308,13 +310,14 @@ class Sums:
 
         Its error must be within the tolerance, and not be only a lower bound. If the proof rests on
         x meeting the equations, x must also pass the row test. That takes another sum unless the
-        probe has counted no unmet rows, which under `private` it cannot do.
+        evaluation has counted no unmet rows, which under `private` it cannot do.
         """
         assessment = self.assess(evaluation)
         if assessment.is_lower_bound or not assessment.error <= self.job.tol:
             return False
         if assessment.needs_row_test and (self.job.private or evaluation.unmet_rows):
-            # Any allowance for rounding may be measured with the columns scaled to unit length.
+            # Rows with b_k = 0, or all rows in a lenient attempt, are also allowed the residual
+            # that rounding x can leave. That may be measured with the columns at unit length.
             check = q.RowCheck(
                 evaluation.x, 1 / self.scales.safe_column_norms, self.attempt.lenient
             )
@@ -360,7 +363,7 @@ class Sums:
             raise FloatingPointError("a sum would overflow")
         if self.guard:
             yield from self.guard(query, self.attempt)
-        reduction = Reduction(query, self.stage == "finish", ())
+        reduction = Reduction(query, pause=self.stage == "finish", exponents=())
         if self.job.private or q.is_precise(query):
             exponents = tuple(math.frexp(bound)[1] + 2 for bound in bounds)
             reduction = Reduction(query, reduction.pause, exponents, units)

@@ -13,7 +13,8 @@ class Signer(Protocol):
     """Signs in the name of one party, and verifies the signatures of the others."""
 
     @property
-    def certificate(self) -> bytes: ...
+    def certificate(self) -> bytes:
+        """What is sent with this party's signatures, for others to pass to `verify`."""
 
     def sign(self, data: bytes) -> bytes: ...
 

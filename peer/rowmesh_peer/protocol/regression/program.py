@@ -36,11 +36,11 @@ Finish = Callable[[Sums], Program[Ending]]
 def _sum(query: q.FitQuestion, *bounds: float) -> Program[q.Parts]:
     """Sum all peers' answers, each of which is an array of scalars and then any vectors.
 
-    The sum is in fixed point, so `bounds` must hold a bound on the entries of each vector. Each is
-    raised to a power of two, at least twice as large, which leaves room for rounding.
+    A fit's sums are masked, and so in fixed point: `bounds` must bound the entries of each vector.
+    Each is rounded up to a power of two, at least twice as large, which leaves room for rounding.
     """
     exponents = tuple(math.frexp(bound)[1] + 1 for bound in bounds)
-    total: PartialSum = yield Reduction(query, True, exponents)
+    total: PartialSum = yield Reduction(query, pause=True, exponents=exponents)
     return total.parts
 
 

@@ -127,6 +127,7 @@ class Root:
         reduction, peers = self._request, len(self._job.peers)
         if not isinstance(reduction, Reduction):
             return
+        # The highest number of a reduction that any peer has seen, which the next must exceed.
         self._newest = max(self._newest, total.newest)
         self._flood = total.members != (1 << peers) - 1  # `members` has one bit for each peer
         if self._flood:

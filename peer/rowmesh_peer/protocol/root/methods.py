@@ -79,7 +79,7 @@ def gossip(sums: Sums) -> Program[Ending]:
         Restarts(consensus.gossip_step_size(job.problem, scales)),
         MeanProver(looking),
     )
-    yield restarts.resume()
+    yield restarts.resume()  # this request starts gossip, or resumes it after a pause
     while True:
         yield from progress.wait(rounds, 0.05)  # or 5% of the rounds so far, if that is more
         if progress.rounds >= handover:
@@ -98,6 +98,7 @@ def gossip(sums: Sums) -> Program[Ending]:
                 handover = _RETRY_FACTOR * progress.rounds
             yield restarts.resume()
         mean = yield from looking.survey(softness)
+        # `motion` is how fast ADMM's variables change, from which a restart is decided.
         if restart := restarts.review(mean.motion, gaining=progress.gaining):
             yield restart
         evaluation = yield from consensus.evaluate_mean(looking, mean)

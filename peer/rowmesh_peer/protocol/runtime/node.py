@@ -334,7 +334,10 @@ class Node:
             self.root.receive_total(total)
 
     def _send(self, neighbour: int, message: m.Message) -> None:
-        """Queue a message for a neighbour, or drop it if their link is down."""
+        """Queue a message for a neighbour, or drop it if their link is down.
+
+        Each packet carries `hops`, a Lamport clock: the longest chain of messages that led to it.
+        """
         if neighbour in self._up:
             self._outbox.append((neighbour, m.Packet(self.hops + 1, message)))
 
