@@ -19,7 +19,10 @@ class Signer(Protocol):
     def sign(self, data: bytes) -> bytes: ...
 
     def verify(self, name: str, certificate: bytes, data: bytes, signature: bytes) -> None:
-        """Raise TrustError unless `name` signed `data`."""
+        """Raise TrustError unless `certificate` is accepted as `name`'s, and its key signed `data`.
+
+        A shared secret has no certificates, and shows only that some holder of it has signed.
+        """
 
 
 class SharedSecret:

@@ -38,6 +38,7 @@ def _sum(query: q.FitQuestion, *bounds: float) -> Program[q.Parts]:
 
     A fit's sums are masked, and so in fixed point: `bounds` must bound the entries of each vector.
     Each is rounded up to a power of two, at least twice as large, which leaves room for rounding.
+    `pause` would stop gossip, which a fit never starts.
     """
     exponents = tuple(math.frexp(bound)[1] + 1 for bound in bounds)
     total: PartialSum = yield Reduction(query, pause=True, exponents=exponents)
