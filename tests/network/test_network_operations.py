@@ -163,7 +163,7 @@ def test_200_jobs_in_a_row_leave_nothing_behind(site):
         return [*(settled_census(site, name) for name in NAMES), wait(own_census())]
 
     # Each allowance is well below the 200 that one leak in every job would add.
-    allowed = {"tasks": 0, "threads": 1, "native_threads": 16, "descriptors": 2, "objects": 90}
+    allowed = {"tasks": 0, "threads": 1, "native_threads": 16, "descriptors": 2, "objects": 20}
     for before, after in zip(jobs(20), jobs(200), strict=True):
         grown = {key: after[key] - before[key] for key in before}
         print(grown)
