@@ -229,7 +229,7 @@ def distance_to_orthogonal(
 
     `found` is the evaluation of ν. If every column is vouched for, the bound is the largest cosine
     between ν and a column, times the condition number and ‖ν‖. Otherwise the columns must cancel,
-    and it is the norm of any entries cut from ν to make them do so (0 under `private`).
+    and it is the norm of any entries cut from ν to make them do so, or a bound on that norm.
 
     With a `margin`, ν must also prove a contradiction, or the result is None: bᵀν − σ‖ν‖ must
     exceed that fraction of |ν|ᵀ(|b| + |A||x|). σ is the noise bound on ‖r‖, or 0.
@@ -262,7 +262,10 @@ def distance_to_orthogonal(
         # no limit.
         most = 0.0 if beyond_margin else contradiction / (margin * len(sums.job.peers))
         check = _cancellation_check(sums, found, cosines * unvouched, most, unvouched)
-        return None if (yield from sums.any_peer_fails(check)) else distance
+        if (yield from sums.any_peer_fails(check)):
+            return None
+        # No sum may tell how many entries were cut, so allow for one in every row.
+        return distance + unvouched * check.cut * math.sqrt(scales.rows)
     # Entries of ν that are only rounding can keep a column from cancelling, so they may be cut off.
     # They are about cosine · ‖ν‖ in size. The cuts tried are none, and then two well above that.
     for cut in (0.0, 100 * max(cosine, _EXACT), 1e4 * max(cosine, _EXACT)):
