@@ -44,9 +44,9 @@ class Field:
         """x_j / |x_j|, or 0 where x_j is 0."""
         return np.sign(x)
 
-    def with_signs(self, sizes: Vector, v: Vector) -> Vector:
-        """The vector that has these sizes and the signs of v."""
-        return np.copysign(sizes, v)
+    def resized(self, v: Vector, sizes: Vector, new_sizes: Vector) -> Vector:
+        """The vector with the signs of v and the `new_sizes`. `sizes` are v's own."""
+        return np.copysign(new_sizes, v)
 
     def along(self, signs: Vector, v: Vector) -> Vector:
         """The component of each v_j in the direction of the given sign."""
@@ -95,8 +95,8 @@ class ComplexField(Field):
         sizes = self.sizes(x)
         return x / np.where(sizes > 0, sizes, 1.0)
 
-    def with_signs(self, sizes: Vector, v: Vector) -> Vector:
-        return self.sign(v) * sizes
+    def resized(self, v: Vector, sizes: Vector, new_sizes: Vector) -> Vector:
+        return v / np.where(sizes > 0, sizes, 1.0) * new_sizes
 
     def along(self, signs: Vector, v: Vector) -> Vector:
         """Re(conj(sign_j) v_j), repeated for both entries of the pair."""

@@ -59,7 +59,7 @@ def _call(peer: ChildPeer, method: str, args: tuple[object, ...]) -> object:
     try:
         return getattr(peer, method)(*args)
     except InputError as error:
-        return InputError(str(error))
+        return InputError(*error.parts)
 
 
 def _answer_calls(peer: ChildPeer, results: IO[bytes]) -> None:

@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from rowmesh_peer.arrays import Dense, Vector
+from rowmesh_peer.numerics.fields import COMPLEX, REAL, Field
 
 
 class Scaling(ABC):
@@ -36,6 +37,7 @@ class Scaling(ABC):
 class Cone(ABC):
     """A product of small self-dual cones, one for each unknown."""
 
+    field: Field  # the kind of number that an unknown is
     degree: float  # the number of products u∘s for each real entry of x
     separate_steps: bool  # whether u and s may move by different lengths
     two_sided: bool  # whether it holds both x and −x
@@ -57,9 +59,9 @@ class Cone(ABC):
     def axis(self, values: Dense) -> Dense:
         """The point on the cone's axis that has these `sizes`."""
 
-    @abstractmethod
     def moduli(self, x: Vector) -> Vector:
         """|x_j|, once for each unknown."""
+        return self.field.sizes(x)[:: self.field.parts]
 
     @abstractmethod
     def embed(self, x: Vector) -> Dense:
@@ -84,7 +86,7 @@ class Orthant(Cone):
     `signs` is (1, −1), which splits x into its positive and negative parts, or (1,) for x ≥ 0.
     """
 
-    separate_steps, closest_approach = True, 1e-4
+    field, separate_steps, closest_approach = REAL, True, 1e-4
 
     def __init__(self, signs: tuple[float, ...]) -> None:
         self.signs, self.degree = np.array(signs)[:, None], len(signs)
@@ -102,9 +104,6 @@ class Orthant(Cone):
     def axis(self, values: Dense) -> Dense:
         """A point in which every part of x_j is values[j]."""
         return np.asarray(np.ones_like(self.signs) * values)
-
-    def moduli(self, x: Vector) -> Vector:
-        return np.abs(x)
 
     def embed(self, x: Vector) -> Dense:
         return np.maximum(self.adjoint(x), 0.0)
@@ -143,7 +142,7 @@ class DiagonalScaling(Scaling):
 class SecondOrderCone(Cone):
     """For complex unknowns: the three rows of u are t_j, Re x_j and Im x_j, with |x_j| ≤ t_j."""
 
-    degree, separate_steps, two_sided = 0.5, False, True
+    field, degree, separate_steps, two_sided = COMPLEX, 0.5, False, True
     closest_approach = 1e-2  # nearer to a curved boundary, the later steps are all short
 
     def unknowns(self, u: Dense) -> Vector:
@@ -160,9 +159,6 @@ class SecondOrderCone(Cone):
     def axis(self, values: Dense) -> Dense:
         """The point with t = `values` and x = 0."""
         return np.asarray(_AXIS * values)
-
-    def moduli(self, x: Vector) -> Vector:
-        return np.hypot(x[::2], x[1::2])
 
     def embed(self, x: Vector) -> Dense:
         """The point on the cone's boundary that stands for x, with t_j = |x_j|."""

@@ -30,6 +30,7 @@ from rowmesh_peer.numerics.interior.cones import (
 )
 from rowmesh_peer.numerics.interior.newton import Direction, RightSide, Summing, Totals
 from rowmesh_peer.numerics.interior.path import CentralPath, Costs
+from rowmesh_peer.numerics.problem.bounds import FREE
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 
 # Far from the optimum, the error may rest for many steps and then fall again. Near the limit of
@@ -239,7 +240,7 @@ def minimise(
     """
     penalty = regulariser.per_unknown  # one weight for each x_j, even if it is a complex pair
     costs = Costs(penalty, penalty.weights)
-    cone = Orthant((1.0, -1.0)) if regulariser.field is REAL else SecondOrderCone()
+    cone = Orthant(FREE.signs) if regulariser.field is REAL else SecondOrderCone()
     if regulariser.bounds.free:
         return _solve(tableau, cone, costs, poll)
     # A sparse x ≥ 0 is often the only solution, and then there is no interior to move through. So

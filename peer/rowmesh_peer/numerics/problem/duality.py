@@ -54,7 +54,7 @@ def dual_part(
     """
     weights = regulariser.weights
     error = _error_in_g(evaluation, scales, weights) * ((weights > 0) | (not as_checked))
-    if not (weights.all() or regulariser.penalty.euclidean):
+    if regulariser.has_unpenalised_columns:
         vanishing = np.maximum(
             _VANISHING * evaluation.nu_norm * scales.safe_column_norms, UNDERFLOW
         )

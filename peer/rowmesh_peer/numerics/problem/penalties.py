@@ -123,3 +123,7 @@ class NoPenalty(L1):
 
     def value(self, sizes: Vector) -> float:
         return 0.0
+
+    def prox(self, sizes: Vector, t: float | Vector) -> Vector:
+        """The identity, on a copy."""
+        return sizes.copy()

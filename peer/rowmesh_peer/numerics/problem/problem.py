@@ -44,11 +44,6 @@ class Problem:
         return self.penalty.constant and not self.loss.constrains
 
     @property
-    def has_unpenalised_columns(self) -> bool:
-        """Whether some columns have a weight of 0, so that a proof must show Aᵀν = 0 on them."""
-        return not (self.penalty.euclidean or self.penalty.weights.all())
-
-    @property
     def proof_measures(self) -> tuple[str, ...]:
         """The figures of an `Assessment` that must be within the tolerance for x to be optimal."""
         if not self.loss.enforced:

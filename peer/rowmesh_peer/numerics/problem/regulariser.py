@@ -49,6 +49,11 @@ class Regulariser:
         return self.penalty.linear and self.field is REAL
 
     @cached_property
+    def has_unpenalised_columns(self) -> bool:
+        """Whether some columns have a weight of 0, so that a proof must show Aᵀν = 0 on them."""
+        return not (self.penalty.euclidean or self.weights.all())
+
+    @cached_property
     def per_unknown(self) -> Penalty:
         """The penalty with one term for each unknown, where `penalty` has one for each entry."""
         return self.penalty.on(slice(None, None, self.field.parts))
@@ -123,9 +128,10 @@ class Regulariser:
 
     def prox(self, v: Vector, t: float | Vector) -> Vector:
         """The proximal map argmin t·regulariser(x) + ½‖x − v‖². It keeps the signs of v."""
-        if self.smooth:  # the penalty is ½ p″ ‖x‖², with a constant p″ that may be 0
-            return v * (1 / (1 + t * self.penalty.curvature(v)))
-        shrunk = self.field.with_signs(self.penalty.prox(self.sizes(v), t), v)
+        if self.smooth:  # the map is then linear, so it needs neither sizes nor signs
+            return self.penalty.prox(v, t)
+        sizes = self.sizes(v)
+        shrunk = self.field.resized(v, sizes, self.penalty.prox(sizes, t))
         shrunk += 0.0  # turns −0 into 0
         return self.bounds.project(shrunk)
 

@@ -183,7 +183,8 @@ def active_set(
         if not (leaving.any() or entering.any() or turn > max(_SMALL_TURN, 10 * rounding)):
             return x
         if field.parts > 1:  # the gradient knows the phase of a small entry better than x does
-            x = field.with_signs(field.sizes(x), x + g / squares)
+            stepped = x + g / squares
+            x = field.resized(stepped, field.sizes(stepped), field.sizes(x))
         # An entering column starts where a step of coordinate descent would put it.
         x = np.where(leaving, 0.0, np.where(entering, regulariser.prox(g, 1.0) / squares, x))
     return None

@@ -107,7 +107,7 @@ class _Leader:
         if proposal.multipliers is not None:
             base = self._run
         # Only double-double can show that Aᵀν is 0 on a column whose weight is 0.
-        precise = problem.has_unpenalised_columns
+        precise = problem.regulariser.has_unpenalised_columns
         evaluation = yield from sums.probe(x, base=base, precise=precise)
         gap = sums.assess(evaluation).gap
         if base and not precise and gap > sums.job.tol:

@@ -23,6 +23,8 @@ from rowmesh_peer.protocol.elimination.system import REGULARISATION, System
 
 # The accuracy of a solve for the root. It can be low, since the root refines iteratively.
 _CORRECTION = 1e-4
+# A solve is refined to that accuracy only if its relative residual is above this.
+_WORTH_REFINING = 1e-2
 # Columns count as independent if a random vector's part in their null space has a smaller norm than
 # this. The vector's entries are from −½ to ½, for columns of unit length.
 _NULL_PART = 1e-5
@@ -92,7 +94,7 @@ def _propose_fit(
         left, whole = yield from system.total(
             left, system.dot(slope / system.column_squares, slope)
         )
-        if left > _CORRECTION * whole:
+        if left > _WORTH_REFINING**2 * whole:
             z, _ = yield from fit(system, z, 0 * r, slope, accuracy=_CORRECTION)
         v = yield from system.propose(z)
 

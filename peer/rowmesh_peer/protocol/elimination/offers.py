@@ -32,7 +32,7 @@ class Offers:
         self._system, self._may_contradict = system, may_contradict
         self.regulariser = regulariser.on(system.columns)
         everywhere, weights = regulariser.weights, self.regulariser.weights
-        self.any_unpenalised = not everywhere.all()
+        self.any_unpenalised = regulariser.has_unpenalised_columns
         # The interior-point method needs a positive scale for each column's cost: its weight, or
         # for an unpenalised column the median positive weight.
         self.prices = np.where(weights > 0, weights, np.median(everywhere[everywhere > 0]))

@@ -75,9 +75,7 @@ class MeanProver:
 
     def __init__(self, sums: Sums) -> None:
         self._sums = sums
-        self._inverse: Inverse | None = (
-            None  # of AᵀA, kept from one least-squares proof to the next
-        )
+        self._inverse: Inverse | None = None  # of AᵀA, kept between least-squares proofs
 
     def prove(self, evaluation: Evaluation) -> Program[Ending | None]:
         """The ending `solved`, if this x can be proved as it is or without its tiny entries.

@@ -60,8 +60,8 @@ def gossip(sums: Sums) -> Program[Ending]:
     Each check then may restart it, prove its mean, or give up.
     """
     job, loss, scales = sums.job, sums.job.problem.loss, (yield from sums.measure_scales())
-    if scales.impossible_rows and loss.enforced:  # some row reads 0 = b_k, with b_k ≠ 0
-        return inconsistent(sums, (yield from sums.probe(np.zeros(job.columns))))
+    if ending := (yield from _refute_impossible_rows(sums)):
+        return ending
     choice = Choice(sums)
     if ending := (yield from choice.eliminate_if_quicker()):
         return ending
@@ -75,10 +75,8 @@ def gossip(sums: Sums) -> Program[Ending]:
     # Rows that need not hold exactly cost ‖r‖² / 2ε in gossip. The softness ε starts at 1.
     if (softness := loss.first_softness(scales, job.problem.regulariser)) != 1:
         yield from sums.survey(softness)  # which tells it to the peers
-    restarts, prover = (
-        Restarts(consensus.gossip_step_size(job.problem, scales)),
-        MeanProver(looking),
-    )
+    restarts = Restarts(consensus.gossip_step_size(job.problem, scales))
+    prover = MeanProver(looking)
     yield restarts.resume()  # this request starts gossip, or resumes it after a pause
     while True:
         yield from progress.wait(rounds, 0.05)  # or 5% of the rounds so far, if that is more
@@ -110,9 +108,10 @@ def gossip(sums: Sums) -> Program[Ending]:
 
 def flow(sums: Sums) -> Program[Ending]:
     """The paper's method, with no finish: the root only watches, until the mean is proved."""
-    job, scales = sums.job, (yield from sums.measure_scales())
-    if scales.impossible_rows:  # some row reads 0 = b_k, with b_k ≠ 0
-        return inconsistent(sums, (yield from sums.probe(np.zeros(job.columns))))
+    job = sums.job
+    yield from sums.measure_scales()
+    if ending := (yield from _refute_impossible_rows(sums)):
+        return ending
     # Whether the flow weighs the l1 norm against consensus, by the paper's gain δ̄ / (t + 1) + δ.
     weighs_norm = not job.problem.penalty.constant and len(job.peers) > 1
     # The norm falls at a rate of about δ, so progress takes a time of about 1 / δ to show, and a
@@ -122,12 +121,13 @@ def flow(sums: Sums) -> Program[Ending]:
     advice = "lower δ (--delta), which may be too large" if weighs_norm else "try another --step"
     advice += ", or use --method gossip"
     looking = replace(sums, stage="flow")
+    prover = MeanProver(looking)
     yield Start(1.0)  # the flow ignores this step size, and uses the job's
     while True:
         yield from progress.wait(_FLOW_ROUNDS, 0.03)  # or 3% of the rounds so far, if more
         evaluation = yield from consensus.evaluate_mean(looking, (yield from looking.survey()))
         evaluation = yield from consensus.correct_flow_multipliers(looking, evaluation)
-        ending = yield from MeanProver(looking).prove(evaluation)
+        ending = yield from prover.prove(evaluation)
         if ending := ending or (yield from _give_up(sums, evaluation, progress, advice)):
             return ending
 
@@ -148,6 +148,13 @@ PROGRAMS: dict[str, Callable[[Sums], Program[Ending]]] = {
     "flow": flow,
     "private": private,
 }
+
+
+def _refute_impossible_rows(sums: Sums) -> Program[Ending | None]:
+    """The ending `inconsistent` if A x = b must hold and some row reads 0 = b_k, with b_k ≠ 0."""
+    if sums.scales.impossible_rows and sums.job.problem.loss.enforced:
+        return inconsistent(sums, (yield from sums.probe(np.zeros(sums.job.columns))))
+    return None
 
 
 def _finish_without_gossip(sums: Sums) -> Program[Ending]:
