@@ -107,6 +107,8 @@ def _start_fit(tables: object, given: FitKeywords, mesh: "AnyMesh | None") -> _J
         from rowmesh.backends.dask.sources import Frame
 
         return _Job(options, partial(mesh.fit, Frame(tables, options), options))
+    if tables is None:
+        options.refuse_for_own_tables()
     handed = None if tables is None else designs_of(tables, options, options.reading)
     return _Job(options, partial(mesh.fit, handed, options))
 

@@ -115,6 +115,9 @@ def _dispatch(words: Sequence[str]) -> int:
     if not words or words[0] not in COMMANDS:
         _overview().parse_args(words)
         return 2
+    words = list(words)
+    if "--missing" in words[:-1] and words[(at := words.index("--missing")) + 1][:2] != "--":
+        words[at : at + 2] = ["=".join(words[at : at + 2])]  # argparse takes -99,-98 for a flag
     args = parser_for(words[0]).parse_intermixed_args(words[1:])
     with warnings.catch_warnings(action="default", category=InputWarning):
         warnings.showwarning = _show_warning

@@ -90,7 +90,7 @@ def test_unused_columns_may_hold_anything(tables, expected, tmp_path):
 
 
 def test_a_word_far_down_a_long_column_of_numbers_is_found(tmp_path, monkeypatch):
-    monkeypatch.setattr("rowmesh_peer.files.records.lines._CHUNK_CELLS", 100)
+    monkeypatch.setattr("rowmesh_peer.files.records.grids._CHUNK_CELLS", 100)
     path = tmp_path / "long.csv"
     path.write_text("y,x\n" + "1,2\n2,3\n" * 700 + "3,high\n")
     with pytest.raises(rowmesh.InputError, match=r"'x' has words .*line 1402 has 'high'"):
@@ -161,7 +161,7 @@ BODY = "1,1\n2,2\n4,3\n3,4\n"
         (["y,x\n" + BODY, "y,x\n1,a\n2,a\n"], {}, "'x' holds numbers in .*0.csv and categories"),
         (["y,x\n1,01/02/2024\n2,03/02/2024\n"], {}, "'x' has dates or times in an unclear form"),
         (["y,x\n1,2024-02-01\n2,soon\n3,2024-03-01\n"], {}, "words among its dates"),
-        (["y,x\n" + "1,2 Feb 2024\n2,3 Feb 2024\n" * 2], {}, "in an unclear form"),
+        (["y,x\n" + "1,2 Feb 24\n2,3 Feb 24\n" * 2], {}, "in an unclear form"),
         (["y,x\n" + "".join(f"1,{k % 15} kg\n" for k in range(45))], {}, "with a unit"),
         (['y,x,note\n1,1,a\n2,3,"b\n3,4,c\n'], {"predictors": "x"}, "line 3: a cell does not end"),
         (["y,x\n1,5%\n2,5%\n3,7%\n4,7%\n"], {}, "percent sign"),

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     on_dask.add_argument(parser)
     for_text = TextKeywords.__annotations__  # their flags come with the others for tables
     add_flags(parser, [each for each in declarations(FitKeywords) if each.name not in for_text])
-    add_read_arguments(parser, has_b=False)
+    add_read_arguments(parser, has_b=False, has_gaps=True)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -36,6 +36,8 @@ def run(args: argparse.Namespace) -> int:
         return on_dask.run(args, options, args.tables)
     if args.cluster is not None:
         options.refuse_for_cluster()
+        if not args.tables:
+            options.refuse_for_own_tables()
     elif not args.tables:
         raise InputError("give the tables, or --cluster for peers that were started with --table")
     elif args.insecure:

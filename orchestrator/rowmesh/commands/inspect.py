@@ -1,47 +1,145 @@
-"""rowmesh inspect: show how a file is read."""
+"""rowmesh inspect: show how a file is read, as a matrix for solve and as records for fit."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
 import sys
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
 
 from rowmesh.commands.reading import add_read_arguments, read_options
-from rowmesh_peer.files import Description, describe, listing, printable
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import Description, ReadOptions, describe, listing, printable
+from rowmesh_peer.files.records.sources import read_records
+from rowmesh_peer.files.records.table import Column, Kind
+from rowmesh_peer.owner.table.levels import places_in, pooled_levels
+
+# The formats that hold records more often than not, and the most columns that are shown unasked.
+_TABLES = ("text table", "Excel workbook", "Parquet", "Stata, SPSS or SAS file")
+_MOST_COLUMNS = 100
+_MOST_LEVELS = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a file, or FILE:VARIABLE")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    add_read_arguments(parser)
+    add_read_arguments(parser, has_gaps=True)
 
 
-def _report(found: Description) -> str:
+def _column_facts(name: str, column: Column) -> dict[str, Any]:
+    facts: dict[str, Any] = {"name": name, "kind": column.kind.value, "levels": None}
+    notes = column.remarks(name)
+    if column.kind is Kind.TEXT or column.declared:
+        spellings, codes = column.as_levels()
+        given = [each for each in spellings if each is not None]
+        levels, alike = pooled_levels([given])
+        counts = dict.fromkeys(levels, 0)
+        for place, rows in zip(places_in(levels, given), np.bincount(codes), strict=False):
+            counts[levels[place or 0]] += int(rows)
+        facts |= {"kind": "category", "levels": counts}
+        notes += [f"the column {listing([name])} {note}" for note in alike]
+    missing = int(np.count_nonzero(np.isnan(column.values)))
+    return facts | {"missing": missing, "usable": not column.fault, "notes": notes}
+
+
+def _table_facts(spec: str, options: ReadOptions) -> dict[str, Any]:
+    """What a fit would see."""
+    records = read_records(spec, options)
+    table = records.table()
+    labels = [f"the column {listing([name])} labels the rows" for name in records.index]
+    return {
+        "format": records.format,
+        "rows": table.rows,
+        "columns": len(table.names),
+        "names": table.names,
+        "table": [_column_facts(name, table.column(name)) for name in table.names],
+        "notes": [*records.notes, *labels, *records.notices],
+    }
+
+
+def _is_for_fits(facts: dict[str, Any]) -> bool:
+    """Whether a table that is no matrix holds records, rather than a matrix with a mistake."""
+    named = any(name != f"x{number}" for number, name in enumerate(facts["names"], 1))
+    sound = (column for column in facts["table"] if column["usable"] or column["missing"])
+    return named and any(column["kind"] != "numbers" or column["missing"] for column in sound)
+
+
+def _matrix_lines(found: Description) -> Iterator[tuple[str, str]]:
     kind = ("sparse" if found.sparse else "dense") + ", complex" * (found.sum_imag is not None)
-    facts = [("format", f"{found.format}, {kind}")]
+    yield "format", f"{found.format}, {kind}"
     if found.variable is not None:
-        facts.append(("variable", f"{printable(found.variable)}, of {listing(found.variables)}"))
-    facts += [
-        ("rows", str(found.rows)),
-        ("columns", str(found.columns)),
-        ("nonzeros", str(found.nonzeros)),
-        ("sum", repr(found.sum) + ("" if found.sum_imag is None else f"{found.sum_imag:+}j")),
-        ("names", listing(found.names, 50) if found.names else "none"),
-        *(("note", note) for note in found.notes),
-    ]
-    return "\n".join(f"{key:<10}{value}" for key, value in facts)
+        yield "variable", f"{printable(found.variable)}, of {listing(found.variables)}"
+    yield from ((key, str(getattr(found, key))) for key in ("rows", "columns", "nonzeros"))
+    yield "sum", repr(found.sum) + ("" if found.sum_imag is None else f"{found.sum_imag:+}j")
+    yield "names", listing(found.names, 50) if found.names else "none"
+    yield from (("note", note) for note in found.notes)
 
 
-def run(args: argparse.Namespace) -> int:
-    found = describe(args.file, read_options(args), args.rhs)
+def _table_lines(facts: dict[str, Any], told: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+    yield "for fit", f"{facts['rows']} records in {facts['columns']} columns ({facts['format']})"
+    for column in facts["table"]:
+        line = f"{listing([column['name']])}: {column['kind']}, {column['missing']} missing"
+        if levels := column["levels"]:
+            shown = [f"{listing([level])} ({rows})" for level, rows in levels.items()]
+            more = f" and {len(shown) - _MOST_LEVELS} more" * (len(shown) > _MOST_LEVELS)
+            line += f"; levels {', '.join(shown[:_MOST_LEVELS])}{more}"
+        yield "column", line
+    notes = [*facts["notes"], *(note for column in facts["table"] for note in column["notes"])]
+    yield from (("note", note) for note in notes if note not in told)
+
+
+def _print(lines: Iterable[tuple[str, str]]) -> None:
+    encoding, report = sys.stdout.encoding or "utf-8", "\n".join(f"{k:<10}{v}" for k, v in lines)
+    print(report.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _print_json(facts: dict[str, Any]) -> None:
+    # The notes go with the messages, so that equal tables print equal objects.
+    for note in facts.pop("notes"):
+        print(f"rowmesh: {note}", file=sys.stderr)
+    print(json.dumps(facts, allow_nan=False))
+
+
+def _show_matrix(found: Description, args: argparse.Namespace, options: ReadOptions) -> None:
     if args.json:
-        # The notes go with the messages, so that equal tables print equal objects.
         facts = dataclasses.asdict(found)
         if found.sum_imag is None:
             del facts["sum_imag"]
-        for note in facts.pop("notes"):
-            print(f"rowmesh: {note}", file=sys.stderr)
-        print(json.dumps(facts, allow_nan=False))
+        _print_json(facts)
+        return
+    _print(_matrix_lines(found))
+    if args.rhs is None and found.format in _TABLES and 0 < len(found.names or ()) <= _MOST_COLUMNS:
+        with contextlib.suppress(InputError):  # a pipe, for one, cannot be read twice
+            _print(_table_lines(_table_facts(args.file, options), found.notes))
+
+
+def run(args: argparse.Namespace) -> int:
+    options, refusal = read_options(args), None
+    if options.missing is None:
+        try:
+            found = describe(args.file, options, args.rhs)
+        except InputError as error:
+            if args.rhs is not None:
+                raise
+            refusal = error
+        else:
+            _show_matrix(found, args, options)
+            return 0
+    try:
+        facts = _table_facts(args.file, options)
+    except InputError as error:
+        if refusal is None or str(error) == str(refusal):
+            raise
+        raise InputError(f"{refusal}\n  and for a fit: {error}") from None
+    if refusal and not _is_for_fits(facts):
+        raise refusal
+    if args.json:
+        _print_json(facts)
     else:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(_report(found).encode(encoding, "backslashreplace").decode(encoding))
+        _print(_table_lines(facts, ()))
+        if refusal:
+            _print([("for solve", f"refused: {refusal}")])
     return 0

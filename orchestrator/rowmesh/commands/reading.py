@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from rowmesh.job.declarations import TextKeywords, declarations
+from rowmesh.job.declarations import TextKeywords, declarations, name_list
 from rowmesh.job.flags import add_flag
 from rowmesh_peer.files import ReadOptions
 
@@ -24,8 +24,13 @@ def _line_count(given: str) -> int:
     return int(given)
 
 
-def add_read_arguments(parser: argparse.ArgumentParser, *, has_b: bool = True) -> None:
-    """Add the flags for tables. Without `has_b`, those about b are parsed but not shown."""
+def add_read_arguments(
+    parser: argparse.ArgumentParser, *, has_b: bool = True, has_gaps: bool = False
+) -> None:
+    """Add the flags for tables. Without `has_b`, those about b are parsed but not shown.
+
+    Only a command whose tables may have gaps, as a fit's may, has --missing.
+    """
     group = parser.add_argument_group("tables", "A table's layout is detected unless it is given.")
     rhs = "the column that holds b: its name, or its number from 1"
     group.add_argument("--rhs", metavar="COLUMN", help=rhs if has_b else argparse.SUPPRESS)
@@ -44,9 +49,12 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, has_b: bool = True) -
         "delimiter": _by_name_or_itself(_DELIMITERS),
         "decimal": _by_name_or_itself(_DECIMALS),
         "skip": {"type": _line_count, "default": 0},
+        "missing": {"type": name_list},
     }
     for option in declarations(TextKeywords):
-        add_flag(group, option, **parsing.get(option.name, {}))
+        if has_gaps or option.name != "missing":
+            add_flag(group, option, **parsing.get(option.name, {}))
+    parser.set_defaults(missing=None)
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
@@ -59,4 +67,5 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
         skip=args.skip,
         comments=_ANSWERS.get(args.comments),
         by_position=args.by_position,
+        missing=args.missing,
     )

@@ -92,6 +92,8 @@ def name_list(given: Any) -> Any:
     if isinstance(given, str):
         cells = next(csv.reader([" ".join(given.splitlines())], skipinitialspace=True), [])
         return tuple(cell.strip() for cell in cells if cell.strip())
+    if type(given) in (int, float):  # a code such as -99
+        return (str(given),)
     return tuple(map(str, given)) if hasattr(given, "__iter__") else given
 
 
@@ -193,7 +195,7 @@ class SolveKeywords(_SharedKeywords, total=False):
 
 
 class TextKeywords(TypedDict, total=False):
-    """How to read a text table. Every command that reads one has these flags."""
+    """How to read a table. Every command that reads one has these flags; `missing` is for fits."""
 
     delimiter: Annotated[str | None, Spec(
         Group.TABLES, "what separates the cells of a text file",
@@ -205,6 +207,9 @@ class TextKeywords(TypedDict, total=False):
         Group.TABLES, "the text's encoding, such as cp1251", "NAME")]
     skip: Annotated[int | None, Spec(
         Group.TABLES, "how many lines to ignore at the start", "N", default=0, check=_WholeNumber)]
+    missing: Annotated[Iterable[str | float] | None, Spec(
+        Group.TABLES, "the words and codes for a missing value, in place of NA, null and the like",
+        "A,B", check=_Names)]
 
 
 class FitKeywords(_SharedKeywords, TextKeywords, total=False):

@@ -11,7 +11,7 @@ from rowmesh.job.declarations import FitKeywords, TextKeywords
 from rowmesh.job.options import Options, with_fields_of
 from rowmesh_peer.errors import InputError, Option, notify
 from rowmesh_peer.files import ReadOptions, listing
-from rowmesh_peer.files.common.names import is_identifier
+from rowmesh_peer.files.common.names import is_identifier, matching
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.owner.table.tabulation import pool
 from rowmesh_peer.protocol.model.job import Job
@@ -38,8 +38,14 @@ class FitOptions(Options):
 
     @property
     def reading(self) -> ReadOptions:
-        """How to read the tables that are given as text files."""
+        """How to read the tables that are given."""
         return ReadOptions(**self.model_dump(include=set(TextKeywords.__annotations__)))
+
+    def refuse_for_own_tables(self) -> None:
+        """Refuse --missing where the peers have read their tables themselves."""
+        self._refuse(
+            ["missing"], " is for tables that are given here: an owner gives it to its peer"
+        )
 
     def _check_model(self) -> None:
         """Refuse what is wrong with the model whatever the tables hold."""
@@ -61,24 +67,34 @@ class FitOptions(Options):
         """Choose the columns of the fit. `offered` has the names of each owner's columns."""
         predictors = self.predictors
         if predictors is None:
-            every = dict.fromkeys(name for names in offered.values() for name in names)
-            predictors = tuple(name for name in every if name != self.outcome)
-            for owner, names in offered.items():
-                if self.outcome in names and (lacking := [n for n in predictors if n not in names]):
-                    raise InputError(
-                        f"{owner} has no column {listing(lacking)}, which another table has; "
-                        "choose the columns with ",
-                        Option("predictors"),
-                    )
+            predictors = self._all_others(offered)
             for name in filter(is_identifier, predictors):
                 notify(
                     f"{listing([name])} is a predictor; if it only labels rows, give --predictors"
                 )
-        if stray := [name for name in self.categorical if name not in predictors]:
+        categorical = {name: matching(name, predictors) for name in self.categorical}
+        if stray := [name for name, found in categorical.items() if found is None]:
             raise InputError(
                 Option("categorical"), f" names {listing(stray)}, which is not a predictor"
             )
-        return Selection((self.outcome, *predictors), self.categorical)
+        return Selection((self.outcome, *predictors), tuple(filter(None, categorical.values())))
+
+    def _all_others(self, offered: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
+        """The columns besides the outcome, as their first owner writes them. All must have them."""
+        owners: dict[str, str] = {}
+        for owner, names in offered.items():
+            known = {matching(name, names) for name in (self.outcome, *owners)}
+            owners |= {name: owner for name in names if name not in known}
+        for owner, names in offered.items():
+            lacking = [name for name in owners if matching(name, names) is None]
+            if lacking and matching(self.outcome, names) is not None:
+                others = ", ".join(dict.fromkeys(owners[name] for name in lacking))
+                raise InputError(
+                    f"{owner} has no column {listing(lacking)}, which another table has "
+                    f"({others}); remove it there, or choose the columns with ",
+                    Option("predictors"),
+                )
+        return tuple(owners)
 
     def model(self, selection: Selection, accounts: Mapping[str, Tabulation]) -> Model:
         """Make the model, from each owner's account of its rows and levels."""
@@ -98,6 +114,7 @@ class FitOptions(Options):
             holders=len(holding),
             min_rows=max(account.min_rows for account in accounts.values()),
             min_level_rows=max(account.min_level_rows for account in accounts.values()),
+            missing=self.missing,
         )
 
     def fit_job(

@@ -74,7 +74,9 @@ class FitResult:
 
         if self.coef is None:
             raise InputError(f"this fit has no coefficients: {self.message}")
-        return predictions(as_table(table, ReadOptions()), self._model, self.coef)
+        # Every row gets a prediction, also one that looks like a summary.
+        reading = ReadOptions(index=False, missing=self._model.missing)
+        return predictions(as_table(table, reading), self._model, self.coef)
 
     def folds(self) -> Indices:
         """The fold of each row that cross-validation used, with the owners' rows in their order."""
@@ -86,7 +88,7 @@ class FitResult:
     def summary(self) -> str:
         """The table of coefficients, as the command prints it."""
         head = [f"{label:<10} {text}" for label, text in self._heading_lines()]
-        notes = ["", *map(printable, self.notes)] if self.notes else []
+        notes = ["", *self.notes] if self.notes else []
         return "\n".join(head + self._coefficient_lines() + notes)
 
     def __repr__(self) -> str:
@@ -184,9 +186,8 @@ def _notes(model: Model, estimates: Estimates | None, empty: Sequence[str]) -> I
     for role, unit in ((Role.DATES, "days since 1970-01-01 UTC"), (Role.DURATIONS, "days")):
         if names := [each.name for each in (model.outcome, *model.predictors) if each.role is role]:
             yield f"The {role} in {listing(names)} are counted in {unit}."
-    for each in model.predictors:
-        if len({level.casefold() for level in each.levels}) < len(each.levels):
-            yield f"Some levels of {listing([each.name])} differ only in their letters' case."
+    for each in (model.outcome, *model.predictors):
+        yield from (f"The column {listing([each.name])} {note}." for note in each.notes)
         if len(each.levels) == 1:
             yield f"The category {listing([each.name])} has one level, and so no term."
         elif each.levels and not model.intercept:
@@ -211,7 +212,7 @@ def fit_result(
     """Restate the result of a job as a regression. `labels` names each peer's table."""
     owners = zip(labels, result.peers, strict=False)
     empty = [label for label, peer in owners if label and peer.rows == 0]  # no label, no records
-    notes = list(_notes(model, estimates, empty))
+    notes = list(map(printable, _notes(model, estimates, empty)))
     return FitResult(
         status=result.status,
         message=" ".join([result.message, *notes]),

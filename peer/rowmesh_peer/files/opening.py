@@ -9,14 +9,18 @@ import os
 import re
 import shutil
 import struct
-from collections.abc import Iterator
-from typing import BinaryIO
+from collections.abc import Callable, Iterator
+from functools import partial
+from types import ModuleType
+from typing import BinaryIO, cast
 
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import text
 from rowmesh_peer.files.common.damage import MAX_DEFLATE_RATIO, MAX_UNPACKED_BYTES, damage_reported
-from rowmesh_peer.files.common.model import Contents, ReadOptions, Source
+from rowmesh_peer.files.common.model import Array, Contents, ReadOptions, Source
 from rowmesh_peer.files.common.names import printable
+from rowmesh_peer.files.tables import conversion, parquet, statistics
+from rowmesh_peer.files.tables.layout import Grid
 from rowmesh_peer.limits import MAX_COLUMNS, MAX_ROWS
 
 _CHUNK_BYTES = 1 << 20
@@ -39,6 +43,9 @@ _UNSUPPORTED = {
     b"X\n\0\0\0": "an R data file; save it with write.csv",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
 }
+
+# What else a zip archive of one table may hold: folders, a system's own files and documents.
+_BESIDE_TABLE = re.compile(r"(?i)/$|(^|/)(__MACOSX/|\.|readme|licen[cs]e|thumbs\.db)|\.(md|pdf)$")
 
 _MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\s+(matrix|vector)\b", re.IGNORECASE)
 _OCTAVE = re.compile(r"^[#%] name: .*\n[#%] type: ", re.MULTILINE)
@@ -90,6 +97,21 @@ def _compression(head: bytes) -> str | None:
     return next((name for magic, name in _COMPRESSIONS.items() if head.startswith(magic)), None)
 
 
+def _only_table(stream: BinaryIO, label: str) -> BinaryIO | None:
+    """The one file in a zip archive that may be a table, unless the archive is a format itself."""
+    is_zip = stream.read(4) == b"PK\x03\x04"
+    stream.seek(0)
+    if not is_zip:
+        return None
+    import zipfile
+
+    with damage_reported(label, "zip archive"):
+        archive = zipfile.ZipFile(stream)
+        names = [name for name in archive.namelist() if not _BESIDE_TABLE.search(name)]
+        alone = len(names) == 1 and not names[0].endswith(".npy")
+        return cast(BinaryIO, archive.open(names[0])) if alone else None
+
+
 def _unpacked(file: BinaryIO, label: str, options: ReadOptions, on_disk: bool) -> BinaryIO:
     stream = file if on_disk else _into_memory(file, label, options, MAX_UNPACKED_BYTES)
     module = _compression(stream.read(8))
@@ -101,8 +123,12 @@ def _unpacked(file: BinaryIO, label: str, options: ReadOptions, on_disk: bool) -
             importlib.import_module(module).open(stream) as packed,
         ):
             return _into_memory(packed, label, options, _UNMEASURED_BYTES)
+    if (member := _only_table(stream, label)) is not None:
+        with damage_reported(label, "zip archive"), member:
+            return _into_memory(member, label, options, _UNMEASURED_BYTES)
     # No smaller table can pass a limit, since a cell and its delimiter take two bytes.
     if on_disk and size >= 2 * min(MAX_COLUMNS, MAX_ROWS):
+        stream.seek(0)
         _survey(iter(lambda: stream.read(_CHUNK_BYTES), b""), label, options)
     return stream
 
@@ -120,8 +146,8 @@ def _zip_format(source: Source) -> str:
     if any(member.filename.endswith(".npy") for member in members):
         return "matrices.npz"
     raise InputError(
-        f"{source.label} is a zip archive, but neither .npz nor .xlsx; "
-        "unpack it, or save the table as .xlsx or CSV"
+        f"{source.label} is a zip archive, but neither .npz nor .xlsx, and holds "
+        f"{len(members)} files, not one table; unpack it, or save the table as .xlsx or CSV"
     )
 
 
@@ -145,6 +171,8 @@ def _format(source: Source) -> str:
         return "tables.parquet"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _zip_format(source)
+    if statistics.reader_of(head):
+        return "tables.statistics"
     if head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
         return "matlab.v73"
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
@@ -177,14 +205,15 @@ def _format(source: Source) -> str:
 @contextlib.contextmanager
 def recognised(
     path: str, options: ReadOptions, vector: bool = False, length: int | None = None
-) -> Iterator[tuple[Source, str]]:
+) -> Iterator[tuple[Source, ModuleType]]:
     """The open file, and the module that reads it."""
     label = printable(path)
     try:
         with open(path, "rb") as file:
             stream = _unpacked(file, label, options, os.path.isfile(path))
             source = Source(label, stream, stream.seek(0, os.SEEK_END), options, vector, length)
-            yield source, _format(source)
+            # Only the format at hand is imported, to keep start-up short.
+            yield source, importlib.import_module(f"rowmesh_peer.files.{_format(source)}")
     except OSError as error:
         raise InputError(f"cannot read {label}: {error.strerror or error}") from error
 
@@ -194,6 +223,17 @@ def opened(
     path: str, options: ReadOptions, vector: bool = False, length: int | None = None
 ) -> Iterator[Contents]:
     """The file's arrays, which can be loaded until the block ends."""
-    with recognised(path, options, vector, length) as (source, module):
-        # Only the format at hand is imported, to keep start-up short.
-        yield importlib.import_module(f"rowmesh_peer.files.{module}").read(source)
+    with recognised(path, options, vector, length) as (source, reader):
+
+        def matrix(grid: Callable[[], Grid]) -> Array:
+            return conversion.as_array(grid(), source)
+
+        if hasattr(reader, "grids"):
+            grids = reader.grids(source).items()
+            yield Contents(reader.FORMAT, {name: partial(matrix, grid) for name, grid in grids})
+        elif hasattr(reader, "FORMAT"):
+            with damage_reported(source.label, reader.FORMAT):
+                array = parquet.as_array(reader.load(source), source)
+            yield Contents(reader.FORMAT, {"": lambda: array})
+        else:
+            yield reader.read(source)

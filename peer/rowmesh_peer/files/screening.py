@@ -24,9 +24,9 @@ from rowmesh_peer.files.common.names import (
 
 # What spreadsheets, pandas and R call a margin. "ALL" is also a leukaemia.
 _MARGIN = re.compile(r"All|\(all\)|(?i:grand[ _]?total|gesamtergebnis|total g[ée]n[ée]ral)")
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     rf"({_MARGIN.pattern}|(?i:all|(sub)?totals?|totale|totaal|sum|summe|somme|suma|gesamt|overall"
-    r"|mean|average|avg|mittelwert|moyenne|итого|всего|合计|合計|总计|σ|∑)):?"
+    r"|mean|average|avg|mittelwert|durchschnitt|moyenne|итого|всего|合计|合計|总计|σ|∑)):?"
 )
 _SUBTOTAL = re.compile(r"(?i)\b(sub-?)?totals?\b")
 
@@ -59,7 +59,7 @@ def _summary_rows(array: Array, values: Dense, frame: bool) -> Iterator[tuple[in
     """Rows that may summarise others, and whether the evidence is strong."""
     labels, last = array.labels or (), len(values) - 1
     worded = ((row, text) for row, text in enumerate(labels) if not text.isdecimal())
-    marked = [row for row, text in worded if _SUMMARY.fullmatch(text) or _SUBTOTAL.search(text)]
+    marked = [row for row, text in worded if SUMMARY.fullmatch(text) or _SUBTOTAL.search(text)]
     plain = np.delete(values, marked, axis=0) if marked else values[:-1]
     for before, row in zip([-1, *marked], marked[:100], strict=False):
         if _summarises(values[row], plain) or _summarises(values[row], values[before + 1 : row]):
@@ -67,7 +67,7 @@ def _summary_rows(array: Array, values: Dense, frame: bool) -> Iterator[tuple[in
         elif row == last or _MARGIN.fullmatch(labels[row]):
             # A program may well call an equation "total", and has no option to say so.
             doubtful = frame and not _is_between(values[row], plain)
-            named = (_MARGIN if doubtful else _SUMMARY).fullmatch(labels[row])
+            named = (_MARGIN if doubtful else SUMMARY).fullmatch(labels[row])
             yield row, bool(named) and row == last
     if labels and not marked and last > 2 and _summarises(values[last], plain):
         yield last, False
@@ -133,7 +133,7 @@ def screened(array: Array, what: str, index: bool | str | None, frame: bool = Fa
             notices.append(f"{problem}, and is taken as an unknown")
     last = array.names[-1] if array.names and values.shape[1] > 2 else ""
     if _MARGIN.fullmatch(last) or (
-        _SUMMARY.fullmatch(last) and _summarises(values[:, -1], values[:, :-1].T)
+        SUMMARY.fullmatch(last) and _summarises(values[:, -1], values[:, :-1].T)
     ):
         notices.append(
             f"the column {quote(last)} looks like a summary of the others, "

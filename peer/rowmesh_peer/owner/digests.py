@@ -33,4 +33,9 @@ def digest_table(table: "Table") -> str:
         column = table.column(name)
         digest.update(repr((name, table.rows, column.kind.value, column.labels)).encode())
         digest.update(np.ascontiguousarray(column.values, "<f8").data)
+        # Spellings count only where they change a fit, so that 1 and 1.0 have one digest.
+        levels = column.category
+        numbers = np.unique(column.values[~np.isnan(column.values)]).size if levels else 0
+        if levels and (column.declared or len(levels.labels) > numbers):
+            digest.update(repr(levels.labels).encode())
     return f"sha256:{digest.hexdigest()}"

@@ -42,5 +42,5 @@ def _describe_offer(offer: Offer) -> None:
         offer.rules.min_rows,
         offer.rules.min_level_rows,
     )
-    for fault in offer.faults:
-        log.warning("%s", fault)
+    for remark in offer.remarks:
+        log.warning("%s", remark)

@@ -42,13 +42,13 @@ def _vector(values: Sequence[float], length: int | None = None) -> Vector:
 
 
 def _pack_variable(variable: Variable) -> pb.Variable:
-    return pb.Variable(name=variable.name, role=variable.role.value, levels=variable.levels)
+    return pb.Variable(**vars(variable) | {"role": variable.role.value})
 
 
 def _unpack_variable(sent: pb.Variable) -> Variable:
     if sent.role not in set(Role):
         raise WireError("a column has a role that is not known here")
-    return Variable(sent.name, Role(sent.role), tuple(sent.levels))
+    return Variable(sent.name, Role(sent.role), tuple(sent.levels), tuple(sent.notes))
 
 
 def pack_model(model: Model) -> pb.Model:
@@ -74,6 +74,7 @@ def pack_tabulation(account: Tabulation) -> pb.TabulateResponse:
         variables=map(_pack_variable, account.variables),
         min_rows=account.min_rows,
         min_level_rows=account.min_level_rows,
+        empty=account.empty,
     )
 
 
@@ -81,7 +82,8 @@ def unpack_tabulation(sent: pb.TabulateResponse, names: Sequence[str]) -> Tabula
     variables = tuple(map(_unpack_variable, sent.variables))
     if sent.rows and [variable.name for variable in variables] != list(names):
         raise WireError("an owner described other columns than it was asked for")
-    return Tabulation(sent.rows, sent.dropped, variables, sent.min_rows, sent.min_level_rows)
+    rules = sent.min_rows, sent.min_level_rows
+    return Tabulation(sent.rows, sent.dropped, variables, *rules, tuple(sent.empty))
 
 
 def pack_estimates(estimates: Estimates) -> pb.Estimates:

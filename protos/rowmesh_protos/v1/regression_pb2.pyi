@@ -6,14 +6,16 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Variable(_message.Message):
-    __slots__ = ("name", "role", "levels")
+    __slots__ = ("name", "role", "levels", "notes")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ROLE_FIELD_NUMBER: _ClassVar[int]
     LEVELS_FIELD_NUMBER: _ClassVar[int]
+    NOTES_FIELD_NUMBER: _ClassVar[int]
     name: str
     role: str
     levels: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, name: _Optional[str] = ..., role: _Optional[str] = ..., levels: _Optional[_Iterable[str]] = ...) -> None: ...
+    notes: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, name: _Optional[str] = ..., role: _Optional[str] = ..., levels: _Optional[_Iterable[str]] = ..., notes: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Model(_message.Message):
     __slots__ = ("outcome", "predictors", "intercept", "alpha", "l1_ratio", "standardize", "folds", "seed", "rows", "dropped", "holders", "min_rows", "min_level_rows")
@@ -107,15 +109,17 @@ class TabulateRequest(_message.Message):
     def __init__(self, names: _Optional[_Iterable[str]] = ..., categorical: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class TabulateResponse(_message.Message):
-    __slots__ = ("rows", "dropped", "variables", "min_rows", "min_level_rows")
+    __slots__ = ("rows", "dropped", "variables", "min_rows", "min_level_rows", "empty")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
     VARIABLES_FIELD_NUMBER: _ClassVar[int]
     MIN_ROWS_FIELD_NUMBER: _ClassVar[int]
     MIN_LEVEL_ROWS_FIELD_NUMBER: _ClassVar[int]
+    EMPTY_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     variables: _containers.RepeatedCompositeFieldContainer[Variable]
     min_rows: int
     min_level_rows: int
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., min_rows: _Optional[int] = ..., min_level_rows: _Optional[int] = ...) -> None: ...
+    empty: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., min_rows: _Optional[int] = ..., min_level_rows: _Optional[int] = ..., empty: _Optional[_Iterable[str]] = ...) -> None: ...

@@ -23,6 +23,7 @@ from rowmesh.job.report import Report, assemble
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.files import System, listing
+from rowmesh_peer.files.common.names import matching
 from rowmesh_peer.network.peer import KEPT_RESULTS
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.regression import Model, Role, Variable
@@ -123,7 +124,7 @@ class DaskMesh:
             shares = await _unless_lost(peers, _load_rows(peers, given), watcher)
             offered = {p.label: p.layout.names or () for share in shares for p in share}
             for label, names in offered.items():
-                if options.outcome not in names:
+                if matching(options.outcome, names) is None:
                     wanted = listing([options.outcome])
                     raise InputError(f"{label} has no column {wanted}; it has {listing(names)}")
             selected = options.selection(offered).names

@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--state", metavar="DIR", type=Path, help="keep each job's result and an audit log there"
     )
-    add_read_arguments(parser)
+    add_read_arguments(parser, has_gaps=True)
 
 
 def run(args: argparse.Namespace) -> int:

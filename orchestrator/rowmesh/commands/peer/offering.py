@@ -34,6 +34,8 @@ def read_offer(args: argparse.Namespace) -> Offer | None:
     if args.table is None:
         for rule in (rule for rule in _RULES if getattr(args, rule) is not None):
             raise InputError(f"--{rule.replace('_', '-')} is a rule for --table, and none is given")
+        if args.missing is not None:
+            raise InputError("--missing is for --table: the rows of A and b have no missing values")
         return None
     if args.A is not None:
         raise InputError("give either --table or the files of A and b, not both")

@@ -38,6 +38,7 @@ class ReadOptions:
     skip: int = 0
     comments: bool | None = None  # whether a line such as "# zinc,0,1" is a comment
     by_position: bool = False  # whether b is paired with A's rows whatever their labels
+    missing: tuple[str, ...] | None = None  # what stands for a missing value among records
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Source:
     options: ReadOptions
     vector: bool = False
     length: int | None = None
+    records: bool = False  # whether columns may hold text and gaps, as they may for a fit
 
     def read(self, count: int = -1) -> bytes:
         """The first `count` bytes, or all of them."""

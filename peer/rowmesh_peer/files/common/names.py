@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from unicodedata import normalize
 
 import numpy as np
 
@@ -31,6 +32,21 @@ def is_identifier(name: str) -> bool:
 
 def may_be_identifier(name: str) -> bool:
     return bool(_PERHAPS_IDENTIFIER.fullmatch(name))
+
+
+def tidy(text: str) -> str:
+    """Text as it looks: one plain space between words, nothing invisible, and accents composed."""
+    if not text.isascii():
+        text = normalize("NFC", re.sub("[\xad\u200b\u200e\u200f\u2060\ufeff]", "", text))
+    return " ".join(text.split())
+
+
+def matching(name: str, names: Collection[str]) -> str | None:
+    """The one among `names` that is this name, or else differs from it only in case or spaces."""
+    if (name := normalize("NFC", name)) in names:
+        return name
+    alike = [each for each in names if tidy(each).casefold() == tidy(name).casefold()]
+    return alike[0] if len(alike) == 1 else None
 
 
 def label_of(key: object) -> str:

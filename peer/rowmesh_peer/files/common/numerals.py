@@ -1,8 +1,10 @@
 """Numbers as people and programs write them: one cell at a time, or a block at once."""
 
+import math
 import re
 import unicodedata
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ SHEET_ERROR = r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0.]+[!?]|#N/?[ABDV]|#Н/Д
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 _MISSING = re.compile(
     r"[+-]?(nan(\(\w*\))?|inf|infinity|∞|1\.#\w+)|n/?a|n\.a\.|<na>|null|none|missing|[-?.–—]|\*+"
-    rf"|{SHEET_ERROR}|#{{3,}}",
+    rf"|{SHEET_ERROR}|#{{3,}}|\\N|\.[a-z_]",
     re.IGNORECASE,
 )
 _REAL = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:[ed][+-]?\d+)?"
@@ -86,6 +88,27 @@ def decimal_marks(cell: str) -> list[str]:
     """The decimal marks with which the cell is a real or a complex number."""
     real = [mark for mark in ".," if parse(cell, mark) is not None]
     return real or [mark for mark in ".," if parse_complex(cell, mark) is not None]
+
+
+def find_decimal(cells: Iterable[str]) -> tuple[str | None, str | None]:
+    """The mark of the first number that reads one way only; or else the first that reads both."""
+    doubt = None
+    for cell in cells:
+        if len(marks := decimal_marks(cell)) == 1:
+            return marks[0], None
+        doubt = doubt or (cell if marks else None)
+    return None, doubt
+
+
+def label(value: float) -> str:
+    """One name for 1, 1.0 and 1e0."""
+    return str(int(value)) if value.is_integer() and abs(value) < 1e21 else repr(value)
+
+
+def level_order(level: str) -> tuple[float, str]:
+    """A sort key that puts numbers first, by value, and then words by code point."""
+    value = parse(level) if re.fullmatch(r"[-+\d.eE]+", level) else None
+    return math.inf if value is None else value, level
 
 
 def is_number(cell: str) -> bool:

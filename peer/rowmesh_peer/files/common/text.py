@@ -95,9 +95,23 @@ def decode(source: Source) -> Text:
     return text
 
 
-def looks_western(name: str) -> bool:
-    """Whether a name decoded as Windows-1252 could be meant so. Other scripts come out in runs."""
-    return not re.search(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿœŒšŠžŽ°µ²³€£·±–’\xa0]", name)
+def check_western(word: str, what: str) -> None:
+    """Refuse a word that was read as Windows-1252 for want of better, and cannot be meant so.
+
+    Other scripts come out as runs of accented letters.
+    """
+    if re.search(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿœŒšŠžŽ°µ²³€£·±–’\xa0]", word):
+        raise InputError(
+            f"{what} is neither UTF-8 nor Windows-1252; give its code page, as in --encoding cp1251"
+        )
+
+
+def offset(content: str, number: int) -> int:
+    """Where the line with this number starts, or the length of a text that has fewer lines."""
+    start = 0
+    for _ in range(min(number - 1, len(content))):
+        start = content.find("\n", start) + 1 or len(content)
+    return start
 
 
 def lines(content: str, start: int = 0, number: int = 1) -> Iterator[tuple[int, str, int]]:

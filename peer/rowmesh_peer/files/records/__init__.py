@@ -1,5 +1,5 @@
 """Tables of records for regression: named columns of numbers, dates or text, with gaps.
 
-`table` is what they are read into, and `sources` finds the reader: `lines` for text and sheets,
-`frames` for DataFrames and Parquet. Both leave it to `cells` to tell what a column of text holds.
+Start at `sources`. It gets columns from a grid of cells (`grids`) or from typed data (`frames`),
+leaves out the rows of `summaries`, and makes a `table`. `cells` tells what a column of text holds.
 """

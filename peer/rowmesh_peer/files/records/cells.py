@@ -1,166 +1,226 @@
-"""What a column of written cells holds: numbers, dates or the levels of a category."""
+"""What a column of cells holds: numbers, dates or the levels of a category.
 
+Each distinct cell is read once. A cell is text, or a value whose type is known and kept.
+"""
+
+import numbers
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from unicodedata import normalize
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+from decimal import Decimal
+from functools import cached_property
+from itertools import compress
+from math import inf, isnan, nan
+from string import ascii_letters
 
 import numpy as np
 
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.files.common import numerals
-from rowmesh_peer.files.common.names import quote
-from rowmesh_peer.files.records.table import EPOCH, Column, Fault, Kind, measured, number_label
+from rowmesh_peer.files.common.model import ReadOptions
+from rowmesh_peer.files.common.names import quote, tidy
+from rowmesh_peer.files.records import dates
+from rowmesh_peer.files.records.table import Column, Fault, Kind, Note, coded, measured
 
-# "None" and "-" are left out, since they are common levels.
-MISSING = frozenset(
-    ("", "?", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NaT", "null", "NULL")
-)
-
+# "None" and "-" are left out, since they are common levels. Stata and SAS write .a and .A.
+_WORDS = r"? . NA N/A n/a #N/A <NA> NaN nan -nan NAN NaT null Null NULL (null) \N"
+_MISSING = frozenset((*_WORDS.split(), *(f".{letter}" for letter in f"{ascii_letters}_")))
+_NULLS = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 _TRUTH = {"true": 1.0, "false": 0.0}
-_YEAR_FIRST = re.compile(r"(\d{4})([-/])(\d\d?)\2(\d\d?)([T ].+?)?(?: UTC)?")
-_DAY_FIRST = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})( .+)?")
-_OTHER_DATE = re.compile(
-    r"(\d\d?([-/.])\d\d?\2|\d\d?\.?[-/ ]?[^\W\d]{3,9}\.?[-/ ]?|[^\W\d]{3,9}\.? \d\d?,? )"
-    r"\d\d(\d\d)?(,? .+)?|\d\d?:\d\d(:[\d.]+)?"
-)
+# With more distinct numbers a column cannot be a category, so their spellings are not kept.
+MOST_SPELLINGS = 5_000
+# The answers to a multiple choice, in which 77, 88 and 90 to 99 may stand for "other".
+_LIST = re.compile(r"(1?\d|20)(,([1-9]|1\d|20|77|88|9\d))+")
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*(\s[^\d\s]{1,8}|[a-zµ°][^\d\s]{1,7})")
 # So many doses, such as 10 mg, may be a trial's arms. More are measurements.
 _MOST_DOSES = 12
 _WITH_SIGN = re.compile(r"[-+]?[$€£¥] ?[-+]?[\d.,]+|[-+]?[\d.,]+\s?[%$€£¥]")
 _COMPLEX = re.compile(r"\(?[-+]?[\d.,]+(?:[\d.,eE]| ?[-+] ?)*[ij]\)?")
-_AS_CATEGORY = "or name it in --categorical if it is a category"
+AS_CATEGORY = "name it in --categorical if it is a category"
+
+# A cell's kind, which is None if it is missing; its value; and its name as a level.
+_Reading = tuple[Kind | None, float, str]
 
 
-@dataclass(frozen=True, eq=False)
-class Written:
-    """Row i holds `texts[codes[i]]`; or, where its code is −1, `numbers[i]`, which may be NaN."""
+@dataclass(frozen=True)
+class Style:
+    """How a table writes its cells."""
 
-    texts: Sequence[str]
-    codes: Indices
-    numbers: Vector
+    options: ReadOptions
+    decimal: str | None = "."  # the mark that the user gave, or that most numbers have
+    delimiter: str = ""  # without one the source is typed, and text is text by its author's choice
     place: Callable[[int], str] = lambda row: f"record {row + 1}"
 
-    def spread(self, values: Sequence[float], others: Vector) -> Vector:
-        """For each row the value of its text, or else its entry of `others`."""
-        return np.where(self.codes < 0, others, np.array([*values, np.nan])[self.codes])
+    @cached_property
+    def missing_words(self) -> frozenset[str]:
+        given = self.options.missing
+        return (_MISSING if given is None else frozenset(map(tidy, given))) | {""}
 
-    def count(self, flags: Sequence[bool]) -> int:
-        return int(np.count_nonzero(np.array([*flags, False])[self.codes]))
+    def is_missing(self, text: str) -> bool:
+        error = self.options.missing is None and re.fullmatch(numerals.SHEET_ERROR, text)
+        return text in self.missing_words or bool(error)
 
-    def example(self, flags: Sequence[bool]) -> str:
-        row = int(np.argmax(np.array([*flags, False])[self.codes]))
-        return f"{self.place(row)} has {quote(self.texts[self.codes[row]])}"
-
-
-def _number(text: str, decimal: str) -> float | None:
-    if text in MISSING:
-        return np.nan
-    if text.lower().lstrip("+-") in ("inf", "infinity"):
-        return np.inf
-    value = numerals.parse(text, decimal)
-    return _TRUTH.get(text.lower()) if value is None else value
+    def without_codes(self, values: Vector) -> Vector:
+        """The values, with NaN for each that --missing lists, such as -99."""
+        codes = (numerals.parse(word) for word in self.options.missing or ())
+        listed = [code for code in codes if code is not None]
+        return np.where(np.isin(values, listed), nan, values) if listed else values
 
 
-def _days(text: str) -> float | None:
-    """A time without a zone is taken as UTC."""
-    if text in MISSING:
-        return np.nan
-    if match := _YEAR_FIRST.fullmatch(text):
-        year, _, month, day, time = match.groups()
-    elif match := _DAY_FIRST.fullmatch(text):
-        day, month, year, time = match.groups()
-    else:
-        return None
-    try:
-        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{time or ''}")
-    except ValueError:
-        return None
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) / timedelta(days=1)
+def is_list(text: str) -> bool:
+    """Whether a cell such as 1,2 could list the answers to a multiple choice."""
+    return bool(_LIST.fullmatch(text)) and len({*text.split(",")}) > text.count(",")
 
 
-def marks_of(text: str) -> str:
-    """The decimal marks with which a cell is a number."""
-    return "".join(mark for mark in ".," if numerals.parse(text, mark) is not None)
+def _read(cell: object, decimal: str, style: Style) -> _Reading:
+    if type(cell).__name__ in _NULLS or (isinstance(cell, str) and style.is_missing(cell)):
+        return None, nan, cell if isinstance(cell, str) else ""
+    if isinstance(cell, timedelta | np.timedelta64):
+        return Kind.DURATIONS, *_named(float(np.timedelta64(cell) / dates.DAY))
+    if isinstance(cell, date | np.datetime64):
+        return Kind.DATES, (days := dates.days_of(cell)), dates.label(days)
+    if isinstance(cell, numbers.Integral):
+        return Kind.NUMBERS, float(Decimal(int(cell))), str(int(cell))
+    if isinstance(cell, numbers.Real | Decimal | np.bool_):
+        return Kind.NUMBERS, *_named(float(cell))
+    if (text := str(cell)).lower() in _TRUTH:
+        return Kind.NUMBERS, *_named(_TRUTH[text.lower()])
+    infinite = text.lower().lstrip("+-") in ("inf", "infinity")
+    if (number := inf if infinite else numerals.parse(text, decimal)) is None:
+        written = dates.parse(text)
+        return (Kind.TEXT, 0.0, text) if written is None else (Kind.DATES, written, text)
+    # A level keeps its spelling, since 042 and 1E2 may be codes, but not its table's separators.
+    plain = text.replace(",", ".") if decimal == style.decimal == "," else text
+    grouped = re.search(r"[^\w.+-]|\..*\.|_", plain) or (decimal == "," and "." in text)
+    return Kind.NUMBERS, number, numerals.label(number) if grouped and len(text) > 4 else plain
 
 
-def _decimal(written: Written, usual: str | None) -> tuple[str, Fault | None]:
-    """The mark that only some cell can have; failing that, the `usual` one of its table."""
-    marks = [marks_of(text) if "." in text or "," in text else "" for text in written.texts]
-    points, commas = marks.count("."), marks.count(",")
-    if points or commas:
-        return "." if points >= commas else ",", None
-    if usual or ".," not in marks:
-        return usual or ".", None
-    doubtful = [mark == ".," for mark in marks]
-    problem = "could have decimal marks or thousands separators"
-    return ".", Fault(problem, "give --decimal point or --decimal comma", written.example(doubtful))
+def _named(value: float) -> tuple[float, str]:
+    return value, numerals.label(value)
 
 
-def _doubt(written: Written, texts: Sequence[str], numbers: Sequence[float | None]) -> Fault | None:
-    """Why a column with words in it is probably not meant as a category."""
-    words = [number is None for number in numbers]
-    count = written.count(words)
-    filled = written.count([text not in MISSING for text in texts])
-    filled += int(np.count_nonzero(~np.isnan(written.numbers)))
-    if all(_COMPLEX.fullmatch(text) for text, word in zip(texts, words, strict=True) if word):
-        problem = "has complex numbers, and a regression's terms and t-tests are real"
-        advice = f"use `rowmesh solve --objective least-squares`, {_AS_CATEGORY}"
-        return Fault(problem, advice, written.example(words), True)
-    if 2 * count <= filled:
-        advice = f"correct them, leave missing values empty, {_AS_CATEGORY}"
-        return Fault("has words among its numbers", advice, written.example(words), True)
-    undated = [_days(text) is None for text in texts]
-    if 2 * written.count(undated) <= filled and any(undated):
-        advice = f"correct them, {_AS_CATEGORY}"
-        return Fault("has words among its dates", advice, written.example(undated), True)
-    measures = _WITH_UNIT if len(texts) > _MOST_DOSES else _WITH_SIGN
-    for pattern, problem, advice in (
-        (_OTHER_DATE, "has dates or times in an unclear form", "write them as 2024-12-31 23:59"),
-        (_WITH_SIGN, "has numbers with a currency or percent sign", "remove the signs"),
-        (measures, "has numbers with a unit", "remove the unit"),
-    ):
-        alike = [bool(pattern.fullmatch(text)) for text in texts]
-        if 2 * written.count(alike) > filled:
-            return Fault(problem, f"{advice}, {_AS_CATEGORY}", written.example(alike), True)
+def _plain_numbers(texts: Sequence[str], decimal: str, style: Style) -> list[_Reading] | None:
+    """What `_read` gives, but quickly; or None unless each text is a plain number or missing."""
+    joined, missing = "".join(texts), style.missing_words
+    if joined.isascii() and "_" not in joined and (decimal == "." or "." not in joined):
+        with suppress(ValueError):
+            plain = [text.replace(decimal, ".") for text in texts]
+            read = [(None, nan, t) if t in missing else (Kind.NUMBERS, float(t), t) for t in plain]
+            return None if any(kind and isnan(value) for kind, value, _ in read) else list(read)
     return None
 
 
-def _category(
-    written: Written, texts: Sequence[str], numbers: Sequence[float | None], fault: Fault | None
-) -> Column:
-    places: dict[str, int] = {}
+class _Cells:
+    """Row i of a column holds `distinct[codes[i]]`, or nothing if its code is −1."""
 
-    def place(label: str) -> float:
-        return places.setdefault(label, len(places))
+    def __init__(self, distinct: Sequence[object], codes: Indices, style: Style) -> None:
+        self.codes, self.style = codes, style
+        cells = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
+        self.texts = [cell if isinstance(cell, str) else "" for cell in cells]
+        self.counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:]
+        marked = [t for t in self.texts if "," in t or (style.decimal != "." and "." in t)]
+        self.commas = [text for text in marked if "," in text]
+        found, self.doubt = numerals.find_decimal(marked[: 0 if style.options.decimal else None])
+        self.doubt = None if style.decimal else self.doubt
+        decimal = found or style.decimal or "."
+        quick = _plain_numbers(self.texts, decimal, style) if self.texts == cells else None
+        read = quick or [_read(cell, decimal, style) for cell in cells]
+        self.values = style.without_codes(np.array([value for _, value, _ in read]))
+        self.kinds = [None if isnan(v) else r[0] for r, v in zip(read, self.values, strict=True)]
+        self.labels = [label for _, _, label in read]
 
-    # Among words, 1D2 is the name of a ward and not Fortran's 100.
-    coded = [
-        np.nan
-        if text in MISSING
-        else place(text if number is None or re.search("[dDqQiI]", text) else number_label(number))
-        for text, number in zip(texts, numbers, strict=True)
-    ]
-    others, given = written.numbers.copy(), ~np.isnan(written.numbers)
-    distinct, inverse = np.unique(others[given], return_inverse=True)
-    others[given] = np.array([place(number_label(each)) for each in distinct.tolist()])[inverse]
-    return Column(Kind.TEXT, written.spread(coded, others), tuple(places), fault)
+    def count(self, flags: Sequence[object]) -> int:
+        """How many rows hold one of the distinct cells that are flagged."""
+        return int(self.counts[np.array(flags, bool)].sum())
+
+    def fault(self, flags: Sequence[object], problem: str, advice: str) -> Fault:
+        row = int(np.argmax(np.array([*flags, False], bool)[self.codes]))
+        cell = self.texts[self.codes[row]] or self.labels[self.codes[row]]
+        example = f"{self.style.place(row)} has {quote(cell)}"
+        return Fault(problem, f"{advice}, or {AS_CATEGORY}", example, categorical=True)
+
+    def category(self, labels: Sequence[str]) -> Column:
+        """The column with these names for its levels, and notes on words that were dropped."""
+        given = [label if kind else None for label, kind in zip(labels, self.kinds, strict=True)]
+        return replace(coded(given, self.codes), notes=tuple(self._dropped_words(given)))
+
+    def _dropped_words(self, levels: Sequence[str | None]) -> Iterator[Note]:
+        """NA is also Namibia, where the source is typed or the other levels look like it."""
+        if self.style.options.missing is not None or all(k is not Kind.TEXT for k in self.kinds):
+            return
+        starts = {_shape(level) for level in levels if level}
+        for text, level, rows in zip(self.texts, levels, self.counts.tolist(), strict=True):
+            if level is None and text and (not self.style.delimiter or _shape(text) in starts):
+                advice = "if it is a level, give --missing with only the words that are not"
+                yield Note(f"has {quote(text)}, which is read as a missing value; {advice}", rows)
+
+    def word_fault(self) -> Fault | None:
+        """Why a column with cells of several kinds is probably not meant as a category."""
+        filled = self.count(self.kinds)
+        words = [kind not in (None, Kind.NUMBERS) for kind in self.kinds]
+        if words == [bool(_COMPLEX.fullmatch(label)) for label in self.labels]:
+            problem = "has complex numbers, and a regression's terms and t-tests are real"
+            return self.fault(words, problem, "use `rowmesh solve --objective least-squares`")
+        for usual in (Kind.NUMBERS, Kind.DATES, Kind.DURATIONS):
+            if 2 * self.count(odd := [kind not in (None, usual) for kind in self.kinds]) <= filled:
+                advice = "correct them, list those that mean a missing value in --missing"
+                return self.fault(odd, f"has words among its {usual}", advice)
+        measures = _WITH_UNIT if len(self.labels) > _MOST_DOSES else _WITH_SIGN
+        for pattern, problem, advice in (
+            (dates.UNCLEAR, "dates or times in an unclear form", "write them as 2024-12-31 23:59"),
+            (_WITH_SIGN, "numbers with a currency or percent sign", "remove the signs"),
+            (measures, "numbers with a unit", "remove the unit"),
+        ):
+            if 2 * self.count(alike := list(map(pattern.fullmatch, self.labels))) > filled:
+                return self.fault(alike, f"has {problem}", advice)
+        return None
+
+
+def _shape(text: str) -> str:
+    return re.sub("[a-z]", "a", re.sub("[A-Z]", "A", text[:2]))
+
+
+def _numbers(cells: _Cells, column: Column) -> Column:
+    """A column of numbers, with what their spellings add: they may be codes, or lists."""
+    style, texts = cells.style, [t * bool(k) for t, k in zip(cells.texts, cells.kinds, strict=True)]
+    notes, padded = [], [text[:1] == "0" and text[1:2].isdigit() for text in texts]
+    if cells.doubt:
+        problem = "could have decimal marks or thousands separators"
+        doubtful = [text == cells.doubt for text in texts]
+        return replace(
+            column, fault=cells.fault(doubtful, problem, "give --decimal point or --decimal comma")
+        )
+    if cells.commas and not style.options.decimal and all(map(is_list, cells.commas)):
+        problem, lists = "could hold lists or decimal commas", ["," in text for text in texts]
+        whole = any(map(str.isdigit, texts))
+        if style.decimal != "," or (whole and style.delimiter == ","):
+            fault = cells.fault(lists, problem, "give --decimal comma")
+            return replace(cells.category(cells.texts), fault=fault)
+        if whole:
+            notes.append(Note(f"{problem}, and is read as numbers", cells.count(lists)))
+    if rows := cells.count(padded if style.delimiter else texts):
+        sign = "has leading zeros" if style.delimiter else "is stored as text"
+        notes.append(Note(f"{sign}, and is read as numbers; {AS_CATEGORY}", rows))
+    spelled = len(texts) <= MOST_SPELLINGS or any(padded) or np.nanmax(abs(cells.values)) >= 2**53
+    category = cells.category(cells.labels) if spelled else None
+    declared = any(padded) and not style.delimiter
+    return replace(column, category=category, declared=declared, notes=tuple(notes))
 
 
 def interpret(
-    written: Written, *, given: str | None = None, usual: str | None = ".", category: bool = False
+    distinct: Sequence[object], codes: Indices, style: Style, *, declared: bool = False
 ) -> Column:
-    """`given` is the decimal mark that the user gave, and `category` what the source says it is."""
-    texts = [normalize("NFC", text.strip()) for text in written.texts]
-    written = Written(texts, written.codes, written.numbers, written.place)
-    decimal, fault = (given, None) if given else _decimal(written, usual)
-    numbers = [_number(text, decimal) for text in texts]
-    if category:
-        return _category(written, texts, numbers, None)
-    if None not in numbers:
-        column = measured(written.spread([n or 0.0 for n in numbers], written.numbers))
-        return Column(column.kind, column.values, (), fault or column.fault)
-    if np.isnan(written.numbers).all() and None not in (days := list(map(_days, texts))):
-        return Column(Kind.DATES, written.spread([d or 0.0 for d in days], written.numbers))
-    return _category(written, texts, numbers, _doubt(written, texts, numbers))
+    """The column whose row i holds `distinct[codes[i]]`. The source has `declared` a category."""
+    cells = _Cells(distinct, codes, style)
+    kind, *others = set(filter(None, cells.kinds)) or {Kind.NUMBERS}
+    if others or kind is Kind.TEXT:
+        lists = all(t.isdigit() or is_list(t) for t in compress(cells.texts, cells.kinds))
+        column = cells.category(cells.texts if lists else cells.labels)
+        return column if declared or lists else replace(column, fault=cells.word_fault())
+    column = measured(np.append(cells.values, nan)[codes], kind)
+    column = _numbers(cells, column) if kind is Kind.NUMBERS else column
+    if declared and column.kind is not Kind.TEXT:
+        return replace(column, category=cells.category(cells.labels), declared=True, notes=())
+    return replace(column, fault=None) if declared else column

@@ -1,109 +1,123 @@
-"""Tables whose columns have types: pandas DataFrames, Arrow tables and dictionaries of columns."""
+"""Columns from the arrays of NumPy, pandas and Arrow. What has a type keeps it."""
 
-import numbers
-from collections.abc import Iterable, Mapping
-from decimal import Decimal
-from functools import partial
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.records.cells import Written, interpret
-from rowmesh_peer.files.records.table import Column, Kind, Table, measured, unusable
+from rowmesh_peer.files.common import numerals
+from rowmesh_peer.files.common.names import tidy
+from rowmesh_peer.files.records import dates
+from rowmesh_peer.files.records.cells import AS_CATEGORY, MOST_SPELLINGS, Style, interpret
+from rowmesh_peer.files.records.table import Column, Kind, Note, coded, measured, unusable
 
-_DAY = np.timedelta64(1, "D")
-_UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")
 _NOT_PLAIN = "holds complex numbers or something else other than real numbers, dates and text"
 
 
-def _text(cell: object) -> str:
-    if isinstance(cell, numbers.Real | Decimal | np.bool_):
-        return repr(float(cell))
-    return "" if cell is None else str(cell)
+def _from_numpy(array: NDArray[Any], style: Style) -> Column:
+    kind, masked, array = array.dtype.kind, np.ma.getmaskarray(array), np.ma.getdata(array)
+    long = kind in "iu" and array.size and max(int(array.max()), -int(array.min())) >= 2**53
+    if kind in "OUT" or long:  # a float cannot tell such long identifiers apart
+        places: dict[object, int] = {}
+        with suppress(TypeError):  # a cell such as a list has no hash
+            cells = np.ma.array(array, mask=masked).tolist() if masked.any() else array.tolist()
+            codes = [places.setdefault(cell, len(places)) for cell in cells]
+            return interpret(list(places), np.array(codes, np.int64), style)
+    elif kind in "biuf":
+        return measured(style.without_codes(np.where(masked, np.nan, array.astype(np.float64))))
+    elif kind in "Mm":
+        days = np.where(masked, np.nan, (array - dates.EPOCH if kind == "M" else array) / dates.DAY)
+        return Column(Kind.DATES if kind == "M" else Kind.DURATIONS, days)
+    return unusable(array.size, _NOT_PLAIN)
 
 
-def _coded(distinct: Iterable[object], codes: NDArray[Any], *, category: bool = False) -> Column:
-    """The code −1 is a missing value."""
-    written = Written(list(map(_text, distinct)), codes, np.full(codes.size, np.nan))
-    return interpret(written, category=category)
+def _ordered(column: Column, ordered: bool) -> Column:
+    """A category, with a note if it has an order of its own that sorting would change."""
+    category = column.category or column
+    if not ordered or list(category.labels) == sorted(category.labels, key=numerals.level_order):
+        return column
+    note = Note("has an order of its own, which is not used: its levels are sorted", 1 << 62)
+    category = replace(category, notes=(*category.notes, note))
+    return replace(column, category=category) if column.category else category
 
 
-def from_array(array: NDArray[Any]) -> Column:
-    if array.dtype.kind in "biuf":
-        return measured(np.ascontiguousarray(array, np.float64))
-    if array.dtype.kind == "M":
-        return Column(Kind.DATES, (array - np.datetime64(0, "D")) / _DAY)
-    if array.dtype.kind == "m":
-        return Column(Kind.DURATIONS, array / _DAY)
-    if array.dtype.kind not in "OUT":
-        return unusable(array.size, _NOT_PLAIN)
-    places: dict[str, int] = {}
-    codes = [places.setdefault(_text(cell), len(places)) for cell in array.tolist()]
-    return _coded(places, np.array(codes, np.int64))
-
-
-def _from_series(series: Any) -> Column:
-    kind = series.dtype.kind
-    if kind in "biuf":
-        return from_array(series.to_numpy(np.float64, na_value=np.nan))
-    if kind == "M" and getattr(series.dt, "tz", None) is not None:
-        series = series.dt.tz_convert("UTC").dt.tz_localize(None)
-    if kind in "Mmc":
-        return from_array(series.to_numpy())
-    try:
+def _from_pandas(series: Any, style: Style) -> Column:
+    if series.dtype.name == "category":
+        codes = series.cat.codes.to_numpy(np.int64)
+        column = interpret(series.cat.categories.tolist(), codes, style, declared=True)
+        return _ordered(column, series.cat.ordered)
+    if hasattr(series.dtype, "pyarrow_dtype"):
+        return _from_arrow(series.array.__arrow_array__(), style)
+    if getattr(series.dtype, "tz", None):
+        series = series.dt.tz_convert(None)
+    if series.dtype.kind in "biufcMm":
+        filled = (
+            series.fillna(series.dtype.type(0)) if hasattr(series.dtype, "na_value") else series
+        )
+        return _from_numpy(np.ma.array(filled.to_numpy(), mask=series.isna().to_numpy()), style)
+    with suppress(TypeError, NotImplementedError):
         codes, distinct = series.factorize()
-    except (TypeError, NotImplementedError):
-        return unusable(len(series), _NOT_PLAIN)
-    return _coded(distinct, np.asarray(codes), category=series.dtype.name == "category")
+        return interpret(distinct.tolist(), np.asarray(codes, np.int64), style)
+    return unusable(len(series), _NOT_PLAIN)
 
 
-def _from_arrow(column: Any) -> Column:
-    import pyarrow as arrow
+def _parsed_at_once(texts: Any, style: Style) -> Column | None:
+    """A long column of many different numbers or dates by Arrow's parser, if they are all plain."""
+    from pyarrow import ArrowInvalid, array, compute
 
-    kind, types = column.type, arrow.types
-    if types.is_nested(kind) or types.is_binary(kind) or types.is_large_binary(kind):
-        return unusable(len(column), _NOT_PLAIN)
+    top = _from_arrow(texts[: 4 * MOST_SPELLINGS], style)
+    if top.kind is Kind.TEXT or top.category or top.notes or top.fault:
+        return None
+    missing = compute.is_in(texts, array(style.missing_words, texts.type))
+    texts = compute.if_else(missing, None, texts) if compute.any(missing).as_py() else texts
+    with suppress(ArrowInvalid):
+        if top.kind is Kind.DATES:
+            return _from_arrow(texts.cast("timestamp[us]"), style)
+        if style.decimal != ".":  # a point then groups thousands, so make the parser refuse it
+            texts = compute.replace_substring(texts, ".", "point")
+            texts = compute.replace_substring(texts, style.decimal or ".", ".")
+        values = texts.cast("float64").to_numpy()
+        if np.count_nonzero(np.isnan(values)) == texts.null_count:
+            return measured(style.without_codes(values))
+    return None
+
+
+def _from_arrow(column: Any, style: Style) -> Column:
+    from pyarrow import ArrowException, types
+
+    kind, declared = column.type, types.is_dictionary(column.type)
     if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
-        return from_array(column.to_numpy())
+        return _from_numpy(column.to_numpy(), style)
     if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
-        return from_array(column.cast(arrow.float64(), safe=False).to_numpy())
-    try:
-        coded = column.dictionary_encode().combine_chunks()
-    except arrow.ArrowException:
-        return unusable(len(column), _NOT_PLAIN)
-    codes = coded.indices.cast(arrow.int64()).fill_null(-1).to_numpy()
-    return _coded(coded.dictionary.to_pylist(), codes, category=types.is_dictionary(kind))
+        filled = column.fill_null(False if types.is_boolean(kind) else 0).to_numpy()
+        return _from_numpy(np.ma.array(filled, mask=column.is_null().to_numpy()), style)
+    long = style.delimiter and len(column) > 4 * MOST_SPELLINGS
+    if long and (parsed := _parsed_at_once(column, style)):
+        return parsed
+    with suppress(ArrowException):
+        if not (types.is_nested(kind) or "binary" in str(kind)):
+            cells = column.dictionary_encode().combine_chunks()
+            codes = cells.indices.cast("int64").fill_null(-1).to_numpy()
+            made = interpret(cells.dictionary.to_pylist(), codes, style, declared=declared)
+            return _ordered(made, declared and kind.ordered)
+    return unusable(len(column), _NOT_PLAIN)
 
 
-def from_arrow(table: Any) -> Table:
-    """The index that pandas or Dask stores without a name is no column."""
-    columns = zip(table.column_names, table.columns, strict=True)
-    named = ((n, c) for n, c in columns if not n.startswith(_UNNAMED_INDEX))
-    return Table(table.num_rows, ((name, partial(_from_arrow, c)) for name, c in named))
-
-
-def _from_mapping(given: Mapping[object, object]) -> Table:
-    arrays = {
-        str(name): cells if isinstance(cells, np.ndarray) else np.array(cells, object)
-        for name, cells in given.items()
-    }
-    shapes = {array.shape for array in arrays.values()}
-    if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
-        raise InputError("a dictionary of columns must hold lists that are all of one length")
-    return Table(shape[0], ((name, partial(from_array, array)) for name, array in arrays.items()))
-
-
-def from_memory(given: Any) -> Table:
-    if hasattr(given, "iloc") and hasattr(given, "columns"):
-        columns = ((str(name), partial(_from_series, series)) for name, series in given.items())
-        return Table(len(given), columns)
-    if hasattr(given, "column_names"):
-        return from_arrow(given)
-    if isinstance(given, Mapping):
-        return _from_mapping(given)
-    raise InputError(
-        "a table must be a path, a pandas DataFrame or a dictionary of columns, "
-        f"not a {type(given).__name__}"
-    )
+def column_of(array: Any, style: Style, labels: Mapping[str, str] | None = None) -> Column:
+    """`labels` are the names that a statistics program gives to the column's values."""
+    arrow = hasattr(array, "num_chunks")
+    read = _from_arrow if arrow else _from_pandas if hasattr(array, "iloc") else _from_numpy
+    column = read(array, style)
+    if not labels:
+        return column
+    levels, codes = column.as_levels()
+    category = coded([level and tidy(labels.get(level, level)) for level in levels], codes)
+    named = [level in labels for level in levels if level]
+    if column.kind is Kind.TEXT or all(named):
+        return _ordered(replace(column, category=category, declared=True, notes=()), True)
+    rows = int(np.count_nonzero(np.array([*named, False])[codes]))
+    note = Note(f"has labels for only some values, and is read as numbers; {AS_CATEGORY}", rows)
+    return replace(column, category=category, notes=(note,)) if rows else column

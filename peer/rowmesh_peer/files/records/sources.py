@@ -1,77 +1,191 @@
 """From whatever a user gives as a table to its records, whatever the format."""
 
-import importlib
+import json
 import os
-import warnings
-from dataclasses import replace
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from rowmesh_peer.errors import InputError, notify
+from rowmesh_peer.errors import InputError, notify, require
+from rowmesh_peer.files.common import text
 from rowmesh_peer.files.common.coerce import check_size
-from rowmesh_peer.files.common.damage import damage_reported
-from rowmesh_peer.files.common.model import ReadOptions, Source
+from rowmesh_peer.files.common.model import ReadOptions
 from rowmesh_peer.files.common.names import listing, quote
 from rowmesh_peer.files.opening import recognised
 from rowmesh_peer.files.reading import choose, split_spec
-from rowmesh_peer.files.records import frames, lines
-from rowmesh_peer.files.records.table import Table
-from rowmesh_peer.files.tables.cells import Stored
+from rowmesh_peer.files.records import grids
+from rowmesh_peer.files.records.cells import Style
+from rowmesh_peer.files.records.frames import column_of
+from rowmesh_peer.files.records.summaries import LAST_ROWS, find_summaries
+from rowmesh_peer.files.records.table import Column, Kind, Table
+from rowmesh_peer.files.tables.layout import Grid
+
+# What R, pandas and Dask call a column of row labels that has no name.
+_WRITTEN_INDEX = re.compile(r"|Unnamed: \d+|rownames|row\.names")
+_STORED_INDEX = ("__index_level_", "__null_dask_index__")
+# Summaries are looked for in so many first columns, and by their labels in so many first rows.
+_SEARCHED_COLUMNS, _SEARCHED_ROWS = 12, 2_000
 
 
-def _sheet(source: Source, title: str | None) -> Table:
-    from rowmesh_peer.files.tables import xlsx
+@dataclass
+class Records:
+    """A table as it was read: an array for each column, of which row labels have no name."""
 
-    sheets, options = xlsx.sheets(source), source.options
-    if title is None and len(sheets) == 1:
-        (title,) = sheets
-    if title not in sheets:
-        raise InputError(
-            f"{source.label} has the sheets {listing(sheets)}; choose one as {source.label}:SHEET"
+    names: Sequence[str | None]
+    arrays: Sequence[Any]
+    style: Style
+    where: str = "record"  # such as "a.csv, line", to be followed by one of `numbers`
+    numbers: Any = None  # of the rows, if they are not counted from 1
+    index: Sequence[str] = ()  # row labels that have a name
+    value_labels: Mapping[str | None, Mapping[str, str]] = field(default_factory=dict)
+    guessed: bool = False  # whether the text's code page is not known
+    format: str = ""
+    notes: list[str] = field(default_factory=list)  # for those who ask
+    notices: list[str] = field(default_factory=list)  # for whoever uses the table
+
+    def _place(self, row: int) -> str:
+        return f"{self.where} {row + 1 if self.numbers is None else self.numbers[row]}"
+
+    def _column(self, name: str | None, array: Any) -> Column:
+        column = column_of(
+            array, replace(self.style, place=self._place), self.value_labels.get(name)
         )
-    label = f"{source.label}, sheet {quote(title)}"
-    with damage_reported(label, "workbook"), warnings.catch_warnings(action="ignore"):
-        notices = xlsx.inspect_sheet(source, sheets[title], label)
-        rows = [row for row in xlsx.rows(sheets[title], label) if row.number > options.skip]
-    for notice in notices:
-        notify(f"{label}: {notice}")
-    # A sheet has no short rows, only empty cells; and its numbers are spelled with a point.
-    width, mark = max((len(row.cells) for row in rows), default=1), options.decimal or "."
-    check_size(label, len(rows), width)
-    padded = ((row.number, row.cells + [""] * (width - len(row.cells))) for row in rows)
-    spelled = (
-        (number, [cell.replace(".", mark) if isinstance(cell, Stored) else cell for cell in cells])
-        for number, cells in padded
+        for level in column.labels if self.guessed and name else ():
+            text.check_western(level, f"the text in the column {quote(name or '')}")
+        return column
+
+    def _table(self) -> Table:
+        pairs = zip(self.names, self.arrays, strict=True)
+        makers = ((name, partial(self._column, name, a)) for name, a in pairs if name is not None)
+        return Table(len(self.arrays[0]) if self.arrays else 0, makers, self.index)
+
+    def table(self) -> Table:
+        """The records, without the rows that only sum them up. --index no keeps those."""
+        table = self._table()
+        if table.rows < 3 or self.style.options.index is False:
+            return table
+        every = np.arange(table.rows)
+        rows = np.union1d(every[:_SEARCHED_ROWS], every[-LAST_ROWS:])
+        sample = [column_of(a.take(rows), self.style) for a in self.arrays[:_SEARCHED_COLUMNS]]
+        pairs = zip(self.names, sample, strict=False)
+        whole = (table.column(name) for name, c in pairs if name and c.kind is Kind.NUMBERS)
+        numbers = [column.values for column in whole if column.kind is Kind.NUMBERS]
+        found, doubtful, by_label = find_summaries(rows, sample, numbers)
+        if doubtful is not None:
+            problem = f"{self._place(doubtful)} looks like a summary of the others"
+            if not by_label or self.numbers is None or self.style.options.index is not None:
+                self.notices.append(f"{problem}, and is taken as a record; remove it if it is none")
+            else:
+                raise InputError(f"{problem}; remove it, or give --index no to keep it")
+        if not found:
+            return table
+        self.notices += [f"{self._place(row)} sums up others, and is skipped" for row in found]
+        kept = np.delete(every, found)
+        lines = np.take(every + 1 if self.numbers is None else self.numbers, kept)
+        return replace(self, arrays=[a.take(kept) for a in self.arrays], numbers=lines)._table()
+
+
+def _from_grid(grid: Grid, options: ReadOptions) -> Records:
+    layout, label = grid.layout, grid.where.rpartition(",")[0]
+    kept = [column for column in range(layout.width) if column not in layout.labels]
+    named = dict(zip(kept, layout.names or [f"x{column + 1}" for column in kept], strict=True))
+    names = [named.get(column, "") for column in range(layout.width)]
+    decimal = options.decimal or (grids.usual_decimal(grid) if grid.delimiter else ".")
+    arrays, numbers = grids.columns_of(grid, options)
+    return Records(
+        [None if _WRITTEN_INDEX.fullmatch(name) else name for name in names],
+        arrays,
+        Style(options, decimal, grid.delimiter),
+        grid.where,
+        numbers,
+        guessed=grid.guessed,
+        notes=layout.notes,
+        notices=[f"{label}: {notice}" for notice in layout.notices],
     )
-    return lines.tabulate(spelled, f"{label}, row", replace(options, decimal=mark), True)
 
 
-def _array(source: Source, module: str, variable: str | None) -> Table:
-    """A matrix's columns are called x1, x2 and so on, unless it names them."""
-    contents = importlib.import_module(f"rowmesh_peer.files.{module}").read(source)
-    array = contents.variables[choose(contents, source.label, variable, ("A", "a"))]()
-    check_size(source.label, *array.values.shape)
-    values = array.values if isinstance(array.values, np.ndarray) else array.values.toarray()
-    names = array.names or [f"x{number}" for number in range(1, values.shape[1] + 1)]
-    makers = (partial(frames.from_array, column) for column in values.T)
-    return Table(len(values), zip(names, makers, strict=True))
+def _from_arrow(table: Any, style: Style) -> Records:
+    stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    labels = {f.name: (f.metadata or {}).get(b"value_labels", "{}") for f in table.schema}
+    return Records(
+        [None if name.startswith(_STORED_INDEX) else name for name in table.column_names],
+        table.columns,
+        style,
+        index=[name for name in stored if isinstance(name, str)],
+        value_labels={name: json.loads(each) for name, each in labels.items()},
+    )
+
+
+def _array(cells: Any) -> Any:
+    """One column of a dictionary, with its type if it has one."""
+    if isinstance(cells, np.ndarray) or hasattr(cells, "iloc"):
+        return cells
+    if type(cells).__module__.startswith("pandas"):
+        return require("pandas", "dask", "A pandas array").Series(cells)
+    if hasattr(cells, "__arrow_c_stream__") or hasattr(cells, "__arrow_c_array__"):
+        arrow = require("pyarrow", "parquet", "A column of polars or Arrow")
+        return arrow.chunked_array([cells] if isinstance(cells, arrow.Array) else cells)
+    return np.array(cells, object)
+
+
+def _from_memory(given: Any, style: Style) -> Records:
+    if hasattr(given, "iloc") and hasattr(given, "columns"):
+        columns = [given.index.get_level_values(0).to_series(), *(s for _, s in given.items())]
+        return Records([None, *map(str, given.columns)], columns, style)
+    if hasattr(given, "__arrow_c_stream__") and hasattr(given, "schema"):
+        arrow = require("pyarrow", "parquet", f"Reading a {type(given).__name__}")
+        return _from_arrow(given if isinstance(given, arrow.Table) else arrow.table(given), style)
+    if fields := getattr(getattr(given, "dtype", None), "names", None):
+        given = {name: given[name] for name in fields}
+    if not isinstance(given, Mapping):
+        raise InputError(
+            "a table must be a path, a DataFrame, an Arrow table or a dictionary of columns, "
+            f"not a {type(given).__name__}"
+        )
+    arrays = list(map(_array, given.values()))
+    if any(getattr(a, "ndim", 1) != 1 for a in arrays) or len({*map(len, arrays)}) != 1:
+        raise InputError("a dictionary of columns must hold lists that are all of one length")
+    return Records(list(map(str, given)), arrays, style)
+
+
+def read_records(given: object, options: ReadOptions) -> Records:
+    """`given` is a path, a DataFrame, an Arrow table or a dictionary of columns."""
+    style = Style(options, options.decimal or ".")
+    if not isinstance(given, str | os.PathLike):
+        return _from_memory(given, style)
+    path, variable = split_spec(os.fspath(given))
+    with recognised(path, options) as (source, reader):
+        label, where = source.label, f"{source.label}, record"
+        if not hasattr(reader, "FORMAT"):  # a matrix's columns are x1, x2 and so on, unless named
+            contents = reader.read(source)
+            array = contents.variables[choose(contents, label, variable, ("A", "a"))]()
+            check_size(label, *array.values.shape)
+            values = (
+                array.values if isinstance(array.values, np.ndarray) else array.values.toarray()
+            )
+            names = array.names or [f"x{number}" for number in range(1, values.shape[1] + 1)]
+            return Records(names, list(values.T), style, where, format=contents.format)
+        sheets = reader.grids(replace(source, records=True)) if hasattr(reader, "grids") else {}
+        if variable is not None and not any(sheets):
+            raise InputError(f"{label} holds one table; leave out {quote(variable)}")
+        if not sheets:
+            records = _from_arrow(reader.load(source), style)
+            return replace(records, where=where, format=reader.FORMAT)
+        title = min(sheets) if variable is None and len(sheets) == 1 else variable
+        if title not in sheets:
+            choice = f"choose one as {label}:SHEET"
+            raise InputError(f"{label} has the sheets {listing(sheets)}; {choice}")
+        return replace(_from_grid(sheets[title](), options), format=reader.FORMAT)
 
 
 def as_table(given: object, options: ReadOptions) -> Table:
-    """`given` is a path, a DataFrame, an Arrow table or a dictionary of columns."""
-    if not isinstance(given, str | os.PathLike):
-        return frames.from_memory(given)
-    path, variable = split_spec(os.fspath(given))
-    with recognised(path, options) as (source, module):
-        if module == "tables.xlsx":
-            return _sheet(source, variable)
-        if not module.startswith("tables."):
-            return _array(source, module, variable)
-        if variable is not None:
-            raise InputError(f"{source.label} holds one table; leave out {quote(variable)}")
-        if module == "tables.delimited":
-            return lines.read(source)
-        from rowmesh_peer.files.tables import parquet
-
-        return frames.from_arrow(parquet.load(source))
+    """The table of `read_records`. The user is told what was left out of it."""
+    records = read_records(given, options)
+    table = records.table()
+    for notice in records.notices:
+        notify(notice)
+    return table

@@ -1,5 +1,5 @@
-"""Tables in text files, workbooks and Parquet. Start at `delimited`.
+"""Tables in files. Each format's module has a `FORMAT`, and either `grids` or `load`.
 
-It and `xlsx` make rows of `cells`, `layout` finds the numbers in them, and `conversion` reads
-those. `parquet` needs none of that, since its columns are typed.
+`delimited` and `xlsx` make rows of `cells`, in which `layout` finds the data: a grid. `conversion`
+reads a grid as a matrix. `parquet` and `statistics` are typed, and load an Arrow table instead.
 """

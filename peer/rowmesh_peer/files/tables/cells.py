@@ -1,6 +1,7 @@
 """Rows of cells, and how a line of text divides into them."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,13 +15,20 @@ DELIMITER_NAMES = {";": "semicolons", "|": "pipes", "\t": "tabs", ",": "commas",
 # Enough of a line to tell which delimiter makes numbers of it.
 _PROBE_CHARACTERS = 400
 
+COMMENT_MARK = re.compile(r"\s*(?:[#%!]+|//|```)")
+_SHEET_ERROR = re.compile(
+    rf"\s*(({numerals.SHEET_ERROR})(\s*([,;\t]|$)|\s+[-+.\d])|#{{3,}}[,;\t]-?\d)"
+)
+
 
 class Quoted(str):
     """A cell that the file marks as text."""
 
 
 class Stored(str):
-    """A spreadsheet's number, spelled by Python whatever the decimal mark of the text cells."""
+    """A spreadsheet's number, date or time: its `value`, and how Python spells that."""
+
+    value: object
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,19 @@ class Row:
             end = 1
         return cls(number, cells[:end], len(cells))
 
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether the row starts as a comment does."""
+        return is_comment(self.cells[0])
+
+
+def is_comment(line: str) -> bool:
+    return bool(COMMENT_MARK.match(line)) and not _SHEET_ERROR.match(line)
+
 
 def _cell_pattern(delimiter: str) -> re.Pattern[str]:
     mark = r"[ \t]" if delimiter == " " else re.escape(delimiter)
@@ -57,7 +78,7 @@ def split(line: str, delimiter: str) -> list[str]:
     cells: list[str] = []
     for match in _cell_pattern(delimiter).finditer(line):
         if match[1] is not None:
-            cells.append(Quoted(match[1].replace('""', '"').strip()))
+            cells.append(Quoted(match[1].replace('""', '"').replace("\n", " ").strip()))
         elif match[2].strip() or delimiter != " ":
             cells.append(match[2].strip())
         if not match[3]:
@@ -87,15 +108,26 @@ def _fit(line: str, delimiter: str) -> int:
     return int(any(rest) and (isinstance(first, Quoted) or is_word(first)))
 
 
-def find_delimiter(lines: Sequence[str]) -> str:
-    """The delimiter that makes numbers of the most lines. Ties go to the least common mark."""
+def _evenness(lines: Sequence[str], delimiter: str) -> int:
+    """How many of the lines the delimiter cuts into the most common number of cells."""
+    rows = [Row.trimmed(0, split(line, delimiter)) for line in lines]
+    if not any(len(row.filled) > 1 for row in rows):
+        return 0  # a mark that only ends lines divides nothing
+    ((span, count),) = Counter(row.span for row in rows if row.span > 1).most_common(1)
+    return count + (rows[0].span == span - 1 > 1)  # R leaves one name out of its header
+
+
+def find_delimiter(lines: Sequence[str], records: bool = False) -> str:
+    """The delimiter that makes numbers of the most lines, or else that cuts the most lines evenly.
+
+    Among `records`, whose words may hold any mark, evenness comes first. Ties go to the least
+    common mark.
+    """
     present = [mark for mark in DELIMITER_NAMES if any(mark in line.strip() for line in lines)]
     if "\t" in present and " " not in present:
         present.append(" ")
     fits = {mark: sum(_fit(line, mark) for line in lines) for mark in (*present, WHOLE_LINE)}
-    best = max(fits, key=fits.__getitem__)
-    if fits[best]:
-        return best
-    # No line is all numbers, so the only aim left is an error that points at the right cell.
-    common = (mark for mark in present if 2 * sum(mark in line for line in lines) > len(lines))
-    return next(common, WHOLE_LINE)
+    if any(fits.values()) and not records:
+        return max(fits, key=fits.__getitem__)
+    even = {mark: count for mark in present if (count := _evenness(lines, mark))}
+    return max(even, key=lambda mark: (even[mark], mark != " ", fits[mark]), default=WHOLE_LINE)

@@ -10,20 +10,12 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals
 from rowmesh_peer.files.common.model import Source
 from rowmesh_peer.files.common.names import quote
-from rowmesh_peer.files.tables.cells import WHOLE_LINE, Row, split
+from rowmesh_peer.files.tables.cells import WHOLE_LINE, Row, is_comment, split
 from rowmesh_peer.files.tables.layout import Layout
 
-MARK = re.compile(r"\s*(?:[#%!]+|//|```)")
 _MARKED_LINE = re.compile(r"\n([ \t]*(?:[#%!]|//).*)")
-_SHEET_ERROR = re.compile(
-    rf"\s*(({numerals.SHEET_ERROR})(\s*([,;\t]|$)|\s+[-+.\d])|#{{3,}}[,;\t]-?\d)"
-)
 # A percentage or a count. Nobody comments a row out in these ways, except where % is the habit.
 _LABEL = re.compile(r"%(?!%)|# ?of\b")
-
-
-def is_comment(line: str) -> bool:
-    return bool(MARK.match(line)) and not _SHEET_ERROR.match(line)
 
 
 def _marked_lines(content: str, skip: int) -> Iterator[tuple[int, int, str]]:

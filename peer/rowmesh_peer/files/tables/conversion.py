@@ -1,37 +1,42 @@
-"""The numbers of a table whose layout is known, from text or from a sheet."""
+"""A grid of cells as a matrix, in which every cell but the labels must be a number."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.common import numerals
-from rowmesh_peer.files.common.coerce import in_range, value_problem
-from rowmesh_peer.files.common.model import Array
+from rowmesh_peer.files.common import numerals, text
+from rowmesh_peer.files.common.coerce import check_size, in_range, value_problem
+from rowmesh_peer.files.common.model import Array, Source
 from rowmesh_peer.files.common.names import quote
-from rowmesh_peer.files.tables.cells import Row, Stored, is_word
-from rowmesh_peer.files.tables.layout import Layout
+from rowmesh_peer.files.tables.cells import WHOLE_LINE, Row, Stored, is_comment, is_word, split
+from rowmesh_peer.files.tables.delimited import rows_of
+from rowmesh_peer.files.tables.layout import Grid, Layout
 
 # Some rows of a table: their numbers, and their labels if they have any.
-Part = tuple[Dense, list[str]]
+_Part = tuple[Dense, list[str]]
 
 
-def find_decimal(rows: Iterable[Row], layout: Layout, where: str, trust_points: bool) -> str:
+def _decimal(grid: Grid) -> str:
     """The mark of the first number that reads one way only.
 
     1,234 reads both ways. So does 1.234, unless nothing suggests a locale with decimal commas.
     """
+    signs = {";": ".,", ",": '"'}.get(grid.delimiter, ",")
+    if grid.delimiter and not any(sign in grid.text for sign in signs):
+        return "."
     doubt = None
-    for row in rows:
-        for column, cell in layout.numbers(row.cells):
+    for row in grid.rows():
+        for column, cell in grid.layout.numbers(row.cells):
             if isinstance(cell, Stored) or ("." not in cell and "," not in cell):
                 continue
             marks = numerals.decimal_marks(cell)
             if len(marks) == 1:
                 return marks[0]
-            if marks and doubt is None and ("," in cell or not trust_points):
-                doubt = f"{where} {row.number}, column {column}: {quote(cell)}"
+            if marks and doubt is None and ("," in cell or grid.delimiter == ";"):
+                doubt = f"{grid.where} {row.number}, column {column}: {quote(cell)}"
     if doubt:
         raise InputError(
             f"{doubt} could have a decimal mark or a thousands separator; "
@@ -85,8 +90,8 @@ def _numbers(row: Row, layout: Layout, where: str, decimal: str) -> list[complex
     return values
 
 
-def convert(rows: Iterable[Row], layout: Layout, where: str, decimal: str) -> Part:
-    """Cell by cell, stopping at the first that is not a number."""
+def _cell_by_cell(rows: Iterable[Row], layout: Layout, where: str, decimal: str) -> _Part:
+    """The rows' numbers, or an error at the first cell that is none."""
     values, labels = [], []
     for row in rows:
         values.append(np.array(_numbers(row, layout, where, decimal)))
@@ -94,11 +99,60 @@ def convert(rows: Iterable[Row], layout: Layout, where: str, decimal: str) -> Pa
     return np.array(values).reshape(-1, layout.width - len(layout.labels)), labels
 
 
-def as_table(parts: Sequence[Part], layout: Layout) -> Array:
+def _label(line: str, delimiter: str, column: int) -> str:
+    if '"' in line:
+        return split(line if column else line[:1000], delimiter)[column]
+    return line.split(None if delimiter == " " else delimiter, column + 1)[column].strip()
+
+
+def _at_once(block: str, layout: Layout, delimiter: str, decimal: str) -> _Part | None:
+    """The block's numbers by NumPy's parser, if they are all plain."""
+    if layout.margin or (decimal == "," and (delimiter == "," or "." in block)):
+        return None
+    if decimal == "," and re.search(r",(?!\d)|,(?<!\d,)", block):
+        return None
+    separator = None if delimiter in (" ", WHOLE_LINE) else delimiter
+    if not layout.labels:
+        plain = block.replace(",", ".") if decimal == "," else block
+        values = numerals.parse_block(plain.split("\n"), delimiter=separator)
+        if values is not None and values.shape[1] == layout.width:
+            return values, []
+    trimmed = (line.rstrip(" " + delimiter) for line in block.split("\n"))
+    written = [line for line in trimmed if line and not is_comment(line)]
+    lines = [numerals.respell(line.replace(decimal, ".")) for line in written]
+    form = {
+        "delimiter": separator,
+        "quotechar": '"' if layout.labels else None,
+        "converters": dict.fromkeys(layout.labels, lambda label: 0.0) or None,
+    }
+    values = numerals.parse_block(lines, **form)
+    if values is None and re.search(r"\d[ij]", block):
+        lines = [line.replace("i", "j") for line in lines]
+        values = numerals.parse_block(lines, dtype=np.complex128, **form)
+    if values is None or values.shape != (len(lines), layout.width):
+        return None
+    labels = [_label(line, delimiter, column) for column in layout.labels[:1] for line in written]
+    return np.delete(values, layout.labels, axis=1), labels
+
+
+def _parts(grid: Grid, source: Source, decimal: str) -> Iterator[_Part]:
+    layout, count = grid.layout, 0
+    if not grid.delimiter:
+        yield _cell_by_cell(grid.rows(), layout, grid.where, decimal)
+    for number, block in text.blocks(grid.text, 0, layout.start):
+        rows = rows_of(block, number, grid.delimiter, source)
+        part = _at_once(block, layout, grid.delimiter, decimal)
+        yield (part := part or _cell_by_cell(rows, layout, grid.where, decimal))
+        check_size(source.label, count := count + len(part[0]), part[0].shape[1])
+
+
+def as_array(grid: Grid, source: Source) -> Array:
+    layout, decimal = grid.layout, source.options.decimal or _decimal(grid)
+    parts = list(_parts(grid, source, decimal))
     return Array(
         np.ascontiguousarray(np.concatenate([values for values, _ in parts])),
         layout.names,
-        tuple(layout.notes),
+        (*layout.notes, *["numbers have decimal commas"] * (decimal == ",")),
         tuple(layout.notices),
         table=True,
         labels=[label for _, labels in parts for label in labels] if layout.labels else None,

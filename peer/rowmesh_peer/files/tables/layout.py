@@ -1,12 +1,15 @@
-"""Tell a table's titles, header and row labels from its numbers.
+"""Tell a table's titles, header, row labels and notes from its data. All commands use this.
 
 Dropping a row or a column of numbers, or taking labels for numbers, changes the system without
 a sign. So each is done only on evidence, and a table that could be read both ways is refused.
+A fit's records may hold text and gaps. Its columns are asked for by name, so a wrong guess at the
+header cannot go unnoticed, and is made without a refusal.
 """
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.model import Source
@@ -17,7 +20,7 @@ from rowmesh_peer.files.common.names import (
     may_be_identifier,
     quote,
 )
-from rowmesh_peer.files.common.numerals import is_value
+from rowmesh_peer.files.common.numerals import is_missing, is_value
 from rowmesh_peer.files.tables import signs
 from rowmesh_peer.files.tables.cells import Quoted, Row, is_word
 
@@ -31,11 +34,12 @@ class Sample:
     comment: Row | None = None  # the last comment above the rows
     spaced: bool = False  # cells are separated by spaces, so a title has several
     sheet: bool = False
+    footnotes: Sequence[Row] = ()  # below the table, which may be far below `rows`
 
 
 @dataclass
 class Layout:
-    """Rows numbered `start` and up hold `margin` empty cells, a label if `index`, and numbers."""
+    """Rows numbered `start` and up hold `margin` empty cells, a label if `index`, and data."""
 
     start: int
     margin: int
@@ -43,9 +47,8 @@ class Layout:
     index: bool = False
     names: tuple[str, ...] | None = None
     header: int | None = None  # the number of its row
-    labels: list[int] = field(
-        default_factory=list
-    )  # the columns left out; the first names the rows
+    end: int | None = None  # the number of the first note below the data
+    labels: list[int] = field(default_factory=list)  # columns left out; the first names the rows
     left_out: tuple[str, ...] = ()  # their names
     notes: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
@@ -57,16 +60,31 @@ class Layout:
                 yield self.margin + column + 1, cell
 
 
+@dataclass(frozen=True)
+class Grid:
+    """A table's layout, and the rows of cells that hold its data."""
+
+    layout: Layout
+    where: str  # as in Sample
+    rows: Callable[[], Iterable[Row]]
+    delimiter: str = ""  # a sheet has none
+    text: str = ""  # of those rows, for parsers that take many at once
+    guessed: bool = False  # whether the text's code page is not known
+
+
 class _Detector:
     def __init__(self, sample: Sample, source: Source) -> None:
         self.sample, self.source, self.options = sample, source, source.options
         self.margin = signs.empty_margin(sample.rows)
-        self.rows = [
-            Row(row.number, row.cells[self.margin :], row.span - self.margin)
-            for row in sample.rows
-            if row.cells[self.margin :]
-        ]
+        rows = [row for row in sample.rows if row.cells[self.margin :]]
+        if source.records:  # a record whose last values are missing is as wide as any other
+            rows = [replace(row, cells=(row.cells + [""] * row.span)[: row.span]) for row in rows]
+        self.rows = [Row(r.number, r.cells[self.margin :], r.span - self.margin) for r in rows]
         self.width = signs.usual_width(self.rows)
+        if source.records:
+            spans = Counter(row.span for row in self.rows if row.span > 1 and not row.is_marked)
+            self.width = max(spans, key=lambda span: (spans[span], span), default=self.width or 1)
+            self.rows = [row for row in self.rows if row.span == self.width or not row.is_marked]
 
     def refusal(self, row: Row, problem: str) -> InputError:
         return InputError(f"{self.sample.where} {row.number}: {problem}")
@@ -93,12 +111,7 @@ class _Detector:
         fitting = [row for row in preamble if signs.is_text(row) and self.fits(row, data)]
         if not fitting:
             last = preamble[-1] if preamble else None
-            if (
-                last
-                and not self.sample.spaced
-                and sum(map(bool, last.cells)) > 1
-                and signs.is_text(last)
-            ):
+            if last and not self.sample.spaced and len(last.filled) > 1 and signs.is_text(last):
                 if len(last.cells) > self.width and data[0].span >= len(last.cells):
                     self.width = len(last.cells)  # a named column without values
                     return last
@@ -110,23 +123,42 @@ class _Detector:
                     * (len(last.cells) == self.width - 1),
                 )
             return None
-        if self.width == 1 or self.options.header:
-            return fitting[-1 if self.width == 1 else 0]
-        # Group names above the header, and units below it, tend to repeat or to leave gaps.
-        distinct = [
-            row
-            for row in fitting
-            if len({*row.cells[1:]} - {""}) == len(row.cells) - 1
-            and not all(cell[:1] in "([-" for cell in row.cells)
-        ]
-        first, *others = distinct or fitting
-        if others:
+        return fitting[-1] if self.width == 1 else self.best_header(fitting)
+
+    def best_header(self, rows: Sequence[Row]) -> Row:
+        """The row of names. Groups above it, and units below it, tend to repeat or leave gaps."""
+
+        def rank(row: Row) -> tuple[bool, bool, int]:
+            units = all(cell[:1] in "([-" for cell in row.cells)
+            return not units, not row.is_marked, len({*row.cells[1:]} - {""})
+
+        if self.options.header:
+            return rows[0]
+        first, *others = (row for row in rows if rank(row) == max(map(rank, rows)))
+        # Plain names may stand above questions or units, which are more than single words.
+        plain = [all(re.fullmatch(r"[\w.]*", cell) for cell in r.cells) for r in (first, *others)]
+        if others and not self.source.records and (not plain[0] or any(plain[1:])):
             raise self.refusal(
                 first,
                 f"this row and the one numbered {others[0].number} could each hold the column "
                 f"names; give --header yes to take the first, or --skip {first.number} to drop it",
             )
         return first
+
+    def records_header(self) -> tuple[Row | None, Sequence[Row]]:
+        """Records start at the first full row that neither names nor describes their columns."""
+        most = max((len(row.filled) for row in self.rows), default=0)
+        full = [r for r in self.rows if r.span >= self.width - 1 and 2 * len(r.filled) > most]
+        if not full:
+            raise InputError(f"{self.source.label} has no header; see --delimiter and --skip")
+        top, *rest = self.rows[self.rows.index(full[0]) :]
+        bare = all(not cell or is_value(cell) for cell in top.cells)
+        unnamed = bare and not signs.counts(top.filled, 0) and not all(map(is_missing, top.filled))
+        if self.options.header is False or (self.options.header is None and unnamed):
+            return None, [top, *rest]
+        while rest and (signs.describes(rest[0], rest[1:]) or rest[0].cells == top.cells):
+            rest.pop(0)
+        return self.best_header([r for r in full if not rest or r.number < rest[0].number]), rest
 
     def is_numeric_header(self, top: Row, data: Sequence[Row]) -> bool:
         """Whether a first row with numbers in it holds names, as pandas and R can write them."""
@@ -175,7 +207,9 @@ class _Detector:
         return row if row and fits and signs.is_text(row) else None
 
     def header(self) -> tuple[Row | None, Sequence[Row]]:
-        """The row of names, and the rows of numbers."""
+        """The row of names, and the rows of data."""
+        if self.source.records:
+            return self.records_header()
         length = signs.preamble_length(self.rows, self.width)
         preamble, data = self.rows[:length], self.rows[length:]
         if self.options.header is False:
@@ -213,6 +247,8 @@ class _Detector:
     def has_index(self, header: Row | None, data: Sequence[Row]) -> bool:
         if isinstance(chosen := self.options.index, bool):
             return chosen
+        if self.source.records:  # only a column without a name is no predictor
+            return bool(header and header.span < self.width and any(r.cells[-1] for r in data))
         if header and header.cells[0] in chosen_columns(chosen, header.cells):
             return True
         if self.width == 1:
@@ -249,6 +285,10 @@ class _Detector:
         names = [str(cell) for cell in header.cells]
         if index and header.span >= self.width:
             names = names[1:]
+        if self.source.records:
+            # numpy.savetxt writes its header as a comment.
+            names[0] = names[0].removeprefix("# ")
+            return tuple(names + [""] * self.width)[: self.width - index]
         if len(names) < self.width - index <= header.span:
             names += [""] * (self.width - index - len(names))
         if len(names) != self.width - index:
@@ -284,7 +324,7 @@ def _leave_out(layout: Layout, header: Row, index: bool | str | None) -> None:
 def detect(sample: Sample, source: Source) -> Layout:
     detector = _Detector(sample, source)
     header, data = detector.header() if detector.width else (None, [])
-    if not data:
+    if not data and not source.records:
         if len(sample.rows) > 1 and (row := sample.rows[1]).cells:
             cell = next((c for c in row.cells if c and not is_value(c)), row.cells[0])
             raise InputError(
@@ -295,8 +335,9 @@ def detect(sample: Sample, source: Source) -> Layout:
     index = detector.has_index(header, data)
     if index and detector.width == 1:
         raise InputError(f"{source.label} has one column, so --index yes leaves no numbers")
-    layout = Layout(data[0].number, detector.margin, detector.width, index)
-    layout.labels = [0] * index
+    start = data[0].number if data else sample.rows[-1].number + 1
+    layout = Layout(start, detector.margin, detector.width, index, labels=[0] * index)
+    layout.end = sample.footnotes[0].number if sample.footnotes else None
     unit = sample.where.rpartition(" ")[2]
     if header:
         layout.header, layout.names = header.number, detector.names(header, index)
@@ -304,16 +345,16 @@ def detect(sample: Sample, source: Source) -> Layout:
         _leave_out(layout, header, source.options.index)
         if len(layout.labels) == layout.width:
             raise InputError(f"{source.label} has no column left besides those of --index")
-    elif source.options.index is None and not index and detector.rises(data):
+    elif source.options.index is None and not (index or source.records) and detector.rises(data):
         layout.notices.append(
             "the first column rises like an index, and is taken as an unknown; "
             "give --index yes to leave it out, or --index no to keep it"
         )
-    skipped = [row.number for row in detector.rows if row.number < layout.start and row != header]
-    if skipped:
-        # Below the header of labelled rows, a line of text may be a row that lacks its numbers.
-        doubtful = index and header and skipped[-1] > header.number
-        remarks = layout.notices if doubtful else layout.notes
+    above = [row for row in sample.rows if row.number < start and row.number != layout.header]
+    if skipped := [row.number for row in (*above, *sample.footnotes)]:
+        # Below the header, a line of text may be a labelled row that lacks its numbers.
+        doubtful = header and skipped[-1] > header.number and (index or source.records)
+        remarks = layout.notices if doubtful or sample.footnotes else layout.notes
         remarks.append(f"the text on {unit} {', '.join(map(str, skipped))} is skipped")
     if index:
         layout.notes.append("the first column labels the rows and is left out")

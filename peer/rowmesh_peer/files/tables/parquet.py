@@ -1,7 +1,7 @@
-"""Parquet, through pyarrow. Its columns are typed, so only the row labels need to be found."""
+"""Parquet, through pyarrow. An Arrow table is typed, so only its row labels need to be found."""
 
+import base64
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,35 @@ import numpy as np
 from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files.common.coerce import as_matrix, check_size
 from rowmesh_peer.files.common.damage import damage_reported
-from rowmesh_peer.files.common.model import Array, Contents, Source
+from rowmesh_peer.files.common.model import Array, Source
 from rowmesh_peer.files.common.names import chosen_columns, label_of, quote
 
+FORMAT = "Parquet"
 
-def load(source: Source, columns: Sequence[str] | None = None) -> Any:
+
+def load(source: Source) -> Any:
     """The file as a pyarrow.Table, once the size that it claims is within the limits."""
     parquet = require("pyarrow.parquet", "parquet", f"Reading the Parquet file {source.label}")
+    from pyarrow import ipc, py_buffer, types
+
     with damage_reported(source.label, "Parquet file"):
-        file = parquet.ParquetFile(source.stream, pre_buffer=False)
-        check_size(source.label, file.metadata.num_rows, len(columns or file.schema_arrow))
+        # In nanoseconds, Spark's timestamps would wrap around after the year 2262.
+        file = parquet.ParquetFile(
+            source.stream, pre_buffer=False, coerce_int96_timestamp_unit="us"
+        )
+        check_size(source.label, file.metadata.num_rows, len(file.schema_arrow))
         # Threads that still read a Python file when the interpreter exits would abort it.
-        return file.read(columns, use_threads=False)
+        table = file.read(use_threads=False)
+        # Only a category of text comes back as one. The writer's notes tell of the others.
+        noted = (table.schema.pandas_metadata or {}).get("columns", [])
+        categories = {c.get("field_name") for c in noted if c.get("pandas_type") == "categorical"}
+        if stored := (file.metadata.metadata or {}).get(b"ARROW:schema"):
+            schema = ipc.read_schema(py_buffer(base64.b64decode(stored)))
+            categories |= {field.name for field in schema if types.is_dictionary(field.type)}
+        for place, name in enumerate(table.column_names):
+            if name in categories:
+                table = table.set_column(place, name, table[place].dictionary_encode())
+    return table
 
 
 def _is_numeric(kind: Any) -> bool:
@@ -56,7 +73,7 @@ def _label_columns(table: Any, stored: list[str], chosen: bool | str | None) -> 
     return list(dict.fromkeys(named + (stored or first)))
 
 
-def _array(table: Any, source: Source) -> Array:
+def as_array(table: Any, source: Source) -> Array:
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     stored = [name for name in index if name in table.column_names]
     labelling = _label_columns(table, stored, source.options.index)
@@ -82,10 +99,3 @@ def _array(table: Any, source: Source) -> Array:
         labels=labels,
         left_out=left_out,
     )
-
-
-def read(source: Source) -> Contents:
-    table = load(source)
-    with damage_reported(source.label, "Parquet file"):
-        array = _array(table, source)
-    return Contents("Parquet", {"": lambda: array})

@@ -3,18 +3,22 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from rowmesh_peer.files.common.numerals import is_missing, is_value
 from rowmesh_peer.files.tables.cells import Quoted, Row, is_word
+
+# A number, perhaps with a unit or a sign such as <; a date; or a truth value.
+_MEASUREMENT = re.compile(r"\W*\d[\d.,]*\s*\S{0,4}|\d+[-/.:]\d.*|(?i:true|false)")
+# Three words, a colon, or the mark of a footnote.
+_PROSE = re.compile(r"\s\S+\s|:(\s|$)|^[*†(©]")
 
 
 def is_text(row: Row) -> bool:
     """No numbers, and more than missing values. A column may still be called Na or None."""
     if any(is_value(cell) and not is_missing(cell) for cell in row.cells):
         return False
-    filled = [cell for cell in row.cells if cell]
-    if len(filled) == 1:
+    if len(filled := row.filled) == 1:
         if len(row.cells) == 1 and re.fullmatch(r"[a-z.]+ [-+]?\d+[.,]\d+", filled[0]):
             return False  # a number with a remark, such as "about 1.5"
         prose = is_word(filled[0]) or re.search(r"^\D*$|[^\W\d]{2}", filled[0])
@@ -57,7 +61,7 @@ def any_bare(rows: Sequence[Row]) -> bool:
 
 def empty_margin(rows: Sequence[Row]) -> int:
     """The empty columns to the left of the table. A title may stand in them."""
-    table = (row for row in rows if sum(map(bool, row.cells)) > 1 or not is_text(row))
+    table = (row for row in rows if len(row.filled) > 1 or not is_text(row))
     starts = (next((i for i, cell in enumerate(row.cells) if cell), 0) for row in table)
     return min(starts, default=0)
 
@@ -86,3 +90,44 @@ def preamble_length(rows: Sequence[Row], width: int) -> int:
         while length and not is_text(rows[length - 1]):
             length -= 1
     return length
+
+
+def describes(row: Row, below: Sequence[Row]) -> bool:
+    """Whether a row holds names, questions or units: words above the numbers of the rows below.
+
+    Each cell that looks like those in its column counts against that.
+    """
+    votes = 0
+    for column, cell in enumerate(row.cells[:50]):
+        cells = (each for other in below[:30] for each in other.cells[column : column + 1])
+        given = [each for each in cells if each and not is_missing(each)]
+        numbers = sum(is_value(each) or bool(_MEASUREMENT.fullmatch(each)) for each in given)
+        if not cell or is_missing(cell):
+            continue
+        if cell in given[1:] or is_value(cell) or _MEASUREMENT.fullmatch(cell):
+            votes -= 1
+        elif numbers and 2 * numbers >= len(given):
+            votes += 1
+    return votes > 0
+
+
+def footnotes(tail: Sequence[Row]) -> list[Row]:
+    """The notes below a table, among its last rows: text that does not have the rows' shape."""
+    spans = Counter(row.span for row in tail if not is_text(row))
+    span = max(spans, key=spans.__getitem__, default=1)
+    labels = {row.cells[0] for row in tail if row.span == span and not is_text(row)}
+
+    def may_be_note(row: Row) -> bool:
+        first, *others = row.filled or [""]
+        odd = not others or row.span != span or first.endswith(":")
+        return odd and first not in labels and not is_value(first) and span > 1
+
+    start = len(tail) - len(list(takewhile(may_be_note, reversed(tail))))
+    # The first note must also stand out from a row that lacks its values, or was cut off.
+    for place in range(max(start, 1), len(tail)):
+        above, row = tail[place - 1], tail[place]
+        first = "".join(row.filled[:1])
+        prose = _PROSE.search(first) or (is_word(first) and all(map(is_value, labels)))
+        if row.number > above.number + 1 or (prose and is_text(row)) or ": " in f"{first} ":
+            return list(tail[place:])
+    return []

@@ -7,8 +7,7 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals, text
 from rowmesh_peer.files.common.model import ReadOptions
 from rowmesh_peer.files.common.names import LABEL_NAMES
-from rowmesh_peer.files.tables.cells import WHOLE_LINE, Quoted, find_delimiter, split
-from rowmesh_peer.files.tables.comments import is_comment
+from rowmesh_peer.files.tables.cells import WHOLE_LINE, Quoted, find_delimiter, is_comment, split
 from rowmesh_peer.limits import MAX_COLUMNS, MAX_ROWS
 
 _TITLE_LINES = 300

@@ -4,48 +4,66 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files.common import numerals
 from rowmesh_peer.files.common.coerce import check_size
 from rowmesh_peer.files.common.damage import MAX_UNPACKED_BYTES, damage_reported
-from rowmesh_peer.files.common.model import Array, Contents, Source
+from rowmesh_peer.files.common.model import Source
 from rowmesh_peer.files.common.names import quote
-from rowmesh_peer.files.tables import conversion
 from rowmesh_peer.files.tables.cells import Quoted, Row, Stored
-from rowmesh_peer.files.tables.layout import Sample, detect
+from rowmesh_peer.files.tables.layout import Grid, Sample, detect
+from rowmesh_peer.files.tables.signs import footnotes
+
+FORMAT = "Excel workbook"
 
 _SAMPLE_ROWS = 300
 _SHEET_ROWS = 1 << 20  # Excel's own limit
 
-# openpyxl's quick mode shows neither what is hidden, nor a formula beside its stored value.
+# openpyxl's quick mode shows nothing of what is hidden or merged, nor a formula beside its value.
 _FORMULA = re.compile(
     rb"<(?:\w+:)?c\b([^>]*)><(?:\w+:)?f\b[^>]*?(?:/>|>[^<]*</(?:\w+:)?f>)(?:<(?:\w+:)?v>([^<]*))?"
 )
 _HIDDEN = re.compile(rb'<(?:\w+:)?(row|col)\b(?=[^>]*\bhidden="(?:1|true)")([^>]*)>')
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]{1,3})(\d+):[A-Z]+(\d+)"')
 _STALE = re.compile(rb'\bfullCalcOnLoad="(?:1|true)"|\bcalcOnSave="(?:0|false)"')
 
 
 def _cell(value: object) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, int | float):
-        return Stored(repr(value))
-    return Quoted(text) if (text := str(value).strip()) else ""
+    if value is None or isinstance(value, str):
+        return Quoted(text) if (text := (value or "").strip()) else ""
+    cell = Stored(value)
+    cell.value = value
+    return cell
 
 
-def rows(sheet: Any, label: str) -> Iterator[Row]:
+def _rows(sheet: Any, source: Source, xml: bytes = b"") -> Iterator[Row]:
+    """The sheet's rows. A cell that `xml` merges over several of them stands in each."""
+    from openpyxl.utils import column_index_from_string
+
+    merged: dict[int, list[tuple[int, int]]] = {}
+    for letters, first, last in _MERGED.findall(xml):
+        column = column_index_from_string(letters.decode()) - 1
+        merged.setdefault(int(first), []).append((column, int(last)))
+    spread: dict[int, tuple[str, int]] = {}  # for a column: a merged cell, and its last row
     # Some programs state a sheet's extent wrongly, and openpyxl would stop there.
     sheet.reset_dimensions()
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         if number > _SHEET_ROWS:
-            raise InputError(f"{label} claims more rows than the limit of a sheet")
-        row = Row.trimmed(number, [_cell(value) for value in values])
-        if row.cells and not (len(row.cells) == 1 and row.cells[0].startswith("# ")):
+            raise InputError(f"{source.label} claims more rows than the limit of a sheet")
+        cells = [_cell(value) for value in values]
+        for column, (cell, last) in spread.items():
+            if number <= last and any(cells):
+                cells += [""] * (column + 1 - len(cells))
+                cells[column] = cell
+        spread |= {at: (cells[at], last) for at, last in merged.get(number, ()) if at < len(cells)}
+        row = Row.trimmed(number, cells)
+        remark = len(row.cells) == 1 and row.cells[0].startswith("# ")
+        if row.cells and not remark and number > source.options.skip:
             yield row
 
 
@@ -86,46 +104,32 @@ def _hidden(xml: bytes, sheet: Any) -> list[str]:
     return notices
 
 
-def inspect_sheet(source: Source, sheet: Any, label: str) -> list[str]:
+def _grid(source: Source, sheet: Any) -> Grid:
     """Refuse formulas that were never computed, and give notice of what a reader does not see."""
-    with zipfile.ZipFile(source.stream) as archive:
-        xml, book = archive.read(sheet._worksheet_path), archive.read("xl/workbook.xml")
-    stale = bool(_STALE.search(book))
-    return _check_formulas(xml, stale, source.options.skip, label) + _hidden(xml, sheet)
-
-
-def _table(kept: Iterator[Row], source: Source, label: str, notices: list[str]) -> Array:
-    top, where, options = list(islice(kept, _SAMPLE_ROWS)), f"{label}, row", source.options
-    # A sheet has no short rows, only empty cells.
-    span = max((len(row.cells) for row in top), default=0)
-    sample = Sample([Row(row.number, row.cells, span) for row in top], where, sheet=True)
-    layout = detect(sample, source)
-    body = []
-    for row in chain(top, kept):
-        if row.number >= layout.start:
-            body.append(Row(row.number, row.cells, span))
-            check_size(label, len(body), layout.width)
-            if not all(cell for _, cell in layout.numbers(row.cells)):
-                break  # it is reported below, and rows of gaps could fill the memory
-    decimal = options.decimal or conversion.find_decimal(body, layout, where, trust_points=True)
-    layout.notices += notices
-    return conversion.as_table([conversion.convert(body, layout, where, decimal)], layout)
-
-
-def _sheet(source: Source, sheet: Any, label: str) -> Array:
+    label, span = f"{source.label}, sheet {quote(sheet.title)}", 0
+    rows: list[Row] = []
     with damage_reported(label, "workbook"), warnings.catch_warnings(action="ignore"):
-        notices = inspect_sheet(source, sheet, label)
-        kept = (row for row in rows(sheet, label) if row.number > source.options.skip)
-        return _table(kept, source, label, notices)
+        with zipfile.ZipFile(source.stream) as archive:
+            xml, book = archive.read(sheet._worksheet_path), archive.read("xl/workbook.xml")
+        notices = _check_formulas(xml, bool(_STALE.search(book)), source.options.skip, label)
+        for row in _rows(sheet, source, xml):
+            rows.append(row)
+            check_size(label, len(rows), span := max(span, len(row.cells)))
+    # A sheet has no short rows, only empty cells.
+    rows = [Row(row.number, row.cells, span) for row in rows]
+    notes, where = footnotes(rows[-100:]), f"{label}, row"
+    del rows[len(rows) - len(notes) :]
+    layout = detect(Sample(rows[:_SAMPLE_ROWS], where, sheet=True, footnotes=notes), source)
+    layout.notices += notices + _hidden(xml, sheet)
+    return Grid(layout, where, lambda: (row for row in rows if row.number >= layout.start))
 
 
 def _has_numbers(sheet: Any, source: Source) -> bool:
-    kept = (row for row in rows(sheet, source.label) if row.number > source.options.skip)
-    top = islice(kept, _SAMPLE_ROWS)
+    top = islice(_rows(sheet, source), _SAMPLE_ROWS)
     return any(numerals.decimal_marks(cell) for row in top for cell in row.cells)
 
 
-def sheets(source: Source) -> dict[str, Any]:
+def grids(source: Source) -> dict[str, Callable[[], Grid]]:
     """The sheets with numbers in them, or else the first, by their titles."""
     openpyxl = require("openpyxl", "formats", f"Reading the workbook {source.label}")
     with damage_reported(source.label, "workbook"), warnings.catch_warnings(action="ignore"):
@@ -138,14 +142,4 @@ def sheets(source: Source) -> dict[str, Any]:
             io.BytesIO(source.read()), read_only=True, data_only=True, keep_links=False
         ).worksheets
         used = [sheet for sheet in every if _has_numbers(sheet, source)] or every[:1]
-    return {sheet.title: sheet for sheet in used}
-
-
-def read(source: Source) -> Contents:
-    return Contents(
-        "Excel workbook",
-        {
-            title: partial(_sheet, source, sheet, f"{source.label}, sheet {quote(title)}")
-            for title, sheet in sheets(source).items()
-        },
-    )
+    return {sheet.title: partial(_grid, source, sheet) for sheet in used}

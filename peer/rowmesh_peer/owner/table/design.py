@@ -9,6 +9,7 @@ from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.table import Kind, Table
+from rowmesh_peer.owner.table.levels import places_in
 from rowmesh_peer.owner.table.tabulation import Records
 from rowmesh_peer.protocol.model.regression import Model, Role, Selection, Variable
 
@@ -31,14 +32,14 @@ def _numbers(records: Records, variable: Variable) -> Vector:
 def _indicators(records: Records, variable: Variable, columns: Dense) -> None:
     """Fill `columns` with a category's 0/1 indicators, one for each level but the first."""
     distinct, inverse = np.unique(records.values(variable.name), return_inverse=True)
-    known = {level: place for place, level in enumerate(variable.levels)}
     levels = records.columns[variable.name].levels(distinct)
-    if unknown := [level for level in levels if level not in known]:
+    known = places_in(variable.levels, levels)
+    if None in known:
         raise InputError(
-            f"the column {quote(variable.name)} has the level {quote(unknown[0])}, "
+            f"the column {quote(variable.name)} has the level {quote(levels[known.index(None)])}, "
             "which the model lacks"
         )
-    places = np.array([known[level] for level in levels], np.int64)[inverse]
+    places = np.array(known, np.int64)[inverse]
     rows = np.flatnonzero(places)
     columns[rows, places[rows] - 1] = 1.0
 

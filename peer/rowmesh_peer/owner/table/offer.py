@@ -7,6 +7,7 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.table import Column, Table
 from rowmesh_peer.owner.table.design import design, selection_of
+from rowmesh_peer.owner.table.levels import places_in
 from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.owner.table.tabulation import tabulate
 from rowmesh_peer.protocol.model.regression import Model, Selection, Tabulation
@@ -23,8 +24,8 @@ class Offer:
     def __init__(self, table: Table, rules: Rules) -> None:
         self.rules = rules
         self.names = table.names if rules.columns is None else rules.columns
-        faults = ((name, table.column(name).fault) for name in self.names)
-        self.faults = [fault.describe(name) for name, fault in faults if fault]  # for the owner
+        # These are for the owner alone.
+        self.remarks = [text for name in self.names for text in table.column(name).remarks(name)]
         self.table = table.select(self.names, _without_example)
 
     def tabulate(self, selection: Selection) -> Tabulation:
@@ -35,6 +36,6 @@ class Offer:
         variables = self.tabulate(selection_of(model)).variables
         self.rules.check_folds(model)
         for own, pooled in zip(variables, (model.outcome, *model.predictors), strict=False):
-            if not set(own.levels) <= set(pooled.levels):
+            if None in places_in(pooled.levels, own.levels):
                 raise InputError(f"its column {quote(own.name)} has a level that the job lacks")
         return design(self.table, model)

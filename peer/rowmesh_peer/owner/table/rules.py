@@ -7,7 +7,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.common.names import quote
+from rowmesh_peer.files.common.names import matching, quote
 from rowmesh_peer.protocol.model.regression import Model
 
 
@@ -24,7 +24,7 @@ class Rules:
 
     def check_columns(self, names: Iterable[str]) -> None:
         for name in names:
-            if self.columns is not None and name not in self.columns:
+            if self.columns is not None and matching(name, self.columns) is None:
                 raise InputError(f"its rule --allow-columns leaves out the column {quote(name)}")
 
     def check_rows(self, rows: int) -> None:

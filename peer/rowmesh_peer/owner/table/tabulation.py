@@ -1,14 +1,16 @@
 """The counts and levels that each owner reports before a fit, and how they are pooled."""
 
-import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from unicodedata import normalize
 
 import numpy as np
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.common.names import quote
+from rowmesh_peer.files.common.names import listing, quote
 from rowmesh_peer.files.records.table import Column, Kind, Table
+from rowmesh_peer.owner.table.levels import pooled_levels
 from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.protocol.model.regression import MAX_TERMS, Role, Selection, Tabulation, Variable
 
@@ -24,13 +26,15 @@ def usable(table: Table, name: str, *, categorical: bool) -> Column:
     column = table.column(name)
     if column.fault and not (categorical and column.fault.categorical):
         raise InputError(column.fault.describe(name))
-    return column
+    return (column.category or column) if categorical else column
 
 
 class Records:
     """The rows of a table that have a value in every selected column."""
 
     def __init__(self, table: Table, selection: Selection) -> None:
+        if len({*map(table.own_name, selection.names)}) < len({*selection.names}):
+            raise InputError("it has one column for two names that differ only in case or spaces")
         self.columns = {
             name: usable(table, name, categorical=name in selection.categorical)
             for name in selection.names
@@ -51,6 +55,14 @@ def _too_many_levels(name: str) -> InputError:
         f"the column {quote(name)} has a level for nearly every row, as a name or an identifier "
         "does, so it is no category; choose the others with --predictors"
     )
+
+
+def _notes(table: Table, name: str, column: Column, rules: Rules) -> tuple[str, ...]:
+    """How a column was read. A note that tells of only a few rows would single them out."""
+    notes = [note.text for note in column.notes if note.rows >= rules.min_level_rows]
+    if (own := table.own_name(name)) != normalize("NFC", name):
+        notes.append(f"is called {quote(own)} in a table")
+    return tuple(notes)
 
 
 def _variable(records: Records, name: str, selection: Selection, rules: Rules) -> Variable:
@@ -77,22 +89,19 @@ def _variable(records: Records, name: str, selection: Selection, rules: Rules) -
 def tabulate(table: Table, selection: Selection, rules: Rules) -> Tabulation:
     """Count the complete rows and describe each selected column, if every rule is met."""
     rules.check_columns(selection.names)
-    records = Records(table, selection)
+    # What its source declares a category is one, unless it is the outcome.
+    declared = [name for name in selection.names[1:] if table.column(name).declared]
+    records = Records(table, replace(selection, categorical=(*selection.categorical, *declared)))
     rules.check_rows(records.rows)
-    names = selection.names if records.rows else ()
-    variables = tuple(_variable(records, name, selection, rules) for name in names)
-    return Tabulation(
-        records.rows, records.dropped, variables, rules.min_rows, rules.min_level_rows
+    variables = tuple(
+        replace(_variable(records, name, selection, rules), notes=_notes(table, name, each, rules))
+        for name, each in (records.columns.items() if records.rows else ())
     )
-
-
-def _level_order(level: str) -> tuple[float, str]:
-    """A sort key that puts numbers first, by value, and then words in alphabetical order."""
-    try:
-        value = float(level)
-    except ValueError:
-        return math.inf, level
-    return value if math.isfinite(value) else math.inf, level
+    unused = () if records.rows else records.columns.items()
+    empty = tuple(name for name, column in unused if np.isnan(column.values).all())
+    return Tabulation(
+        records.rows, records.dropped, variables, rules.min_rows, rules.min_level_rows, empty
+    )
 
 
 def _pooled(name: str, owned: Mapping[str, Variable], rows: int) -> Variable:
@@ -106,18 +115,24 @@ def _pooled(name: str, owned: Mapping[str, Variable], rows: int) -> Variable:
         )
     binary = all(variable.role is Role.BINARY for variable in owned.values())
     role = Role.BINARY if binary else next(iter(roles))
-    levels = {level for variable in owned.values() for level in variable.levels}
+    levels, notes = pooled_levels([variable.levels for variable in owned.values()])
     if len(levels) > max(2, _NEARLY_EVERY * rows):
         raise _too_many_levels(name)
-    return Variable(name, role, tuple(sorted(levels, key=_level_order)))
+    notes += dict.fromkeys(note for variable in owned.values() for note in variable.notes)
+    return Variable(name, role, tuple(levels), tuple(notes))
 
 
 def pool(selection: Selection, tabulations: Mapping[str, Tabulation]) -> Sequence[Variable]:
     """The model's variables: each selected column, pooled over the owners that have rows."""
     holding = {who: tabulation for who, tabulation in tabulations.items() if tabulation.rows}
     if not holding:
+        empty = (
+            f"{listing(each.empty)} {'is' if len(each.empty) == 1 else 'are'} empty in {who}; "
+            for who, each in tabulations.items()
+            if each.empty and each.dropped
+        )
         raise InputError(
-            "no row has a value in every column of the model; "
+            f"no row has a value in every column of the model; {''.join(empty)}"
             "choose columns with fewer missing values with --predictors"
         )
     rows = sum(tabulation.rows for tabulation in holding.values())

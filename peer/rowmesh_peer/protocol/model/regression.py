@@ -5,8 +5,9 @@ set rules on how few of them a statistic can rest on. A *fold* is a part of the 
 cross-validation.
 """
 
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 
@@ -41,6 +42,7 @@ class Variable:
     name: str
     role: Role
     levels: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # on how it was read; each ends a sentence about the column
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -67,6 +69,7 @@ class Tabulation:
     variables: tuple[Variable, ...]
     min_rows: int = 1  # the owner's rule on the fewest rows that a fit may use
     min_level_rows: int = 1  # and on the fewest in one level of a category
+    empty: tuple[str, ...] = ()  # if no row is complete, the columns without any value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +93,8 @@ class Model:
     # The strictest of the owners' rules, which the root applies to each fold.
     min_rows: int = 1
     min_level_rows: int = 1
+    # The words of --missing, for `predict`. They are not sent to peers.
+    missing: tuple[str, ...] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         count = len(self.terms)
@@ -107,9 +112,20 @@ class Model:
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
-        """The names of all terms, in the order of X's columns, with any intercept first."""
-        named = (term for predictor in self.predictors for term in predictor.terms)
-        return ("intercept",) * self.intercept + tuple(named)
+        """The names of all terms, in the order of X's columns, with any intercept first.
+
+        A name that is taken, as by a predictor called intercept, gets a number: intercept.1.
+        """
+        names = ["intercept"] * self.intercept
+        names += (term for predictor in self.predictors for term in predictor.terms)
+        taken, seen = set(names), set()
+        for place, name in enumerate(names):
+            if name in seen:
+                numbered = (f"{name}.{number}" for number in itertools.count(1))
+                names[place] = next(each for each in numbered if each not in taken)
+                taken.add(names[place])
+            seen.add(name)
+        return tuple(names)
 
     @property
     def used(self) -> tuple[str, ...]:
