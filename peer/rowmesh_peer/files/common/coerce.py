@@ -203,7 +203,7 @@ def array_like(value: Any, what: str) -> Any:
         if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
             return np.ma.array(value)
         array = np.asarray(value)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(
             f"{what} must be an array of numbers whose rows all have the same length"
         ) from error

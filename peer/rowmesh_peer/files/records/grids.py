@@ -49,7 +49,7 @@ def _by_arrow(grid: Grid, end: int) -> list[Any] | None:
         table = csv.read_csv(
             py_buffer(data := text.rstrip("\n").encode()),
             csv.ReadOptions(column_names=names),
-            csv.ParseOptions(delimiter),
+            csv.ParseOptions(delimiter=delimiter),
             csv.ConvertOptions(column_types=dict.fromkeys(names, "string"), check_utf8=False),
         )
         # Comments and blank rows are left to the slower way.

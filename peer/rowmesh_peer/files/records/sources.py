@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError, notify, require
 from rowmesh_peer.files.common import text
 from rowmesh_peer.files.common.coerce import check_size
@@ -29,6 +30,16 @@ _WRITTEN_INDEX = re.compile(r"|Unnamed: \d+|rownames|row\.names")
 _STORED_INDEX = ("__index_level_", "__null_dask_index__")
 # Summaries are looked for in so many first columns, and by their labels in so many first rows.
 _SEARCHED_COLUMNS, _SEARCHED_ROWS = 12, 2_000
+
+
+def _taken(array: Any, rows: Indices) -> Any:
+    """Some rows of an array. Arrow cannot take rows from every type, but it can slice them."""
+    if not hasattr(array, "chunks"):
+        return array.take(rows)
+    from pyarrow import chunked_array
+
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    return chunked_array([c for run in runs for c in array[run[0] : run[-1] + 1].chunks])
 
 
 @dataclass
@@ -70,7 +81,7 @@ class Records:
             return table
         every = np.arange(table.rows)
         rows = np.union1d(every[:_SEARCHED_ROWS], every[-LAST_ROWS:])
-        sample = [column_of(a.take(rows), self.style) for a in self.arrays[:_SEARCHED_COLUMNS]]
+        sample = [column_of(_taken(a, rows), self.style) for a in self.arrays[:_SEARCHED_COLUMNS]]
         pairs = zip(self.names, sample, strict=False)
         whole = (table.column(name) for name, c in pairs if name and c.kind is Kind.NUMBERS)
         numbers = [column.values for column in whole if column.kind is Kind.NUMBERS]
@@ -86,7 +97,7 @@ class Records:
         self.notices += [f"{self._place(row)} sums up others, and is skipped" for row in found]
         kept = np.delete(every, found)
         lines = np.take(every + 1 if self.numbers is None else self.numbers, kept)
-        return replace(self, arrays=[a.take(kept) for a in self.arrays], numbers=lines)._table()
+        return replace(self, arrays=[_taken(a, kept) for a in self.arrays], numbers=lines)._table()
 
 
 def _from_grid(grid: Grid, options: ReadOptions) -> Records:
@@ -129,7 +140,8 @@ def _array(cells: Any) -> Any:
     if hasattr(cells, "__arrow_c_stream__") or hasattr(cells, "__arrow_c_array__"):
         arrow = require("pyarrow", "parquet", "A column of polars or Arrow")
         return arrow.chunked_array([cells] if isinstance(cells, arrow.Array) else cells)
-    return np.array(cells, object)
+    cells = np.array(cells, object)
+    return np.where([c is np.ma.masked for c in cells], None, cells) if cells.ndim == 1 else cells
 
 
 def _from_memory(given: Any, style: Style) -> Records:
@@ -138,6 +150,7 @@ def _from_memory(given: Any, style: Style) -> Records:
         return Records([None, *map(str, given.columns)], columns, style)
     if hasattr(given, "__arrow_c_stream__") and hasattr(given, "schema"):
         arrow = require("pyarrow", "parquet", f"Reading a {type(given).__name__}")
+        given = given.to_arrow() if hasattr(given, "to_arrow") else given
         return _from_arrow(given if isinstance(given, arrow.Table) else arrow.table(given), style)
     if fields := getattr(getattr(given, "dtype", None), "names", None):
         given = {name: given[name] for name in fields}

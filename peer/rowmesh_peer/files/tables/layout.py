@@ -128,9 +128,9 @@ class _Detector:
     def best_header(self, rows: Sequence[Row]) -> Row:
         """The row of names. Groups above it, and units below it, tend to repeat or leave gaps."""
 
-        def rank(row: Row) -> tuple[bool, bool, int]:
+        def rank(row: Row) -> tuple[int, ...]:
             units = all(cell[:1] in "([-" for cell in row.cells)
-            return not units, not row.is_marked, len({*row.cells[1:]} - {""})
+            return not units, not row.is_marked, signs.is_text(row), len({*row.cells[1:]} - {""})
 
         if self.options.header:
             return rows[0]
@@ -147,7 +147,7 @@ class _Detector:
 
     def records_header(self) -> tuple[Row | None, Sequence[Row]]:
         """Records start at the first full row that neither names nor describes their columns."""
-        most = max((len(row.filled) for row in self.rows), default=0)
+        most = max((len(row.filled) for row in self.rows[1:]), default=0)
         full = [r for r in self.rows if r.span >= self.width - 1 and 2 * len(r.filled) > most]
         if not full:
             raise InputError(f"{self.source.label} has no header; see --delimiter and --skip")
@@ -158,7 +158,8 @@ class _Detector:
             return None, [top, *rest]
         while rest and (signs.describes(rest[0], rest[1:]) or rest[0].cells == top.cells):
             rest.pop(0)
-        return self.best_header([r for r in full if not rest or r.number < rest[0].number]), rest
+        above = [row for row in full if not rest or row.number < rest[0].number]
+        return self.best_header([r for r in above if not any(r.cells[self.width :])] or above), rest
 
     def is_numeric_header(self, top: Row, data: Sequence[Row]) -> bool:
         """Whether a first row with numbers in it holds names, as pandas and R can write them."""
@@ -285,7 +286,7 @@ class _Detector:
         names = [str(cell) for cell in header.cells]
         if index and header.span >= self.width:
             names = names[1:]
-        if self.source.records:
+        if self.source.records and not any(names[self.width - index :]):
             # numpy.savetxt writes its header as a comment.
             names[0] = names[0].removeprefix("# ")
             return tuple(names + [""] * self.width)[: self.width - index]

@@ -115,11 +115,12 @@ def footnotes(tail: Sequence[Row]) -> list[Row]:
     """The notes below a table, among its last rows: text that does not have the rows' shape."""
     spans = Counter(row.span for row in tail if not is_text(row))
     span = max(spans, key=spans.__getitem__, default=1)
-    labels = {row.cells[0] for row in tail if row.span == span and not is_text(row)}
+    full = max((len(row.filled) for row in tail if not is_text(row)), default=0)
+    labels = {row.cells[0] for row in tail if len(row.filled) == full and not is_text(row)}
 
     def may_be_note(row: Row) -> bool:
         first, *others = row.filled or [""]
-        odd = not others or row.span != span or first.endswith(":")
+        odd = not others or row.span != span or (": " in f"{first} " and len(others) < full - 1)
         return odd and first not in labels and not is_value(first) and span > 1
 
     start = len(tail) - len(list(takewhile(may_be_note, reversed(tail))))

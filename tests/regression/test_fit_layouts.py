@@ -1,0 +1,180 @@
+"""What stands above, below and among the records is no record, for fit and solve alike."""
+
+import io
+import json
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import rowmesh
+from rowmesh.cli import main
+from rowmesh_peer.files import read_system
+from support.clinics import fit
+
+# Least squares gives y = 0.5 + x.
+X, Y = [1, 2, 3, 4], [2, 1, 5, 4]
+BODY = "p1,1,2 / p2,2,1 / p3,3,5 / p4,4,4"
+
+
+def assert_right(given, **options):
+    result = fit(given, **{"predictors": "x"} | options)
+    assert_allclose(result.coef, [0.5, 1])
+    assert result.dropped == 0
+
+
+def as_workbook(path):
+    book = openpyxl.Workbook()
+    for line in path.read_text().splitlines():
+        book.active.append([int(c) if c.isdigit() else c or None for c in line.split(",")])
+    book.save(path.with_suffix(".xlsx"))
+    return path.with_suffix(".xlsx")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        *(f"{BODY} / {label},10,12" for label in ("Gesamt", "Total", "yhteensä", "", "Σ")),
+        f"Kokku,10,12 / {BODY}",
+        f"{BODY} / Razem,10,12 / Średnia,2.5,3 / Odchylenie,1.29,1.83",
+        f"{BODY} / Gemiddelde,2.5,3",
+        f"{BODY} / Gesamt,10,12 /  / Quelle: eigene Erhebung",
+        "1,1,2 / 2,2,1 / 3,3,5 / 4,4,4 / Gesamt,10,12",
+        "p1,1,2 / p2,2,1 / Nord Summe,3,3 / p3,3,5 / p4,4,4 / Süd Summe,7,9 / Gesamt,10,12",
+    ],
+)
+def test_a_row_of_totals_is_found_by_its_sums(save, rows):
+    (path,) = save(f"id,x,y / {rows}")
+    for given in (path, as_workbook(path)):
+        with pytest.warns(rowmesh.InputWarning) as told:
+            assert_right(given)
+        assert any("sums up others" in str(each.message) for each in told)
+
+
+def test_totals_are_found_in_typed_tables_and_without_a_label():
+    table = pd.DataFrame({"x": X, "y": Y}, list("abcd"))
+    table.loc["All"] = table.sum()
+    for given in (table, {"x": [*X * 3, 30], "y": [*Y * 3, 36]}):
+        with pytest.warns(rowmesh.InputWarning, match="sums up others"):
+            assert_right(given)
+
+
+def test_a_row_that_may_add_up_by_chance_is_kept_and_told(save):
+    with pytest.warns(rowmesh.InputWarning, match="line 6 looks like a summary"):
+        assert fit(save(f"id,x,y / {BODY} / p5,10,12"), predictors="x").rows == 5
+
+
+@pytest.mark.filterwarnings("error::rowmesh.InputWarning")
+def test_records_are_not_taken_for_totals():
+    random = np.random.default_rng(0)
+    for _ in range(30):
+        table = {"x": random.integers(0, 2, 40), "y": random.integers(0, 2, 40)}
+        assert fit(table | {"g": random.choice(["Total hip", "Partial hip"], 40)}).rows == 40
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"id,x,y / Response ID,What is your age?,How do you feel? / {BODY}",
+        f'id,x,y / Response ID,1. Your age,Score / {{"Id":"a"}},{{"Id":"b"}},{{"Id":"c"}} / {BODY}',
+        f"id,x,y / ,(years),(mm) / {BODY}",
+        f"id,x,y / ,,mm / {BODY}",
+        f"TOA5,Station,CR1000,1234,Std.22 / id,x,y / TS,Deg C,m/s / ,Avg,Smp / {BODY}",
+        f"Exported,2024-03-01, / id,x,y / {BODY}",
+        f",Measured, / id,x,y / {BODY}",
+        f"id,x,y / {BODY} / Source: the registry",
+        f"id,x,y / {BODY} / ,, / Notes,, / * rounded to whole numbers,, / n = 4,,",
+        f"id,x,y / {BODY} / Source: the registry, 2024",
+        f"id,x,y / {BODY} / (4 rows)",
+    ],
+)
+@pytest.mark.filterwarnings("ignore::rowmesh.InputWarning")
+def test_questions_units_and_notes_are_skipped_by_every_command(save, text):
+    (path,) = save(text)
+    for given in (path, as_workbook(path)):
+        assert_right(given)
+        system = read_system(str(given), rhs="y")
+        assert (system.a.ravel().tolist(), system.b.tolist(), system.names) == (X, Y, ("x",))
+
+
+def test_a_record_without_numbers_is_counted_and_not_skipped(save):
+    result = fit(
+        save("g,x,y / Ward A,NA,NA / " + BODY.replace("p", "Ward ") + " / Ward 4,,"), predictors="x"
+    )
+    assert (result.rows, result.dropped) == (4, 2)
+    with pytest.raises(rowmesh.InputError, match="line 6: the row has 2 cells"):
+        fit(save(f"id,x,y / {BODY} / p5,3"))
+
+
+def test_a_merged_cell_stands_in_each_of_its_rows(tmp_path):
+    index = pd.MultiIndex.from_product([["A", "B"], [1, 2, 3]], names=["ward", "bed"])
+    pd.DataFrame({"y": [1, 2, 3, 11, 12, 13]}, index).to_excel(tmp_path / "a.xlsx")
+    assert openpyxl.load_workbook(tmp_path / "a.xlsx").active.merged_cells.ranges
+    result = fit(tmp_path / "a.xlsx", predictors="ward")
+    assert result.rows == 6
+    assert_allclose(result.coef, [2, 10])
+
+
+def test_headers_may_differ_in_case(save):
+    paths = save("x,y / 1,2 / 2,1", "Y,X / 5,3 / 4,4")
+    assert_right(paths)
+    assert_right(paths, predictors=None)
+    with pytest.raises(rowmesh.InputError, match="one column for two names"):
+        fit(paths, predictors="x,X")
+    assert fit(save("t,T,y / 1,0,2 / 2,1,1 / 3,0,5 / 4,5,4")).terms == ["intercept", "t", "T"]
+
+
+def test_an_extra_column_is_named_with_its_owner(save):
+    with pytest.raises(rowmesh.InputError, match=r"0.csv has no column 'bmi'.*1.csv.*predictors"):
+        fit(save("x,y / 1,2 / 2,1", "x,bmi,y / 3,20,5 / 4,22,4"))
+
+
+def test_an_empty_column_is_named(save):
+    with pytest.raises(rowmesh.InputError, match=r"no row has .*'bmi' is empty in .*0.csv"):
+        fit(save("x,bmi,y / 1,,2 / 2,NA,1"))
+
+
+def test_a_zip_archive_of_one_table(tmp_path):
+    table = pd.DataFrame({"x": X, "y": Y})
+    table.to_excel(book := io.BytesIO(), index=False)
+    for name, content in (("t.csv", table.to_csv(index=False)), ("t.xlsx", book.getvalue())):
+        with zipfile.ZipFile(path := tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+            for member in (f"data/{name}", f"__MACOSX/._{name}", "README.txt"):
+                archive.writestr(member, content)
+        assert_right(path)
+        assert read_system(str(path), rhs="y").b.tolist() == Y
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("other.csv", "a,b")
+    with pytest.raises(rowmesh.InputError, match="not one table"):
+        fit(path)
+
+
+def test_inspect_shows_what_a_fit_would_see(save, capsys):
+    (path,) = save(
+        "Clinic north / ward,x,y,seen / ,(years),(mm), / A,1,2,2024-01-01 / B\x1b,2,1,2024-01-02 / "
+        "# checked / A,3,5, / A,NA,4,2024-01-04 / Gesamt,6,12, / Source: the registry"
+    )
+    assert main(["inspect", str(path)]) == 0
+    shown = capsys.readouterr().out
+    for part in (
+        "4 records",
+        r"'ward': category, 0 missing; levels 'A' (3), 'B\x1b' (1)",
+        "'x': numbers, 1 missing",
+        "'seen': dates, 1 missing",
+        "line 1, 3, 10 is skipped",
+        "comments on line 6",
+        "line 9 sums up others",
+    ):
+        assert part in shown
+    assert main(["inspect", str(path), "--json", "--missing", "NA,A"]) == 0
+    columns = json.loads(capsys.readouterr().out)["table"]
+    assert [column["missing"] for column in columns] == [3, 1, 0, 1]
+
+
+def test_inspect_still_refuses_a_matrix_with_a_mistake(save, capsys):
+    for text in ("1,2 / 3, / 5,6", "a,b / 1,2 / 3,x4 / 5,6"):
+        assert main(["inspect", str(*save(text))]) == 2
+        assert "column 2" in capsys.readouterr().err
