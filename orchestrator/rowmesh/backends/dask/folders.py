@@ -5,7 +5,8 @@ import glob
 import os
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import PurePath
 
 from rowmesh_peer.errors import InputError
 
@@ -15,15 +16,36 @@ _SAMPLE_BYTES = 1 << 16
 def files_in(pattern: str) -> Iterator[str]:
     """The files that a path or a glob names, with those in folders.
 
-    Names such as `_SUCCESS` and `.part.crc` are their writers' bookkeeping, and are skipped.
+    Writers' bookkeeping is skipped, except where the pattern spells out its leading `_` or `.`.
     """
-    for path in [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True):
-        if os.path.isfile(path) and (path == pattern or os.path.basename(path)[0] != "_"):
+    if os.path.exists(pattern):
+        return _files_below(pattern, ())
+    return _files_below("", PurePath(pattern).parts)
+
+
+def _files_below(path: str, parts: Sequence[str]) -> Iterator[str]:
+    """Follow the remaining `parts` of a glob down from `path`, one folder at a time."""
+    if not os.path.isdir(folder := path or os.curdir):
+        if not parts and os.path.isfile(path):
             yield path
-        elif os.path.isdir(path):
-            for name in os.listdir(path):
-                if name[0] not in "._":
-                    yield from files_in(os.path.join(path, name))
+        return
+    if not parts or list(parts) == ["**"]:
+        steps: list[tuple[str, Sequence[str]]] = [(name, ()) for name in os.listdir(folder)]
+    elif parts[0] == "**":  # no folder at all, or one and then any number more
+        yield from _files_below(path, parts[1:])
+        steps = [(name, parts) for name in glob.glob("*", root_dir=folder)]
+    else:
+        steps = [(name, parts[1:]) for name in glob.glob(parts[0], root_dir=folder)]
+    for name, rest in steps:
+        is_spelled = parts and (parts[0] == name or parts[0].startswith((".", "_")))
+        if is_spelled or not _is_bookkeeping(path, name):
+            yield from _files_below(os.path.join(path, name), rest)
+
+
+def _is_bookkeeping(folder: str, name: str) -> bool:
+    """As for Spark: `_temporary`, `_SUCCESS` or `.part.crc`, but not a partition like `_day=1`."""
+    is_partition = "=" in name and os.path.isdir(os.path.join(folder, name))
+    return name[0] == "." or (name[0] == "_" and not is_partition) or name.endswith("._COPYING_")
 
 
 def natural_key(path: str) -> list[str | int]:
