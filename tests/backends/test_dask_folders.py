@@ -28,13 +28,12 @@ def found(folder, pattern):
 
 @pytest.fixture
 def folder(tmp_path):
-    make(folder := tmp_path / "_lake" / ".out[1]", DATA | BOOKKEEPING)
+    make(folder := tmp_path / "_lake" / ".out", DATA | BOOKKEEPING)
     return folder
 
 
 @pytest.mark.parametrize("pattern", ["", "*", "**", "**/*", "**/*.parquet", "**/**/?*", "[!x]*"])
 def test_wildcards_skip_what_pyarrow_skips(folder, pattern, monkeypatch):
-    folder = folder.rename(folder.with_name(".out"))
     listed = pyarrow.dataset.dataset(folder, schema=pyarrow.schema([])).files
     assert found(folder, pattern) == {os.path.relpath(path, folder) for path in listed} == DATA
     monkeypatch.chdir(folder)
@@ -58,7 +57,6 @@ def test_wildcards_skip_what_pyarrow_skips(folder, pattern, monkeypatch):
     ],
 )
 def test_only_what_is_spelled_out_escapes_the_skipping(folder, pattern, expected):
-    folder = folder.rename(folder.with_name("out")) if "*" in pattern else folder
     assert found(folder, pattern) == expected
 
 

@@ -54,9 +54,10 @@ class ChildPeer:
         return PlainGate(policy.name, credentials)
 
 
-def _call(peer: ChildPeer, method: str, args: tuple[object, ...]) -> object:
-    """The method's result, or its refusal for the parent to raise."""
+def _next_call(peer: ChildPeer) -> object:
+    """The result of the parent's next call, or a refusal for the parent to raise."""
     try:
+        method, args = pipe.receive(sys.stdin.buffer)
         return getattr(peer, method)(*args)
     except InputError as error:
         return InputError(*error.parts)
@@ -66,7 +67,7 @@ def _answer_calls(peer: ChildPeer, results: IO[bytes]) -> None:
     """Exit once the parent has closed the pipe, or after an unforeseen error."""
     try:
         while True:
-            pipe.send(results, _call(peer, *pipe.receive(sys.stdin.buffer)))
+            pipe.send(results, _next_call(peer))
     except (EOFError, BrokenPipeError):
         pass
     except Exception:

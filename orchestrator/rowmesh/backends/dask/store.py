@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from rowmesh.backends.child.pipe import failures_reported
 from rowmesh_peer import limits
 from rowmesh_peer.errors import InputError, InputWarning, errors_about
 from rowmesh_peer.files import ReadOptions, System, align, as_system, printable, read_system
 from rowmesh_peer.files.common.coerce import NoRows
+from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.sources import as_table
 from rowmesh_peer.files.records.table import stacked
 from rowmesh_peer.owner.data import Data
@@ -62,7 +64,7 @@ class Store(Data):
         def renumber(found: re.Match[str]) -> str:
             return f"{found[1]}{first + int(found[2])}"
 
-        with self._adding("A"):
+        with self._adding("A"), failures_reported("read A and b as numbers"):
             try:
                 self._keep(first, "A", as_system(a, b))
             except InputError as error:
@@ -80,8 +82,10 @@ class Store(Data):
         label = printable(given) if isinstance(given, str) else f"partition {place}"
         with self._adding(label):
             table = as_table(given, reading)
-            with errors_about(label):
-                table = table.select(used or table.names, lambda column: column)
+            for name in used or table.names:
+                with errors_about(label), failures_reported(f"read the column {quote(name)}"):
+                    table.column(name)
+            table = table.select(used or table.names, lambda column: column)
             layout = Layout(len(table.names), table.names)
             self._pieces[place] = Piece(place, label, table.rows, layout), table
 
@@ -131,6 +135,7 @@ class Store(Data):
         """Collect a piece's notices. Skip one without rows: Dask writes empty partitions too."""
         with warnings.catch_warnings(record=True) as caught, contextlib.suppress(NoRows):
             warnings.simplefilter("always", InputWarning)
-            yield
+            with failures_reported(f"read {label}"):
+                yield
         for text in (str(each.message) for each in caught if each.category is InputWarning):
             self._notices.setdefault(text.replace(label, "", 1), text)
