@@ -26,6 +26,11 @@ class Scheduler:
         )
         return answers[worker]
 
+    async def ask(self, function: Callable[..., Any], *args: object) -> Any:
+        """Call a function on the scheduler's event loop."""
+        failure = "Dask's scheduler failed"
+        return await self._await(lambda: self.client.run_on_scheduler(function, *args), failure)
+
     async def holders(self, futures: Sequence[Any]) -> list[Sequence[str]]:
         """Wait until they are computed, and give the workers that have each."""
         for future in futures:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rowmesh.backends.dask import folders, is_collection, worker
+from rowmesh.backends.dask import folders, is_collection, shuffles, worker
 from rowmesh.backends.dask.peers import WorkerPeers, gather_or_cancel
 from rowmesh.job.fit_options import FitOptions
 from rowmesh_peer.errors import InputError, notify
@@ -79,6 +79,10 @@ class Load:
         tasks = self.submit(worker.shape_of, zip(homes, chunks, strict=True))
         return await self.peers.scheduler.gather(tasks)
 
+    async def have_unique_labels(self, chunks: Sequence[Any]) -> bool:
+        calls = zip(await self.homes(chunks), chunks, strict=True)
+        return all(await self.peers.scheduler.gather(self.submit(worker.has_unique_labels, calls)))
+
     def release(self) -> None:
         """Release the futures, so that Dask drops every chunk that the user does not hold too."""
         while self._futures:
@@ -133,12 +137,38 @@ class Arrays(Source):
         bounds = _bounds(_heights(shapes, across))
         spans = list(itertools.pairwise(bounds))
         parts = await _chunked(load, of_b[0], spans) if of_b else _in_memory(self.b, spans)
+        await self._check_order(load, chunks, of_b[0] if of_b else [])
         calls = (
             (homes[i], start, chunks[i * across : (i + 1) * across], parts[i])
             for i, (start, end) in enumerate(spans)
             if start < end
         )
         return load.feed(worker.pass_rows, calls)
+
+    async def _check_order(self, load: Load, of_a: list[Any], of_b: list[Any]) -> None:
+        """Refuse computed chunks of A and b whose rows Dask may have put in different orders."""
+        scheduler = load.peers.scheduler
+
+        async def survey(*futures: list[Any]) -> Any:
+            return await scheduler.ask(shuffles.survey, *([f.key for f in fs] for fs in futures))
+
+        behind_a, behind_b, repeated = await survey(of_a, of_b)
+        if behind_a == behind_b and not repeated:
+            return
+        # A b from memory, as it is or through `from_array`, can follow the order of a persisted A.
+        if all(future.key[0].startswith("array-") for future in of_b):
+            held = await asyncio.to_thread(scheduler.client.futures_of, self.a)
+            persisted, _, _ = await survey(held, [])
+            if behind_a <= persisted:
+                return
+        # The peers pair a DataFrame and a Series by their labels, in whatever order.
+        is_labelled = bool(of_b) or worker.has_unique_labels(self.b)
+        if not (is_labelled and await load.have_unique_labels(of_a + of_b)):
+            raise InputError(
+                "A and b do not come from one and the same shuffle (as in merge, set_index, "
+                "sort_values or groupby), so Dask may put their rows in different orders: "
+                "persist the frame first, with frame = frame.persist(), and take both from it"
+            )
 
 
 def _bounds(lengths: Sequence[int]) -> list[int]:

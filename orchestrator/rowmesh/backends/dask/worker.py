@@ -106,6 +106,11 @@ def shape_of(chunk: Any) -> tuple[int, ...]:
     return tuple(np.shape(chunk))
 
 
+def has_unique_labels(chunk: Any) -> bool:
+    """Whether its index identifies its rows. One without a name may only count them."""
+    return hasattr(chunk, "iloc") and None not in chunk.index.names and bool(chunk.index.is_unique)
+
+
 def cut(chunk: Any, start: int, end: int) -> Any:
     """The values from `start` to `end` of a chunk of b."""
     if hasattr(chunk, "iloc"):
