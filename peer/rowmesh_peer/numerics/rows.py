@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Dense, Indices, Matrix, Vector
+from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.fields import REAL, Field
 
 # Dense rows are walked in slabs of this many entries, so that no temporary rivals them in size.
@@ -92,6 +93,14 @@ class Rows:
         """Aᵀ y."""
         return np.asarray(y @ self.a)
 
+    def precise_times(self, x: Vector) -> Dense:
+        """A x in double-double."""
+        return compensated.times(self.a, x)
+
+    def precise_transposed(self, y: Dense) -> Dense:
+        """Aᵀ y in double-double, for a double-double y."""
+        return compensated.transposed(self.a, y)
+
     def weigh(self, r: Vector) -> Vector:
         """S² r, which is the ν for which Aᵀν = (S A)ᵀ(S r)."""
         return self.scale * (self.scale * r)
@@ -147,16 +156,20 @@ class Rows:
 
     def column_squares(self) -> Vector:
         """The squared norm of each working column, which is 0 only if the column is empty."""
-        if isinstance(self.a, np.ndarray):
-            total = np.zeros(self.width)
-            for slab in self._slabs(self.width):
-                part = self.a[slab] * self.scale[slab, None]
-                total += np.einsum("ij,ij->j", part, part)
-        else:
-            values = self.a.data * np.repeat(self.scale, np.diff(self.a.indptr))
-            total = np.bincount(self.a.indices, values**2, self.width).astype(np.float64)
+        total = self._column_squares()
         if (faint := total < UNDERFLOW).any():
             total[faint & (self.column_terms(np.ones(self.count)) > 0)] = UNDERFLOW
+        return total
+
+    def _column_squares(self) -> Vector:
+        """The sum of squares of each working column, which may have underflowed."""
+        if not isinstance(self.a, np.ndarray):
+            values = self.a.data * np.repeat(self.scale, np.diff(self.a.indptr))
+            return np.bincount(self.a.indices, values**2, self.width).astype(np.float64)
+        total = np.zeros(self.width)
+        for slab in self._slabs(self.width):
+            part = self.a[slab] * self.scale[slab, None]
+            total += np.einsum("ij,ij->j", part, part)
         return total
 
     def gram(self, old: Indices, new: Indices) -> tuple[Dense, Dense]:
@@ -190,9 +203,12 @@ class Rows:
         part *= self.scale[slab, None]
         return part
 
-    def _slabs(self, width: int) -> Iterator[slice]:
-        """Consecutive ranges of rows, each small enough to copy if it has this many columns."""
-        height = max(1, _SLAB_ENTRIES // max(1, width))
+    def _slabs(self, width: int, least: int = 0) -> Iterator[slice]:
+        """Consecutive ranges of rows, each small enough to copy if it has this many columns.
+
+        All but the last have at `least` so many rows.
+        """
+        height = max(1, least, _SLAB_ENTRIES // max(1, width))
         return (slice(start, start + height) for start in range(0, self.count or 1, height))
 
 

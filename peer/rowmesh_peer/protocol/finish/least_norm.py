@@ -169,7 +169,9 @@ def _solver(sums: Sums) -> Program[_Solver]:
     norms, careful = sums.scales.safe_column_norms, sums.attempt.careful
     uneven = norms.max() > _UNEVEN * norms.min()
     # In a retry, or where conjugate gradients would crawl, factor as many columns as are allowed.
-    most = limits.MAX_WORKING_SET if careful or uneven else min(FEW_COLUMNS, limits.MAX_WORKING_SET)
+    # So too in a regression, which needs the whole Gram matrix for its statistics in any case.
+    factored = careful or uneven or sums.job.model is not None
+    most = limits.MAX_WORKING_SET if factored else min(FEW_COLUMNS, limits.MAX_WORKING_SET)
     if sums.job.columns > most:
         # Scaled columns converge faster, but give the z that is shortest in other units. So
         # `matching` and `shortest` scale them only in a retry.

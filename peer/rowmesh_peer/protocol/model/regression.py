@@ -15,8 +15,8 @@ import numpy as np
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.errors import InputError, Option
 
-# The design is dense, and every sum carries a triangle of this side.
-MAX_TERMS = 2_000
+# The root factors a dense Gram matrix of this side, whose masked triangle takes 72 MB to send.
+MAX_TERMS = 3_000
 MAX_FOLDS = 1_000
 # The mean and the covariances of two rows give both away, and those of a few more nearly do.
 SMALLEST_FOLD = 5

@@ -5,11 +5,15 @@ groups into which cross-validation splits the rows.
 """
 
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from rowmesh_peer.arrays import Dense, Indices, Matrix, Vector
 from rowmesh_peer.errors import WireError
+from rowmesh_peer.numerics.centred import CentredMatrix, CentredRows
+from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.regression import Model, Role
 
@@ -19,17 +23,39 @@ _SLAB_ENTRIES = 1 << 19
 _NO_NUMBERS = np.zeros(0)
 
 
+class _Column(NamedTuple):
+    """A column that has these `values` in these `rows`, and zeros in any others."""
+
+    rows: Indices | slice
+    values: Vector
+
+
+def _columns_of(a: Matrix) -> list[_Column]:
+    if isinstance(a, np.ndarray):
+        return [_Column(slice(None), column) for column in a.T]
+    stored, count = a.tocsc(), a.shape[0]
+    return [
+        _Column(
+            slice(None) if end - start == count else stored.indices[start:end],
+            stored.data[start:end],
+        )
+        for start, end in pairwise(stored.indptr)
+    ]
+
+
 class FitTerms:
-    """One peer's design matrix X and outcome y. Neither changes, so a query can be repeated."""
+    """One peer's design matrix X and outcome y. Neither changes, so a query can be repeated.
+
+    X may be dense or sparse. An answer has the same length and meaning either way.
+    """
 
     def __init__(self, model: Model, me: int, a: Matrix, b: Vector, *, is_root: bool) -> None:
         """`a` is X and `b` is y. `me` is this peer's number, which seeds its choice of folds."""
-        if not isinstance(a, np.ndarray):
-            raise WireError("the rows of a fit must be dense")
         self._model, self._me, self._is_root = model, me, is_root
-        self._columns = [*a.T, b]
+        self._columns = [*_columns_of(a), _Column(slice(None), b)]
+        self._is_dense = isinstance(a, np.ndarray)
         self._count, self._width = a.shape
-        self._prepared: tuple[Dense, Vector] | None = None  # the latest result of `prepare`
+        self._prepared: Rows | None = None  # the latest result of `prepare`
 
     @cached_property
     def _folds(self) -> Indices:
@@ -49,12 +75,14 @@ class FitTerms:
     def _moments(self, query: q.Moments) -> q.Parts:
         """Return the row count, Σ (c − about) and Σ (c − about)² for each column c of [X y]."""
         sums = np.zeros((2, self._width + 1))
-        for place, column in enumerate(self._columns):
-            deviations = column - query.about[place]
-            sums[:, place] = deviations.sum(), deviations @ deviations
+        for place, (_, values) in enumerate(self._columns):
+            about, zeros = query.about[place], self._count - values.size
+            deviations = values - about
+            sums[0, place] = deviations.sum() - zeros * about
+            sums[1, place] = deviations @ deviations + zeros * about * about
         return (np.concatenate([[self._count], sums.ravel()]),)
 
-    def prepare(self, query: q.Prepare) -> tuple[Dense, Vector]:
+    def prepare(self, query: q.Prepare) -> Rows:
         """Build and return the rows A and b that the solver works on, from this peer's X and y.
 
             [A b] = [ X − mean − rest    y − mean − rest ]    with A's columns then times `scale`
@@ -65,18 +93,55 @@ class FitTerms:
         squared residual. They must be counted once, so only the root has them, and only the nonzero
         ones.
         """
+        self._prepared = None  # free the last copy before making another
         ridge = np.flatnonzero(query.ridge * self._is_root)
-        count, self._prepared = self._count, None  # free the last copy before making another
-        augmented = np.zeros((count + ridge.size, self._width + 1), order="F")
-        for place, column in enumerate(self._columns):
-            centred = np.subtract(column, query.mean[place], out=augmented[:count, place])
+        self._prepared = (self._dense_rows if self._is_dense else self._sparse_rows)(query, ridge)
+        return self._prepared
+
+    def _centred(self, query: q.Prepare, places: Indices, extra_rows: int) -> Dense:
+        """Return these columns of [X y] less their means, with some rows of zeros below."""
+        block = np.zeros((self._count + extra_rows, places.size), order="F")
+        for centred, place in zip(block[: self._count].T, places, strict=True):
+            rows, values = self._columns[place]
+            if isinstance(rows, slice):
+                np.subtract(values, query.mean[place], out=centred)
+            else:
+                centred[rows] = values
+                centred -= query.mean[place]
             centred -= query.rest[place]
-        augmented[count + np.arange(ridge.size), ridge] = query.ridge[ridge]
+        return block
+
+    def _dense_rows(self, query: q.Prepare, ridge: Indices) -> Rows:
+        """Prepare a dense X, with an extra row for each of the columns `ridge`."""
+        augmented = self._centred(query, np.arange(self._width + 1), ridge.size)
+        augmented[self._count + np.arange(ridge.size), ridge] = query.ridge[ridge]
         a, b = augmented[:, :-1], augmented[:, -1]
         if (query.scale != 1).any():
             a *= query.scale
-        self._prepared = a, b
-        return a, b
+        return Rows(a, b, balanced=False)
+
+    def _sparse_rows(self, query: q.Prepare, ridge: Indices) -> Rows:
+        """Prepare a sparse X likewise. Columns that are at least half zeros stay sparse."""
+        from scipy.sparse import csr_array
+
+        count, columns = self._count, self._columns[:-1]
+        is_full = np.array([2 * values.size > count for _, values in columns])
+        full = np.flatnonzero(is_full)
+        # The last column is y at first, and then marks the rows that are centred.
+        dense = self._centred(query, np.append(full, self._width), ridge.size)
+        b, dense[:count, -1] = dense[:, -1].copy(), 1.0
+        dense[:, :-1] *= query.scale[full]
+        placement = np.zeros((full.size + 1, self._width))
+        placement[np.arange(full.size), full] = 1.0
+        placement[-1] = np.where(is_full, 0.0, -(query.mean + query.rest)[:-1] * query.scale)
+        # The entries of the extra rows and of each sparse column, as rows, columns and values.
+        entries = [(count + np.arange(ridge.size), ridge, query.ridge[ridge])]
+        for place in np.flatnonzero(~is_full):
+            rows, values = columns[place]
+            entries.append((rows, np.full(values.size, place), values))
+        rows, places, values = map(np.concatenate, zip(*entries, strict=True))
+        sparse = csr_array((values * query.scale[places], (rows, places)), (b.size, self._width))
+        return CentredRows(CentredMatrix(sparse, dense, placement), b)
 
     def _fold_counts(self, query: q.FoldCounts) -> q.Parts:
         """Return a flat table with a row for each column of X, and in it a count for each fold.
@@ -93,7 +158,8 @@ class FitTerms:
         for variable, places in self._model.places():
             if variable.role in (Role.CATEGORY, Role.BINARY):
                 for place in range(places.start, places.stop):
-                    counts[place] = np.bincount(self._folds, self._columns[place] == 1, query.folds)
+                    rows, values = self._columns[place]
+                    counts[place] = np.bincount(self._folds[rows], values == 1, query.folds)
         return _NO_NUMBERS, counts.ravel()
 
     def _fold_gram(self, query: q.FoldGram) -> q.Parts | None:
@@ -104,8 +170,16 @@ class FitTerms:
         """
         if self._prepared is None:
             return None
-        (a, b), side = self._prepared, self._width + 2
-        members, gram = np.flatnonzero(self._folds == query.fold), np.zeros((side, side))
+        a, b, side = self._prepared.a, self._prepared.b, self._width + 2
+        members = np.flatnonzero(self._folds == query.fold)
+        if isinstance(self._prepared, CentredRows):
+            fold = self._prepared.matrix.select(members)
+            border = np.vstack([b[members], np.ones(members.size)])
+            cross = fold.transposed(border)
+            gram = np.block([[fold.gram(), cross.T], [cross, border @ border.T]])
+            return _NO_NUMBERS, q.upper_triangle(gram / query.norms / query.norms[:, None])
+        assert isinstance(a, np.ndarray)
+        gram = np.zeros((side, side))
         for start in range(0, members.size, height := max(1, _SLAB_ENTRIES // side)):
             rows = members[start : start + height]
             slab = np.vstack([a.T.take(rows, axis=1), b[rows], np.ones(rows.size)])

@@ -63,13 +63,11 @@ class Evaluator:
 
         def times(v: Vector) -> Dense:
             """A v as a double-double array, whose low part is 0 unless the probe is precise."""
-            return (
-                compensated.times(rows.a, v) if precise else compensated.from_doubles(rows.times(v))
-            )
+            return rows.precise_times(v) if precise else compensated.from_doubles(rows.times(v))
 
         def transposed(y: Dense) -> Dense:
             """Aᵀy for a double-double y: in double-double if precise, and else a plain vector."""
-            return compensated.transposed(rows.a, y) if precise else rows.transposed(y[0])
+            return rows.precise_transposed(y) if precise else rows.transposed(y[0])
 
         fitted = times(x)
         r = compensated.add(compensated.from_doubles(rows.b), -fitted)
@@ -126,7 +124,7 @@ class Evaluator:
         as given or in the check's `units`, whichever is less. A `tol` of 0 means the job's own.
         """
         x, tol, lenient = check.x, check.tol or self._job.tol, check.lenient
-        r = rows.b - (compensated.times(rows.a, x).sum(axis=0) if lenient else rows.times(x))
+        r = rows.b - (rows.precise_times(x).sum(axis=0) if lenient else rows.times(x))
         allowance = rows.rounding(x, check.units) * (lenient | (rows.field.sizes(rows.b) == 0))
         return self._one_bit(bool(rows.unmet(x, r, tol, allowance).any()))
 

@@ -152,7 +152,7 @@ class Party:
         if self.fit is None:
             raise WireError("this job is no fit")
         if isinstance(query, q.Prepare):
-            self._rows = Rows(*self.fit.prepare(query), balanced=False)
+            self._rows = self.fit.prepare(query)
             return (_NO_NUMBERS,)
         return self.fit.answer(query)
 
