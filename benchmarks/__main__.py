@@ -38,6 +38,8 @@ PARTS = {
     "rounds": iteration.rounds,
     "cold": rivals.cold,
     "fit": regression.fit,
+    "levels": regression.levels,
+    "csv": regression.csv,
     "dask": on_dask.on_dask,
     "growth": growth.growth,
     "wide-area": wide_area.wide_area,

@@ -1,6 +1,8 @@
-"""A fit on four owners' tables, beside statsmodels on the pooled one."""
+"""Fits beside statsmodels: of four owners' tables, of a large category, and of a CSV file."""
 
 import contextlib
+import json
+import os
 import socket
 import subprocess
 import sys
@@ -10,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import rowmesh
 from benchmarks.measuring import against, timed
@@ -18,6 +21,20 @@ from rowmesh.authority import create_cluster
 from rowmesh.job.topology import build
 
 ROWS, TERMS, OWNERS = 1_000_000, 50, ("north", "east", "south", "west")
+LEVELS, ROWS_PER_LEVEL = 2_000, 10
+
+# What a user would write in place of `rowmesh fit FILE --outcome y --json`.
+_PANDAS_AND_STATSMODELS = """
+import json, sys
+import pandas as pd
+from statsmodels.regression.linear_model import OLS
+
+table = pd.read_csv(sys.argv[1]).dropna()
+x = pd.get_dummies(table.drop(columns="y"), drop_first=True, dtype=float)
+x.insert(0, "intercept", 1.0)
+fitted = OLS(table.y, x).fit()
+print(json.dumps({"coef": list(fitted.params), "stderr": list(fitted.bse)}))
+"""
 
 
 def _table(rows: int) -> pd.DataFrame:
@@ -50,6 +67,12 @@ def _owners(table: pd.DataFrame) -> Iterator[rowmesh.Cluster]:
         yield stack.enter_context(rowmesh.connect(path))
 
 
+def _check(status: str, ours: ArrayLike, theirs: ArrayLike) -> None:
+    """Both `ours` and `theirs` hold the coefficients, and then their standard errors."""
+    if status != "solved" or not np.allclose(ours, theirs, 1e-8, 0):
+        raise WrongAnswer("the fit differs from that of statsmodels")
+
+
 def fit() -> None:
     from statsmodels.api import OLS, add_constant
 
@@ -68,8 +91,65 @@ def fit() -> None:
         found[:] = fitted.params, fitted.bse
 
     theirs = timed(rival)
-    if result.status != "solved" or not np.allclose([result.coef, result.stderr], found, 1e-8, 0):
-        raise WrongAnswer("the fit differs from that of statsmodels")
+    _check(result.status, [result.coef, result.stderr], found)
     against(f"A fit of {ROWS:,} rows and {TERMS} terms", "statsmodels", ours, theirs, "s", 1.0)
     traffic = result.bytes / 1000, few.bytes / 1000
     against("Its traffic between peers", "a tenth of the rows", *traffic, "kB", None)
+
+
+def levels() -> None:
+    """A category of many levels beside two numbers. Our time includes starting three peers."""
+    from statsmodels.api import OLS, add_constant
+
+    random, rows = np.random.default_rng(SEED), LEVELS * ROWS_PER_LEVEL
+    level, (u, v) = random.permutation(rows) % LEVELS, random.standard_normal((2, rows))
+    y = 2 * u - v + random.standard_normal(LEVELS)[level] + random.standard_normal(rows)
+    table = pd.DataFrame({"y": y, "u": u, "v": v, "shop": [f"s{each:04}" for each in level]})
+    results, found = [], []
+
+    def rival() -> None:
+        x = pd.get_dummies(table.drop(columns="y"), drop_first=True, dtype=float)
+        fitted = OLS(table.y, add_constant(x)).fit()
+        found[:] = fitted.params, fitted.bse
+
+    ours = timed(lambda: results.append(rowmesh.fit(table, outcome="y", peers=3)))
+    theirs = timed(rival)
+    for result in results:
+        _check(result.status, [result.coef, result.stderr], found)
+    against(f"A fit of {rows:,} rows and {LEVELS:,} levels", "statsmodels", ours, theirs, "s", 1.0)
+
+
+def _records() -> pd.DataFrame:
+    """An outcome, seven numbers of which one has gaps, and two columns of text."""
+    random = np.random.default_rng(SEED)
+    x = random.normal(50, 10, (7, ROWS))
+    region, product = random.integers(5, size=ROWS), random.integers(20, size=ROWS)
+    y = random.standard_normal(7) @ x + 3 * region + product + 10 * random.standard_normal(ROWS)
+    x[0, random.random(ROWS) < 0.001] = np.nan
+    table = pd.DataFrame({"y": y} | {f"x{place}": column for place, column in enumerate(x)})
+    return table.round(4).assign(
+        region=np.array(["centre", *OWNERS])[region],
+        product=np.array([f"item {each:02}" for each in range(20)])[product],
+    )
+
+
+def csv() -> None:
+    """From a file to the printed estimates. Each side is a new process, so its imports count."""
+    # An installed package has its bytecode, as the rival's libraries do.
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    printed = []
+
+    def run(*words: str) -> None:
+        done = subprocess.run([sys.executable, *words], capture_output=True, text=True, env=env)
+        if done.returncode:
+            raise WrongAnswer(f"a fit of the CSV file failed: {done.stderr}")
+        printed.append(json.loads(done.stdout))
+
+    with tempfile.TemporaryDirectory() as folder:
+        _records().to_csv(file := str(Path(folder, "records.csv")), index=False)
+        ours = timed(lambda: run("-m", "rowmesh", "fit", file, "--outcome", "y", "--json"))
+        theirs = timed(lambda: run("-c", _PANDAS_AND_STATSMODELS, file))
+    result, found = printed[0], printed[-1]
+    _check(result["status"], [result["coef"], result["stderr"]], [found["coef"], found["stderr"]])
+    rival = "pandas and statsmodels"
+    against(f"`rowmesh fit` on a CSV file of {ROWS:,} rows", rival, ours, theirs, "s", 1.0)

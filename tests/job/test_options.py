@@ -29,7 +29,7 @@ import rowmesh
 from rowmesh.backends import launch
 from rowmesh.cli import main
 
-async def show(data, options, watcher):
+async def show(data, options, *_):
     raise rowmesh.InputError(f"the job got {options.warm_up!r}")
 
 launch.solve_here = launch.fit_here = show

@@ -2,8 +2,8 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from typing import TYPE_CHECKING
 
 from rowmesh.backends.processes import PeerProcesses, local_names
@@ -62,8 +62,31 @@ async def solve_here(system: System, options: Options, watcher: Watcher) -> Repo
         )
 
 
-async def fit_here(designs: "Designs", options: "FitOptions", watcher: Watcher) -> Report:
-    graphs = graphs_for(options.model_copy(update={"peers": options.peers or len(designs.blocks)}))
+def _graphs_of_fit(options: "FitOptions", tables: int) -> list[Graph]:
+    return graphs_for(options.model_copy(update={"peers": options.peers or tables}))
+
+
+@contextmanager
+def peers_ahead(options: "FitOptions", tables: int) -> Iterator[PeerProcesses | None]:
+    """Start a fit's local peers, so that they load Python while so many `tables` are being read.
+
+    It gives None for a simulation, and for a number of --peers, which the tables may yet rule out.
+    """
+    if not tables or options.transport == "memory" or options.peers:
+        yield None
+        return
+    processes = PeerProcesses(topology.union(_graphs_of_fit(options, tables)))
+    try:
+        yield processes
+    finally:
+        processes.stop()
+
+
+async def fit_here(
+    designs: "Designs", options: "FitOptions", watcher: Watcher, ahead: PeerProcesses | None = None
+) -> Report:
+    """`ahead` comes from `peers_ahead`. Without it, peers are started here if they are needed."""
+    graphs = _graphs_of_fit(options, len(designs.blocks))
     graph = topology.union(graphs)
     model, blocks = designs.among(len(graph))
     job = options.fit_job("memory", local_names(len(graph)), graph, model, own_rows=False)
@@ -71,13 +94,13 @@ async def fit_here(designs: "Designs", options: "FitOptions", watcher: Watcher) 
         return (await _simulate(job, blocks, graphs, options, watcher)).of_fit(
             tuple(designs.blocks)
         )
-    async with local_mesh(graph) as mesh:
+    async with local_mesh(graph, ahead) as mesh:
         return await mesh.fit(designs, options, watcher)
 
 
 @asynccontextmanager
-async def local_mesh(graph: Graph) -> AsyncIterator["Mesh"]:
-    processes = PeerProcesses(graph)
+async def local_mesh(graph: Graph, ahead: PeerProcesses | None = None) -> AsyncIterator["Mesh"]:
+    processes = ahead or PeerProcesses(graph)
     try:
         from rowmesh.client.mesh import Mesh  # imported while the peers start
         from rowmesh_peer.network.gates import PlainGate

@@ -41,12 +41,14 @@ def run(args: argparse.Namespace) -> int:
     elif args.insecure:
         raise InputError("--insecure is for --cluster")
     check_outputs(options, (*args.tables, args.cluster, args.topology), fit=True)
-    designs = designs_of(args.tables, options, reading) if args.tables else None
 
     async def work(terminal: Terminal) -> Report:
         if args.cluster is None and designs is not None:
-            return await launch.fit_here(designs, options, terminal)
+            return await launch.fit_here(designs, options, terminal, ahead)
         async with launch.remote_mesh(args.cluster, insecure=args.insecure) as mesh:
             return await mesh.fit(designs, options, terminal)
 
-    return running.conclude(running.run_cancellable(work), options, as_json=args.json)
+    with launch.peers_ahead(options, len(args.tables) if args.cluster is None else 0) as ahead:
+        designs = designs_of(args.tables, options, reading) if args.tables else None
+        report = running.run_cancellable(work)
+    return running.conclude(report, options, as_json=args.json)

@@ -56,11 +56,6 @@ class Factor:
         """Return R as one array, with its columns in A's order."""
         return np.hstack([self._r11, self._r12])[:, np.argsort(self._order)]
 
-    def inverse(self) -> Dense:
-        """Return the inverse of the basis columns' Gram matrix, R₁₁⁻¹ R₁₁⁻ᵀ."""
-        inverse_root = self.inverse_root()
-        return inverse_root @ inverse_root.T
-
     def inverse_root(self) -> Dense:
         """Return R₁₁⁻¹, which makes the basis orthonormal: Q = A[:, basis] R₁₁⁻¹."""
         return self._solve_triangular(self._r11, np.eye(self.rank), lower=False)

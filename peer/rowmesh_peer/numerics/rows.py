@@ -103,7 +103,7 @@ class Rows:
 
     def weigh(self, r: Vector) -> Vector:
         """S² r, which is the ν for which Aᵀν = (S A)ᵀ(S r)."""
-        return self.scale * (self.scale * r)
+        return self.scale * (self.scale * r) if self.balanced else r
 
     def column_terms(self, y: Vector) -> Vector:
         """|A|ᵀ|y|, which bounds the rounding in Aᵀ y."""

@@ -35,9 +35,12 @@ def upload(job: str, a: Matrix, b: Vector) -> Iterator[control_pb2.UploadRequest
         parts += [(a.indptr, "<i4"), (a.indices, "<i4"), (a.data, kind)]
     yield control_pb2.UploadRequest(header=header)
     for array, dtype in parts:
-        data = np.ascontiguousarray(array, dtype).reshape(-1).view(np.uint8)
-        for start in range(0, data.size, limits.CHUNK_BYTES):
-            yield control_pb2.UploadRequest(data=data[start : start + limits.CHUNK_BYTES].tobytes())
+        # A design is stored by columns, so it is put in the order of rows a slab at a time.
+        height = max(1, limits.CHUNK_BYTES // max(1, array[:1].nbytes))
+        for top in range(0, len(array), height):
+            data = np.ascontiguousarray(array[top : top + height], dtype).tobytes()
+            for start in range(0, len(data), limits.CHUNK_BYTES):
+                yield control_pb2.UploadRequest(data=data[start : start + limits.CHUNK_BYTES])
 
 
 class Download:

@@ -34,7 +34,8 @@ def _numbers(records: Records, variable: Variable) -> Vector:
 
 def _levels(records: Records, variable: Variable) -> Indices:
     """Each row's level of a category, as its place among the model's levels."""
-    distinct, inverse = np.unique(records.values(variable.name), return_inverse=True)
+    values = records.values(variable.name)
+    distinct = np.unique(values)
     known = {level: place for place, level in enumerate(variable.levels)}
     levels = records.columns[variable.name].levels(distinct)
     if unknown := [level for level in levels if level not in known]:
@@ -42,7 +43,7 @@ def _levels(records: Records, variable: Variable) -> Indices:
             f"the column {quote(variable.name)} has the level {quote(unknown[0])}, "
             "which the model lacks"
         )
-    return np.array([known[level] for level in levels], np.int64)[inverse]
+    return np.array([known[level] for level in levels], np.int64)[np.searchsorted(distinct, values)]
 
 
 def _entries(records: Records, model: Model) -> Iterator[tuple[Indices | int, Vector | float]]:
@@ -74,12 +75,12 @@ def _sparse(records: Records, model: Model, variables: int) -> Sparse:
     """X without its zeros, given how many `variables` have an entry in each row."""
     from scipy.sparse import csr_array
 
-    shape = variables, records.rows
+    shape = records.rows, variables
     columns, values = np.empty(shape, np.int32), np.empty(shape)
     for place, entry in enumerate(_entries(records, model)):
-        columns[place], values[place] = entry
+        columns[:, place], values[:, place] = entry
     starts = variables * np.arange(records.rows + 1, dtype=np.int32)
-    a = csr_array((values.T.ravel(), columns.T.ravel(), starts), (records.rows, len(model.terms)))
+    a = csr_array((values.ravel(), columns.ravel(), starts), (records.rows, len(model.terms)))
     a.eliminate_zeros()
     return a
 

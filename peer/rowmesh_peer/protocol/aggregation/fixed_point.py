@@ -7,7 +7,6 @@ has room for the sum over all peers, so no sign or carry crosses into the next.
 """
 
 from collections.abc import Iterable, Sequence
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,8 +66,8 @@ def signed_sum(first: bytes, others: Iterable[tuple[bytes, bool]]) -> bytes:
 def encode(parts: Sequence[Vector], exponents: Sequence[int]) -> bytes:
     """Encode the scalars parts[0], and the vectors parts[1:], each bounded by its 2^exponent."""
     fields = [
-        (int(Fraction(number) * _WIDE_UNIT) + _WIDE_OFFSET).to_bytes(_WIDE_BYTES, "little")
-        for number in parts[0].tolist()
+        (_WIDE_UNIT // denominator * numerator + _WIDE_OFFSET).to_bytes(_WIDE_BYTES, "little")
+        for numerator, denominator in (number.as_integer_ratio() for number in parts[0].tolist())
     ]
     for vector, exponent in zip(parts[1:], exponents, strict=True):
         scaled = np.ldexp(np.abs(vector), _HIGH_BITS - exponent)

@@ -65,7 +65,7 @@ def unscaled_errors(factor: Factor, model: Model, centring: Centring) -> Vector:
     means x̄.
     """
     errors = np.zeros(factor.size)
-    errors[factor.basis] = np.sqrt(factor.inverse().diagonal())
+    errors[factor.basis] = np.linalg.norm(factor.inverse_root(), axis=1)
     if model.intercept:
         # √(x̄ᵀG⁻¹x̄) = ‖R⁻ᵀx̄‖ for G = RᵀR, which is the solve that `projected_residual` does.
         mean_distance = norm(factor.projected_residual((centring.mean + centring.correction)[:-1]))

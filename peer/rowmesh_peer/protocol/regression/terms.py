@@ -9,6 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Dense, Indices, Matrix, Vector
 from rowmesh_peer.errors import WireError
@@ -26,7 +27,7 @@ _NO_NUMBERS = np.zeros(0)
 class _Column(NamedTuple):
     """A column that has these `values` in these `rows`, and zeros in any others."""
 
-    rows: Indices | slice
+    rows: NDArray[np.integer] | slice
     values: Vector
 
 
@@ -34,13 +35,11 @@ def _columns_of(a: Matrix) -> list[_Column]:
     if isinstance(a, np.ndarray):
         return [_Column(slice(None), column) for column in a.T]
     stored, count = a.tocsc(), a.shape[0]
-    return [
-        _Column(
-            slice(None) if end - start == count else stored.indices[start:end],
-            stored.data[start:end],
-        )
-        for start, end in pairwise(stored.indptr)
-    ]
+    columns = []
+    for start, end in pairwise(stored.indptr):
+        rows = slice(None) if 0 < end - start == count else stored.indices[start:end]
+        columns.append(_Column(rows, stored.data[start:end]))
+    return columns
 
 
 class FitTerms:

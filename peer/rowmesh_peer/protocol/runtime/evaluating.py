@@ -70,7 +70,10 @@ class Evaluator:
             return rows.precise_transposed(y) if precise else rows.transposed(y[0])
 
         fitted = times(x)
-        r = compensated.add(compensated.from_doubles(rows.b), -fitted)
+        if precise or probe.tag:
+            r = compensated.add(compensated.from_doubles(rows.b), -fitted)
+        else:  # nothing below reads the low part
+            r = rows.b - fitted[:1]
         numbers = q.ProbeNumbers(
             residual_square=_square(r[0]),
             scaled_residual_square=_square(rows.scale * r[0]),
