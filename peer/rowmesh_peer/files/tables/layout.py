@@ -137,7 +137,7 @@ class _Detector:
         first, *others = (row for row in rows if rank(row) == max(map(rank, rows)))
         # Plain names may stand above questions or units, which are more than single words.
         plain = [all(re.fullmatch(r"[\w.]*", cell) for cell in r.cells) for r in (first, *others)]
-        if others and not self.source.records and (not plain[0] or any(plain[1:])):
+        if others and not self.source.records and (not plain[0] or plain[1]):
             raise self.refusal(
                 first,
                 f"this row and the one numbered {others[0].number} could each hold the column "

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from rowmesh_peer.arrays import Dense, Vector
+from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.table import Column, Table
@@ -31,7 +31,7 @@ class Offer:
     def tabulate(self, selection: Selection) -> Tabulation:
         return tabulate(self.table, selection, self.rules)
 
-    def design(self, model: Model) -> tuple[Dense, Vector]:
+    def design(self, model: Model) -> tuple[Matrix, Vector]:
         """X and y for a model. The rules are checked again, since a job need not tabulate first."""
         variables = self.tabulate(selection_of(model)).variables
         self.rules.check_folds(model)
