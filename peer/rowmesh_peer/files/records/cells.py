@@ -6,7 +6,6 @@ Each distinct cell is read once. A cell is text, or a value whose type is known 
 import numbers
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from decimal import Decimal
@@ -14,6 +13,7 @@ from functools import cached_property
 from itertools import compress
 from math import inf, isnan, nan
 from string import ascii_letters
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +33,7 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 MOST_SPELLINGS = 5_000
 # The answers to a multiple choice, in which 77, 88 and 90 to 99 may stand for "other".
 _LIST = re.compile(r"(1?\d|20)(,([1-9]|1\d|20|77|88|9\d))+")
+_PADDED = re.compile(r"\n0\d")
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*(\s[^\d\s]{1,8}|[a-zµ°][^\d\s]{1,7})")
 # So many doses, such as 10 mg, may be a trial's arms. More are measurements.
 _MOST_DOSES = 12
@@ -75,61 +76,88 @@ def is_list(text: str) -> bool:
 
 
 def _read(cell: object, decimal: str, style: Style) -> _Reading:
-    if type(cell).__name__ in _NULLS or (isinstance(cell, str) and style.is_missing(cell)):
-        return None, nan, cell if isinstance(cell, str) else ""
-    if isinstance(cell, timedelta | np.timedelta64):
-        return Kind.DURATIONS, *_named(float(np.timedelta64(cell) / dates.DAY))
+    if isinstance(cell, str):
+        return _read_text(cell, decimal, style)
+    if type(cell).__name__ in _NULLS:
+        return None, nan, ""
     if isinstance(cell, date | np.datetime64):
-        return Kind.DATES, (days := dates.days_of(cell)), dates.label(days)
-    if isinstance(cell, numbers.Integral):
+        days = dates.days_of(cell)
+        return Kind.DATES, days, dates.label(days)
+    if isinstance(cell, timedelta | np.timedelta64):
+        days = float(np.timedelta64(cell) / dates.DAY)
+        return Kind.DURATIONS, days, numerals.label(days)
+    if isinstance(cell, numbers.Integral):  # it may have more digits than a float
         return Kind.NUMBERS, float(Decimal(int(cell))), str(int(cell))
     if isinstance(cell, numbers.Real | Decimal | np.bool_):
-        return Kind.NUMBERS, *_named(float(cell))
-    if (text := str(cell)).lower() in _TRUTH:
-        return Kind.NUMBERS, *_named(_TRUTH[text.lower()])
-    infinite = text.lower().lstrip("+-") in ("inf", "infinity")
-    if (number := inf if infinite else numerals.parse(text, decimal)) is None:
-        written = dates.parse(text)
-        return (Kind.TEXT, 0.0, text) if written is None else (Kind.DATES, written, text)
+        return Kind.NUMBERS, float(cell), numerals.label(float(cell))
+    return Kind.TEXT, 0.0, str(cell)
+
+
+def _read_text(text: str, decimal: str, style: Style) -> _Reading:
+    if style.is_missing(text):
+        return None, nan, text
+    if (number := _TRUTH.get(text.lower())) is not None:
+        return Kind.NUMBERS, number, numerals.label(number)
+    if text.lower().lstrip("+-") in ("inf", "infinity"):
+        return Kind.NUMBERS, inf, text
+    if (number := numerals.parse(text, decimal)) is None:
+        days = dates.parse(text)
+        return (Kind.TEXT, 0.0, text) if days is None else (Kind.DATES, days, text)
     # A level keeps its spelling, since 042 and 1E2 may be codes, but not its table's separators.
-    plain = text.replace(",", ".") if decimal == style.decimal == "," else text
-    grouped = re.search(r"[^\w.+-]|\..*\.|_", plain) or (decimal == "," and "." in text)
-    return Kind.NUMBERS, number, numerals.label(number) if grouped and len(text) > 4 else plain
+    if re.fullmatch(rf"[-+]?[0-9A-Za-z]*([{decimal}][-+0-9A-Za-z]*)?", text):
+        return Kind.NUMBERS, number, text.replace(style.decimal or ".", ".")
+    return Kind.NUMBERS, number, numerals.label(number)
 
 
-def _named(value: float) -> tuple[float, str]:
-    return value, numerals.label(value)
+def _keeps_spellings(values: Vector) -> bool:
+    """Whether these distinct numbers are few enough for a category, or too long for a float."""
+    return values.size <= MOST_SPELLINGS or bool(np.any(np.abs(values) >= 2**53))
 
 
-def _plain_numbers(texts: Sequence[str], decimal: str, style: Style) -> list[_Reading] | None:
-    """What `_read` gives, but quickly; or None unless each text is a plain number or missing."""
-    joined, missing = "".join(texts), style.missing_words
-    if joined.isascii() and "_" not in joined and (decimal == "." or "." not in joined):
-        with suppress(ValueError):
-            plain = [text.replace(decimal, ".") for text in texts]
-            read = [(None, nan, t) if t in missing else (Kind.NUMBERS, float(t), t) for t in plain]
-            return None if any(kind and isnan(value) for kind, value, _ in read) else list(read)
-    return None
+def _plain_numbers(texts: Sequence[Any], codes: Indices, style: Style) -> Column | None:
+    """What `interpret` would give, but quickly; or None unless all the numbers are plain."""
+    joined, mark = "\n" + "\n".join(texts), style.decimal or "."
+    foreign = {".": ",", ",": ".", None: ".,"}[style.decimal] + "_ \t"
+    if not joined.isascii() or any(sign in joined for sign in foreign) or _PADDED.search(joined):
+        return None
+    if "," in joined and all(is_list(text) for text in texts if "," in text):
+        return None
+    missing = [text in style.missing_words for text in texts]
+    written = [None if gap else t.replace(mark, ".") for t, gap in zip(texts, missing, strict=True)]
+    try:
+        values = np.array(written, float)
+    except ValueError:
+        return None
+    if not np.array_equal(np.isnan(values), missing):
+        return None
+    values = style.without_codes(values)
+    column = measured(np.append(values, nan)[codes])
+    if not _keeps_spellings(values):
+        return column
+    levels = [None if gap else t for t, gap in zip(written, np.isnan(values).tolist(), strict=True)]
+    return replace(column, category=coded(levels, codes))
 
 
 class _Cells:
-    """Row i of a column holds `distinct[codes[i]]`, or nothing if its code is −1."""
+    """Row i of a column holds `distinct[codes[i]]`, or nothing if its code is −1.
+
+    `texts`, `kinds`, `values`, `labels` and `counts` have an entry for each distinct cell.
+    """
 
     def __init__(self, distinct: Sequence[object], codes: Indices, style: Style) -> None:
         self.codes, self.style = codes, style
         cells = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
         self.texts = [cell if isinstance(cell, str) else "" for cell in cells]
         self.counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:]
-        marked = [t for t in self.texts if "," in t or (style.decimal != "." and "." in t)]
-        self.commas = [text for text in marked if "," in text]
-        found, self.doubt = numerals.find_decimal(marked[: 0 if style.options.decimal else None])
-        self.doubt = None if style.decimal else self.doubt
-        decimal = found or style.decimal or "."
-        quick = _plain_numbers(self.texts, decimal, style) if self.texts == cells else None
-        read = quick or [_read(cell, decimal, style) for cell in cells]
+        # The column's own numbers tell its decimal mark, and failing that the table's.
+        marked = (text for text in self.texts if "," in text or "." in text)
+        found, doubt = numerals.find_decimal(() if style.options.decimal else marked)
+        self.doubt = None if style.decimal else doubt
+        read = [_read(cell, found or style.decimal or ".", style) for cell in cells]
         self.values = style.without_codes(np.array([value for _, value, _ in read]))
         self.kinds = [None if isnan(v) else r[0] for r, v in zip(read, self.values, strict=True)]
         self.labels = [label for _, _, label in read]
+        self.written = [text or label for text, label in zip(self.texts, self.labels, strict=True)]
 
     def count(self, flags: Sequence[object]) -> int:
         """How many rows hold one of the distinct cells that are flagged."""
@@ -137,8 +165,7 @@ class _Cells:
 
     def fault(self, flags: Sequence[object], problem: str, advice: str) -> Fault:
         row = int(np.argmax(np.array([*flags, False], bool)[self.codes]))
-        cell = self.texts[self.codes[row]] or self.labels[self.codes[row]]
-        example = f"{self.style.place(row)} has {quote(cell)}"
+        example = f"{self.style.place(row)} has {quote(self.written[self.codes[row]])}"
         return Fault(problem, f"{advice}, or {AS_CATEGORY}", example, categorical=True)
 
     def category(self, labels: Sequence[str]) -> Column:
@@ -184,27 +211,29 @@ def _shape(text: str) -> str:
 
 def _numbers(cells: _Cells, column: Column) -> Column:
     """A column of numbers, with what their spellings add: they may be codes, or lists."""
-    style, texts = cells.style, [t * bool(k) for t, k in zip(cells.texts, cells.kinds, strict=True)]
-    notes, padded = [], [text[:1] == "0" and text[1:2].isdigit() for text in texts]
+    style, notes = cells.style, []
+    texts = [text if kind else "" for text, kind in zip(cells.texts, cells.kinds, strict=True)]
+    commas = ["," in text for text in texts]
     if cells.doubt:
         problem = "could have decimal marks or thousands separators"
-        doubtful = [text == cells.doubt for text in texts]
-        return replace(
-            column, fault=cells.fault(doubtful, problem, "give --decimal point or --decimal comma")
-        )
-    if cells.commas and not style.options.decimal and all(map(is_list, cells.commas)):
-        problem, lists = "could hold lists or decimal commas", ["," in text for text in texts]
-        whole = any(map(str.isdigit, texts))
+        advice = "give --decimal point or --decimal comma"
+        fault = cells.fault([text == cells.doubt for text in texts], problem, advice)
+        return replace(column, category=cells.category(cells.written), fault=fault)
+    if any(commas) and not style.options.decimal and all(map(is_list, compress(texts, commas))):
+        problem, whole = "could hold lists or decimal commas", any(map(str.isdigit, texts))
         if style.decimal != "," or (whole and style.delimiter == ","):
-            fault = cells.fault(lists, problem, "give --decimal comma")
-            return replace(cells.category(cells.texts), fault=fault)
+            fault = cells.fault(commas, problem, "give --decimal comma")
+            return replace(column, category=cells.category(cells.written), fault=fault)
         if whole:
-            notes.append(Note(f"{problem}, and is read as numbers", cells.count(lists)))
-    if rows := cells.count(padded if style.delimiter else texts):
+            notes.append(Note(f"{problem}, and is read as numbers", cells.count(commas)))
+    padded = [bool(_PADDED.match(f"\n{text}")) for text in texts]
+    digits = [any(map(str.isdigit, text)) for text in texts]
+    if rows := cells.count(padded if style.delimiter else digits):
         sign = "has leading zeros" if style.delimiter else "is stored as text"
         notes.append(Note(f"{sign}, and is read as numbers; {AS_CATEGORY}", rows))
-    spelled = len(texts) <= MOST_SPELLINGS or any(padded) or np.nanmax(abs(cells.values)) >= 2**53
+    spelled = any(padded) or _keeps_spellings(cells.values)
     category = cells.category(cells.labels) if spelled else None
+    # Whoever stores 02139 as text means a code.
     declared = any(padded) and not style.delimiter
     return replace(column, category=category, declared=declared, notes=tuple(notes))
 
@@ -212,15 +241,16 @@ def _numbers(cells: _Cells, column: Column) -> Column:
 def interpret(
     distinct: Sequence[object], codes: Indices, style: Style, *, declared: bool = False
 ) -> Column:
-    """The column whose row i holds `distinct[codes[i]]`. The source has `declared` a category."""
+    """The column whose row i holds `distinct[codes[i]]`. Its source may declare it a category."""
+    if style.delimiter and (plain := _plain_numbers(distinct, codes, style)):
+        return plain
     cells = _Cells(distinct, codes, style)
     kind, *others = set(filter(None, cells.kinds)) or {Kind.NUMBERS}
     if others or kind is Kind.TEXT:
         lists = all(t.isdigit() or is_list(t) for t in compress(cells.texts, cells.kinds))
-        column = cells.category(cells.texts if lists else cells.labels)
+        column = cells.category(cells.written if lists else cells.labels)
         return column if declared or lists else replace(column, fault=cells.word_fault())
     column = measured(np.append(cells.values, nan)[codes], kind)
-    column = _numbers(cells, column) if kind is Kind.NUMBERS else column
-    if declared and column.kind is not Kind.TEXT:
-        return replace(column, category=cells.category(cells.labels), declared=True, notes=())
-    return replace(column, fault=None) if declared else column
+    if declared:
+        return replace(column, category=cells.category(cells.labels), declared=True)
+    return _numbers(cells, column) if kind is Kind.NUMBERS else column

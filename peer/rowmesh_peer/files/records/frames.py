@@ -80,7 +80,8 @@ def _parsed_at_once(texts: Any, style: Style) -> Column | None:
             texts = compute.replace_substring(texts, ".", "point")
             texts = compute.replace_substring(texts, style.decimal or ".", ".")
         values = texts.cast("float64").to_numpy()
-        if np.count_nonzero(np.isnan(values)) == texts.null_count:
+        exact = not np.any(np.abs(values) >= 2**53)
+        if exact and np.count_nonzero(np.isnan(values)) == texts.null_count:
             return measured(style.without_codes(values))
     return None
 

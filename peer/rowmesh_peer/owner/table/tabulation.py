@@ -91,7 +91,8 @@ def tabulate(table: Table, selection: Selection, rules: Rules) -> Tabulation:
     rules.check_columns(selection.names)
     # What its source declares a category is one, unless it is the outcome.
     declared = [name for name in selection.names[1:] if table.column(name).declared]
-    records = Records(table, replace(selection, categorical=(*selection.categorical, *declared)))
+    selection = replace(selection, categorical=(*selection.categorical, *declared))
+    records = Records(table, selection)
     rules.check_rows(records.rows)
     variables = tuple(
         replace(_variable(records, name, selection, rules), notes=_notes(table, name, each, rules))
