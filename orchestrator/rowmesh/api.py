@@ -24,7 +24,7 @@ from rowmesh.job.result import Result
 from rowmesh.job.topology import Topology
 from rowmesh.output.files import check_outputs, write_outputs
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files import as_system
+from rowmesh_peer.files import System, as_system
 
 if TYPE_CHECKING:
     from rowmesh.backends.dask.mesh import DaskMesh
@@ -77,6 +77,14 @@ def _on_dask(mesh: "AnyMesh") -> "TypeGuard[DaskMesh]":
     return isinstance(mesh, DaskMesh)
 
 
+def _system(a: object, b: object) -> System:
+    if is_collection(a) or is_collection(b):
+        from rowmesh.backends.dask.shuffles import computed_together
+
+        a, b = computed_together(a, b)
+    return as_system(a, b)
+
+
 @python_errors()
 def _start_solve(
     a: object, b: object, given: SolveKeywords, mesh: "AnyMesh | None"
@@ -84,13 +92,13 @@ def _start_solve(
     options = Options.parse(given)
     check_outputs(options)
     if mesh is None:
-        return _Job(options, partial(launch.solve_here, as_system(a, b), options))
+        return _Job(options, partial(launch.solve_here, _system(a, b), options))
     options.refuse_for_cluster()
     if is_collection(a) and _on_dask(mesh):
         from rowmesh.backends.dask.sources import Arrays
 
         return _Job(options, partial(mesh.solve, Arrays(a, b), options))
-    system = None if a is None and b is None else as_system(a, b)
+    system = None if a is None and b is None else _system(a, b)
     return _Job(options, partial(mesh.solve, system, options))
 
 

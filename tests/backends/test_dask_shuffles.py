@@ -1,5 +1,7 @@
 """A and b from frames that Dask has shuffled. In every row, and in sums of rows, y = u − 2v."""
 
+from functools import partial
+from types import SimpleNamespace
 from zlib import crc32
 
 import dask
@@ -145,3 +147,14 @@ def test_an_array_that_is_rechunked_or_indexed_keeps_its_order(cluster):
     assert_solved(cluster, a.rechunk((60, 2), method="p2p"), b)
     order = TABLE.id.to_numpy()
     assert_solved(cluster, a.rechunk(60)[order], b[order])
+
+
+@pytest.mark.parametrize("method", ["disk", "tasks"], indirect=True)
+def test_separate_shuffles_are_refused_without_peers_on_the_workers_too(method, frame):
+    here = SimpleNamespace(solve=partial(rowmesh.solve, transport="memory"))
+    merged = STEPS["merge"](frame)
+    for a, b in (arrays(merged), (merged[UV], merged.y), (TABLE[UV].to_numpy(), merged.y)):
+        assert_refused(here, a, b)
+    whole = merged[[*UV, "y"]].to_dask_array()
+    for a, b in (arrays(merged.persist()), arrays(frame), (whole[:, :2], whole[:, 2])):
+        assert_solved(here, a, b)

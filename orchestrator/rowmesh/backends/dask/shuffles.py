@@ -7,13 +7,45 @@ another for b. The scheduler remembers the tasks behind each chunk, even behind 
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple
+
+from rowmesh.backends.dask import is_collection
+from rowmesh_peer.errors import InputError, require
 
 # The methods "disk" and "p2p" have one such task. They keep rows in the order in which they arrive.
 _BARRIER = re.compile(r"(shuffle-)?barrier-[0-9a-f]{32}")
 # The method "tasks". Its order depends on the partitions, which vary with the columns read.
 _SPLIT = re.compile(r"split-.*shuffle-[0-9a-f]{32}")
+
+
+def refusal() -> InputError:
+    return InputError(
+        "A and b do not come from one and the same shuffle (as in merge, set_index, "
+        "sort_values or groupby), so Dask may put their rows in different orders: "
+        "persist the frame first, with frame = frame.persist(), and take both from it"
+    )
+
+
+class _Planned(NamedTuple):
+    """A task that has not run yet, with the fields that the scheduler's tasks have."""
+
+    key: Any
+    run_spec: Any
+
+
+def computed_together(a: Any, b: Any) -> tuple[Any, Any]:
+    """A and b in this process's memory, if their plans show that their rows are in one order.
+
+    Two arrays can share a shuffle. For each DataFrame or Series, Dask plans it afresh.
+    """
+    graphs = (dict(each.__dask_graph__()) if is_collection(each) else {} for each in (a, b))
+    behind_a, behind_b = (_shuffles([_Planned(*task) for task in g.items()]) for g in graphs)
+    if not (behind_a or behind_b):
+        return a, b
+    if behind_a != behind_b or any(hasattr(type(each), "index") for each in (a, b)):
+        raise refusal()
+    return require("dask", "dask", "A Dask array").compute(a, b)  # type: ignore[no-any-return]
 
 
 def survey(
@@ -70,7 +102,7 @@ def _joins_in_parts(spec: Any) -> bool:
     return _name(spec).startswith("inter-broadcastjoin-")
 
 
-def _shuffles(tasks: set[Any]) -> set[str]:
+def _shuffles(tasks: Collection[Any]) -> set[str]:
     """A name for each shuffle. Joins in equally many parts give the same order, and share one."""
     joins = Counter(_name(task) for task in tasks if _joins_in_parts(task.run_spec))
     return {

@@ -164,11 +164,7 @@ class Arrays(Source):
         # The peers pair a DataFrame and a Series by their labels, in whatever order.
         is_labelled = bool(of_b) or worker.has_unique_labels(self.b)
         if not (is_labelled and await load.have_unique_labels(of_a + of_b)):
-            raise InputError(
-                "A and b do not come from one and the same shuffle (as in merge, set_index, "
-                "sort_values or groupby), so Dask may put their rows in different orders: "
-                "persist the frame first, with frame = frame.persist(), and take both from it"
-            )
+            raise shuffles.refusal()
 
 
 def _bounds(lengths: Sequence[int]) -> list[int]:
