@@ -14,6 +14,7 @@ from file_samples import HARWELL_BOEING, OCTAVE, A, mat73
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import ReadOptions, System, write_rows
 from rowmesh_peer.files.opening import opened
+from rowmesh_peer.files.records.sources import as_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -100,6 +101,26 @@ def test_mutations_raise_only_our_error(save, kind):
         found = arrays(save(mutate(SAMPLES[kind], random.Random(seed))))
         if kind in CHECKSUMMED:
             assert all(found[name] == original[name] for name in found.keys() & original), seed
+
+
+RECORDS = (
+    b'Title\nid,ward,x,seen\n,,(mm),\np1,"a,b",1.5,2024-01-01\np2,042,NA,\nSum,,1.5,\n* a b c\n'
+)
+
+
+@pytest.mark.filterwarnings("ignore::rowmesh.InputWarning")
+@pytest.mark.parametrize("kind", ["records", "csv", "semicolons", "spaces", "xlsx", "parquet"])
+def test_mutated_records_raise_only_our_error(save, kind):
+    read = 0
+    for seed in range(TRIALS.get(kind, 300)):
+        path = save(mutate(SAMPLES.get(kind, RECORDS), random.Random(seed)))
+        try:
+            table = as_table(path, ReadOptions())
+            assert all(table.column(name).values.size == table.rows for name in table.names)
+            read += 1
+        except InputError as error:
+            assert str(error).isprintable()
+    assert read
 
 
 @pytest.mark.parametrize("kind", ["harwell-boeing", "octave", "npy", "mat4", "mat5", "gzip"])

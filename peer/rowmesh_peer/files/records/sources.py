@@ -84,7 +84,7 @@ class Records:
         sample = [column_of(_taken(a, rows), self.style) for a in self.arrays[:_SEARCHED_COLUMNS]]
         pairs = zip(self.names, sample, strict=False)
         whole = (table.column(name) for name, c in pairs if name and c.kind is Kind.NUMBERS)
-        numbers = [column.values for column in whole if column.kind is Kind.NUMBERS]
+        numbers = [c.values for c in whole if c.kind is Kind.NUMBERS and not c.fault]
         found, doubtful, by_label = find_summaries(rows, sample, numbers)
         if doubtful is not None:
             problem = f"{self._place(doubtful)} looks like a summary of the others"
