@@ -82,6 +82,7 @@ def test_records_are_not_taken_for_totals():
         f'id,x,y / Response ID,1. Your age,Score / {{"Id":"a"}},{{"Id":"b"}},{{"Id":"c"}} / {BODY}',
         f"id,x,y / ,(years),(mm) / {BODY}",
         f"id,x,y / ,,mm / {BODY}",
+        f"id,x,y / -,kg,- / {BODY}",
         f"TOA5,Station,CR1000,1234,Std.22 / id,x,y / TS,Deg C,m/s / ,Avg,Smp / {BODY}",
         f"Exported,2024-03-01, / id,x,y / {BODY}",
         f",Measured, / id,x,y / {BODY}",

@@ -102,9 +102,11 @@ def describes(row: Row, below: Sequence[Row]) -> bool:
         cells = (each for other in below[:30] for each in other.cells[column : column + 1])
         given = [each for each in cells if each and not is_missing(each)]
         numbers = sum(is_value(each) or bool(_MEASUREMENT.fullmatch(each)) for each in given)
-        if not cell or is_missing(cell):
+        if cell in ("-", "–", "—"):  # the unit of what has none
+            votes += numbers > 0
+        elif not cell or is_missing(cell):
             continue
-        if cell in given[1:] or is_value(cell) or _MEASUREMENT.fullmatch(cell):
+        elif cell in given[1:] or is_value(cell) or _MEASUREMENT.fullmatch(cell):
             votes -= 1
         elif numbers and 2 * numbers >= len(given):
             votes += 1

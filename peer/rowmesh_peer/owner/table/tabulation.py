@@ -126,6 +126,8 @@ def _pooled(name: str, owned: Mapping[str, Variable], rows: int) -> Variable:
 def pool(selection: Selection, tabulations: Mapping[str, Tabulation]) -> Sequence[Variable]:
     """The model's variables: each selected column, pooled over the owners that have rows."""
     holding = {who: tabulation for who, tabulation in tabulations.items() if tabulation.rows}
+    if not any(each.rows or each.dropped for each in tabulations.values()):
+        raise InputError(f"there are no records in {', '.join(tabulations)}")
     if not holding:
         empty = (
             f"{listing(each.empty)} {'is' if len(each.empty) == 1 else 'are'} empty in {who}; "
