@@ -156,5 +156,7 @@ def test_separate_shuffles_are_refused_without_peers_on_the_workers_too(method, 
     for a, b in (arrays(merged), (merged[UV], merged.y), (TABLE[UV].to_numpy(), merged.y)):
         assert_refused(here, a, b)
     whole = merged[[*UV, "y"]].to_dask_array()
+    indexed = frame.set_index("id")
+    assert_solved(here, indexed[UV], indexed.y)
     for a, b in (arrays(merged.persist()), arrays(frame), (whole[:, :2], whole[:, 2])):
         assert_solved(here, a, b)

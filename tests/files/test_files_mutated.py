@@ -3,6 +3,7 @@
 import gzip
 import io
 import random
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import scipy.io
 import scipy.sparse
 from file_samples import HARWELL_BOEING, OCTAVE, A, mat73
 
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, InputWarning
 from rowmesh_peer.files import ReadOptions, System, write_rows
 from rowmesh_peer.files.opening import opened
 from rowmesh_peer.files.records.sources import as_table
@@ -108,14 +109,14 @@ RECORDS = (
 )
 
 
-@pytest.mark.filterwarnings("ignore::rowmesh.InputWarning")
 @pytest.mark.parametrize("kind", ["records", "csv", "semicolons", "spaces", "xlsx", "parquet"])
 def test_mutated_records_raise_only_our_error(save, kind):
     read = 0
     for seed in range(TRIALS.get(kind, 300)):
         path = save(mutate(SAMPLES.get(kind, RECORDS), random.Random(seed)))
         try:
-            table = as_table(path, ReadOptions())
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                table = as_table(path, ReadOptions())
             assert all(table.column(name).values.size == table.rows for name in table.names)
             read += 1
         except InputError as error:

@@ -170,12 +170,15 @@ def test_a_peer_that_comes_back_with_other_data_ends_the_job(site, victims):
             site.kill(name)
         write_table(site, "west", np.nextafter(B, np.inf))
         for name in victims:
+            if name == "west" and "east" in victims:  # or the job may end before east is back
+                site.await_log("east", f"job {job} started", 2)
             site.start(name)
     site.kill("west")
     write_table(site, "west")
     result = answer.result()
     assert result.status == "peer_lost"
     assert result.message.startswith("Peer west restarted with different data")
+    until((site.folder / "east" / "results" / f"{job}.json").exists, "east to keep the result")
     assert kept(site, "east", job)["message"] == result.message
     assert len({e["digest"] for e in audit(site, "west", job) if e["event"] == "started"}) == 2
 

@@ -18,6 +18,7 @@ from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.owner.table.offer import Offer
 from rowmesh_peer.owner.table.rules import CAUTIOUS, Rules
 from rowmesh_peer.protocol.model.messages import Answer
+from rowmesh_peer.protocol.model.regression import Selection
 from support.clinics import assert_like_statsmodels, clinics, pooled, saved
 from support.sites import Site, run, strict_json
 
@@ -182,3 +183,13 @@ def test_public_tables_at_their_owners(
         cluster = site.ready().client
         result = cluster.fit(outcome=outcome, predictors=predictors, categorical=categorical)
     assert_like_statsmodels(result.to_dict(), *pooled(tables, outcome, predictors, categorical))
+
+
+def test_an_owner_tells_nothing_of_how_a_few_rows_are_spelled(tmp_path):
+    rows = ["1,US,7", "2,DE,8"] * 6 + ["1.0,US,7", "1,NA,09"]
+    (tmp_path / "a.csv").write_text("g,land,y\n" + "\n".join(rows))
+    table, selection = as_table(tmp_path / "a.csv", ReadOptions()), ("y", "g", "land")
+    for rules, told in ((CAUTIOUS, 0), (Rules(), 3)):
+        variables = Offer(table, rules).tabulate(Selection(selection, ("g",))).variables
+        assert variables[1].levels == ("1", "2")
+        assert sum(len(variable.notes) for variable in variables) == told

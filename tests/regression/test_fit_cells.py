@@ -87,7 +87,8 @@ def test_a_typed_category_is_no_slope(tmp_path, column, through):
 
 
 def test_digits_that_may_be_codes_stay_numbers_with_a_note(save):
-    for table in (save("x,y / 01,3 / 02,5 / 04,9"), {"x": ["1", "2", "4"], "y": [3, 5, 9]}):
+    paths = save("x,y / 01,3 / 02,5 / 04,9", "x,y / 2.1,5.2 / 2.10,5.2 / 4,9")
+    for table in (*paths, {"x": ["1", "2", "4"], "y": [3, 5, 9]}):
         result = fit(table)
         assert_allclose(result.coef, [1, 2])
         assert "'x'" in notes(result) and "--categorical" in notes(result)
@@ -143,6 +144,7 @@ def test_a_named_index_in_parquet_labels_the_rows(tmp_path):
         [1, 2, 3, 4, np.ma.masked],
         [1, 2, 3, 4, pd.NA],
         [*pd.to_datetime([1, 2, 3, 4, None], unit="D")],
+        pd.PeriodIndex([*(f"1970-01-0{day}" for day in (2, 3, 4, 5)), None], freq="D"),
         [*map(dt.timedelta, (1, 2, 3, 4)), None],
         pd.Series(
             [*(dt.date(1970, 1, day) for day in (2, 3, 4, 5)), None], dtype="date32[pyarrow]"
@@ -173,6 +175,40 @@ def test_missing_replaces_the_list(save, capsys):
         fit(save("x,y / 1,2 / 2,1 / NA,5 / 4,4"), missing=[-99])
 
 
+@pytest.mark.parametrize(
+    ("x", "code"),
+    [
+        (np.array([1, 2, 3, 4, -99.9], np.float32), "-99.9"),
+        (np.array([1, 2, 3, 4, "1900-01-01"], "M8[D]"), "1900-01-01"),
+        ([*(dt.date(1970, 1, day) for day in (2, 3, 4, 5)), dt.date(1900, 1, 1)], "1900-01-01"),
+    ],
+)
+def test_missing_matches_typed_values(x, code):
+    assert_allclose(fit({"x": x, "y": [2, 1, 5, 4, 0]}, missing=code).coef, [0.5, 1])
+
+
+def test_a_dose_in_single_precision_is_the_same_level():
+    doses = twice([0.1, 0.2, 0.3])
+    owners = [{"g": np.array(doses, kind), "y": Y} for kind in (np.float32, np.float64)]
+    assert fit(owners, categorical="g").terms == ["intercept", "g[0.2]", "g[0.3]"]
+
+
+def test_owners_who_share_no_level_are_told():
+    owners = [{"g": twice(names), "y": Y[:4]} for names in ("MF", ["Male", "Female"])]
+    assert "'g' has no level at one owner that another has" in notes(fit(owners))
+
+
+@pytest.mark.parametrize("space", " \xa0\u202f")
+def test_spaces_may_group_thousands(save, space):
+    rows = "x;y / 1_000,5;2 / 2_000,5;1 / 3_000,5;5 / 4_000,5;4".replace("_", space)
+    assert_allclose(fit(save(rows)).coef, [0.4995, 0.001])
+
+
+def test_a_measurement_that_is_mostly_a_word_is_told():
+    x = [*map(str, range(20)), *["-"] * 30]
+    assert "'x' is a category with many numbers" in notes(fit({"x": x, "y": np.arange(50) % 7}))
+
+
 @pytest.mark.parametrize("other", ["Ward\xa0A", "Ward  A", "Ward A\u200b", "Ward\tA", " Ward A"])
 def test_spaces_do_not_split_a_level(save, other):
     levels = ["Ward A", other, "Ward B", "Ward B"]
@@ -198,7 +234,15 @@ def test_a_multiple_choice_is_no_decimal(save):
 
 
 @pytest.mark.parametrize(
-    "form", ["%d%b%Y:%H:%M:%S", "%d%b%Y:%H:%M:%S.000", "%d%b%Y %H:%M:%S", "%d-%b-%Y", "%Y.%m.%d"]
+    "form",
+    [
+        "%d%b%Y:%H:%M:%S",
+        "%d%b%Y:%H:%M:%S.000",
+        "%d%b%Y %H:%M:%S",
+        "%d-%b-%Y",
+        "%Y.%m.%d",
+        "%B %d, %Y",
+    ],
 )
 def test_the_dates_of_statistics_programs_are_dates(save, form):
     dates = [dt.datetime(2024, month, 1).strftime(form).upper() for month in (1, 2, 12)]

@@ -94,7 +94,8 @@ def test_value_labels_are_levels_and_declared_gaps_are_missing(tmp_path):
         result = fit(path)
         assert (result.terms, result.dropped) == (["intercept", "g[medium]", "g[top]"], 1)
         assert_allclose(result.coef, [1.5, 10, 4])
-    assert fit(spss, outcome="g").terms == ["intercept", "y"]
+    assert "'1 = low', '2 = medium', '3 = top'" in fit(spss, outcome="g").message
+    assert fit(spss, missing="top").terms == ["intercept", "g[medium]"]
 
 
 def test_a_scale_with_labels_at_its_ends_is_numbers_with_a_note(tmp_path):

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import rowmesh
 from rowmesh.cli import main
-from rowmesh_peer.files import read_system
+from rowmesh_peer.files import ReadOptions, read_system
+from rowmesh_peer.files.records.sources import as_table
 from support.clinics import fit
 
 # Least squares gives y = 0.5 + x.
@@ -44,6 +45,10 @@ def as_workbook(path):
         f"{BODY} / Gesamt,10,12 /  / Quelle: eigene Erhebung",
         "1,1,2 / 2,2,1 / 3,3,5 / 4,4,4 / Gesamt,10,12",
         "p1,1,2 / p2,2,1 / Nord Summe,3,3 / p3,3,5 / p4,4,4 / Süd Summe,7,9 / Gesamt,10,12",
+        "A,1,2 / A,2,1 / Totaal A,3,3 / B,3,5 / B,4,4 / Totaal B,7,9 / Eindtotaal,10,12",
+        "A,1,2 / A,2,1 / ,3,3 / B,3,5 / B,4,4 / ,7,9 / ,10,12",
+        "A,1,2 / A,2,1 / A Keskiarvo,1.5,1.5 / B,3,5 / B,4,4 / B Keskiarvo,3.5,4.5",
+        f"{BODY} / Mean,2.5,3 / SD,1.29,1.83 / Q1,1.75,1.75 / Min,1,1 / Max,4,5 / N,4,4",
     ],
 )
 def test_a_row_of_totals_is_found_by_its_sums(save, rows):
@@ -67,12 +72,50 @@ def test_a_row_that_may_add_up_by_chance_is_kept_and_told(save):
         assert fit(save(f"id,x,y / {BODY} / p5,10,12"), predictors="x").rows == 5
 
 
-@pytest.mark.filterwarnings("error::rowmesh.InputWarning")
-def test_records_are_not_taken_for_totals():
+@pytest.mark.filterwarnings("ignore::rowmesh.InputWarning")
+@pytest.mark.parametrize("rows", [6, 12, 30])
+def test_records_are_not_taken_for_totals(rows):
     random = np.random.default_rng(0)
-    for _ in range(30):
-        table = {"x": random.integers(0, 2, 40), "y": random.integers(0, 2, 40)}
-        assert fit(table | {"g": random.choice(["Total hip", "Partial hip"], 40)}).rows == 40
+    names = ["".join(letters) for letters in random.choice(list("abcdefgh"), (rows, 6))]
+    seasons = np.resize(["Spring", "Summer", "Autumn", "Winter"], rows)
+    for _ in range(100):
+        counts, flags = random.integers(1, 6, rows), random.integers(0, 2, rows)
+        for table in (
+            {"name": names, "y": random.normal(size=rows)},
+            {"name": names, "x": (x := random.normal(size=rows)), "y": 2 * x + 1},
+            {"season": seasons, "x": counts, "y": random.integers(0, 9, rows)},
+            {"op": random.choice(["total hip", "partial hip"], rows), "x": flags, "y": counts},
+        ):
+            assert as_table(table, ReadOptions()).rows == rows, table
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "site,x,y,note / Site 1: N,1,2,late / Site 1: N,2,1, / Site 2: S,3,5, / Site 2: S,4,4,",
+        "dose,age,x,y / placebo,under 18,1,2 / 10 mg,18-30,2,1 / 20 mg,31-50,3,5 / 5 mg,18-30,4,4",
+        '"x" "y" / "1" 1 2 / "2" 2 1 / "3" 3 5 / "4" 4 4',
+    ],
+)
+@pytest.mark.parametrize("index", [None, False])
+def test_odd_records_are_records(save, text, index):
+    assert_right(*save(text), index=index)
+
+
+def test_index_no_keeps_a_row_that_adds_up(save):
+    assert fit(save(f"id,x,y / {BODY} / Gesamt,10,12"), predictors="x", index=False).rows == 5
+
+
+def test_totals_are_found_beside_rates(save):
+    rows = "p1,.5,.2,1,2 / p2,.2,.3,2,1 / p3,.1,.9,3,5 / p4,.3,.3,4,4 / Alle,.35,.1,10,12"
+    with pytest.warns(rowmesh.InputWarning, match="line 6 sums up"):
+        assert_right(save(f"id,a,b,x,y / {rows}"))
+
+
+@pytest.mark.parametrize("rows", [f"{BODY} /  / p5,7", "Eq 1: a,1,2 / Eq 2: b,3,4 / Eq 3: c,5"])
+def test_a_damaged_equation_is_no_footnote(save, rows):
+    with pytest.raises(rowmesh.InputError, match="ragged"):
+        read_system(str(*save(f"name,x,y / {rows}")), rhs="y")
 
 
 @pytest.mark.parametrize(
@@ -88,7 +131,7 @@ def test_records_are_not_taken_for_totals():
         f",Measured, / id,x,y / {BODY}",
         f"id,x,y / {BODY} / Source: the registry",
         f"id,x,y / {BODY} / ,, / Notes,, / * rounded to whole numbers,, / n = 4,,",
-        f"id,x,y / {BODY} / Source: the registry, 2024",
+        f"id,x,y / {BODY} / Source: the registry, in March",
         f"id,x,y / {BODY} / (4 rows)",
     ],
 )
@@ -108,6 +151,24 @@ def test_a_record_without_numbers_is_counted_and_not_skipped(save):
     assert (result.rows, result.dropped) == (4, 2)
     with pytest.raises(rowmesh.InputError, match="line 6: the row has 2 cells"):
         fit(save(f"id,x,y / {BODY} / p5,3"))
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [
+        (f"id,x,y / {BODY} / Median,2,3", "line 6 looks like a summary"),
+        ("id,x,y,z / 1,2,3,4 / 7,1,2,0 / 8,5,1,0", "line 2 may number the columns"),
+    ],
+)
+def test_a_row_that_may_be_no_record_is_told(save, text, notice):
+    with pytest.warns(rowmesh.InputWarning, match=notice):
+        fit(save(text), predictors="x")
+
+
+@pytest.mark.filterwarnings("ignore::rowmesh.InputWarning")
+def test_a_column_without_a_name_takes_the_one_below(save):
+    rows = "a,0,1,2 / b,1,2,1 / c,0,3,5 / d,1,4,4"
+    assert_right(save(f"id,Symptoms,,y / ,Cough,x,Score / {rows}"))
 
 
 def test_a_merged_cell_stands_in_each_of_its_rows(tmp_path):

@@ -60,11 +60,14 @@ def _table_facts(spec: str, options: ReadOptions) -> dict[str, Any]:
     }
 
 
+def _has_header(facts: dict[str, Any]) -> bool:
+    return any(name != f"x{number}" for number, name in enumerate(facts["names"], 1))
+
+
 def _is_for_fits(facts: dict[str, Any]) -> bool:
     """Whether a table that is no matrix holds records, rather than a matrix with a mistake."""
-    named = any(name != f"x{number}" for number, name in enumerate(facts["names"], 1))
     sound = (column for column in facts["table"] if column["usable"] or column["missing"])
-    return named and any(column["kind"] != "numbers" or column["missing"] for column in sound)
+    return _has_header(facts) and any(c["kind"] != "numbers" or c["missing"] for c in sound)
 
 
 def _matrix_lines(found: Description) -> Iterator[tuple[str, str]]:
@@ -135,6 +138,8 @@ def run(args: argparse.Namespace) -> int:
             raise
         raise InputError(f"{refusal}\n  and for a fit: {error}") from None
     if refusal and not _is_for_fits(facts):
+        if _has_header(facts) and not args.json:
+            _print(_table_lines(facts, ()))
         raise refusal
     if args.json:
         _print_json(facts)

@@ -36,11 +36,6 @@ def add_read_arguments(
     group.add_argument("--rhs", metavar="COLUMN", help=rhs if has_b else argparse.SUPPRESS)
     group.add_argument("--header", choices=_ANSWERS, help="whether the first row holds names")
     group.add_argument(
-        "--index",
-        metavar="{yes,no,COLUMN}",
-        help="whether the first column labels the rows, or the name of the column that does",
-    )
-    group.add_argument(
         "--comments", choices=_ANSWERS, help="whether a line such as '# zinc,0,1' is a comment"
     )
     pair = "pair b with A's rows whatever their labels" if has_b else argparse.SUPPRESS

@@ -197,6 +197,9 @@ class SolveKeywords(_SharedKeywords, total=False):
 class TextKeywords(TypedDict, total=False):
     """How to read a table. Every command that reads one has these flags; `missing` is for fits."""
 
+    index: Annotated[bool | str | None, Spec(
+        Group.TABLES, "whether the first column labels the rows, or the name of one that does",
+        "{yes,no,COLUMN}", python="Give True, False or the name.")]
     delimiter: Annotated[str | None, Spec(
         Group.TABLES, "what separates the cells of a text file",
         check=Literal[",", ";", "\t", " ", "|"], python="Give the character itself.")]

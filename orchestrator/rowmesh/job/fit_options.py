@@ -39,7 +39,10 @@ class FitOptions(Options):
     @property
     def reading(self) -> ReadOptions:
         """How to read the tables that are given."""
-        return ReadOptions(**self.model_dump(include=set(TextKeywords.__annotations__)))
+        given = self.model_dump(include=set(TextKeywords.__annotations__))
+        # Messages advise --index no, so the word is understood too.
+        given["index"] = {"yes": True, "no": False}.get(given["index"], given["index"])
+        return ReadOptions(**given)
 
     def refuse_for_own_tables(self) -> None:
         """Refuse --missing where the peers have read their tables themselves."""

@@ -28,7 +28,7 @@ SUMMARY = re.compile(
     rf"({_MARGIN.pattern}|(?i:all|(sub)?totals?|totale|totaal|sum|summe|somme|suma|gesamt|overall"
     r"|mean|average|avg|mittelwert|durchschnitt|moyenne|итого|всего|合计|合計|总计|σ|∑)):?"
 )
-_SUBTOTAL = re.compile(r"(?i)\b(sub-?)?totals?\b")
+SUBTOTAL = re.compile(r"(?i)\b(sub-?)?totals?\b")
 
 # Printed totals are rounded.
 _ROUNDING = 1e-6
@@ -59,7 +59,7 @@ def _summary_rows(array: Array, values: Dense, frame: bool) -> Iterator[tuple[in
     """Rows that may summarise others, and whether the evidence is strong."""
     labels, last = array.labels or (), len(values) - 1
     worded = ((row, text) for row, text in enumerate(labels) if not text.isdecimal())
-    marked = [row for row, text in worded if SUMMARY.fullmatch(text) or _SUBTOTAL.search(text)]
+    marked = [row for row, text in worded if SUMMARY.fullmatch(text) or SUBTOTAL.search(text)]
     plain = np.delete(values, marked, axis=0) if marked else values[:-1]
     for before, row in zip([-1, *marked], marked[:100], strict=False):
         if _summarises(values[row], plain) or _summarises(values[row], values[before + 1 : row]):

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from rowmesh.backends.dask import is_collection
+from rowmesh.backends.dask.worker import has_unique_labels
 from rowmesh_peer.errors import InputError, require
 
 # The methods "disk" and "p2p" have one such task. They keep rows in the order in which they arrive.
@@ -43,9 +44,12 @@ def computed_together(a: Any, b: Any) -> tuple[Any, Any]:
     behind_a, behind_b = (_shuffles([_Planned(*task) for task in g.items()]) for g in graphs)
     if not (behind_a or behind_b):
         return a, b
-    if behind_a != behind_b or any(hasattr(type(each), "index") for each in (a, b)):
-        raise refusal()
-    return require("dask", "dask", "A Dask array").compute(a, b)  # type: ignore[no-any-return]
+    are_arrays = not any(hasattr(type(each), "index") for each in (a, b))
+    a, b = require("dask", "dask", "A Dask collection").compute(a, b)
+    # A DataFrame and a Series are paired by their labels, in whatever order.
+    if (are_arrays and behind_a == behind_b) or all(map(has_unique_labels, (a, b))):
+        return a, b
+    raise refusal()
 
 
 def survey(

@@ -100,9 +100,17 @@ def find_decimal(cells: Iterable[str]) -> tuple[str | None, str | None]:
     return None, doubt
 
 
+def single(value: float) -> float:
+    """The nearest number in single precision."""
+    with np.errstate(over="ignore"):
+        return float(np.float32(value))
+
+
 def label(value: float) -> str:
-    """One name for 1, 1.0 and 1e0."""
-    return str(int(value)) if value.is_integer() and abs(value) < 1e21 else repr(value)
+    """One name for 1, 1.0 and 1e0; and for 0.1 in single and in double precision."""
+    if value.is_integer() and abs(value) < 1e21:
+        return str(int(value))
+    return repr(float(str(np.float32(value))) if single(value) == value else value)
 
 
 def level_order(level: str) -> tuple[float, str]:

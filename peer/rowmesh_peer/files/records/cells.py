@@ -5,6 +5,7 @@ Each distinct cell is read once. A cell is text, or a value whose type is known 
 
 import numbers
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -63,16 +64,23 @@ class Style:
         error = self.options.missing is None and re.fullmatch(numerals.SHEET_ERROR, text)
         return text in self.missing_words or bool(error)
 
-    def without_codes(self, values: Vector) -> Vector:
-        """The values, with NaN for each that --missing lists, such as -99."""
-        codes = (numerals.parse(word) for word in self.options.missing or ())
-        listed = [code for code in codes if code is not None]
-        return np.where(np.isin(values, listed), nan, values) if listed else values
+    def without_codes(self, values: Vector, kind: Kind = Kind.NUMBERS) -> Vector:
+        """The values, with NaN for each that --missing lists, such as -99 or 1900-01-01."""
+        words = self.options.missing or ()
+        read = (dates.parse(w) if kind is Kind.DATES else numerals.parse(w) for w in words)
+        codes = [code for code in read if code is not None]
+        codes += map(numerals.single, list(codes))  # as Stata stores -99.9
+        return np.where(np.isin(values, codes), nan, values) if codes else values
 
 
 def is_list(text: str) -> bool:
     """Whether a cell such as 1,2 could list the answers to a multiple choice."""
     return bool(_LIST.fullmatch(text)) and len({*text.split(",")}) > text.count(",")
+
+
+def _grouped(text: str) -> str:
+    """With the Swiss mark in place of the spaces, which may group thousands, as in 5 000."""
+    return text.replace(" ", "'")
 
 
 def _read(cell: object, decimal: str, style: Style) -> _Reading:
@@ -90,7 +98,7 @@ def _read(cell: object, decimal: str, style: Style) -> _Reading:
         return Kind.NUMBERS, float(Decimal(int(cell))), str(int(cell))
     if isinstance(cell, numbers.Real | Decimal | np.bool_):
         return Kind.NUMBERS, float(cell), numerals.label(float(cell))
-    return Kind.TEXT, 0.0, str(cell)
+    return _read_text(str(cell), decimal, style)  # such as a time of day, or a pandas Period
 
 
 def _read_text(text: str, decimal: str, style: Style) -> _Reading:
@@ -100,7 +108,7 @@ def _read_text(text: str, decimal: str, style: Style) -> _Reading:
         return Kind.NUMBERS, number, numerals.label(number)
     if text.lower().lstrip("+-") in ("inf", "infinity"):
         return Kind.NUMBERS, inf, text
-    if (number := numerals.parse(text, decimal)) is None:
+    if (number := numerals.parse(_grouped(text), decimal)) is None:
         days = dates.parse(text)
         return (Kind.TEXT, 0.0, text) if days is None else (Kind.DATES, days, text)
     # A level keeps its spelling, since 042 and 1E2 may be codes, but not its table's separators.
@@ -134,6 +142,8 @@ def _plain_numbers(texts: Sequence[Any], codes: Indices, style: Style) -> Column
     column = measured(np.append(values, nan)[codes])
     if not _keeps_spellings(values):
         return column
+    if np.unique(values[values != 0], equal_nan=False).size < np.count_nonzero(values):
+        return None  # a number has two spellings
     levels = [None if gap else t for t, gap in zip(written, np.isnan(values).tolist(), strict=True)]
     return replace(column, category=coded(levels, codes))
 
@@ -150,11 +160,14 @@ class _Cells:
         self.texts = [cell if isinstance(cell, str) else "" for cell in cells]
         self.counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:]
         # The column's own numbers tell its decimal mark, and failing that the table's.
-        marked = (text for text in self.texts if "," in text or "." in text)
+        marked = (_grouped(text) for text in self.texts if "," in text or "." in text)
         found, doubt = numerals.find_decimal(() if style.options.decimal else marked)
         self.doubt = None if style.decimal else doubt
         read = [_read(cell, found or style.decimal or ".", style) for cell in cells]
-        self.values = style.without_codes(np.array([value for _, value, _ in read]))
+        self.values = np.array([value for _, value, _ in read])
+        for kind in (Kind.NUMBERS, Kind.DATES):
+            these = np.array([each is kind for each, _, _ in read], bool)
+            self.values[these] = style.without_codes(self.values[these], kind)
         self.kinds = [None if isnan(v) else r[0] for r, v in zip(read, self.values, strict=True)]
         self.labels = [label for _, _, label in read]
         self.written = [text or label for text, label in zip(self.texts, self.labels, strict=True)]
@@ -217,7 +230,7 @@ def _numbers(cells: _Cells, column: Column) -> Column:
     if cells.doubt:
         problem = "could have decimal marks or thousands separators"
         advice = "give --decimal point or --decimal comma"
-        fault = cells.fault([text == cells.doubt for text in texts], problem, advice)
+        fault = cells.fault([_grouped(text) == cells.doubt for text in texts], problem, advice)
         return replace(column, category=cells.category(cells.written), fault=fault)
     if any(commas) and not style.options.decimal and all(map(is_list, compress(texts, commas))):
         problem, whole = "could hold lists or decimal commas", any(map(str.isdigit, texts))
@@ -230,6 +243,11 @@ def _numbers(cells: _Cells, column: Column) -> Column:
     digits = [any(map(str.isdigit, text)) for text in texts]
     if rows := cells.count(padded if style.delimiter else digits):
         sign = "has leading zeros" if style.delimiter else "is stored as text"
+        notes.append(Note(f"{sign}, and is read as numbers; {AS_CATEGORY}", rows))
+    spellings = {(v, t.removesuffix(".0")) for v, t in zip(cells.values, texts, strict=True) if t}
+    repeated = Counter(value for value, _ in spellings if value)
+    if not notes and (rows := cells.count([repeated[value] > 1 for value in cells.values])):
+        sign = "spells a number in two ways, as codes such as 250.1 and 250.10 do"
         notes.append(Note(f"{sign}, and is read as numbers; {AS_CATEGORY}", rows))
     spelled = any(padded) or _keeps_spellings(cells.values)
     category = cells.category(cells.labels) if spelled else None
@@ -249,7 +267,14 @@ def interpret(
     if others or kind is Kind.TEXT:
         lists = all(t.isdigit() or is_list(t) for t in compress(cells.texts, cells.kinds))
         column = cells.category(cells.written if lists else cells.labels)
-        return column if declared or lists else replace(column, fault=cells.word_fault())
+        numeric = [kind is Kind.NUMBERS for kind in cells.kinds]
+        if declared or lists:
+            return column
+        if sum(numeric) > max(_MOST_DOSES, 4 * cells.kinds.count(Kind.TEXT)):
+            advice = "list the words that mean a missing value in --missing to read the numbers"
+            note = Note(f"is a category with many numbers; {advice}", cells.count(numeric))
+            column = replace(column, notes=(*column.notes, note))
+        return replace(column, fault=cells.word_fault())
     column = measured(np.append(cells.values, nan)[codes], kind)
     if declared:
         return replace(column, category=cells.category(cells.labels), declared=True)

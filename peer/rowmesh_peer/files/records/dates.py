@@ -9,13 +9,15 @@ import numpy as np
 DAY, EPOCH = np.timedelta64(1, "D"), np.datetime64(0, "D")
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_MONTH = rf"(?P<month>{_MONTHS})(?:r?uary|ch|il|e|y|ust|t|t?ember|ober)?"
 _TIME = r"(?:[T :](?P<time>.+?))?(?: UTC)?"
 _CLEAR = [
     re.compile(form + _TIME, re.IGNORECASE)
     for form in (
         r"(?P<year>\d{4})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",
         r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
-        rf"(?P<day>\d\d?)([- ]?)(?P<month>{_MONTHS})\2(?P<year>\d{{4}})",  # as SAS and Stata write
+        rf"(?P<day>\d\d?)([- ]?){_MONTH}\2(?P<year>\d{{4}})",  # SAS and Stata write 01JAN2024
+        rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})",
     )
 ]
 # What is surely a date or a time, but is not read: 01/02/2024 has two meanings.

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rowmesh_peer.files.common import numerals
-from rowmesh_peer.files.common.names import tidy
+from rowmesh_peer.files.common.names import listing, tidy
 from rowmesh_peer.files.records import dates
 from rowmesh_peer.files.records.cells import AS_CATEGORY, MOST_SPELLINGS, Style, interpret
 from rowmesh_peer.files.records.table import Column, Kind, Note, coded, measured, unusable
@@ -30,7 +31,8 @@ def _from_numpy(array: NDArray[Any], style: Style) -> Column:
         return measured(style.without_codes(np.where(masked, np.nan, array.astype(np.float64))))
     elif kind in "Mm":
         days = np.where(masked, np.nan, (array - dates.EPOCH if kind == "M" else array) / dates.DAY)
-        return Column(Kind.DATES if kind == "M" else Kind.DURATIONS, days)
+        made = Kind.DATES if kind == "M" else Kind.DURATIONS
+        return Column(made, style.without_codes(days, made))
     return unusable(array.size, _NOT_PLAIN)
 
 
@@ -107,18 +109,27 @@ def _from_arrow(column: Any, style: Style) -> Column:
     return unusable(len(column), _NOT_PLAIN)
 
 
+def _labelled(column: Column, labels: Mapping[str, str], style: Style) -> Column:
+    """A column whose values have names. If all have one, it is a category."""
+    codes, places = column.as_levels()
+    names = [code and tidy(labels.get(code, code)) for code in codes]
+    levels = [None if name in (style.options.missing or ()) else name for name in names]
+    category = coded(levels, places)
+    column = replace(column, values=np.where(np.isnan(category.values), np.nan, column.values))
+    named = [bool(level and code in labels) for code, level in zip(codes, levels, strict=True)]
+    if column.kind is Kind.TEXT or named == list(map(bool, levels)):
+        key = listing(f"{c} = {n}" for c, n in compress(zip(codes, levels, strict=True), named))
+        rarest = int(np.unique(places, return_counts=True)[1].min(initial=len(places)))
+        note = Note(f"has labels, and is read as their codes: {key}", rarest)  # as an outcome
+        return _ordered(replace(column, category=category, declared=True, notes=(note,)), True)
+    rows = int(np.count_nonzero(np.array(named)[places]))
+    advice = f"list any that mean a missing value in --missing, or {AS_CATEGORY}"
+    note = Note(f"has labels for only some values, and is read as numbers; {advice}", rows)
+    return replace(column, category=category, notes=(note,)) if rows else column
+
+
 def column_of(array: Any, style: Style, labels: Mapping[str, str] | None = None) -> Column:
     """`labels` are the names that a statistics program gives to the column's values."""
     arrow = hasattr(array, "num_chunks")
     read = _from_arrow if arrow else _from_pandas if hasattr(array, "iloc") else _from_numpy
-    column = read(array, style)
-    if not labels:
-        return column
-    levels, codes = column.as_levels()
-    category = coded([level and tidy(labels.get(level, level)) for level in levels], codes)
-    named = [level in labels for level in levels if level]
-    if column.kind is Kind.TEXT or all(named):
-        return _ordered(replace(column, category=category, declared=True, notes=()), True)
-    rows = int(np.count_nonzero(np.array([*named, False])[codes]))
-    note = Note(f"has labels for only some values, and is read as numbers; {AS_CATEGORY}", rows)
-    return replace(column, category=category, notes=(note,)) if rows else column
+    return _labelled(read(array, style), labels, style) if labels else read(array, style)

@@ -15,7 +15,7 @@ from rowmesh_peer.errors import InputError, notify, require
 from rowmesh_peer.files.common import text
 from rowmesh_peer.files.common.coerce import check_size
 from rowmesh_peer.files.common.model import ReadOptions
-from rowmesh_peer.files.common.names import listing, quote
+from rowmesh_peer.files.common.names import chosen_columns, is_identifier, listing, quote
 from rowmesh_peer.files.opening import recognised
 from rowmesh_peer.files.reading import choose, split_spec
 from rowmesh_peer.files.records import grids
@@ -53,6 +53,7 @@ class Records:
     numbers: Any = None  # of the rows, if they are not counted from 1
     index: Sequence[str] = ()  # row labels that have a name
     value_labels: Mapping[str | None, Mapping[str, str]] = field(default_factory=dict)
+    gridded: bool = False  # whether it comes from a text file or a sheet
     guessed: bool = False  # whether the text's code page is not known
     format: str = ""
     notes: list[str] = field(default_factory=list)  # for those who ask
@@ -72,7 +73,11 @@ class Records:
     def _table(self) -> Table:
         pairs = zip(self.names, self.arrays, strict=True)
         makers = ((name, partial(self._column, name, a)) for name, a in pairs if name is not None)
-        return Table(len(self.arrays[0]) if self.arrays else 0, makers, self.index)
+        names, chosen = list(filter(None, self.names)), self.style.options.index
+        # A grid's layout has left out the columns of --index already.
+        first = names[: chosen is True and not (self.gridded or self.index)]
+        index = (*self.index, *first, *chosen_columns(chosen, names))
+        return Table(len(self.arrays[0]) if self.arrays else 0, makers, index)
 
     def table(self) -> Table:
         """The records, without the rows that only sum them up. --index no keeps those."""
@@ -83,19 +88,23 @@ class Records:
         rows = np.union1d(every[:_SEARCHED_ROWS], every[-LAST_ROWS:])
         sample = [column_of(_taken(a, rows), self.style) for a in self.arrays[:_SEARCHED_COLUMNS]]
         pairs = zip(self.names, sample, strict=False)
-        whole = (table.column(name) for name, c in pairs if name and c.kind is Kind.NUMBERS)
+        used = (name for name, c in pairs if name and c.kind is Kind.NUMBERS)
+        whole = (table.column(name) for name in used if not is_identifier(name))
         numbers = [c.values for c in whole if c.kind is Kind.NUMBERS and not c.fault]
-        found, doubtful, by_label = find_summaries(rows, sample, numbers)
-        if doubtful is not None:
-            problem = f"{self._place(doubtful)} looks like a summary of the others"
-            if not by_label or self.numbers is None or self.style.options.index is not None:
-                self.notices.append(f"{problem}, and is taken as a record; remove it if it is none")
-            else:
+        found, last = find_summaries(rows, sample, numbers), table.rows - 1
+        if found.labelled_last and last not in found.sure:
+            if self.gridded and self.style.options.index is None:
+                problem = f"{self._place(last)} looks like a summary of the others"
                 raise InputError(f"{problem}; remove it, or give --index no to keep it")
-        if not found:
+            found.doubtful.add(last)
+        for row in sorted(found.doubtful):
+            problem = f"{self._place(row)} looks like a summary of the others"
+            self.notices.append(f"{problem}, and is taken as a record; remove it if it is none")
+        if not found.sure:
             return table
-        self.notices += [f"{self._place(row)} sums up others, and is skipped" for row in found]
-        kept = np.delete(every, found)
+        for row in sorted(found.sure):
+            self.notices.append(f"{self._place(row)} sums up others, and is skipped")
+        kept = np.delete(every, list(found.sure))
         lines = np.take(every + 1 if self.numbers is None else self.numbers, kept)
         return replace(self, arrays=[_taken(a, kept) for a in self.arrays], numbers=lines)._table()
 
@@ -113,6 +122,7 @@ def _from_grid(grid: Grid, options: ReadOptions) -> Records:
         Style(options, decimal, grid.delimiter),
         grid.where,
         numbers,
+        gridded=True,
         guessed=grid.guessed,
         notes=layout.notes,
         notices=[f"{label}: {notice}" for notice in layout.notices],

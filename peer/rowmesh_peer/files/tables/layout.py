@@ -130,7 +130,8 @@ class _Detector:
 
         def rank(row: Row) -> tuple[int, ...]:
             units = all(cell[:1] in "([-" for cell in row.cells)
-            return not units, not row.is_marked, signs.is_text(row), len({*row.cells[1:]} - {""})
+            names = len({*row.cells[1:]} - {""}) + (self.source.records and bool(row.cells[0]))
+            return not units, not row.is_marked, signs.is_text(row), names
 
         if self.options.header:
             return rows[0]
@@ -159,7 +160,13 @@ class _Detector:
         while rest and (signs.describes(rest[0], rest[1:]) or rest[0].cells == top.cells):
             rest.pop(0)
         above = [row for row in full if not rest or row.number < rest[0].number]
-        return self.best_header([r for r in above if not any(r.cells[self.width :])] or above), rest
+        header = self.best_header([r for r in above if not any(r.cells[self.width :])] or above)
+        # A question with several boxes to tick has one name, and those of its boxes below.
+        for row in self.rows[self.rows.index(header) + 1 : len(self.rows) - len(rest)]:
+            if row.span == header.span:
+                pairs = list(zip(header.cells, row.cells, strict=True))[1:]
+                header = replace(header, cells=[header.cells[0], *(a or b for a, b in pairs)])
+        return header, rest
 
     def is_numeric_header(self, top: Row, data: Sequence[Row]) -> bool:
         """Whether a first row with numbers in it holds names, as pandas and R can write them."""
@@ -246,10 +253,11 @@ class _Detector:
         return len(data) > 3 and signs.counts(firsts, 0)
 
     def has_index(self, header: Row | None, data: Sequence[Row]) -> bool:
+        if self.source.records:  # only a column without a name is no predictor
+            unnamed = header and header.span < self.width and any(row.cells[-1] for row in data)
+            return bool(unnamed) or self.options.index is True
         if isinstance(chosen := self.options.index, bool):
             return chosen
-        if self.source.records:  # only a column without a name is no predictor
-            return bool(header and header.span < self.width and any(r.cells[-1] for r in data))
         if header and header.cells[0] in chosen_columns(chosen, header.cells):
             return True
         if self.width == 1:
@@ -351,6 +359,9 @@ def detect(sample: Sample, source: Source) -> Layout:
             "the first column rises like an index, and is taken as an unknown; "
             "give --index yes to leave it out, or --index no to keep it"
         )
+    first = data[0].filled if header and data and source.records else []
+    if len(first) > 3 and (signs.counts(first, 1) or signs.counts(first[1:], 1)):
+        layout.notices.append(f"{unit} {start} may number the columns, and is taken as a record")
     above = [row for row in sample.rows if row.number < start and row.number != layout.header]
     if skipped := [row.number for row in (*above, *sample.footnotes)]:
         # Below the header, a line of text may be a labelled row that lacks its numbers.

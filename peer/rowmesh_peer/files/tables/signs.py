@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise, takewhile
 
-from rowmesh_peer.files.common.numerals import is_missing, is_value
+from rowmesh_peer.files.common.numerals import is_missing, is_number, is_value
 from rowmesh_peer.files.tables.cells import Quoted, Row, is_word
 
 # A number, perhaps with a unit or a sign such as <; a date; or a truth value.
@@ -95,13 +95,15 @@ def preamble_length(rows: Sequence[Row], width: int) -> int:
 def describes(row: Row, below: Sequence[Row]) -> bool:
     """Whether a row holds names, questions or units: words above the numbers of the rows below.
 
-    Each cell that looks like those in its column counts against that.
+    Each cell that looks like those in its column counts against that, and a number rules it out.
     """
     votes = 0
     for column, cell in enumerate(row.cells[:50]):
         cells = (each for other in below[:30] for each in other.cells[column : column + 1])
         given = [each for each in cells if each and not is_missing(each)]
         numbers = sum(is_value(each) or bool(_MEASUREMENT.fullmatch(each)) for each in given)
+        if numbers and is_number(cell):
+            return False
         if cell in ("-", "–", "—"):  # the unit of what has none
             votes += numbers > 0
         elif not cell or is_missing(cell):
@@ -117,13 +119,17 @@ def footnotes(tail: Sequence[Row]) -> list[Row]:
     """The notes below a table, among its last rows: text that does not have the rows' shape."""
     spans = Counter(row.span for row in tail if not is_text(row))
     span = max(spans, key=spans.__getitem__, default=1)
-    full = max((len(row.filled) for row in tail if not is_text(row)), default=0)
-    labels = {row.cells[0] for row in tail if len(row.filled) == full and not is_text(row)}
+    labels = {row.cells[0] for row in tail if row.span == span and not is_text(row)}
 
     def may_be_note(row: Row) -> bool:
         first, *others = row.filled or [""]
-        odd = not others or row.span != span or (": " in f"{first} " and len(others) < full - 1)
-        return odd and first not in labels and not is_value(first) and span > 1
+        if span == 1 or first in labels or is_value(first):
+            return False
+        # The commas of a note cut it into cells, as in "Source: the registry, 2024".
+        headed = ": " in f"{first} " and not any(":" in label for label in labels)
+        if any(map(is_value, others)):
+            return headed and row.span != span
+        return headed or not others or row.span != span
 
     start = len(tail) - len(list(takewhile(may_be_note, reversed(tail))))
     # The first note must also stand out from a row that lacks its values, or was cut off.

@@ -5,11 +5,15 @@ diagnoses can be told only from all owners' spellings, so it is decided when the
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from rowmesh_peer.files.common import numerals
 from rowmesh_peer.files.common.names import listing
+from rowmesh_peer.files.records.table import Column, Note, coded
 
 _WHOLE = re.compile(r"\+?(-?)0*(\d+)(\.0*)?", re.ASCII)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
@@ -52,7 +56,16 @@ def pooled_levels(owned: Sequence[Collection[str]]) -> tuple[list[str], list[str
             merged += sorted(group) if len(group) > 1 and plain not in usual - both else []
     levels.sort(key=numerals.level_order)
     notes = [f"has spellings of one number that are taken as one level: {listing(merged, 6)}"]
-    return levels, [*notes[: bool(merged)], *_lookalikes(levels)]
+    return levels, [*notes[: bool(merged)], *_lookalikes(levels), *_unshared(owners)]
+
+
+def _unshared(owners: Sequence[set[str]]) -> Iterator[str]:
+    """One owner's M and F may be another's Male and Female."""
+    holders = Counter(level for levels in owners for level in set(map(_plain, levels)))
+    for levels in owners if len(owners) > 1 else ():
+        if len(levels) > 1 and all(holders[_plain(level)] == 1 for level in levels):
+            yield "has no level at one owner that another has; check that they name them alike"
+            return
 
 
 def _lookalikes(levels: Sequence[str]) -> Iterator[str]:
@@ -74,3 +87,16 @@ def places_in(levels: Sequence[str], spellings: Iterable[str]) -> list[int | Non
     groups = _groups((_plain(level), level) for level in levels)
     only = {plain: places[min(group)] for plain, group in groups.items() if len(group) == 1}
     return [places.get(each, only.get(_plain(each))) for each in spellings]
+
+
+def with_one_spelling(column: Column) -> Column:
+    """A category in which 1 and 1.0 are one level already, so that rules count them together."""
+    if not {f"{label}.0" for label in column.labels} & set(column.labels):
+        return column
+    levels, notes = pooled_levels([column.labels])
+    if len(levels) == len(column.labels):
+        return column  # it holds codes
+    spellings, codes = column.as_levels()
+    merged = coded([each and re.sub(r"^(-?\d+)\.0$", r"\1", each) for each in spellings], codes)
+    rarest = int(np.bincount(codes).min())
+    return replace(merged, notes=(*column.notes, Note(notes[0], rarest)))

@@ -10,7 +10,7 @@ from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import listing, quote
 from rowmesh_peer.files.records.table import Column, Kind, Table
-from rowmesh_peer.owner.table.levels import pooled_levels
+from rowmesh_peer.owner.table.levels import pooled_levels, with_one_spelling
 from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.protocol.model.regression import MAX_TERMS, Role, Selection, Tabulation, Variable
 
@@ -26,7 +26,7 @@ def usable(table: Table, name: str, *, categorical: bool) -> Column:
     column = table.column(name)
     if column.fault and not (categorical and column.fault.categorical):
         raise InputError(column.fault.describe(name))
-    return (column.category or column) if categorical else column
+    return with_one_spelling((column.category or column) if categorical else column)
 
 
 class Records:
