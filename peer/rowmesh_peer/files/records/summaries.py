@@ -41,7 +41,8 @@ def _agreement(numbers: Sequence[Vector], row: int, others: _Mask, *, means: boo
 
     A row of totals may hold rates too. So where several columns agree, as many may differ.
     """
-    agree = differ = whole_means = 0
+    agree = differ = 0
+    averaged: list[float] = []
     for column in numbers:
         value, parts = column[row], column[others & ~np.isnan(column)]
         if np.isnan(value) or not parts.size:
@@ -49,11 +50,10 @@ def _agreement(numbers: Sequence[Vector], row: int, others: _Mask, *, means: boo
         if abs(value - parts.sum()) <= _SUM_ROUNDING * abs(value):
             agree += bool(value and np.count_nonzero(parts) > 1)
         elif means and abs(value - parts.mean()) <= _MEAN_ROUNDING * parts.std():
-            agree += bool(value % 1)
-            whole_means += bool(parts.std() and not value % 1)
+            averaged += [value] if parts.std() else []
         elif 2 * (differ := differ + 1) > len(numbers):
             return 0
-    agree += whole_means if agree else 0  # alone, they show nothing
+    agree += len(averaged) * any(value % 1 for value in averaged)  # whole ones show nothing alone
     return agree if not differ or agree >= max(2, differ) else 0
 
 
