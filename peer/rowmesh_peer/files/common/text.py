@@ -123,10 +123,12 @@ def lines(content: str, start: int = 0, number: int = 1) -> Iterator[tuple[int, 
         start, number = end + 1, number + 1
 
 
-def blocks(content: str, start: int, number: int) -> Iterator[tuple[int, str]]:
+def blocks(
+    content: str, start: int, number: int, size: int = BLOCK_CHARACTERS
+) -> Iterator[tuple[int, str]]:
     """Runs of whole lines from the offset `start`, each with the number of its first line."""
     while start < len(content):
-        end = content.find("\n", start + BLOCK_CHARACTERS)
+        end = content.find("\n", start + size)
         end = len(content) if end < 0 else end
         block = content[start:end]
         yield number, block

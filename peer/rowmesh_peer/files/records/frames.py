@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rowmesh_peer.files.common import numerals
 from rowmesh_peer.files.common.names import listing, tidy
 from rowmesh_peer.files.records import dates
-from rowmesh_peer.files.records.cells import AS_CATEGORY, MOST_SPELLINGS, Style, interpret
+from rowmesh_peer.files.records.cells import AS_CATEGORY, Style, interpret
 from rowmesh_peer.files.records.table import Column, Kind, Note, coded, measured, unusable
 
 _NOT_PLAIN = "holds complex numbers or something else other than real numbers, dates and text"
@@ -28,7 +28,8 @@ def _from_numpy(array: NDArray[Any], style: Style) -> Column:
             codes = [places.setdefault(cell, len(places)) for cell in cells]
             return interpret(list(places), np.array(codes, np.int64), style)
     elif kind in "biuf":
-        return measured(style.without_codes(np.where(masked, np.nan, array.astype(np.float64))))
+        values = np.where(masked, np.nan, array) if masked.any() else array
+        return measured(style.without_codes(np.ascontiguousarray(values, np.float64)))
     elif kind in "Mm":
         days = np.where(masked, np.nan, (array - dates.EPOCH if kind == "M" else array) / dates.DAY)
         made = Kind.DATES if kind == "M" else Kind.DURATIONS
@@ -66,40 +67,17 @@ def _from_pandas(series: Any, style: Style) -> Column:
     return unusable(len(series), _NOT_PLAIN)
 
 
-def _parsed_at_once(texts: Any, style: Style) -> Column | None:
-    """A long column of many different numbers or dates by Arrow's parser, if they are all plain."""
-    from pyarrow import ArrowInvalid, array, compute
-
-    top = _from_arrow(texts[: 4 * MOST_SPELLINGS], style)
-    if top.kind is Kind.TEXT or top.category or top.notes or top.fault:
-        return None
-    missing = compute.is_in(texts, array(style.missing_words, texts.type))
-    texts = compute.if_else(missing, None, texts) if compute.any(missing).as_py() else texts
-    with suppress(ArrowInvalid):
-        if top.kind is Kind.DATES:
-            return _from_arrow(texts.cast("timestamp[us]"), style)
-        if style.decimal != ".":  # a point then groups thousands, so make the parser refuse it
-            texts = compute.replace_substring(texts, ".", "point")
-            texts = compute.replace_substring(texts, style.decimal or ".", ".")
-        values = texts.cast("float64").to_numpy()
-        exact = not np.any(np.abs(values) >= 2**53)
-        if exact and np.count_nonzero(np.isnan(values)) == texts.null_count:
-            return measured(style.without_codes(values))
-    return None
-
-
 def _from_arrow(column: Any, style: Style) -> Column:
     from pyarrow import ArrowException, types
 
     kind, declared = column.type, types.is_dictionary(column.type)
     if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
         return _from_numpy(column.to_numpy(), style)
-    if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
+    if types.is_floating(kind):
+        return _from_numpy(column.to_numpy(), style)
+    if types.is_integer(kind) or types.is_boolean(kind):
         filled = column.fill_null(False if types.is_boolean(kind) else 0).to_numpy()
         return _from_numpy(np.ma.array(filled, mask=column.is_null().to_numpy()), style)
-    long = style.delimiter and len(column) > 4 * MOST_SPELLINGS
-    if long and (parsed := _parsed_at_once(column, style)):
-        return parsed
     with suppress(ArrowException):
         if not (types.is_nested(kind) or "binary" in str(kind)):
             cells = column.dictionary_encode().combine_chunks()

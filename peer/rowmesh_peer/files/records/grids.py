@@ -10,16 +10,21 @@ from typing import Any
 import numpy as np
 
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.common import numerals
+from rowmesh_peer.files.common import numerals, text
 from rowmesh_peer.files.common.coerce import check_size
 from rowmesh_peer.files.common.model import ReadOptions
-from rowmesh_peer.files.records.cells import is_list
+from rowmesh_peer.files.records.cells import MOST_SPELLINGS, Style, is_list
+from rowmesh_peer.files.records.frames import column_of
+from rowmesh_peer.files.records.table import Kind
 from rowmesh_peer.files.tables.cells import Row
 from rowmesh_peer.files.tables.layout import Grid
 
 _CHUNK_CELLS = 1 << 18
 # Below this, importing Arrow takes longer than its parser saves.
 _ARROW_CHARACTERS = 1 << 19
+# Enough to keep its threads busy, and little enough for one block's memory to serve the next.
+_ARROW_BLOCK_CHARACTERS = 1 << 23
+_MARKED = r"^\s*([#%!]|//|```)"
 
 
 def usual_decimal(grid: Grid) -> str | None:
@@ -34,30 +39,53 @@ def usual_decimal(grid: Grid) -> str | None:
     return None if grouped or grid.delimiter == ";" else "."
 
 
-def _by_arrow(grid: Grid, end: int) -> list[Any] | None:
-    """The columns by Arrow's parser, if it is installed and each line is a whole, plain record."""
-    text, delimiter, names = grid.text, grid.delimiter, [str(column) for column in range(end)]
-    if len(text) < max(_ARROW_CHARACTERS, 1000 * end) or delimiter not in ",;|\t":
-        return None
-    if '"' in text and (
-        text.count('"') % 2 or re.search(f'"(?<=(?:{re.escape(delimiter)}|\n) ")', text)
-    ):
-        return None
-    with suppress(ImportError, ValueError):
-        from pyarrow import compute, csv, py_buffer
+def _parsed(block: str, grid: Grid, style: Style, types: dict[str, str]) -> Any:
+    """Lines as an Arrow table with these types. ValueError unless each is a whole, plain record."""
+    from pyarrow import compute, csv, py_buffer
 
-        table = csv.read_csv(
-            py_buffer(data := text.rstrip("\n").encode()),
-            csv.ReadOptions(column_names=names),
-            csv.ParseOptions(delimiter=delimiter),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, "string"), check_utf8=False),
-        )
-        # Comments and blank rows are left to the slower way.
-        odd = compute.match_substring_regex(table[0], r"^\s*([#%!]|//|```)")
-        blank = table.filter(compute.equal(table[0], "")).columns
-        filled = np.any([compute.not_equal(each, "").to_numpy() for each in blank], axis=0)
-        if len(table) == data.count(b"\n") + 1 and not compute.any(odd).as_py() and filled.all():
-            return list(table.columns)
+    if '"' in block and (block.count('"') % 2 or re.search(r'"(?<=[,;|\t\n] ")', block)):
+        raise ValueError("a quote is open or padded")
+    data, missing, mark = block.rstrip("\n").encode(), [*style.missing_words], style.decimal or "."
+    table = csv.read_csv(
+        py_buffer(data),
+        csv.ReadOptions(column_names=list(types)),
+        csv.ParseOptions(delimiter=grid.delimiter),
+        csv.ConvertOptions(column_types=types, null_values=missing, decimal_point=mark),
+    )
+    marked = types["0"] == "string" and compute.match_substring_regex(table[0], _MARKED)
+    blank = f"\n{grid.delimiter * (len(types) - 1)}\n".encode() in b"\n" + data + b"\n"
+    if len(table) != data.count(b"\n") + 1 or blank or (marked and compute.any(marked).as_py()):
+        raise ValueError("there are comments, blank rows or cells with several lines")
+    return table
+
+
+def _by_arrow(grid: Grid, end: int, style: Style) -> list[Any] | None:
+    """A long table's columns by Arrow's parser, if it is installed and the lines are plain.
+
+    A column is parsed too, if its top has dates, or too many different numbers for a category.
+    """
+    if len(grid.text) < max(_ARROW_CHARACTERS, 1000 * end) or grid.delimiter not in ",;|\t":
+        return None
+    types = {str(column): "string" for column in range(end)}
+    top = islice(text.lines(grid.text, grid.offset), 2 * MOST_SPELLINGS)
+    with suppress(ImportError, ValueError):
+        from pyarrow import concat_tables
+
+        sample = _parsed("\n".join(line for _, line, _ in top), grid, style, types)
+        for name in types if style.decimal else ():
+            column = column_of(sample[name], style)
+            if not (column.kind is Kind.TEXT or column.category or column.notes or column.fault):
+                types[name] = "timestamp[us]" if column.kind is Kind.DATES else "float64"
+        while True:
+            blocks = text.blocks(grid.text, grid.offset, 0, _ARROW_BLOCK_CHARACTERS)
+            try:
+                tables = [_parsed(block, grid, style, types) for _, block in blocks if block]
+                return list(concat_tables(tables).columns)
+            except ValueError as error:  # a column with an odd cell further down stays text
+                odd = re.match(r"In CSV column #(\d+)", str(error))
+                if not odd or types[odd[1]] == "string":
+                    raise
+                types[odd[1]] = "string"
     return None
 
 
@@ -80,18 +108,18 @@ def _records(grid: Grid, end: int, options: ReadOptions) -> Iterator[Row]:
         grid.layout.notes.append(f"the comments on line {', '.join(comments)} are skipped")
 
 
-def columns_of(grid: Grid, options: ReadOptions) -> tuple[Sequence[Any], Sequence[int]]:
+def columns_of(grid: Grid, style: Style) -> tuple[Sequence[Any], Sequence[int]]:
     """An array for each column of the layout, and the number of each record's line."""
     start, margin, end = (
         grid.layout.start,
         grid.layout.margin,
         grid.layout.margin + grid.layout.width,
     )
-    if columns := _by_arrow(grid, end):
+    if columns := _by_arrow(grid, end, style):
         check_size(grid.where.rpartition(",")[0], len(columns[0]), end)
         return columns[margin:], range(start, start + len(columns[0]))
     kind = np.dtypes.StringDType() if grid.delimiter else np.dtype(object)
-    records, chunks = _records(grid, end, options), [np.empty((0, end), kind)]
+    records, chunks = _records(grid, end, style.options), [np.empty((0, end), kind)]
     numbers: list[int] = []
     while rows := list(islice(records, max(1, _CHUNK_CELLS // end))):
         numbers += (row.number for row in rows)

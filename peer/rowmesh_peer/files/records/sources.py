@@ -115,11 +115,12 @@ def _from_grid(grid: Grid, options: ReadOptions) -> Records:
     named = dict(zip(kept, layout.names or [f"x{column + 1}" for column in kept], strict=True))
     names = [named.get(column, "") for column in range(layout.width)]
     decimal = options.decimal or (grids.usual_decimal(grid) if grid.delimiter else ".")
-    arrays, numbers = grids.columns_of(grid, options)
+    style = Style(options, decimal, grid.delimiter)
+    arrays, numbers = grids.columns_of(grid, style)
     return Records(
         [None if _WRITTEN_INDEX.fullmatch(name) else name for name in names],
         arrays,
-        Style(options, decimal, grid.delimiter),
+        style,
         grid.where,
         numbers,
         gridded=True,

@@ -25,7 +25,7 @@ def _decimal(grid: Grid) -> str:
     1,234 reads both ways. So does 1.234, unless nothing suggests a locale with decimal commas.
     """
     signs = {";": ".,", ",": '"'}.get(grid.delimiter, ",")
-    if grid.delimiter and not any(sign in grid.text for sign in signs):
+    if grid.delimiter and all(grid.text.find(sign, grid.offset) < 0 for sign in signs):
         return "."
     doubt = None
     for row in grid.rows():
@@ -139,7 +139,7 @@ def _parts(grid: Grid, source: Source, decimal: str) -> Iterator[_Part]:
     layout, count = grid.layout, 0
     if not grid.delimiter:
         yield _cell_by_cell(grid.rows(), layout, grid.where, decimal)
-    for number, block in text.blocks(grid.text, 0, layout.start):
+    for number, block in text.blocks(grid.text, grid.offset, layout.start):
         rows = rows_of(block, number, grid.delimiter, source)
         part = _at_once(block, layout, grid.delimiter, decimal)
         yield (part := part or _cell_by_cell(rows, layout, grid.where, decimal))

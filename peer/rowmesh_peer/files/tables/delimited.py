@@ -54,9 +54,11 @@ def _row(number: int, line: str, delimiter: str, source: Source) -> Row:
     return Row.trimmed(number, cells.split(line, delimiter))
 
 
-def rows_of(content: str, number: int, delimiter: str, source: Source) -> Iterator[Row]:
+def rows_of(
+    content: str, number: int, delimiter: str, source: Source, start: int = 0
+) -> Iterator[Row]:
     """The rows of the lines from `number` on. Among records, comments are told by their width."""
-    for line in _lines(content, 0, number, source.label):
+    for line in _lines(content, start, number, source.label):
         kept = (source.records and not source.options.comments) or not is_comment(line[1])
         if kept and (row := _row(*line, delimiter, source)).cells:
             yield row
@@ -192,9 +194,9 @@ def _grid(source: Source) -> Grid:
     end = len(content)
     for _ in range(content.count("\n") + 2 - layout.end if layout.end else 0):
         end = content.rfind("\n", 0, end)
-    body = content[text.offset(content, layout.start) : end]
-    rows = partial(rows_of, body, layout.start, delimiter, source)
-    return Grid(layout, f"{source.label}, line", rows, delimiter, body, decoded.guessed)
+    content, start = content[:end], text.offset(content, layout.start)
+    rows = partial(rows_of, content, layout.start, delimiter, source, start)
+    return Grid(layout, f"{source.label}, line", rows, delimiter, content, start, decoded.guessed)
 
 
 def grids(source: Source) -> dict[str, Callable[[], Grid]]:

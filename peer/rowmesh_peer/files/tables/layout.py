@@ -68,7 +68,8 @@ class Grid:
     where: str  # as in Sample
     rows: Callable[[], Iterable[Row]]
     delimiter: str = ""  # a sheet has none
-    text: str = ""  # of those rows, for parsers that take many at once
+    text: str = ""  # which holds those rows from `offset` on, for parsers that take many at once
+    offset: int = 0
     guessed: bool = False  # whether the text's code page is not known
 
 
