@@ -53,6 +53,8 @@ def describe_parts(components: Sequence[Sequence[int]], labels: Sequence[str]) -
 
 def centre(graph: Graph) -> int:
     """The node of a connected graph whose farthest node is nearest; the lowest on ties."""
+    if len(set(graph[0]) - {0}) == len(graph) - 1:
+        return 0  # it is next to every other, which is known without importing SciPy
     from scipy.sparse.csgraph import shortest_path
 
     return int(shortest_path(adjacency(graph), unweighted=True).max(axis=1).argmin())

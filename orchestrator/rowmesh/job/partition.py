@@ -20,6 +20,8 @@ def partition(system: System, peers: int) -> list[System]:
     """Consecutive blocks of rows, as even as can be, longer ones first. Dense ones are views."""
     rows = len(system.b)
     _check(peers, rows)
+    if peers == 1:
+        return [system]  # a slice of a sparse matrix would be a copy
     share, extra = divmod(rows, peers)
     bounds = [peer * share + min(peer, extra) for peer in range(peers + 1)]
     return [

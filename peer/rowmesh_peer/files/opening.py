@@ -19,7 +19,7 @@ from rowmesh_peer.files.common import text
 from rowmesh_peer.files.common.damage import MAX_DEFLATE_RATIO, MAX_UNPACKED_BYTES, damage_reported
 from rowmesh_peer.files.common.model import Array, Contents, ReadOptions, Source
 from rowmesh_peer.files.common.names import printable
-from rowmesh_peer.files.tables import conversion, parquet, statistics
+from rowmesh_peer.files.tables import conversion, parquet, statistics, survey
 from rowmesh_peer.files.tables.layout import Grid
 from rowmesh_peer.limits import MAX_COLUMNS, MAX_ROWS
 
@@ -68,15 +68,13 @@ def _chunks(stream: BinaryIO, label: str, held: BinaryIO, room: int) -> Iterator
 
 def _survey(chunks: Iterator[bytes], label: str, options: ReadOptions) -> None:
     """If these are a text table's bytes, stop as soon as it passes a limit."""
-    from rowmesh_peer.files.tables.survey import check_limits
-
     head = next(chunks, b"")
     try:
         kind = _format(Source(label, io.BytesIO(head), len(head), options))
     except InputError:
         return  # it is judged as a whole, later
     if kind == "tables.delimited" and not _compression(head):
-        check_limits(itertools.chain([head], chunks), label, options)
+        survey.check_limits(itertools.chain([head], chunks), label, options)
 
 
 def _into_memory(stream: BinaryIO, label: str, options: ReadOptions, room: int) -> BinaryIO:
@@ -129,7 +127,9 @@ def _unpacked(file: BinaryIO, label: str, options: ReadOptions, on_disk: bool) -
     # No smaller table can pass a limit, since a cell and its delimiter take two bytes.
     if on_disk and size >= 2 * min(MAX_COLUMNS, MAX_ROWS):
         stream.seek(0)
-        _survey(iter(lambda: stream.read(_CHUNK_BYTES), b""), label, options)
+        if survey.may_pass_limits(iter(lambda: stream.read(_CHUNK_BYTES), b"")):
+            stream.seek(0)
+            _survey(iter(lambda: stream.read(_CHUNK_BYTES), b""), label, options)
     return stream
 
 

@@ -67,21 +67,33 @@ def _from_pandas(series: Any, style: Style) -> Column:
     return unusable(len(series), _NOT_PLAIN)
 
 
+def _masked(column: Any, kind: str) -> Any:
+    """Arrow's numbers as a masked array of this type. Its own `to_numpy` would import pandas."""
+
+    def values(array: Any, kind: str) -> NDArray[Any]:
+        chunks = (each.cast(kind) for each in getattr(array, "chunks", [array]) if len(each))
+        size = np.dtype(kind).itemsize
+        parts = [np.frombuffer(c.buffers()[1], kind, len(c), size * c.offset) for c in chunks]
+        return np.concatenate([np.zeros(0, kind), *parts])
+
+    mask = values(column.is_null(), "int8") if column.null_count else False
+    return np.ma.array(values(column, kind), mask=mask)
+
+
 def _from_arrow(column: Any, style: Style) -> Column:
     from pyarrow import ArrowException, types
 
     kind, declared = column.type, types.is_dictionary(column.type)
     if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
         return _from_numpy(column.to_numpy(), style)
-    if types.is_floating(kind):
-        return _from_numpy(column.to_numpy(), style)
-    if types.is_integer(kind) or types.is_boolean(kind):
-        filled = column.fill_null(False if types.is_boolean(kind) else 0).to_numpy()
-        return _from_numpy(np.ma.array(filled, mask=column.is_null().to_numpy()), style)
+    if types.is_integer(kind):
+        return _from_numpy(_masked(column, str(kind)), style)
+    if types.is_floating(kind) or types.is_boolean(kind):
+        return _from_numpy(_masked(column, "float64"), style)
     with suppress(ArrowException):
         if not (types.is_nested(kind) or "binary" in str(kind)):
             cells = column.dictionary_encode().combine_chunks()
-            codes = cells.indices.cast("int64").fill_null(-1).to_numpy()
+            codes = _masked(cells.indices, "int64").filled(-1)
             made = interpret(cells.dictionary.to_pylist(), codes, style, declared=declared)
             return _ordered(made, declared and kind.ordered)
     return unusable(len(column), _NOT_PLAIN)

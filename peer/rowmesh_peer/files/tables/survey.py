@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+import numpy as np
+
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals, text
 from rowmesh_peer.files.common.model import ReadOptions
@@ -67,3 +69,9 @@ def check_limits(chunks: Iterable[bytes], label: str, options: ReadOptions) -> N
             lines, rows = lines + count, rows + count - len(_NO_ROW.findall(piece))
             if rows > MAX_ROWS:
                 raise InputError(f"{label} has more than the limit of {MAX_ROWS:,} rows")
+
+
+def may_pass_limits(chunks: Iterable[bytes]) -> bool:
+    """A quick first look. If each chunk ends some line, no line can have too many columns."""
+    ends = [np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")) for chunk in chunks]
+    return not all(ends) or int(sum(ends)) >= MAX_ROWS
