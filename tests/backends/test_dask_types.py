@@ -2,6 +2,7 @@
 
 import os
 from decimal import Decimal
+from fractions import Fraction
 
 import dask
 import dask.dataframe as dd
@@ -108,7 +109,7 @@ class Unknown:
 
 
 def test_a_peer_outlives_values_on_which_a_library_fails():
-    far = pd.DataFrame({"c": pd.Series([10**400], dtype=object)})
+    far = pd.DataFrame({"c": pd.Series([Fraction(10**400)], dtype=object)})
     spans = table_of(pa.array([(1, 2, 3)] * 8, pa.month_day_nano_interval()))
     child = ChildProcess("rowmesh.backends.dask.peer", os.environ)
     try:
