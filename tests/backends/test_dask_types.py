@@ -115,7 +115,7 @@ def test_a_peer_outlives_values_on_which_a_library_fails():
     try:
         for call, complaint in [
             (("add_table", 0, far, (), ReadOptions()), "partition 0: .*column 'c'"),
-            (("add_rows", 0, spans[["y"]], spans.c), "month_day_nano_interval|not a number"),
+            (("add_rows", 0, spans[["y"]], spans.c), "array of numbers|not a number"),
             (("add_rows", 0, np.array([[Unknown()]]), Y[:1]), "cannot unpickle.*seven"),
         ]:
             with pytest.raises(rowmesh.InputError, match=complaint):

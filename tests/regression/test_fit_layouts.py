@@ -149,6 +149,7 @@ def test_a_record_without_numbers_is_counted_and_not_skipped(save):
         save("g,x,y / Ward A,NA,NA / " + BODY.replace("p", "Ward ") + " / Ward 4,,"), predictors="x"
     )
     assert (result.rows, result.dropped) == (4, 2)
+    assert fit(save("y,g / 1,a / 2,a / 3,b / 4,b / ,other"), predictors="g").dropped == 1
     with pytest.raises(rowmesh.InputError, match="line 6: the row has 2 cells"):
         fit(save(f"id,x,y / {BODY} / p5,3"))
 

@@ -57,6 +57,11 @@ def _agreement(numbers: Sequence[Vector], row: int, others: _Mask, *, means: boo
     return agree if not differ or agree >= max(2, differ) else 0
 
 
+def _largest(numbers: Sequence[Vector], row: int) -> bool:
+    """Whether the row has the greatest value of some column, as a total of positive ones does."""
+    return any(np.argmax(np.nan_to_num(column)) == row for column in numbers)
+
+
 class _Labels:
     """What some `rows` of a table's columns show of each row, besides its numbers."""
 
@@ -142,7 +147,11 @@ def find_summaries(rows: Indices, sample: Sequence[Column], numbers: Sequence[Ve
         if (
             (agree and row in worded)
             or (agree > 1 and (row in apart or many))
-            or (sums and at_end and (row in striking or (row in apart and many)))
+            or (
+                sums
+                and at_end
+                and (row in striking or (row in apart and many and _largest(numbers, row)))
+            )
         ):
             # Below a summary of all records come others, such as their median.
             below = (each for each in apart | labels.matching("") if 0 < row < each)

@@ -116,14 +116,15 @@ def describes(row: Row, below: Sequence[Row]) -> bool:
 
 
 def footnotes(tail: Sequence[Row]) -> list[Row]:
-    """The notes below a table, among its last rows: text that does not have the rows' shape."""
+    """The notes below a table, among its last rows: text at its left edge, and not in its shape."""
     spans = Counter(row.span for row in tail if not is_text(row))
     span = max(spans, key=spans.__getitem__, default=1)
     labels = {row.cells[0] for row in tail if row.span == span and not is_text(row)}
+    margin = empty_margin([row for row in tail if len(row.filled) > 1])
 
     def may_be_note(row: Row) -> bool:
         first, *others = row.filled or [""]
-        if span == 1 or first in labels or is_value(first):
+        if span == 1 or first in labels or is_value(first) or not any(row.cells[: margin + 1]):
             return False
         # The commas of a note cut it into cells, as in "Source: the registry, 2024".
         headed = ": " in f"{first} " and not any(":" in label for label in labels)
