@@ -133,7 +133,7 @@ def _records() -> pd.DataFrame:
     )
 
 
-def csv() -> None:
+def _from_csv(table: pd.DataFrame, what: str) -> None:
     """From a file to the printed estimates. Each side is a new process, so its imports count."""
     # An installed package has its bytecode, as the rival's libraries do.
     env = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
@@ -146,10 +146,15 @@ def csv() -> None:
         printed.append(json.loads(done.stdout))
 
     with tempfile.TemporaryDirectory() as folder:
-        _records().to_csv(file := str(Path(folder, "records.csv")), index=False)
+        table.to_csv(file := str(Path(folder, "records.csv")), index=False)
         ours = timed(lambda: run("-m", "rowmesh", "fit", file, "--outcome", "y", "--json"))
         theirs = timed(lambda: run("-c", _PANDAS_AND_STATSMODELS, file))
     result, found = printed[0], printed[-1]
     _check(result["status"], [result["coef"], result["stderr"]], [found["coef"], found["stderr"]])
     rival = "pandas and statsmodels"
-    against(f"`rowmesh fit` on a CSV file of {ROWS:,} rows", rival, ours, theirs, "s", 1.0)
+    against(f"`rowmesh fit` on a CSV file of {ROWS:,} {what}", rival, ours, theirs, "s", 1.0)
+
+
+def csv() -> None:
+    _from_csv(_records(), "records")
+    _from_csv(_table(ROWS).iloc[:, :11], "rows of long numbers")
