@@ -89,8 +89,7 @@ def test_unused_columns_may_hold_anything(tables, expected, tmp_path):
     assert_same(fit(saved(wide, tmp_path), predictors=PREDICTORS), expected)
 
 
-def test_a_word_far_down_a_long_column_of_numbers_is_found(tmp_path, monkeypatch):
-    monkeypatch.setattr("rowmesh_peer.files.records.grids._CHUNK_CELLS", 100)
+def test_a_word_far_down_a_long_column_of_numbers_is_found(tmp_path):
     path = tmp_path / "long.csv"
     path.write_text("y,x\n" + "1,2\n2,3\n" * 700 + "3,high\n")
     with pytest.raises(rowmesh.InputError, match=r"'x' has words .*line 1402 has 'high'"):

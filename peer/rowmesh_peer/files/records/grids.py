@@ -19,11 +19,12 @@ from rowmesh_peer.files.records.table import Kind
 from rowmesh_peer.files.tables.cells import Row
 from rowmesh_peer.files.tables.layout import Grid
 
-_CHUNK_CELLS = 1 << 18
+_CHUNK_ROWS = 256
 # Below this, importing Arrow takes longer than its parser saves.
 _ARROW_CHARACTERS = 1 << 19
 # Enough to keep its threads busy, and little enough for one block's memory to serve the next.
 _ARROW_BLOCK_CHARACTERS = 1 << 23
+_TOP_ROWS = 2 * MOST_SPELLINGS
 _MARKED = r"^\s*([#%!]|//|```)"
 
 
@@ -37,6 +38,25 @@ def usual_decimal(grid: Grid) -> str | None:
             return "." if votes["."] >= votes[","] else ","
     grouped = any("," in c and len(numerals.decimal_marks(c)) == 2 for c in marked)
     return None if grouped or grid.delimiter == ";" else "."
+
+
+def _measurements(top: Any, style: Style) -> Kind | None:
+    """The kind of a column whose top has dates, or too many different numbers for a category.
+
+    The spellings of such a column do not matter, so a quick parser may read it.
+    """
+    column = column_of(top, style)
+    plain = not (column.kind is Kind.TEXT or column.category or column.notes or column.fault)
+    return column.kind if plain else None
+
+
+def _by_numpy(texts: Any, style: Style) -> Any:
+    """A long column as floats if it holds plain measurements, and else as it is."""
+    long, missing = style.delimiter and texts.size > _TOP_ROWS, style.missing_words
+    if long and style.decimal == "." and _measurements(texts[:_TOP_ROWS], style) is Kind.NUMBERS:
+        with suppress(ValueError):
+            return np.array([None if t in missing else t for t in texts.tolist()], float)
+    return texts
 
 
 def _parsed(block: str, grid: Grid, style: Style, types: dict[str, str]) -> Any:
@@ -60,22 +80,18 @@ def _parsed(block: str, grid: Grid, style: Style, types: dict[str, str]) -> Any:
 
 
 def _by_arrow(grid: Grid, end: int, style: Style) -> list[Any] | None:
-    """A long table's columns by Arrow's parser, if it is installed and the lines are plain.
-
-    A column is parsed too, if its top has dates, or too many different numbers for a category.
-    """
+    """A long table's columns by Arrow's parser, if it is installed and the lines are plain."""
     if len(grid.text) < max(_ARROW_CHARACTERS, 1000 * end) or grid.delimiter not in ",;|\t":
         return None
     types = {str(column): "string" for column in range(end)}
-    top = islice(text.lines(grid.text, grid.offset), 2 * MOST_SPELLINGS)
+    top = islice(text.lines(grid.text, grid.offset), _TOP_ROWS)
     with suppress(ImportError, ValueError):
         from pyarrow import concat_tables
 
         sample = _parsed("\n".join(line for _, line, _ in top), grid, style, types)
         for name in types if style.decimal else ():
-            column = column_of(sample[name], style)
-            if not (column.kind is Kind.TEXT or column.category or column.notes or column.fault):
-                types[name] = "timestamp[us]" if column.kind is Kind.DATES else "float64"
+            if kind := _measurements(sample[name], style):
+                types[name] = "timestamp[us]" if kind is Kind.DATES else "float64"
         while True:
             blocks = text.blocks(grid.text, grid.offset, 0, _ARROW_BLOCK_CHARACTERS)
             try:
@@ -110,22 +126,20 @@ def _records(grid: Grid, end: int, options: ReadOptions) -> Iterator[Row]:
 
 def columns_of(grid: Grid, style: Style) -> tuple[Sequence[Any], Sequence[int]]:
     """An array for each column of the layout, and the number of each record's line."""
-    start, margin, end = (
-        grid.layout.start,
-        grid.layout.margin,
-        grid.layout.margin + grid.layout.width,
-    )
+    start, margin = grid.layout.start, grid.layout.margin
+    end = margin + grid.layout.width
     if columns := _by_arrow(grid, end, style):
         check_size(grid.where.rpartition(",")[0], len(columns[0]), end)
         return columns[margin:], range(start, start + len(columns[0]))
     kind = np.dtypes.StringDType() if grid.delimiter else np.dtype(object)
     records, chunks = _records(grid, end, style.options), [np.empty((0, end), kind)]
     numbers: list[int] = []
-    while rows := list(islice(records, max(1, _CHUNK_CELLS // end))):
+    while rows := list(islice(records, _CHUNK_ROWS)):
         numbers += (row.number for row in rows)
         check_size(grid.where.rpartition(",")[0], len(numbers), end)
         cells = [row.cells + [""] * (end - len(row.cells)) for row in rows]
         if not grid.delimiter:
             cells = [[getattr(cell, "value", cell) for cell in row] for row in cells]
         chunks.append(np.array(cells, kind))
-    return list(np.concatenate(chunks).T[margin:]), numbers
+    columns = (np.concatenate([chunk[:, at] for chunk in chunks]) for at in range(margin, end))
+    return [_by_numpy(column, style) for column in columns], numbers
