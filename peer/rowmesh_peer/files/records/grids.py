@@ -141,5 +141,5 @@ def columns_of(grid: Grid, style: Style) -> tuple[Sequence[Any], Sequence[int]]:
         if not grid.delimiter:
             cells = [[getattr(cell, "value", cell) for cell in row] for row in cells]
         chunks.append(np.array(cells, kind))
-    columns = (np.concatenate([chunk[:, at] for chunk in chunks]) for at in range(margin, end))
-    return [_by_numpy(column, style) for column in columns], numbers
+    cut = (np.concatenate([chunk[:, at] for chunk in chunks]) for at in range(margin, end))
+    return [_by_numpy(column, style) for column in cut], numbers
