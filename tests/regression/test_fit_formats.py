@@ -66,7 +66,8 @@ def test_every_format_gives_the_same_model(tmp_path, words, codes, seed, order):
             "dose": np.where(random.random(rows) < 0.1, np.nan, random.gamma(2, 9, rows).round(2)),
             "ward": np.where(random.random(rows) < 0.1, None, random.choice(words, rows)),
             "dx": random.choice(codes, rows),
-            "seen": pd.to_datetime(days, unit="D"),
+            # Older releases of pyreadstat write a timestamp in seconds wrongly.
+            "seen": pd.to_datetime(days, unit="D").as_unit("ns"),
         }
     ).iloc[:, order]
     x, y = pooled([table.assign(seen=days)], "y", ["dose", "ward", "dx", "seen"])
