@@ -241,3 +241,8 @@ def test_inspect_still_refuses_a_matrix_with_a_mistake(save, capsys):
     for text in ("1,2 / 3, / 5,6", "a,b / 1,2 / 3,x4 / 5,6"):
         assert main(["inspect", str(*save(text))]) == 2
         assert "column 2" in capsys.readouterr().err
+
+
+def test_index_yes_is_for_the_text_file_beside_a_typed_table(save):
+    (path,) = save("id,x,y / 7,1,2 / 9,2,1")
+    assert_right([path, {"x": [3, 4], "y": [5, 4]}], predictors=None, index=True)

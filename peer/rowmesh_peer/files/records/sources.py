@@ -73,10 +73,8 @@ class Records:
     def _table(self) -> Table:
         pairs = zip(self.names, self.arrays, strict=True)
         makers = ((name, partial(self._column, name, a)) for name, a in pairs if name is not None)
-        names, chosen = list(filter(None, self.names)), self.style.options.index
-        # A grid's layout has left out the columns of --index already.
-        first = names[: chosen is True and not (self.gridded or self.index)]
-        index = (*self.index, *first, *chosen_columns(chosen, names))
+        named = chosen_columns(self.style.options.index, list(filter(None, self.names)))
+        index = (*self.index, *named)
         return Table(len(self.arrays[0]) if self.arrays else 0, makers, index)
 
     def table(self) -> Table:
