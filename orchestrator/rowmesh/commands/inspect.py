@@ -15,10 +15,11 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import Description, ReadOptions, describe, listing, printable
 from rowmesh_peer.files.records.sources import read_records
 from rowmesh_peer.files.records.table import Column, Kind
+from rowmesh_peer.files.tables import delimited, parquet, statistics, xlsx
 from rowmesh_peer.owner.table.levels import places_in, pooled_levels
 
 # The formats that hold records more often than not, and the most columns that are shown unasked.
-_TABLES = ("text table", "Excel workbook", "Parquet", "Stata, SPSS or SAS file")
+_TABLES = (delimited.FORMAT, xlsx.FORMAT, parquet.FORMAT, statistics.FORMAT)
 _MOST_COLUMNS = 100
 _MOST_LEVELS = 12
 

@@ -45,7 +45,8 @@ def matching(name: str, names: Collection[str]) -> str | None:
     """The one among `names` that is this name, or else differs from it only in case or spaces."""
     if (name := normalize("NFC", name)) in names:
         return name
-    alike = [each for each in names if tidy(each).casefold() == tidy(name).casefold()]
+    wanted = tidy(name).casefold()
+    alike = [each for each in names if tidy(each).casefold() == wanted]
     return alike[0] if len(alike) == 1 else None
 
 

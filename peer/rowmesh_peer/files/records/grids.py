@@ -16,7 +16,7 @@ from rowmesh_peer.files.common.model import ReadOptions
 from rowmesh_peer.files.records.cells import MOST_SPELLINGS, Style, is_list
 from rowmesh_peer.files.records.frames import column_of
 from rowmesh_peer.files.records.table import Kind
-from rowmesh_peer.files.tables.cells import Row
+from rowmesh_peer.files.tables.cells import COMMENT_MARK, Row
 from rowmesh_peer.files.tables.layout import Grid
 
 _CHUNK_ROWS = 256
@@ -25,7 +25,7 @@ _ARROW_CHARACTERS = 1 << 19
 # Enough to keep its threads busy, and little enough for one block's memory to serve the next.
 _ARROW_BLOCK_CHARACTERS = 1 << 23
 _TOP_ROWS = 2 * MOST_SPELLINGS
-_MARKED = r"^\s*([#%!]|//|```)"
+_MARKED = f"^{COMMENT_MARK.pattern}"
 
 
 def usual_decimal(grid: Grid) -> str | None:

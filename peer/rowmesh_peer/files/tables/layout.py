@@ -136,7 +136,8 @@ class _Detector:
 
         if self.options.header:
             return rows[0]
-        first, *others = (row for row in rows if rank(row) == max(map(rank, rows)))
+        best = max(map(rank, rows))
+        first, *others = (row for row in rows if rank(row) == best)
         # Plain names may stand above questions or units, which are more than single words.
         plain = [all(re.fullmatch(r"[\w.]*", cell) for cell in r.cells) for r in (first, *others)]
         if others and not self.source.records and (not plain[0] or plain[1]):
