@@ -258,6 +258,11 @@ def dask_cluster(client: object, *, topology: Topology | None = None, seed: int 
     return Cluster(dask_mesh(client, Options.parse({"topology": topology, "seed": seed})))
 
 
-def connect(cluster: str | os.PathLike[str], *, insecure: bool = False) -> Cluster:
-    """Act as the orchestrator of the running peers that a cluster file names."""
-    return Cluster(launch.remote_mesh(cluster, insecure=insecure))
+def connect(
+    cluster: str | os.PathLike[str], *, insecure: bool = False, analyst: str | None = None
+) -> Cluster:
+    """Act as the orchestrator of the running peers that a cluster file names.
+
+    An `analyst` of that file calls with their own certificate, in place of the orchestrator's.
+    """
+    return Cluster(launch.remote_mesh(cluster, insecure=insecure, analyst=analyst))

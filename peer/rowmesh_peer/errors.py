@@ -46,6 +46,10 @@ class InputError(ValueError):
         self.parts = parts
 
 
+class Refusal(InputError):
+    """A peer will not go on with a running job, which breaks the protocol or an owner's rule."""
+
+
 class TrustError(InputError):
     """A certificate, key or signature that cannot be accepted."""
 

@@ -259,7 +259,8 @@ def test_a_key_swapped_on_its_way_is_detected(cluster):
     def swap(sender, receiver, packet):
         ask = packet.message
         if receiver == 1 and isinstance(ask, Ask) and isinstance(ask.query, queries.Roster):
-            swapped = [replace(k, key=other) if k.peer == VICTIM else k for k in ask.query.keys]
+            keys = ask.query.statements
+            swapped = [replace(k, data=other) if k.peer == VICTIM else k for k in keys]
             return replace(packet, message=replace(ask, query=queries.Roster(tuple(swapped))))
         answers.append((sender, receiver, ask))
         return packet

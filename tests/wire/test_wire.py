@@ -25,7 +25,7 @@ N = 5
 DENSE, SPARSE = np.array([1.0, -2.0, 1e300, 4.0, 5e-324]), np.array([0, 0, 1.5, 0, -1.0])
 JOB = Job("j", ("a", "b", "c"), ((1,), (0, 2), (1,)), 1, N, weights=abs(DENSE), timeout=3.0)
 PRIVATE = dataclasses.replace(JOB, method="private", names=tuple("vwxyz"))
-REDUCTION, KEY = m.ReductionId(7, 9), q.SignedKey(2, b"key", b"certificate", b"signature")
+REDUCTION, KEY = m.ReductionId(7, 9), q.Statement(2, b"key", b"certificate", b"signature")
 VERDICT = m.Verdict(
     m.Status.SOLVED,
     "Solved.",
@@ -63,9 +63,11 @@ MESSAGES = [
     *((JOB, m.Ask(REDUCTION, query, flood=True, pause=False)) for query in QUERIES),
     (PRIVATE, m.Ask(REDUCTION, q.Keys(), flood=True, pause=True)),
     (PRIVATE, m.Ask(REDUCTION, q.Roster((KEY,)), flood=False, pause=True)),
+    (PRIVATE, m.Ask(REDUCTION, q.Census(), flood=False, pause=True)),
+    (PRIVATE, m.Ask(REDUCTION, q.Tally((KEY,)), flood=False, pause=True)),
     (PRIVATE, m.Ask(REDUCTION, q.Product(DENSE), flood=False, pause=True, exponents=(-3,))),
     (JOB, m.Answer(REDUCTION, m.PartialSum(5, 6, False, 7, (np.zeros(0), DENSE, SPARSE)))),
-    (PRIVATE, m.Answer(REDUCTION, m.PartialSum(1, 2, True, masked=b"masked", keys=(KEY,)))),
+    (PRIVATE, m.Answer(REDUCTION, m.PartialSum(1, 2, True, masked=b"masked", statements=(KEY,)))),
     (JOB, m.Decline(REDUCTION, 8)),
     (JOB, m.Outage(1, 2, 3, (0, 2))),
     (JOB, VERDICT),

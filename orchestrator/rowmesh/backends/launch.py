@@ -116,14 +116,19 @@ async def local_mesh(graph: Graph, ahead: PeerProcesses | None = None) -> AsyncI
 
 
 @asynccontextmanager
-async def remote_mesh(path: str | os.PathLike[str], *, insecure: bool) -> AsyncIterator["Mesh"]:
+async def remote_mesh(
+    path: str | os.PathLike[str], *, insecure: bool, analyst: str | None = None
+) -> AsyncIterator["Mesh"]:
+    """The peers of a cluster file, called in an `analyst`'s name, or else in the orchestrator's."""
     from rowmesh.client.mesh import Mesh
     from rowmesh_peer.network.tls_gate import gate_of
     from rowmesh_peer.trust.cluster import load_cluster
 
     cluster = load_cluster(path)
+    if (caller := ORCHESTRATOR if analyst is None else analyst) not in cluster.analysts:
+        raise InputError(f"{path} has no analyst {caller!r}: add a table [analysts.NAME] to it")
     addresses = {name: cluster.peers[name].address for name in cluster.names}
-    mesh = Mesh(addresses, cluster.graph, gate_of(cluster, ORCHESTRATOR, insecure=insecure))
+    mesh = Mesh(addresses, cluster.graph, gate_of(cluster, caller, insecure=insecure))
     try:
         yield mesh
     finally:

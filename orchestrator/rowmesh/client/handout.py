@@ -51,7 +51,7 @@ class Handout:
         self, job: Job, blocks: Sequence[System] | None, gate: Gate
     ) -> Callable[[int], Awaitable[None]]:
         """Reserve all peers, and hand out the rows. Returns what starts the job on one peer."""
-        signed, remotes = sign_job(job, gate.signer), self._remotes
+        signed, remotes = sign_job(job, gate.signer, gate.name), self._remotes
         first_asked, register = asyncio.Event(), Register(job)
         restarts = [0] * len(remotes)
         # A few rows travel with the job. Any more wait until every peer is reserved.

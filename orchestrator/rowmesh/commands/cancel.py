@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 
-from rowmesh.backends import launch
 from rowmesh.commands import running
 from rowmesh.job.progress import Terminal
 
@@ -15,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     async def work() -> tuple[list[str], bool]:
-        async with launch.remote_mesh(args.cluster, insecure=args.insecure) as mesh:
+        async with running.remote_mesh(args) as mesh:
             return await mesh.cancel(args.job, Terminal())
 
     cancelled, told_all = asyncio.run(work())

@@ -1,6 +1,8 @@
 """`rowmesh fit`."""
 
 import argparse
+import sys
+from pathlib import Path
 
 from rowmesh.backends import launch
 from rowmesh.commands import on_dask, running
@@ -12,7 +14,7 @@ from rowmesh.job.flags import add_flags
 from rowmesh.job.progress import Terminal
 from rowmesh.job.report import Report
 from rowmesh.output.files import check_outputs
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, notify
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for_text = TextKeywords.__annotations__  # their flags come with the others for tables
     add_flags(parser, [each for each in declarations(FitKeywords) if each.name not in for_text])
     add_read_arguments(parser, has_b=False, has_gaps=True)
+    parser.add_argument(
+        "--add-to-plan",
+        metavar="FILE",
+        type=Path,
+        help="run nothing, but append the model to this file, for `rowmesh peer --plan`",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -32,6 +40,8 @@ def run(args: argparse.Namespace) -> int:
     options = FitOptions.parse({name: given[name] for name in FitKeywords.__annotations__})
     if args.rhs is not None:
         raise InputError("--rhs is for solve: for a fit, name that column with --outcome")
+    if args.add_to_plan is not None:
+        return _add_to_plan(args.add_to_plan, options)
     if args.dask is not None:
         return on_dask.run(args, options, args.tables)
     if args.cluster is not None:
@@ -40,17 +50,32 @@ def run(args: argparse.Namespace) -> int:
             options.refuse_for_own_tables()
     elif not args.tables:
         raise InputError("give the tables, or --cluster for peers that were started with --table")
-    elif args.insecure:
-        raise InputError("--insecure is for --cluster")
+    else:
+        running.refuse_cluster_flags(args)
     check_outputs(options, (*args.tables, args.cluster, args.topology), fit=True)
 
     async def work(terminal: Terminal) -> Report:
         if args.cluster is None and designs is not None:
             return await launch.fit_here(designs, options, terminal, ahead)
-        async with launch.remote_mesh(args.cluster, insecure=args.insecure) as mesh:
+        async with running.remote_mesh(args) as mesh:
             return await mesh.fit(designs, options, terminal)
 
     with launch.peers_ahead(options, len(args.tables) if args.cluster is None else 0) as ahead:
         designs = designs_of(args.tables, options, reading) if args.tables else None
         report = running.run_cancellable(work)
     return running.conclude(report, options, as_json=args.json)
+
+
+def _add_to_plan(path: Path, options: FitOptions) -> int:
+    from rowmesh_peer.owner.table.plan import PlannedModel, add_to_plan
+
+    if options.predictors is not None:
+        options.selection({})  # which checks --categorical
+    given = options.model_dump(include=set(PlannedModel.model_fields))
+    model = PlannedModel.model_validate(given | {"seed": options.seed if options.cv else None})
+    number, added = add_to_plan(path, model)
+    if options.predictors is None:
+        notify("without --predictors, the model takes every other column that an owner offers")
+    done = "Added model {} to {}" if added else "It is model {} of {} already"
+    print(done.format(number, path) + ". Nothing was run.", file=sys.stderr)
+    return 0

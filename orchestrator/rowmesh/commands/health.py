@@ -8,7 +8,7 @@ from rowmesh.commands import running
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help="the peer, whose key must be on this host")
-    running.add_cluster_arguments(parser)
+    running.add_cluster_arguments(parser, as_peer=True)
 
 
 def run(args: argparse.Namespace) -> int:

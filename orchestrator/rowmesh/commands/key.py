@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from rowmesh.authority import make_request, new_key, read_request, write_new
-from rowmesh_peer.errors import TrustError
+from rowmesh_peer.errors import InputError, TrustError
 from rowmesh_peer.files import atomic_write
 from rowmesh_peer.trust.cluster import ClusterFile, load_cluster
 from rowmesh_peer.trust.identity import Identity
@@ -18,14 +18,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "Run it again once certs/NAME.pem has arrived: it keeps the key, checks that the "
         "certificate is for that key, and prints the fingerprint for the others to pin."
     )
-    parser.add_argument("name", metavar="NAME", help="a peer of the cluster, or orchestrator")
+    parser.add_argument(
+        "name", metavar="NAME", help="a peer or an analyst of the cluster, or orchestrator"
+    )
     parser.add_argument("--cluster", metavar="FILE", required=True, help="the cluster file")
 
 
 def run(args: argparse.Namespace) -> int:
     cluster, name = load_cluster(args.cluster), args.name
     if not cluster.is_member(name):
-        raise cluster.no_such_peer(name)
+        raise InputError(f"{cluster.no_such_peer(name)}. An analyst needs a table [analysts.NAME]")
     key_file, request, pem = (cluster.certs / f"{name}.{end}" for end in ("key", "csr", "pem"))
     if os.path.lexists(key_file):
         key = read_key(key_file, "remove the broken link")

@@ -29,6 +29,7 @@ def run(args: argparse.Namespace, options: Options, patterns: Sequence[str]) -> 
 
     if args.cluster is not None or args.insecure:
         raise InputError("--dask starts its own peers, so it takes no --cluster or --insecure")
+    running.refuse_cluster_flags(args)
     if not patterns:
         raise InputError("give --dask a folder or a quoted glob of files that its workers can read")
     options.model_copy(update={"topology": None}).refuse_for_cluster()

@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 
-from rowmesh.backends import launch
 from rowmesh.commands import running
 from rowmesh.job.declarations import Group, SolveKeywords, declarations
 from rowmesh.job.flags import add_flags
@@ -27,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(options, (args.cluster,), fit=(args.out or "").lower().endswith(".json"))
 
     async def work() -> Report:
-        async with launch.remote_mesh(args.cluster, insecure=args.insecure) as mesh:
+        async with running.remote_mesh(args) as mesh:
             return await mesh.result(args.job, Terminal())
 
     return running.conclude(asyncio.run(work()), options, as_json=args.json)

@@ -7,7 +7,8 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Coroutine
-from typing import Any
+from contextlib import AbstractAsyncContextManager
+from typing import TYPE_CHECKING, Any
 
 from rowmesh.job.options import Options
 from rowmesh.job.progress import Cancelled, Terminal
@@ -15,15 +16,41 @@ from rowmesh.job.report import Report
 from rowmesh.job.result import Result, unhidden
 from rowmesh.output.files import write_outputs
 from rowmesh.output.summary import summarise
+from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import printable
 
+if TYPE_CHECKING:
+    from rowmesh.client.mesh import Mesh
 
-def add_cluster_arguments(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+
+def add_cluster_arguments(
+    parser: argparse.ArgumentParser, *, required: bool = True, as_peer: bool = False
+) -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # every failure gets a message of our own
     parser.add_argument("--cluster", metavar="FILE", required=required, help="the cluster file")
     parser.add_argument(
         "--insecure", action="store_true", help="use plaintext and no certificates, for tests only"
     )
+    if not as_peer:
+        parser.add_argument(
+            "--analyst",
+            metavar="NAME",
+            help="use this analyst's certificate, not the orchestrator's",
+        )
+
+
+def remote_mesh(args: argparse.Namespace) -> AbstractAsyncContextManager["Mesh"]:
+    """The running peers of --cluster."""
+    from rowmesh.backends import launch
+
+    return launch.remote_mesh(args.cluster, insecure=args.insecure, analyst=args.analyst)
+
+
+def refuse_cluster_flags(args: argparse.Namespace) -> None:
+    """Refuse the flags that go with --cluster, in a job on peers that are started for it."""
+    for flag, given in (("--insecure", args.insecure), ("--analyst", args.analyst is not None)):
+        if given:
+            raise InputError(f"{flag} is for --cluster")
 
 
 def run_cancellable(work: Callable[[Terminal], Coroutine[Any, Any, Report]]) -> Report:

@@ -37,8 +37,8 @@ def run(args: argparse.Namespace) -> int:
         options.refuse_for_cluster()
     elif args.A is None:
         raise InputError("give the files of A and b, or --cluster for peers with their own rows")
-    elif args.insecure:
-        raise InputError("--insecure is for --cluster")
+    else:
+        running.refuse_cluster_flags(args)
     if args.A is None and args.rhs is not None:
         raise InputError("--rhs picks b from a table, but none is given")
     graphs = [args.topology, *args.topology.split(",")] if args.topology else []
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     async def work(terminal: Terminal) -> Report:
         if args.cluster is None and system is not None:
             return await launch.solve_here(system, options, terminal)
-        async with launch.remote_mesh(args.cluster, insecure=args.insecure) as mesh:
+        async with running.remote_mesh(args) as mesh:
             return await mesh.solve(system, options, terminal)
 
     report, tip = running.run_cancellable(work), None

@@ -7,7 +7,6 @@ import sys
 from datetime import UTC, datetime
 from typing import Any
 
-from rowmesh.backends import launch
 from rowmesh.commands import running
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import listing, printable
@@ -39,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _survey(args: argparse.Namespace) -> list[dict[str, Any]]:
-    async with launch.remote_mesh(args.cluster, insecure=args.insecure) as mesh:
+    async with running.remote_mesh(args) as mesh:
         abouts = await mesh.survey()
     peers = []
     for remote, neighbours, about in zip(mesh.remotes, mesh.graph, abouts, strict=True):
@@ -75,7 +74,8 @@ def _warnings(args: argparse.Namespace, peers: list[dict[str, Any]]) -> list[str
         if peer["certificate_expires"]
     }
     if not args.insecure:
-        ends[ORCHESTRATOR] = Identity.load(load_cluster(args.cluster), ORCHESTRATOR).expires
+        caller = args.analyst or ORCHESTRATOR
+        ends[caller] = Identity.load(load_cluster(args.cluster), caller).expires
     expiries = [expiry_warning(end, f"the certificate of {name}") for name, end in ends.items()]
     return [warning for warning in expiries if warning] + [
         f"{peer['name']} could not write to its --state: {peer['state_error']}"

@@ -225,6 +225,9 @@ class FitKeywords(_SharedKeywords, TextKeywords, total=False):
     categorical: Annotated[Iterable[str] | None, Spec(
         Group.MODEL, "the predictors whose numbers are a category's levels; text always is", "A,B",
         default=(), check=_Names)]
+    complete_on: Annotated[Iterable[str] | None, Spec(
+        Group.MODEL, "use only the rows that have values in these columns too", "A,B",
+        default=(), check=_Names)]
     no_intercept: Annotated[bool | None, Spec(
         Group.MODEL, "fit no intercept", default=False)]
 

@@ -80,7 +80,9 @@ class FitOptions(Options):
             raise InputError(
                 Option("categorical"), f" names {listing(stray)}, which is not a predictor"
             )
-        return Selection((self.outcome, *predictors), tuple(filter(None, categorical.values())))
+        names = (self.outcome, *predictors)
+        others = (name for name in dict.fromkeys(self.complete_on) if not matching(name, names))
+        return Selection(names, tuple(filter(None, categorical.values())), tuple(others))
 
     def _all_others(self, offered: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
         """The columns besides the outcome, as their first owner writes them. All must have them."""
@@ -106,6 +108,7 @@ class FitOptions(Options):
         return Model(
             outcome=outcome,
             predictors=tuple(predictors),
+            complete_on=selection.complete_on,
             intercept=not self.no_intercept,
             alpha=self.alpha or 0.0,
             l1_ratio=1.0 if self.l1_ratio is None else self.l1_ratio,

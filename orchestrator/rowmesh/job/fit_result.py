@@ -181,6 +181,8 @@ def _notes(model: Model, estimates: Estimates | None, empty: Sequence[str]) -> I
     """What a reader should know about this fit. `empty` names the tables with no usable row."""
     if empty:
         yield f"No rows of {', '.join(empty)} are used: each lacks a value that the model needs."
+    if model.complete_on:
+        yield f"Only rows that also have values in {listing(model.complete_on, 50)} are used."
     if warning := unhidden(model.holders):
         yield warning
     for role, unit in ((Role.DATES, "days since 1970-01-01 UTC"), (Role.DURATIONS, "days")):

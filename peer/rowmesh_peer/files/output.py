@@ -1,6 +1,7 @@
 """Write results so that a file is either whole or absent, and reads back exactly."""
 
 import contextlib
+import errno
 import io
 import os
 import stat
@@ -54,6 +55,23 @@ def check_writable(path: str) -> None:
         raise _refusal(path, error.strerror or str(error)) from error
 
 
+def sync_folder(folder: str | os.PathLike[str]) -> None:
+    """Put a folder's list of names on the disk, so that a new name outlasts a power cut.
+
+    Windows cannot open a folder, nor can a user who may not list it, and some file systems cannot
+    sync one. Any other failure is raised.
+    """
+    with contextlib.suppress(PermissionError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+                raise
+        finally:
+            os.close(descriptor)
+
+
 @contextlib.contextmanager
 def _replacing(target: str) -> Iterator[BinaryIO]:
     scratch = _scratch_beside(target)
@@ -65,6 +83,7 @@ def _replacing(target: str) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         os.replace(scratch, target)
+        sync_folder(os.path.dirname(target))
     finally:
         with contextlib.suppress(OSError):
             os.unlink(scratch)

@@ -26,6 +26,10 @@ class Gate(Protocol):
     """One way to secure connections, both those that a member accepts and those that it dials."""
 
     @property
+    def name(self) -> str:
+        """The member's own."""
+
+    @property
     def signer(self) -> Signer | None: ...
 
     @property
@@ -45,7 +49,7 @@ class PlainGate:
     """Plaintext. A caller's name is believed if it knows the `secret`, or if there is none."""
 
     def __init__(self, name: str, secret: str | None = None) -> None:
-        self._secret = secret
+        self.name, self._secret = name, secret
         self.signer = SharedSecret(secret.encode()) if secret else None
         self.metadata: Metadata = ((NAME_KEY, name), (_SECRET_KEY, secret or "none"))
 

@@ -16,7 +16,6 @@ from rowmesh_peer.network.attendance import Register, attend
 from rowmesh_peer.network.link import Link
 from rowmesh_peer.network.runner import Runner, failure_message
 from rowmesh_peer.network.transport import TIMING, one_line
-from rowmesh_peer.owner.digests import digest_rows
 from rowmesh_peer.owner.owner import Owner
 from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.owner.state.refusals import Refusals
@@ -27,7 +26,7 @@ from rowmesh_peer.protocol.model.signer import Signer
 from rowmesh_peer.protocol.runtime.node import Node
 from rowmesh_peer.protocol.runtime.termination import TerminationBroadcast
 from rowmesh_peer.wire import packets
-from rowmesh_peer.wire.jobs import open_job
+from rowmesh_peer.wire.jobs import analyst_of, open_job
 from rowmesh_peer.wire.version import PROTOCOL, upgrade_advice
 from rowmesh_protos.v1 import common_pb2, control_pb2, mesh_pb2
 
@@ -143,7 +142,9 @@ class Peer:
 
     def configure(self, signed: common_pb2.SignedJob, request: Request) -> JobRecord:
         """Check a job's signature, ask the owner to admit it, and reserve this peer for it."""
+        self.owner.policy.check_analyst(analyst := analyst_of(signed))
         request.job = job = open_job(signed, self._signer)
+        request.analyst = analyst
         if job.id in self.records:
             if self.records[job.id].signed.job != signed.job:
                 raise InputError(f"it already has another job with the id {job.id}")
@@ -194,12 +195,10 @@ class Peer:
         log.info(
             "job %s started: %s by %s, %d rows here", job.id, job.objective, job.method, b.size
         )
-        digest = self.owner.data.digest
-        record.attendance = attend(job, self.index, digest, self.owner.key)
+        record.attendance = attend(job, self.index, self.owner.data.digest, self.owner.key)
         record.register.add([record.attendance])
         try:
-            if self._folder:
-                self._folder.started(job, b.size, digest or digest_rows(a, b))
+            safeguards = self.owner.begin(job, a, b)
             node = Node(
                 job,
                 self.index,
@@ -209,6 +208,7 @@ class Peer:
                 clock=self._loop.time,
                 entropy=os.urandom,
                 signer=self._signer,
+                safeguards=safeguards,
             )
         except InputError as error:
             message = f"Peer {self.name} stopped the job: {error}."
@@ -336,6 +336,8 @@ class Peer:
         self.endings[status] += 1
         self._past_rounds += outcome.rounds
         log.info("job %s ended: %s after %d rounds here", record.job.id, status, outcome.rounds)
+        if outcome.verdict.refused:
+            log.warning("job %s: %s", record.job.id, one_line(outcome.verdict.message))
         self.publishing = asyncio.create_task(self._publish(record, outcome, bytes_before))
 
     async def _publish(self, record: JobRecord, outcome: Outcome, bytes_before: int) -> None:

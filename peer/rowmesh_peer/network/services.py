@@ -15,7 +15,6 @@ from rowmesh_peer.network.peer import JobRecord, Peer, UnknownJob
 from rowmesh_peer.network.transport import GO_AHEAD_KEY, HEARTBEAT_SECONDS, one_line
 from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.protocol.model.regression import Selection
-from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
 from rowmesh_peer.wire import arrays, regression
 from rowmesh_peer.wire.jobs import encode_outcome, pack_sample
 from rowmesh_peer.wire.rows import Download
@@ -99,12 +98,11 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def _orchestrator(
         self, context: Context, asked: Request | None = None
     ) -> AsyncIterator[Peer]:
-        """Give the peer to a call from the orchestrator, and refuse any other caller."""
+        """Give the peer to a call from an analyst whom it allows, and refuse any other caller."""
         asked = asked or Request()
         async with _refusals(self._peer, context, asked):
             asked.caller = self._gate.caller(context)[:80]
-            if asked.caller != ORCHESTRATOR:
-                raise TrustError(f"only the orchestrator controls jobs, not {asked.caller!r}")
+            self._peer.owner.policy.check_analyst(asked.caller)
             yield self._peer
 
     async def Describe(self, request: pb.DescribeRequest, context: Context) -> pb.DescribeResponse:
@@ -135,10 +133,10 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def Tabulate(
         self, request: regression_pb2.TabulateRequest, context: Context
     ) -> regression_pb2.TabulateResponse:
-        asked = Request(names=tuple(request.names))
+        columns = request.names, request.categorical, request.complete_on
+        asked = Request(selection=(selection := Selection(*map(tuple, columns))))
         async with self._orchestrator(context, asked) as peer:
             refuse_unknown(request, "the fit")
-            selection = Selection(tuple(request.names), tuple(request.categorical))
             tabulation = await asyncio.to_thread(peer.owner.data.offered().tabulate, selection)
             if peer.owner.folder:
                 peer.owner.folder.tabulated(_identify(asked, context))

@@ -37,7 +37,7 @@ def server_credentials(identity: Identity) -> grpc.ServerCredentials:
 
 
 def caller_name(identity: Identity, context: "grpc.aio.ServicerContext[Any, Any]") -> str:
-    """The member that makes this call: a peer's name, or ORCHESTRATOR."""
+    """The member that makes this call: a peer, an analyst, or ORCHESTRATOR."""
     pems = list(context.auth_context().get("x509_pem_cert", ()))
     if not pems:
         raise TrustError("the caller's certificate is missing")

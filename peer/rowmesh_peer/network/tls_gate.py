@@ -12,7 +12,7 @@ from rowmesh_peer.trust.identity import Identity
 
 class TlsGate:
     def __init__(self, identity: Identity) -> None:
-        self.signer = identity
+        self.name, self.signer = identity.name, identity
         self.metadata: Metadata = ((NAME_KEY, identity.name),)
 
     def listen(self, server: grpc.aio.Server, address: str) -> int:

@@ -41,13 +41,13 @@ class Data:
             raise InputError("it has no table: start it with --table")
         return self.offer
 
-    def rows_for(self, job: Job) -> tuple[Matrix, Vector] | None:
+    def rows_for(self, job: Job, me: str) -> tuple[Matrix, Vector] | None:
         """A and b with the columns in the job's order, or None if they are to be uploaded.
 
-        Raises InputError if the job does not fit this data.
+        `me` is the peer's name. Raises InputError if the job does not fit this data.
         """
         if job.model is not None and job.own_rows:
-            return self.offered().design(job.model)
+            return self.offered().design(job, me)
         if self.offer is not None:
             raise InputError("it offers a table and takes none from outside: use `rowmesh fit`")
         if (system := self.system) is None:

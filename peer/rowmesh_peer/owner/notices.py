@@ -42,5 +42,12 @@ def _describe_offer(offer: Offer) -> None:
         offer.rules.min_rows,
         offer.rules.min_level_rows,
     )
+    if offer.plan is None and offer.rules.min_difference == 1:
+        log.warning(
+            "without --min-difference or --plan, an analyst can work out single records from the "
+            "differences between fits"
+        )
+    if offer.plan and (unknown := offer.plan.unknown_columns(offer.table)):
+        log.warning("the plan names %s, which the table does not offer", listing(unknown))
     for remark in offer.remarks:
         log.warning("%s", remark)

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.owner.data import Data
+from rowmesh_peer.owner.digests import digest_rows
 from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.owner.state.folder import StateFolder
 from rowmesh_peer.protocol.model.job import Job
+from rowmesh_peer.protocol.model.permissions import Safeguards
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,17 @@ class Owner:
     def admit(self, job: Job) -> tuple[Matrix, Vector] | None:
         """Give the owner's rows for the job, or None if it has none. A refusal is an InputError."""
         self.policy.check_job(job)
-        rows = self.data.rows_for(job)
+        rows = self.data.rows_for(job, self.policy.name)
         if job.model is not None and rows is not None and rows[1].size:
             self.policy.check_holders(job.model)
         return rows
+
+    def begin(self, job: Job, a: Matrix, b: Vector) -> Safeguards:
+        """Record that an admitted job starts on these rows, and give what its peer must enforce."""
+        offer, folder = self.data.offer, self.folder
+        if offer is not None:
+            offer.remember(job, self.policy.name)
+        if folder is not None:
+            folder.started(job, b.size, self.data.digest or digest_rows(a, b))
+        pooled = offer.rules.min_level_rows if offer and offer.rules.pooled_levels else 1
+        return Safeguards(pooled, partial(folder.count_bit, job) if folder else None)

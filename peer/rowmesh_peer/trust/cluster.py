@@ -1,4 +1,4 @@
-"""The cluster file: who the peers are, where they listen, and who talks to whom."""
+"""The cluster file: who the peers are, where they listen, who talks to whom, and who asks."""
 
 import difflib
 import ipaddress
@@ -6,11 +6,11 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, StrictBool, ValidationError
 
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.graph import Graph, describe_parts, from_edges, parts
@@ -61,14 +61,14 @@ def split_address(text: str) -> tuple[str, int]:
 
 
 def check_name(name: str) -> str:
-    """The name, if a peer may bear it."""
+    """The name, if a peer or an analyst may bear it."""
     if not _NAME.fullmatch(name):
         raise InputError(
-            f"{name!r} cannot name a peer: use up to 63 letters, digits, '-' and '_', "
-            "starting with a letter or a digit"
+            f"{name!r} cannot name a peer or an analyst: use up to 63 letters, digits, '-' and "
+            "'_', starting with a letter or a digit"
         )
     if name.lower() in (ORCHESTRATOR, AUTHORITY):
-        raise InputError(f"the name {name!r} is reserved, so it cannot name a peer")
+        raise InputError(f"the name {name!r} is reserved, so it cannot name a peer or an analyst")
     return name
 
 
@@ -94,8 +94,11 @@ class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class OrchestratorEntry(_Table):
+class AnalystEntry(_Table):
+    """Someone who runs jobs: a named analyst, or the holder of the orchestrator's certificate."""
+
     fingerprint: Annotated[str, AfterValidator(_fingerprint)] | None = None
+    allowed: StrictBool = True
 
 
 class PeerEntry(_Table):
@@ -107,7 +110,8 @@ class PeerEntry(_Table):
 class _Document(_Table):
     version: int
     peers: dict[Annotated[str, AfterValidator(check_name)], PeerEntry]
-    orchestrator: OrchestratorEntry = OrchestratorEntry()
+    orchestrator: AnalystEntry = AnalystEntry()
+    analysts: dict[Annotated[str, AfterValidator(check_name)], AnalystEntry] = {}
 
 
 @dataclass(frozen=True)
@@ -118,14 +122,21 @@ class ClusterFile:
     names: tuple[str, ...]
     graph: Graph
     peers: Mapping[str, PeerEntry]
-    orchestrator: OrchestratorEntry
+    # By name, and ORCHESTRATOR is always among them.
+    analysts: Mapping[str, AnalystEntry] = field(
+        default_factory=lambda: {ORCHESTRATOR: AnalystEntry()}
+    )
 
     @property
     def certs(self) -> Path:
         return self.path.parent / "certs"
 
     def is_member(self, name: str) -> bool:
-        return name == ORCHESTRATOR or name in self.peers
+        return name in self.analysts or name in self.peers
+
+    @property
+    def allowed_analysts(self) -> tuple[str, ...]:
+        return tuple(name for name, entry in self.analysts.items() if entry.allowed)
 
     def no_such_peer(self, name: str) -> InputError:
         shown = ", ".join(self.names[:10]) + (", …" if len(self.names) > 10 else "")
@@ -138,12 +149,12 @@ class ClusterFile:
         return self.peers[name]
 
     def host(self, name: str) -> str | None:
-        """The host at which a member is dialled. Nobody dials the orchestrator."""
-        return None if name == ORCHESTRATOR else split_address(self.peer(name).address)[0]
+        """The host at which a member is dialled. Nobody dials an analyst."""
+        return None if name in self.analysts else split_address(self.peer(name).address)[0]
 
     def pin(self, name: str) -> str | None:
-        """The fingerprint pinned for a peer or for the orchestrator, if any."""
-        return (self.orchestrator if name == ORCHESTRATOR else self.peer(name)).fingerprint
+        """The fingerprint pinned for a member, if any."""
+        return (self.analysts.get(name) or self.peer(name)).fingerprint
 
 
 def load_cluster(path: str | os.PathLike[str]) -> ClusterFile:
@@ -157,7 +168,7 @@ def parse_cluster(text: str, path: Path) -> ClusterFile:
     if not 1 <= len(document.peers) <= MAX_PEERS:
         raise InputError(f"{path} has {len(document.peers)} peers; it needs 1 to {MAX_PEERS}")
     peers = dict(sorted(document.peers.items()))
-    if problems := [*_repeats(peers), *_bad_neighbors(peers)]:
+    if problems := [*_repeats(peers, document.analysts), *_bad_neighbors(peers)]:
         raise _refusal(path, problems)
     names = tuple(peers)
     index = {name: i for i, name in enumerate(names)}
@@ -169,7 +180,8 @@ def parse_cluster(text: str, path: Path) -> ClusterFile:
             f"{path}: the graph is disconnected, in {describe_parts(components, names)}; "
             "add neighbors that join them"
         )
-    return ClusterFile(path, names, graph, peers, document.orchestrator)
+    analysts = {ORCHESTRATOR: document.orchestrator, **document.analysts}
+    return ClusterFile(path, names, graph, peers, analysts)
 
 
 def _validate(text: str, path: Path) -> _Document:
@@ -193,7 +205,7 @@ def _explain(detail: Mapping[str, Any]) -> str:
     place = ".".join(str(step) for step in detail["loc"])
     match detail["type"]:
         case "extra_forbidden":
-            known = [*_Document.model_fields, *PeerEntry.model_fields]
+            known = [*_Document.model_fields, *PeerEntry.model_fields, "allowed"]
             key = detail["loc"][-1]
             if key in known:
                 return f"unknown key {place}; {key} belongs in another table"
@@ -206,6 +218,8 @@ def _explain(detail: Mapping[str, Any]) -> str:
             return cause if detail["loc"][-1] == "[key]" else f"{place}: {cause}"
         case "string_type":
             return f"{place} must be a string in quotes"
+        case "bool_type":
+            return f"{place} must be true or false, without quotes"
         case "tuple_type":
             return f'{place} must be a list, as in ["east", "west"]'
         case "dict_type" | "model_type":
@@ -213,13 +227,16 @@ def _explain(detail: Mapping[str, Any]) -> str:
     return f"{place}: {detail['msg']}"
 
 
-def _repeats(peers: Mapping[str, PeerEntry]) -> Iterator[str]:
+def _repeats(peers: Mapping[str, PeerEntry], analysts: Mapping[str, AnalystEntry]) -> Iterator[str]:
+    yield from (f"{name} is both a peer and an analyst" for name in analysts if name in peers)
     owners: dict[tuple[str, str], str] = {}
-    for name, peer in peers.items():
+    members: dict[str, PeerEntry | AnalystEntry] = {**peers, **analysts}
+    for name, entry in members.items():
+        address = entry.address if isinstance(entry, PeerEntry) else None
         claims = {
-            f"address {peer.address}": peer.address,
+            f"address {address}": address,
             "name but for case, so their files would clash": name.lower(),
-            "fingerprint": peer.fingerprint,
+            "fingerprint": entry.fingerprint,
         }
         for kind, value in claims.items():
             if value and (first := owners.setdefault((kind, value), name)) != name:

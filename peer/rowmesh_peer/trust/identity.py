@@ -15,7 +15,7 @@ MAX_CERTIFICATE_BYTES = 64 << 10
 
 @dataclass(frozen=True, eq=False)
 class Identity:
-    """What a peer or the orchestrator holds. The files are read once, by `load`."""
+    """What a peer or an analyst holds. The files are read once, by `load`."""
 
     name: str
     cluster: ClusterFile = field(repr=False)

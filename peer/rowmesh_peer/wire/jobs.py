@@ -77,17 +77,25 @@ def unpack_job(job: common_pb2.Job) -> Job:
     )
 
 
-def sign_job(job: Job, signer: Signer | None) -> common_pb2.SignedJob:
-    data = pack_job(job).SerializeToString()
-    if signer is None:
-        return common_pb2.SignedJob(job=data)
-    signature = signer.sign(_SIGNED_AS + data)
-    return common_pb2.SignedJob(job=data, certificate=signer.certificate, signature=signature)
+def sign_job(job: Job, signer: Signer | None, analyst: str = ORCHESTRATOR) -> common_pb2.SignedJob:
+    signed = common_pb2.SignedJob(job=pack_job(job).SerializeToString())
+    if analyst != ORCHESTRATOR:
+        signed.analyst = analyst
+    if signer is not None:
+        signed.certificate = signer.certificate
+        signed.signature = signer.sign(_SIGNED_AS + signed.job)
+    return signed
+
+
+def analyst_of(signed: common_pb2.SignedJob) -> str:
+    """Who says that they have signed the job. `open_job` checks it."""
+    return signed.analyst[:80] or ORCHESTRATOR
 
 
 def open_job(signed: common_pb2.SignedJob, signer: Signer | None) -> Job:
     if signer is not None:
-        signer.verify(ORCHESTRATOR, signed.certificate, _SIGNED_AS + signed.job, signed.signature)
+        data = _SIGNED_AS + signed.job
+        signer.verify(analyst_of(signed), signed.certificate, data, signed.signature)
     sent = parse(common_pb2.Job, signed.job)
     refuse_unknown(sent, "the job")
     return unpack_job(sent)

@@ -103,20 +103,27 @@ def _reduction(reduction: pb.WaveId) -> m.ReductionId:
     return m.ReductionId(_count(reduction.number), reduction.origin)
 
 
-def _pack_keys(keys: Iterable[q.SignedKey]) -> list[pb.SignedKey]:
-    return [pb.SignedKey(**asdict(key)) for key in keys]
+def _pack_statements(statements: Iterable[q.Statement]) -> list[pb.SignedKey]:
+    return [
+        pb.SignedKey(peer=s.peer, key=s.data, certificate=s.certificate, signature=s.signature)
+        for s in statements
+    ]
 
 
-def _unpack_keys(keys: Iterable[pb.SignedKey]) -> tuple[q.SignedKey, ...]:
-    return tuple(q.SignedKey(k.peer, k.key, k.certificate, k.signature) for k in keys)
+def _unpack_statements(sent: Iterable[pb.SignedKey]) -> tuple[q.Statement, ...]:
+    return tuple(q.Statement(s.peer, s.key, s.certificate, s.signature) for s in sent)
 
 
 def _pack_query(query: q.Query) -> dict[str, Any]:
     match query:
         case q.Keys():
             return {"keys": {}}
-        case q.Roster(keys):
-            return {"roster": {"keys": _pack_keys(keys)}}
+        case q.Roster(statements):
+            return {"roster": {"keys": _pack_statements(statements)}}
+        case q.Census():
+            return {"census": {}}
+        case q.Tally(statements):
+            return {"tally": {"keys": _pack_statements(statements)}}
         case q.Totals(units, with_columns):
             return {"scales": {"units": pack_vector(units), "with_columns": with_columns}}
         case q.ColumnSquares(columns):
@@ -154,7 +161,7 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
         case q.Eliminate(run, step, reply, size):
             fields = {"run": run, "step": step, "reply": pack_vector(reply), "size": size}
             return {"eliminate": fields}
-        case q.Moments() | q.Prepare() | q.FoldCounts() | q.FoldGram():
+        case q.Moments() | q.Prepare() | q.FoldGram():
             return {"fit": regression.pack_query(query)}
         case _:
             assert_never(query)
@@ -165,7 +172,11 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
         case "keys":
             return q.Keys()
         case "roster":
-            return q.Roster(_unpack_keys(ask.roster.keys))
+            return q.Roster(_unpack_statements(ask.roster.keys))
+        case "census":
+            return q.Census()
+        case "tally":
+            return q.Tally(_unpack_statements(ask.tally.keys))
         case "column_squares":
             return q.ColumnSquares()
         case "scales":
@@ -256,7 +267,7 @@ def _pack_answer(answer: m.Answer) -> pb.Answer:
         newest=partial.newest,
         parts=[packed for part in partial.parts if (packed := pack_vector(part)) is not None],
         masked=partial.masked,
-        keys=_pack_keys(partial.keys),
+        keys=_pack_statements(partial.statements),
     )
 
 
@@ -274,6 +285,6 @@ def _unpack_answer(job: Job, answer: pb.Answer) -> m.Answer:
         newest=_count(answer.newest),
         parts=tuple(arrays.unpack_vector(part, longest) for part in answer.parts),
         masked=answer.masked,
-        keys=_unpack_keys(answer.keys),
+        statements=_unpack_statements(answer.keys),
     )
     return m.Answer(_reduction(answer.wave), partial)

@@ -55,6 +55,7 @@ def pack_model(model: Model) -> pb.Model:
     return pb.Model(
         outcome=_pack_variable(model.outcome),
         predictors=map(_pack_variable, model.predictors),
+        complete_on=model.complete_on,
         **{field: getattr(model, field) for field in _SAME_IN_BOTH},
     )
 
@@ -63,6 +64,7 @@ def unpack_model(sent: pb.Model) -> Model:
     return Model(
         outcome=_unpack_variable(sent.outcome),
         predictors=tuple(map(_unpack_variable, sent.predictors)),
+        complete_on=tuple(sent.complete_on),
         **{field: getattr(sent, field) for field in _SAME_IN_BOTH},
     )
 
@@ -125,8 +127,6 @@ def pack_query(query: q.FitQuestion) -> pb.FitQuery:
             return packed("moments", 0, about)
         case q.Prepare(mean, rest, scale, ridge):
             return packed("prepare", 0, mean, rest, scale, ridge)
-        case q.FoldCounts(folds):
-            return packed("fold counts", folds)
         case q.FoldGram(fold, norms):
             return packed("fold gram", fold, norms)
 
@@ -137,8 +137,6 @@ def unpack_query(sent: pb.FitQuery) -> q.FitQuestion:
             return q.Moments(about)
         case "prepare", [mean, rest, scale, ridge]:
             return q.Prepare(mean, rest, scale, ridge)
-        case "fold counts", []:
-            return q.FoldCounts(sent.number)
         case "fold gram", [norms]:
             return q.FoldGram(sent.number, norms)
     raise WireError("a fit's question is of no known kind")

@@ -81,14 +81,16 @@ class Job(_message.Message):
     def __init__(self, id: _Optional[str] = ..., peers: _Optional[_Iterable[str]] = ..., graph: _Optional[_Iterable[_Union[Neighbours, _Mapping]]] = ..., root: _Optional[int] = ..., columns: _Optional[int] = ..., objective: _Optional[str] = ..., method: _Optional[str] = ..., penalty: _Optional[float] = ..., weights: _Optional[_Union[Array, _Mapping]] = ..., nonnegative: bool = ..., finish: bool = ..., step: _Optional[float] = ..., delta_bar: _Optional[float] = ..., delta: _Optional[float] = ..., tol: _Optional[float] = ..., timeout: _Optional[float] = ..., grace: _Optional[float] = ..., own_rows: bool = ..., names: _Optional[_Iterable[str]] = ..., sigma: _Optional[float] = ..., paired: bool = ..., row_peers: _Optional[bytes] = ..., model: _Optional[_Union[_regression_pb2.Model, _Mapping]] = ...) -> None: ...
 
 class SignedJob(_message.Message):
-    __slots__ = ("job", "certificate", "signature")
+    __slots__ = ("job", "certificate", "signature", "analyst")
     JOB_FIELD_NUMBER: _ClassVar[int]
     CERTIFICATE_FIELD_NUMBER: _ClassVar[int]
     SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    ANALYST_FIELD_NUMBER: _ClassVar[int]
     job: bytes
     certificate: bytes
     signature: bytes
-    def __init__(self, job: _Optional[bytes] = ..., certificate: _Optional[bytes] = ..., signature: _Optional[bytes] = ...) -> None: ...
+    analyst: str
+    def __init__(self, job: _Optional[bytes] = ..., certificate: _Optional[bytes] = ..., signature: _Optional[bytes] = ..., analyst: _Optional[str] = ...) -> None: ...
 
 class Attendance(_message.Message):
     __slots__ = ("peer", "incarnation", "seal")

@@ -82,7 +82,7 @@ class WaveId(_message.Message):
     def __init__(self, number: _Optional[int] = ..., origin: _Optional[int] = ...) -> None: ...
 
 class Ask(_message.Message):
-    __slots__ = ("wave", "flood", "pause", "exponents", "units", "keys", "roster", "totals", "column_squares", "survey", "gram_block", "mixed_gram", "product", "probe", "veto", "scales", "squares_of", "terms", "doubt", "eliminate", "fit")
+    __slots__ = ("wave", "flood", "pause", "exponents", "units", "keys", "roster", "totals", "column_squares", "survey", "gram_block", "mixed_gram", "product", "probe", "veto", "scales", "squares_of", "terms", "doubt", "eliminate", "fit", "census", "tally")
     WAVE_FIELD_NUMBER: _ClassVar[int]
     FLOOD_FIELD_NUMBER: _ClassVar[int]
     PAUSE_FIELD_NUMBER: _ClassVar[int]
@@ -104,6 +104,8 @@ class Ask(_message.Message):
     DOUBT_FIELD_NUMBER: _ClassVar[int]
     ELIMINATE_FIELD_NUMBER: _ClassVar[int]
     FIT_FIELD_NUMBER: _ClassVar[int]
+    CENSUS_FIELD_NUMBER: _ClassVar[int]
+    TALLY_FIELD_NUMBER: _ClassVar[int]
     wave: WaveId
     flood: bool
     pause: bool
@@ -125,7 +127,9 @@ class Ask(_message.Message):
     doubt: Doubt
     eliminate: Eliminate
     fit: _regression_pb2.FitQuery
-    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., flood: bool = ..., pause: bool = ..., exponents: _Optional[_Iterable[int]] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., keys: _Optional[_Union[Nothing, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., totals: _Optional[_Union[Nothing, _Mapping]] = ..., column_squares: _Optional[_Union[Nothing, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., gram_block: _Optional[_Union[GramBlock, _Mapping]] = ..., mixed_gram: _Optional[_Union[MixedGram, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., veto: _Optional[_Union[Veto, _Mapping]] = ..., scales: _Optional[_Union[Totals, _Mapping]] = ..., squares_of: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., doubt: _Optional[_Union[Doubt, _Mapping]] = ..., eliminate: _Optional[_Union[Eliminate, _Mapping]] = ..., fit: _Optional[_Union[_regression_pb2.FitQuery, _Mapping]] = ...) -> None: ...
+    census: Nothing
+    tally: Roster
+    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., flood: bool = ..., pause: bool = ..., exponents: _Optional[_Iterable[int]] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., keys: _Optional[_Union[Nothing, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., totals: _Optional[_Union[Nothing, _Mapping]] = ..., column_squares: _Optional[_Union[Nothing, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., gram_block: _Optional[_Union[GramBlock, _Mapping]] = ..., mixed_gram: _Optional[_Union[MixedGram, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., veto: _Optional[_Union[Veto, _Mapping]] = ..., scales: _Optional[_Union[Totals, _Mapping]] = ..., squares_of: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., doubt: _Optional[_Union[Doubt, _Mapping]] = ..., eliminate: _Optional[_Union[Eliminate, _Mapping]] = ..., fit: _Optional[_Union[_regression_pb2.FitQuery, _Mapping]] = ..., census: _Optional[_Union[Nothing, _Mapping]] = ..., tally: _Optional[_Union[Roster, _Mapping]] = ...) -> None: ...
 
 class SignedKey(_message.Message):
     __slots__ = ("peer", "key", "certificate", "signature")

@@ -18,7 +18,7 @@ class Variable(_message.Message):
     def __init__(self, name: _Optional[str] = ..., role: _Optional[str] = ..., levels: _Optional[_Iterable[str]] = ..., notes: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Model(_message.Message):
-    __slots__ = ("outcome", "predictors", "intercept", "alpha", "l1_ratio", "standardize", "folds", "seed", "rows", "dropped", "holders", "min_rows", "min_level_rows")
+    __slots__ = ("outcome", "predictors", "intercept", "alpha", "l1_ratio", "standardize", "folds", "seed", "rows", "dropped", "holders", "min_rows", "min_level_rows", "complete_on")
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     PREDICTORS_FIELD_NUMBER: _ClassVar[int]
     INTERCEPT_FIELD_NUMBER: _ClassVar[int]
@@ -32,6 +32,7 @@ class Model(_message.Message):
     HOLDERS_FIELD_NUMBER: _ClassVar[int]
     MIN_ROWS_FIELD_NUMBER: _ClassVar[int]
     MIN_LEVEL_ROWS_FIELD_NUMBER: _ClassVar[int]
+    COMPLETE_ON_FIELD_NUMBER: _ClassVar[int]
     outcome: Variable
     predictors: _containers.RepeatedCompositeFieldContainer[Variable]
     intercept: bool
@@ -45,7 +46,8 @@ class Model(_message.Message):
     holders: int
     min_rows: int
     min_level_rows: int
-    def __init__(self, outcome: _Optional[_Union[Variable, _Mapping]] = ..., predictors: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., intercept: bool = ..., alpha: _Optional[float] = ..., l1_ratio: _Optional[float] = ..., standardize: bool = ..., folds: _Optional[int] = ..., seed: _Optional[int] = ..., rows: _Optional[int] = ..., dropped: _Optional[int] = ..., holders: _Optional[int] = ..., min_rows: _Optional[int] = ..., min_level_rows: _Optional[int] = ...) -> None: ...
+    complete_on: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, outcome: _Optional[_Union[Variable, _Mapping]] = ..., predictors: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., intercept: bool = ..., alpha: _Optional[float] = ..., l1_ratio: _Optional[float] = ..., standardize: bool = ..., folds: _Optional[int] = ..., seed: _Optional[int] = ..., rows: _Optional[int] = ..., dropped: _Optional[int] = ..., holders: _Optional[int] = ..., min_rows: _Optional[int] = ..., min_level_rows: _Optional[int] = ..., complete_on: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Path(_message.Message):
     __slots__ = ("alphas", "errors", "stderr", "coef")
@@ -101,12 +103,14 @@ class OwnTable(_message.Message):
     def __init__(self, names: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class TabulateRequest(_message.Message):
-    __slots__ = ("names", "categorical")
+    __slots__ = ("names", "categorical", "complete_on")
     NAMES_FIELD_NUMBER: _ClassVar[int]
     CATEGORICAL_FIELD_NUMBER: _ClassVar[int]
+    COMPLETE_ON_FIELD_NUMBER: _ClassVar[int]
     names: _containers.RepeatedScalarFieldContainer[str]
     categorical: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, names: _Optional[_Iterable[str]] = ..., categorical: _Optional[_Iterable[str]] = ...) -> None: ...
+    complete_on: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, names: _Optional[_Iterable[str]] = ..., categorical: _Optional[_Iterable[str]] = ..., complete_on: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class TabulateResponse(_message.Message):
     __slots__ = ("rows", "dropped", "variables", "min_rows", "min_level_rows", "empty")

@@ -127,7 +127,7 @@ class DaskMesh:
                 if matching(options.outcome, names) is None:
                     wanted = listing([options.outcome])
                     raise InputError(f"{label} has no column {wanted}; it has {listing(names)}")
-            selected = options.selection(offered).names
+            selected = options.selection(offered).needed
             await _unless_lost(peers, peers.call_stores("join_tables", selected), watcher)
             report = await _unless_lost(peers, peers.mesh.fit(None, options, watcher))
             used = [any(piece.rows for piece in share) for share in shares]

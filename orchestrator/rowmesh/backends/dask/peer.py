@@ -23,7 +23,7 @@ from rowmesh_peer.network.gates import Context, Gate
 from rowmesh_peer.network.tls_gate import TlsGate
 from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
-from rowmesh_peer.trust.cluster import ClusterFile, OrchestratorEntry, PeerEntry
+from rowmesh_peer.trust.cluster import ClusterFile, PeerEntry
 from rowmesh_peer.trust.identity import Identity
 from rowmesh_peer.trust.keys import PrivateKey
 
@@ -38,7 +38,7 @@ def identity_of(
 ) -> Identity:
     """A member of a cluster that has no files. `pems` is its certificate, then the authority's."""
     own, authority = x509.load_pem_x509_certificates(pems)
-    cluster = ClusterFile(Path("the Dask cluster"), tuple(peers), graph, peers, OrchestratorEntry())
+    cluster = ClusterFile(Path("the Dask cluster"), tuple(peers), graph, peers)
     return Identity(name, cluster, (own,), key, (authority,), (own, authority))
 
 

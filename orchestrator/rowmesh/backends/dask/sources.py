@@ -217,7 +217,9 @@ async def _chunked(load: Load, chunks: list[Any], spans: Spans) -> list[list[Any
 
 def used_by(options: FitOptions) -> tuple[str, ...]:
     """The columns that a fit names, or none if it takes them all."""
-    return () if options.predictors is None else (options.outcome, *options.predictors)
+    if options.predictors is None:
+        return ()
+    return tuple(dict.fromkeys((options.outcome, *options.predictors, *options.complete_on)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help="this peer's name in the cluster file")
     parser.add_argument("A", nargs="?", help="its own rows, which it never uploads")
     parser.add_argument("b", nargs="?", help="their right-hand side, unless the first file has it")
-    running.add_cluster_arguments(parser)
+    running.add_cluster_arguments(parser, as_peer=True)
     parser.add_argument("--private", action="store_true", help="take part in --method private only")
     parser.add_argument(
         "--listen", metavar="HOST:PORT", help="where to listen (default: its address in the file)"
@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     if args.A is None and args.rhs is not None:
         raise InputError("--rhs picks b from a table, but none is given")
     own = None if args.A is None else read_system(args.A, args.b, args.rhs, read_options(args))
-    policy = Policy(args.name, cluster.names, cluster.graph, args.private)
+    policy = Policy(args.name, cluster.names, cluster.graph, args.private, cluster.allowed_analysts)
     logging.basicConfig(format=f"%(asctime)s %(levelname)s {args.name}: %(message)s")
     log.setLevel(logging.INFO)
     asyncio.run(_serve(args, cluster, policy, Data(own, offer)))
@@ -121,6 +121,8 @@ def _owner(args: argparse.Namespace, policy: Policy, data: Data, signer: Signer 
     if args.state is not None:
         names = data.system.names if data.system else None
         folder = StateFolder(args.state, partial(owner_result, args.name, names))
+        if data.offer is not None and data.offer.rules.min_difference > 1:
+            folder.remember_fits(data.offer)
     if isinstance(signer, Identity):
         return Owner(policy, data, folder, key_pem(signer.key), signer.expires)
     return Owner(policy, data, folder)

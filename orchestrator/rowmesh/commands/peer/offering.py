@@ -2,15 +2,17 @@
 
 import argparse
 from dataclasses import replace
+from pathlib import Path
 
 from rowmesh.commands.reading import read_options
 from rowmesh.job.declarations import name_list
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.records.sources import as_table
 from rowmesh_peer.owner.table.offer import Offer
+from rowmesh_peer.owner.table.plan import Plan
 from rowmesh_peer.owner.table.rules import CAUTIOUS
 
-_RULES = ("allow_columns", "min_rows", "min_level_rows")
+_RULES = ("allow_columns", "min_rows", "min_level_rows", "pooled_levels", "min_difference", "plan")
 
 
 def _count(given: str) -> int:
@@ -27,6 +29,11 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     add("--min-rows", type=_count, metavar="N", help=rows)
     level = f"the fewest of its rows in a category's level (default: {CAUTIOUS.min_level_rows})"
     add("--min-level-rows", type=_count, metavar="N", help=level)
+    pooled = "count a level's rows over all owners together, and not here alone"
+    add("--pooled-levels", action="store_true", default=None, help=pooled)
+    apart = "the fewest of its rows by which any fits and folds may differ; needs --state"
+    add("--min-difference", type=_count, metavar="N", help=apart)
+    add("--plan", type=Path, metavar="FILE", help="run only the models that this TOML file lists")
 
 
 def read_offer(args: argparse.Namespace) -> Offer | None:
@@ -41,10 +48,15 @@ def read_offer(args: argparse.Namespace) -> Offer | None:
         raise InputError("give either --table or the files of A and b, not both")
     if args.rhs is not None:
         raise InputError("--rhs is not for --table: each fit names its own --outcome")
+    if (args.min_difference or 1) > 1 and args.state is None:
+        raise InputError("--min-difference needs --state, where it remembers the earlier fits")
+    plan = None if args.plan is None else Plan.load(args.plan)
     rules = replace(
         CAUTIOUS,
         columns=None if args.allow_columns is None else name_list(args.allow_columns),
         min_rows=args.min_rows or CAUTIOUS.min_rows,
         min_level_rows=args.min_level_rows or CAUTIOUS.min_level_rows,
+        pooled_levels=bool(args.pooled_levels),
+        min_difference=args.min_difference or 1,
     )
-    return Offer(as_table(args.table, read_options(args)), rules)
+    return Offer(as_table(args.table, read_options(args)), rules, plan)

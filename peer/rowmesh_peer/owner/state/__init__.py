@@ -1,1 +1,4 @@
-"""What a peer keeps in the folder of `--state`: results and an audit log. Start at `folder.py`."""
+"""What a peer keeps in the folder of `--state`: results, an audit log and a memory of fits.
+
+Start at `folder.py`.
+"""

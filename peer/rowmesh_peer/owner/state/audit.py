@@ -8,6 +8,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
 
+from rowmesh_peer.files.output import sync_folder
+
 _BLOCK_BYTES = 1 << 16
 
 
@@ -30,6 +32,8 @@ class AuditLog:
                     line = line[file.write(line) :]
                 if sync:
                     os.fsync(file.fileno())
+                if not size:  # the file is new, as after it was rotated
+                    sync_folder(self.path.parent)
             except OSError:
                 with contextlib.suppress(OSError):
                     file.truncate(size)

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import json
 import logging
 import os
 import shutil
@@ -9,14 +10,20 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files import check_writable
+from rowmesh_peer.files import atomic_write, check_writable
+from rowmesh_peer.files.output import sync_folder
 from rowmesh_peer.owner.state.audit import AuditLog
 from rowmesh_peer.owner.state.results import Results
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.outcome import Outcome
+from rowmesh_peer.protocol.model.regression import Selection
+
+if TYPE_CHECKING:  # a peer without a table starts sooner for not importing it
+    from rowmesh_peer.owner.table.groups import Memory
+    from rowmesh_peer.owner.table.offer import Offer
 
 log = logging.getLogger("rowmesh")
 
@@ -33,21 +40,24 @@ class Request:
     caller: str | None = None
     fingerprint: str | None = None
     job: Job | None = None
-    names: tuple[str, ...] = ()  # the columns that a fit asks about, before there is a job
+    analyst: str | None = None  # who signed the job
+    selection: Selection | None = None  # the columns that a fit asks about, before there is a job
 
     def fields(self) -> dict[str, object]:
         who = {"caller": self.caller, "address": self.address, "fingerprint": self.fingerprint}
         if (job := self.job) is None:
-            return {**who, "names": self.names or None}
+            return {**who, "names": None, **(vars(self.selection) if self.selection else {})}
         # A fit's own names are its terms, which hold the levels of categories.
-        return {**who, **_described(job), "names": job.model.used if job.model else job.names}
+        names = job.model.used if job.model else job.names
+        return {**who, "analyst": self.analyst, **_described(job), "names": names}
 
 
 def _described(job: Job) -> dict[str, object]:
     objective, columns = (
         ("fit", len(job.model.used)) if job.model else (job.objective, job.unknowns)
     )
-    return {"job": job.id, "method": job.method, "objective": objective, "columns": columns}
+    described = {"job": job.id, "method": job.method, "objective": objective, "columns": columns}
+    return described | ({"model": job.fit_settings} if job.model else {})
 
 
 class StateFolder:
@@ -65,11 +75,23 @@ class StateFolder:
             _lock(path)
             self.results = Results(path)
             self._audit = AuditLog(path / "audit.jsonl")
+            for each in (path, path.resolve().parent):
+                sync_folder(each)
         except BlockingIOError:
             raise InputError(f"--state {path} is in use by another peer") from None
         except OSError as error:
             reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"--state cannot use {error.filename or path}: {reason}") from error
+
+    def remember_fits(self, offer: "Offer") -> None:
+        """Give the offer what is kept here of earlier fits, and keep what it adds from now on."""
+        from rowmesh_peer.owner.state import memory
+
+        def keep(latest: "Memory") -> None:
+            with self._writing():
+                memory.save(path, latest)
+
+        offer.recall(memory.load(path := self._path / "groups.npz"), keep)
 
     def accepted(self, request: Request, job: Job) -> None:
         """Record that a job was accepted, after checking that there is room for its result."""
@@ -90,6 +112,24 @@ class StateFolder:
         """Record that a job has started, on how many rows, and with which data."""
         with self._writing():
             self._audit.append("started", _described(job) | {"rows": rows, "digest": digest})
+
+    def count_bit(self, job: Job) -> int:
+        """Record a yes-or-no question on single rows before it is answered. Gives the job's count.
+
+        The counts of jobs that have not ended here stay in a file, which a restart reads again.
+        """
+        path = self._path / "bits.json"
+        with self._writing():
+            try:
+                counts = dict(json.loads(path.read_bytes())) if path.exists() else {}
+                count = int(counts.pop(job.id, 0)) + 1
+            except (ValueError, TypeError):
+                raise OSError(errno.EIO, f"{path.name} is damaged") from None
+            running = {name: n for name, n in counts.items() if name not in self.results.entries}
+            with atomic_write(str(path)) as file:
+                file.write(json.dumps(running | {job.id: count}).encode())
+            self._audit.append("checked", _described(job) | {"count": count})
+        return count
 
     def released(self, job: Job) -> None:
         """Record that a job's reservation was given up before it started."""

@@ -12,18 +12,12 @@ from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.table import Kind, Table
 from rowmesh_peer.owner.table.levels import places_in
 from rowmesh_peer.owner.table.tabulation import Records
-from rowmesh_peer.protocol.model.regression import Model, Role, Selection, Variable
+from rowmesh_peer.protocol.model.regression import Model, Role, Variable
 
 _KINDS = {Role.DATES: Kind.DATES, Role.DURATIONS: Kind.DURATIONS}
 # X is sparse if it has this many terms for each variable, and so many cells that the saving
 # outweighs importing scipy.sparse.
 _SPARSE_TERMS, _SPARSE_CELLS = 3, 1 << 21
-
-
-def selection_of(model: Model) -> Selection:
-    """The columns of a table that a model uses, and which of them are categories."""
-    categories = (each.name for each in model.predictors if each.role is Role.CATEGORY)
-    return Selection(model.used, tuple(categories))
 
 
 def _numbers(records: Records, variable: Variable) -> Vector:
@@ -98,14 +92,13 @@ def matrix(records: Records, model: Model) -> Matrix:
 
 def design(table: Table, model: Model) -> tuple[Matrix, Vector]:
     """X and y of the rows that have a value in every column of the model."""
-    records = Records(table, selection_of(model))
+    records = Records(table, model.selection)
     return matrix(records, model), _numbers(records, model.outcome)
 
 
 def predictions(table: Table, model: Model, coef: Vector) -> Vector:
     """Xβ for each row of a table, or NaN where a predictor is missing."""
-    selection = selection_of(model)
-    records = Records(table, replace(selection, names=selection.names[1:]))
+    records = Records(table, replace(model.selection, names=model.used[1:], complete_on=()))
     fitted = np.full(table.rows, np.nan)
     fitted[records.complete] = matrix(records, model) @ coef
     return fitted

@@ -10,6 +10,11 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import matching, quote
 from rowmesh_peer.protocol.model.regression import Model
 
+# A column with more levels than this share of its rows is an identifier, and not a category.
+NEARLY_EVERY = 0.75
+# A small owner's part of a true category may look like that too, but it has no more than this.
+FEW_LEVELS = 20
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -21,6 +26,8 @@ class Rules:
     columns: tuple[str, ...] | None = None
     min_rows: int = 1
     min_level_rows: int = 1
+    pooled_levels: bool = False  # whether `min_level_rows` counts the rows of all owners together
+    min_difference: int = 1  # `groups` applies this one
 
     def check_columns(self, names: Iterable[str]) -> None:
         for name in names:
@@ -35,10 +42,18 @@ class Rules:
                 "in these columns; leave out a column with many missing values"
             )
 
-    def check_levels(self, name: str, counts: Indices) -> None:
-        """Each level of a category must have at least `min_level_rows` rows."""
-        if counts.min(initial=self.min_level_rows) < self.min_level_rows:
+    def check_levels(self, name: str, counts: Indices, *, of_words: bool) -> None:
+        """Each level of a category must have at least `min_level_rows` rows.
+
+        Under `pooled_levels` the peers count them together later, but the levels' names are told
+        first. So rare ones pass only in what is plainly a category, and no list of measurements.
+        """
+        if counts.min(initial=self.min_level_rows) >= self.min_level_rows:
+            return
+        if not self.pooled_levels:
             raise self._rare(f"a level of {quote(name)} has fewer rows")
+        if counts.size > NEARLY_EVERY * counts.sum() or (counts.size > FEW_LEVELS and not of_words):
+            raise self._rare(f"{quote(name)} has rare levels, and too many to name for pooling")
 
     def check_numbers(self, name: str, values: Vector) -> None:
         """Refuse a column in which fewer than `min_level_rows` rows differ from a common value.
@@ -47,13 +62,13 @@ class Rules:
         the median of the first 2 `min_level_rows` + 1 rows.
         """
         least = self.min_level_rows
-        if least > 1 and values.size:
+        if least > 1 and values.size and not self.pooled_levels:
             head = np.sort(values[: 2 * least + 1])
             if 0 < np.count_nonzero(values != head[head.size // 2]) < least:
                 raise self._rare(f"in {quote(name)} fewer rows differ from all the others")
 
     def check_folds(self, model: Model) -> None:
-        """Only the root learns the folds' sizes, so the job must state limits as strict as ours."""
+        """All peers hold the folds to the job's limits, so those must be as strict as ours."""
         lax = model.min_rows < self.min_rows or model.min_level_rows < self.min_level_rows
         if model.folds and lax:
             raise InputError("the job's folds are not held to its --min-rows and --min-level-rows")
@@ -62,6 +77,8 @@ class Rules:
         return InputError(
             f"its rule --min-level-rows {self.min_level_rows} is not met: {what}; "
             "leave the column out, or ask its owner to merge rare values"
+            + " or to give --pooled-levels"
+            * (not self.pooled_levels)
         )
 
 

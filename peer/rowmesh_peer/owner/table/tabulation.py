@@ -5,19 +5,23 @@ from dataclasses import replace
 from unicodedata import normalize
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import listing, quote
 from rowmesh_peer.files.records.table import Column, Kind, Table
 from rowmesh_peer.owner.table.levels import pooled_levels, with_one_spelling
-from rowmesh_peer.owner.table.rules import Rules
-from rowmesh_peer.protocol.model.regression import MAX_TERMS, Role, Selection, Tabulation, Variable
+from rowmesh_peer.owner.table.rules import FEW_LEVELS, NEARLY_EVERY, Rules
+from rowmesh_peer.protocol.model.regression import (
+    MAX_TERMS,
+    Role,
+    Selection,
+    Tabulation,
+    Variable,
+    holds_only_zeros_and_ones,
+)
 
-# A column with more levels than this share of its rows is an identifier, and not a category.
-_NEARLY_EVERY = 0.75
-# A small owner's part of a true category may look like that too, so this many are always allowed.
-_FEW_LEVELS = 20
 _ROLES = {Kind.NUMBERS: Role.NUMBERS, Kind.DATES: Role.DATES, Kind.DURATIONS: Role.DURATIONS}
 
 
@@ -27,6 +31,16 @@ def usable(table: Table, name: str, *, categorical: bool) -> Column:
     if column.fault and not (categorical and column.fault.categorical):
         raise InputError(column.fault.describe(name))
     return with_one_spelling((column.category or column) if categorical else column)
+
+
+def complete_rows(table: Table, selection: Selection) -> NDArray[np.bool_]:
+    """Mark the rows that have a value in every column that a fit needs."""
+    complete = np.ones(table.rows, dtype=bool)
+    for name in selection.needed:
+        # Only the gaps count in a column of `complete_on`, so it may as well be a category.
+        categorical = name in selection.categorical or name not in selection.names
+        complete &= ~np.isnan(usable(table, name, categorical=categorical).values)
+    return complete
 
 
 class Records:
@@ -39,9 +53,7 @@ class Records:
             name: usable(table, name, categorical=name in selection.categorical)
             for name in selection.names
         }
-        self.complete = np.ones(table.rows, dtype=bool)
-        for column in self.columns.values():
-            self.complete &= ~np.isnan(column.values)
+        self.complete = complete_rows(table, selection)
         self.rows = int(np.count_nonzero(self.complete))
         self.dropped = table.rows - self.rows
 
@@ -65,41 +77,46 @@ def _notes(table: Table, name: str, column: Column, rules: Rules) -> tuple[str, 
     return tuple(notes)
 
 
-def _variable(records: Records, name: str, selection: Selection, rules: Rules) -> Variable:
+def _variable(
+    table: Table, records: Records, name: str, selection: Selection, rules: Rules
+) -> Variable:
     """How a column enters the model: as numbers, dates or durations, or as a category's levels."""
     column, values = records.columns[name], records.values(name)
     if column.kind is not Kind.TEXT and name not in selection.categorical:
         rules.check_numbers(name, values)
-        binary = all(((part == 0) | (part == 1)).all() for part in (values[:9], values))
+        binary = holds_only_zeros_and_ones(values)
         role = _ROLES[column.kind]
         return Variable(name, Role.BINARY if binary and role is Role.NUMBERS else role)
     if name == selection.names[0]:
         raise InputError(f"the outcome {quote(name)} holds text or categories; it must be numbers")
     distinct, counts = np.unique(values, return_counts=True)
-    many = distinct.size > (MAX_TERMS if name in selection.categorical else _FEW_LEVELS)
-    if many and distinct.size > _NEARLY_EVERY * values.size:
+    many = distinct.size > (MAX_TERMS if name in selection.categorical else FEW_LEVELS)
+    if many and distinct.size > NEARLY_EVERY * values.size:
         raise _too_many_levels(name)
     if distinct.size > MAX_TERMS:
         raise InputError(f"the column {quote(name)} has more than {MAX_TERMS:,} levels")
-    rules.check_levels(name, counts)
+    rules.check_levels(name, counts, of_words=table.column(name).kind is Kind.TEXT)
     # Sorted, since their order in the table would reveal its first rows.
     return Variable(name, Role.CATEGORY, tuple(sorted(set(column.levels(distinct)))))
 
 
 def tabulate(table: Table, selection: Selection, rules: Rules) -> Tabulation:
     """Count the complete rows and describe each selected column, if every rule is met."""
-    rules.check_columns(selection.names)
+    rules.check_columns(selection.needed)
     # What its source declares a category is one, unless it is the outcome.
     declared = [name for name in selection.names[1:] if table.column(name).declared]
     selection = replace(selection, categorical=(*selection.categorical, *declared))
     records = Records(table, selection)
     rules.check_rows(records.rows)
     variables = tuple(
-        replace(_variable(records, name, selection, rules), notes=_notes(table, name, each, rules))
+        replace(
+            _variable(table, records, name, selection, rules),
+            notes=_notes(table, name, each, rules),
+        )
         for name, each in (records.columns.items() if records.rows else ())
     )
-    unused = () if records.rows else records.columns.items()
-    empty = tuple(name for name, column in unused if np.isnan(column.values).all())
+    unused = () if records.rows else selection.needed
+    empty = tuple(name for name in unused if np.isnan(table.column(name).values).all())
     return Tabulation(
         records.rows, records.dropped, variables, rules.min_rows, rules.min_level_rows, empty
     )
@@ -117,7 +134,7 @@ def _pooled(name: str, owned: Mapping[str, Variable], rows: int) -> Variable:
     binary = all(variable.role is Role.BINARY for variable in owned.values())
     role = Role.BINARY if binary else next(iter(roles))
     levels, notes = pooled_levels([variable.levels for variable in owned.values()])
-    if len(levels) > max(2, _NEARLY_EVERY * rows):
+    if len(levels) > max(2, NEARLY_EVERY * rows):
         raise _too_many_levels(name)
     notes += dict.fromkeys(note for variable in owned.values() for note in variable.notes)
     return Variable(name, role, tuple(levels), tuple(notes))

@@ -21,7 +21,7 @@ def merge(first: PartialSum, second: PartialSum) -> PartialSum:
 
     `members` has a bit for each peer that is in a sum. The values are doubles in `parts`, or in
     fixed point in `masked`. A `void` sum is not to be used. `newest` is the highest reduction
-    number that a refusal has named. `keys` are the members' public keys, if those were asked for.
+    number that a refusal has named. `statements` are not added up, but listed.
     """
     both = zip(first.parts, second.parts, strict=False)
     masked = first.masked or second.masked
@@ -32,7 +32,7 @@ def merge(first: PartialSum, second: PartialSum) -> PartialSum:
         newest=max(first.newest, second.newest),
         parts=tuple(a + b for a, b in both) or first.parts or second.parts,
         masked=fixed_point.add(masked, second.masked) if first.masked and second.masked else masked,
-        keys=first.keys + second.keys,
+        statements=first.statements + second.statements,
     )
 
 

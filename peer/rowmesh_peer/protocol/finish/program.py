@@ -61,7 +61,6 @@ class Ending:
     evaluation: Evaluation | None = None  # by default, the best one so far
     rank: int | None = None  # of A, if a least-squares fit has measured it
     estimates: Estimates | None = None  # of a regression
-    refused: bool = False  # going on would have broken an owner's rule
     polished: bool = True  # whether the entries of x that should vanish were made exact zeros
     finish: str | None = None  # the name of the solver that found x, if not the last one to run
 

@@ -28,6 +28,7 @@ from rowmesh_peer.protocol.finish.program import Ending, Program, Reduction, sol
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import PartialSum
+from rowmesh_peer.protocol.model.permissions import kind_of
 from rowmesh_peer.protocol.model.queries import Parts, from_upper_triangle, upper_triangle
 
 # Larger values would overflow when a peer squares them.
@@ -80,6 +81,7 @@ class Ledger:
     finish: str | None = None  # the last one that ran
     factor: Factor | None = None  # that of the latest working set
     rows_have_failed: bool = False  # whether some x has passed every test but the row test
+    closing_bits: int = 0  # how many yes-or-no checks the peers have answered
     disturbances: int = 0  # how many sums came back without every peer's term
     nu_norms: dict[int, float] = field(default_factory=lambda: {0: 0.0})  # by the tag of each ν
 
@@ -144,13 +146,14 @@ class Sums:
             self.observe(evaluation, assessment, self.stage)
         return evaluation
 
-    def agree_on_masks(self) -> Program[None]:
-        """Collect every peer's public key, and give them all to every peer.
+    def agree_on_masks(self) -> Program[tuple[q.Statement, ...]]:
+        """Collect every peer's signed key, give them all to every peer, and return them.
 
         Under `private`, each pair of peers derives from them the masks that hide their answers.
         """
         collected: PartialSum = yield Reduction(q.Keys(), pause=True, exponents=())
-        yield Reduction(q.Roster(collected.keys), pause=True, exponents=())
+        yield Reduction(q.Roster(collected.statements), pause=True, exponents=())
+        return collected.statements
 
     def measure_scales(self, units: Vector | None = None) -> Program[Scales]:
         """Measure the norms and counts of the pooled data, and keep them as `scales`.
@@ -326,8 +329,14 @@ class Sums:
             return not failed
         return True
 
-    def any_peer_fails(self, check: q.RowCheck | q.CancellationCheck) -> Program[bool]:
-        """Whether the check fails at some peer. The sum does not tell at which."""
+    def any_peer_fails(self, check: q.ClosingBit) -> Program[bool]:
+        """Whether the check fails at some peer. The sum does not tell at which.
+
+        Once the peers' budget of such answers is spent, every check counts as failed.
+        """
+        if self.ledger.closing_bits >= kind_of(self.job).closing_bits:
+            return True
+        self.ledger.closing_bits += 1
         (failures,) = yield from self._sum(check)
         return bool(failures[0])
 

@@ -7,6 +7,7 @@ value, which is shown as a flag on the command line and as a keyword in Python.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -97,6 +98,25 @@ class Job:
         The objective must have multipliers to show, and the method must not be `private`.
         """
         return OBJECTIVES[self.objective].has_dual and not self.own_rows and not self.private
+
+    @property
+    def fit_settings(self) -> dict[str, Any] | None:
+        """A fit's whole model under the names of its options, and with no value of the data."""
+        if (model := self.model) is None:
+            return None
+        return {
+            "outcome": model.outcome.name,
+            "predictors": model.used[1:],
+            "categorical": model.selection.categorical,
+            "complete_on": model.complete_on,
+            "no_intercept": not model.intercept,
+            "alpha": model.alpha or None,
+            "l1_ratio": model.l1_ratio if model.penalised else None,
+            "standardize": model.standardize,
+            "nonnegative": self.nonnegative,
+            "cv": model.folds or None,
+            "seed": model.seed if model.folds else None,
+        }
 
     @cached_property
     def widest(self) -> int:

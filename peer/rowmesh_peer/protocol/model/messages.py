@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from rowmesh_peer.arrays import Vector
-from rowmesh_peer.protocol.model.queries import Query, SignedKey
+from rowmesh_peer.protocol.model.queries import Query, Statement
 from rowmesh_peer.protocol.model.regression import Estimates
 
 
@@ -75,7 +75,7 @@ class PartialSum:
     newest: int = 0  # the highest reduction number for which a peer turned this reduction down
     parts: tuple[Vector, ...] = ()  # the sum in floating point
     masked: bytes = b""  # or in fixed point, which is masked under the method `private`
-    keys: tuple[SignedKey, ...] = ()  # the members' public keys, if those were asked for
+    statements: tuple[Statement, ...] = ()  # one from each member, if those were asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ class Verdict:
     sums: int = 0  # how many reductions the job took
     rank: int | None = None
     estimates: Estimates | None = None  # of a regression, whose x is for the rescaled columns
-    refused: bool = False  # going on would have broken an owner's rule
+    refused: bool = False  # going on would have broken the protocol or an owner's rule
     finish: str | None = None  # the last of FINISHES that ran
     polished: bool | None = None  # whether a solved x has its exact zeros, if the objective has any
 

@@ -10,7 +10,9 @@ fixed point, loose numbers are exact at any size, but vectors need a bound. `siz
 arrays' lengths for n columns, and raises WireError for a question that does not fit the job.
 """
 
+import hashlib
 from dataclasses import dataclass
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -18,27 +20,28 @@ import numpy as np
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.errors import WireError
 from rowmesh_peer.limits import MAX_PEERS, MAX_WORKING_SET
-from rowmesh_peer.protocol.model.regression import MAX_FOLDS
 
 Parts = tuple[Vector, ...]
 
 # The most columns that one `ColumnSquares` may name, since a loose number is long in fixed point.
 MOST_LOOSE_NUMBERS = 100_000
+# The length of the X25519 key with which a peer's answer to `Keys` begins.
+KEY_BYTES = 32
 
 
 @dataclass(frozen=True)
-class SignedKey:
-    """A peer's X25519 key for one job, signed with its certificate's key."""
+class Statement:
+    """Data that a peer has signed with its certificate's key, for every other peer to check."""
 
     peer: int
-    key: bytes
+    data: bytes
     certificate: bytes
     signature: bytes
 
 
 @dataclass(frozen=True)
 class Keys:
-    """Collect every peer's signed key."""
+    """Collect every peer's statement of its X25519 key and, in a fit, of its `Declaration`."""
 
     def sizes(self, n: int) -> tuple[int, ...]:
         return (0,)
@@ -48,7 +51,25 @@ class Keys:
 class Roster:
     """Check everyone's key, and agree on a secret with each."""
 
-    keys: tuple[SignedKey, ...]
+    statements: tuple[Statement, ...]
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        return (0,)
+
+
+@dataclass(frozen=True)
+class Census:
+    """Collect every peer's statement of its masked counts of a regression's levels."""
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        return (0,)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Check everyone's masked counts, add them up, and hold the totals to the owners' rules."""
+
+    statements: tuple[Statement, ...]
 
     def sizes(self, n: int) -> tuple[int, ...]:
         return (0,)
@@ -274,17 +295,6 @@ class Prepare:
         return (0,)
 
 
-@dataclass(frozen=True)
-class FoldCounts:
-    """For each 0/1 column of a regression, its ones in each fold; and last, each fold's rows."""
-
-    folds: int
-
-    def sizes(self, n: int) -> tuple[int, ...]:
-        # The cap keeps a bad question from allowing an answer of any length.
-        return (0, (n + 1) * min(self.folds, MAX_FOLDS))
-
-
 @dataclass(frozen=True, eq=False)
 class FoldGram:
     """The upper triangle of the Gram matrix of [A b 1] / norms, for the rows of one fold."""
@@ -297,11 +307,38 @@ class FoldGram:
         return (0, triangle(n + 2))
 
 
-FitQuestion = Moments | Prepare | FoldCounts | FoldGram
-ProofQuestion = Probe | RowCheck | Terms | CancellationCheck
+FitQuestion = Moments | Prepare | FoldGram
+ClosingBit = RowCheck | CancellationCheck
+ProofQuestion = Probe | Terms | ClosingBit
 GramQuestion = GramBlock | MixedGram | Product
 Question = Totals | ColumnSquares | Survey | GramQuestion | Eliminate | ProofQuestion | FitQuestion
-Query = Keys | Roster | Question
+# These pass statements around, and have no numbers to add up on the way.
+Exchange = Keys | Roster | Census | Tally
+Query = Exchange | Question
+
+
+def digest(query: Query, *settings: object) -> bytes:
+    """SHA-256 of a query and of further arrays or numbers. The wire does not change it."""
+    hashed = hashlib.sha256()
+
+    def add(value: object) -> None:
+        if isinstance(value, np.ndarray):
+            hashed.update(f"array {value.size}:".encode())
+            hashed.update((value + 0.0).astype("<f8", copy=False).data)  # −0 is sent as 0
+        elif isinstance(value, Integral | np.bool_):
+            hashed.update(f"{int(value)},".encode())
+        elif isinstance(value, float | np.floating):
+            hashed.update(f"{int(value) if value.is_integer() else float(value)},".encode())
+        elif isinstance(value, tuple | Statement):
+            parts = value if isinstance(value, tuple) else (value.peer, value.data)
+            hashed.update(f"tuple {len(parts)}:".encode())
+            for part in parts:
+                add(part)
+        else:
+            hashed.update(f"{value!r},".encode())
+
+    add((type(query).__name__, *vars(query).values(), *settings))
+    return hashed.digest()
 
 
 def is_precise(query: Query) -> bool:

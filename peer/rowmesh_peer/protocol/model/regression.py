@@ -58,6 +58,12 @@ class Selection:
 
     names: tuple[str, ...]
     categorical: tuple[str, ...] = ()
+    complete_on: tuple[str, ...] = ()  # other columns, in which a row must have values too
+
+    @property
+    def needed(self) -> tuple[str, ...]:
+        """All the columns that decide whether a row is used."""
+        return self.names + self.complete_on
 
 
 @dataclass(frozen=True)
@@ -81,16 +87,18 @@ class Model:
 
     outcome: Variable
     predictors: tuple[Variable, ...]
+    complete_on: tuple[str, ...] = ()  # other columns, in which a row must have values too
     intercept: bool = True
     alpha: float = 0.0
     l1_ratio: float = 1.0
     standardize: bool = False
     folds: int = 0  # if not 0, cross-validation on so many folds chooses α
     seed: int = 0  # of the shuffle that deals the rows into folds
+    # The orchestrator counts the next three. Peers check `rows` and `holders` among themselves.
     rows: int  # of all owners together
     dropped: int = 0  # rows left out for a missing value
     holders: int  # owners that have rows in this fit
-    # The strictest of the owners' rules, which the root applies to each fold.
+    # The strictest of the owners' rules, which every peer applies to each fold.
     min_rows: int = 1
     min_level_rows: int = 1
     # The words of --missing, for `predict`. They are not sent to peers.
@@ -131,6 +139,12 @@ class Model:
     def used(self) -> tuple[str, ...]:
         """The names of the table's columns that the model uses."""
         return tuple(variable.name for variable in (self.outcome, *self.predictors))
+
+    @property
+    def selection(self) -> Selection:
+        """The columns of a table that the model needs, and which of them are categories."""
+        categories = (each.name for each in self.predictors if each.role is Role.CATEGORY)
+        return Selection(self.used, tuple(categories), self.complete_on)
 
     @property
     def penalised(self) -> bool:
@@ -174,6 +188,16 @@ class Model:
         """
         order = np.random.RandomState([self.seed, owner]).permutation(rows).astype(np.int64)
         return (order + owner) % max(1, self.folds)
+
+    def fold_sizes(self, owner: int, rows: int) -> Indices:
+        """How many of an owner's `rows` the deal gives to each fold, whatever the shuffle."""
+        share, spare = divmod(rows, self.folds)
+        return share + ((np.arange(self.folds) - owner) % self.folds < spare)
+
+
+def holds_only_zeros_and_ones(values: Vector) -> bool:
+    """A look at the first few values spares most columns a look at them all."""
+    return all(((part == 0) | (part == 1)).all() for part in (values[:9], values))
 
 
 def check_penalty(alpha: float, l1_ratio: float, folds: int | None) -> None:

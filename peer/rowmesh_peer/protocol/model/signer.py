@@ -5,7 +5,7 @@ from typing import Protocol
 
 from rowmesh_peer.errors import TrustError
 
-# The name that signs jobs. No peer may have it.
+# The name that signs jobs, unless an analyst has a name of their own. No peer may have it.
 ORCHESTRATOR = "orchestrator"
 
 

@@ -10,7 +10,7 @@ for each term, and the columns are rescaled so that every l1 weight is 1.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,8 +24,9 @@ from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import PartialSum, Status
-from rowmesh_peer.protocol.model.regression import Estimates, Model, Role
+from rowmesh_peer.protocol.model.regression import Estimates, Model
 from rowmesh_peer.protocol.regression import inference
+from rowmesh_peer.protocol.regression.census import Declaration, needs_census
 from rowmesh_peer.protocol.regression.dependence import NEEDED, dependences
 from rowmesh_peer.protocol.regression.inference import Centring
 from rowmesh_peer.protocol.regression.validation import PenalisedModel, gram_of
@@ -45,34 +46,34 @@ def _sum(query: q.FitQuestion, *bounds: float) -> Program[q.Parts]:
     return total.parts
 
 
-def regression(sums: Sums, model: Model, finish: Finish) -> Program[Ending]:
-    """Fit the model, unless its cross-validation folds would break an owner's privacy rule.
+def regression(
+    sums: Sums, model: Model, keys: Sequence[q.Statement], finish: Finish
+) -> Program[Ending]:
+    """Fit the model, after a census if what the owners declared with their `keys` needs one.
 
     A `prepare` query has each peer replace its rows of A x = b by its centred, and perhaps scaled,
     X and y. `finish` solves the job's objective on the rows as they were last prepared.
     """
+    declarations = [Declaration.decode(each.data[q.KEY_BYTES :], model) for each in keys]
+    if needs_census(model, declarations):
+        # A peer that finds a rule broken ends the job itself.
+        counted: PartialSum = yield Reduction(q.Census(), pause=True, exponents=())
+        yield Reduction(q.Tally(counted.statements), pause=True, exponents=())
     centring = yield from _measure_columns(model)
-    if centring is None:
-        return Ending(Status.NOT_CONVERGED, "An owner's table has changed since the job began.")
-    if model.folds and (risk := (yield from _disclosure_risk(model))):
-        return Ending(Status.NOT_CONVERGED, risk, refused=True)
     yield from _sum(centring.prepare())
     constrained = model.penalised or not sums.job.problem.bounds.free
     fit = _penalised_or_nonnegative if constrained else _ordinary_least_squares
     return (yield from fit(sums, model, centring, finish))
 
 
-def _measure_columns(model: Model) -> Program[Centring | None]:
+def _measure_columns(model: Model) -> Program[Centring]:
     """Return the columns' means and sums of squares, by the corrected two-pass algorithm.
 
-    With d the deviations from the first pass's mean, the sum of squares is Σ d² − (Σ d)² / n. None
-    means that the number of rows is no longer the model's.
+    With d the deviations from the first pass's mean, the sum of squares is Σ d² − (Σ d)² / n.
     """
     rows, zero = model.rows, np.zeros(len(model.terms) + 1)
     # `Moments(c)` gives the row count, then Σ (v − c) for each column v of [X y], then Σ (v − c)².
     (first,) = yield from _sum(q.Moments(zero))
-    if first[0] != rows:
-        return None
     totals, raw_squares = first[1:].reshape(2, -1)
     (second,) = yield from _sum(q.Moments(totals / rows))
     excess, squares = second[1:].reshape(2, -1)
@@ -81,30 +82,6 @@ def _measure_columns(model: Model) -> Program[Centring | None]:
         return Centring(totals / rows, excess / rows, squares, np.sqrt(squares / rows))
     # Without an intercept nothing is subtracted, but the standard deviation is about the mean.
     return Centring(zero, zero, raw_squares, np.sqrt(squares / rows))
-
-
-def _disclosure_risk(model: Model) -> Program[str | None]:
-    """Return why the folds' statistics could expose a record, or None if they are safe to sum.
-
-    They could if a fold, or a level of a category within a fold, has too few rows.
-    """
-    _, flat = yield from _sum(q.FoldCounts(model.folds), model.rows)
-    # counts[j, f] is the number of ones that a 0/1 column j has in fold f. The last row holds the
-    # folds' sizes. Below, `places` is the slice of columns that a variable has.
-    counts = np.rint(flat).reshape(-1, model.folds)
-    if (fewest := int(counts[-1].min())) < model.smallest_fold:
-        return str(model.small_fold(fewest))
-    for variable, places in model.places():
-        # The rows of each level in each fold. The reference level has those that are left over.
-        groups = np.vstack([counts[places], counts[-1] - counts[places].sum(axis=0)])
-        grouped = variable.role in (Role.CATEGORY, Role.BINARY)
-        if grouped and ((groups > 0) & (groups < model.min_level_rows)).any():
-            return (
-                f"--cv {model.folds} leaves a fold in which a level of {variable.name!r} has too "
-                f"few rows for an owner's rule --min-level-rows {model.min_level_rows}, so its "
-                "statistics could expose a record: use fewer folds, or leave the column out"
-            )
-    return None
 
 
 def _sigma_and_r2(

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Dense, Indices, Matrix, Vector
-from rowmesh_peer.errors import WireError
+from rowmesh_peer.errors import Refusal
 from rowmesh_peer.numerics.centred import CentredMatrix, CentredRows
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.model import queries as q
-from rowmesh_peer.protocol.model.regression import Model, Role
+from rowmesh_peer.protocol.model.regression import Model, Role, holds_only_zeros_and_ones
 
 # Rows are copied in slabs of this many entries, so that no temporary rivals the data in size.
 _SLAB_ENTRIES = 1 << 19
@@ -53,33 +53,54 @@ class FitTerms:
         self._model, self._me, self._is_root = model, me, is_root
         self._columns = [*_columns_of(a), _Column(slice(None), b)]
         self._is_dense = isinstance(a, np.ndarray)
-        self._count, self._width = a.shape
+        self.rows, self._width = a.shape
+        # The columns of [X y] that hold each variable: the outcome, and then each predictor.
+        self._variables = [(model.outcome, slice(self._width, None)), *model.places()]
         self._prepared: Rows | None = None  # the latest result of `prepare`
 
     @cached_property
     def _folds(self) -> Indices:
         """The cross-validation fold of each of this peer's rows."""
-        return self._model.folds_of(self._me, self._count)
+        return self._model.folds_of(self._me, self.rows)
 
-    def answer(self, query: q.Moments | q.FoldCounts | q.FoldGram) -> q.Parts | None:
-        """Return this peer's term of a sum, or None if it needs a `prepare` that has not come."""
-        match query:
-            case q.Moments():
-                return self._moments(query)
-            case q.FoldCounts():
-                return self._fold_counts(query)
-            case q.FoldGram():
-                return self._fold_gram(query)
+    def is_binary(self, variable: int) -> bool:
+        """Whether a variable of numbers holds only 0 and 1. Variable 0 is the outcome."""
+        described, places = self._variables[variable]
+        if described.role not in (Role.NUMBERS, Role.BINARY):
+            return False
+        return holds_only_zeros_and_ones(self._columns[places.start].values)
 
-    def _moments(self, query: q.Moments) -> q.Parts:
+    def level_counts(self, variable: int) -> Indices:
+        """The rows in each level of a category or 0/1 column, with a column for each fold."""
+        folds = max(1, self._model.folds)
+        # There is one 0/1 column for each level but the first, which has the rows left over.
+        counts = np.array(
+            [
+                np.bincount(self._folds, minlength=folds),
+                *(
+                    np.bincount(self._folds[rows][values == 1], minlength=folds)
+                    for rows, values in self._columns[self._variables[variable][1]]
+                ),
+            ]
+        )
+        counts[0] -= counts[1:].sum(axis=0)
+        return counts
+
+    def unusual_rows(self, variable: int) -> int:
+        """How many rows of a variable of numbers differ from its most common value."""
+        _, values = self._columns[self._variables[variable][1].start]
+        _, counts = np.unique(values, return_counts=True)
+        return int(self.rows - max(counts.max(initial=0), self.rows - values.size))
+
+    def moments(self, query: q.Moments) -> q.Parts:
         """Return the row count, Σ (c − about) and Σ (c − about)² for each column c of [X y]."""
         sums = np.zeros((2, self._width + 1))
         for place, (_, values) in enumerate(self._columns):
-            about, zeros = query.about[place], self._count - values.size
+            about, zeros = query.about[place], self.rows - values.size
             deviations = values - about
             sums[0, place] = deviations.sum() - zeros * about
             sums[1, place] = deviations @ deviations + zeros * about * about
-        return (np.concatenate([[self._count], sums.ravel()]),)
+        return (np.concatenate([[self.rows], sums.ravel()]),)
 
     def prepare(self, query: q.Prepare) -> Rows:
         """Build and return the rows A and b that the solver works on, from this peer's X and y.
@@ -99,8 +120,8 @@ class FitTerms:
 
     def _centred(self, query: q.Prepare, places: Indices, extra_rows: int) -> Dense:
         """Return these columns of [X y] less their means, with some rows of zeros below."""
-        block = np.zeros((self._count + extra_rows, places.size), order="F")
-        for centred, place in zip(block[: self._count].T, places, strict=True):
+        block = np.zeros((self.rows + extra_rows, places.size), order="F")
+        for centred, place in zip(block[: self.rows].T, places, strict=True):
             rows, values = self._columns[place]
             if isinstance(rows, slice):
                 np.subtract(values, query.mean[place], out=centred)
@@ -113,7 +134,7 @@ class FitTerms:
     def _dense_rows(self, query: q.Prepare, ridge: Indices) -> Rows:
         """Prepare a dense X, with an extra row for each of the columns `ridge`."""
         augmented = self._centred(query, np.arange(self._width + 1), ridge.size)
-        augmented[self._count + np.arange(ridge.size), ridge] = query.ridge[ridge]
+        augmented[self.rows + np.arange(ridge.size), ridge] = query.ridge[ridge]
         a, b = augmented[:, :-1], augmented[:, -1]
         if (query.scale != 1).any():
             a *= query.scale
@@ -123,7 +144,7 @@ class FitTerms:
         """Prepare a sparse X likewise. Columns that are at least half zeros stay sparse."""
         from scipy.sparse import csr_array
 
-        count, columns = self._count, self._columns[:-1]
+        count, columns = self.rows, self._columns[:-1]
         is_full = np.array([2 * values.size > count for _, values in columns])
         full = np.flatnonzero(is_full)
         # The last column is y at first, and then marks the rows that are centred.
@@ -142,33 +163,15 @@ class FitTerms:
         sparse = csr_array((values * query.scale[places], (rows, places)), (b.size, self._width))
         return CentredRows(CentredMatrix(sparse, dense, placement), b)
 
-    def _fold_counts(self, query: q.FoldCounts) -> q.Parts:
-        """Return a flat table with a row for each column of X, and in it a count for each fold.
-
-        The count is of the ones in a 0/1 column, and is 0 for other columns. A last row counts the
-        rows in each fold.
-        """
-        if query.folds != self._model.folds:
-            raise WireError("a question names folds that the job does not have")
-        counts = np.zeros((self._width + 1, query.folds))
-        counts[-1] = np.bincount(self._folds, minlength=query.folds)
-        # `places` is the slice of X's columns that holds a variable: one 0/1 column if it is
-        # binary, or one for each level but the first if it is a category.
-        for variable, places in self._model.places():
-            if variable.role in (Role.CATEGORY, Role.BINARY):
-                for place in range(places.start, places.stop):
-                    rows, values = self._columns[place]
-                    counts[place] = np.bincount(self._folds[rows], values == 1, query.folds)
-        return _NO_NUMBERS, counts.ravel()
-
-    def _fold_gram(self, query: q.FoldGram) -> q.Parts | None:
+    def fold_gram(self, query: q.FoldGram) -> q.Parts:
         """Return the upper triangle of the Gram matrix of [A b 1] / norms over one fold's rows.
 
-        A and b are the centred rows from `prepare`. None means that it has not been called. The
-        query's `norms` are the columns' norms over all peers, so no entry of the total exceeds 1.
+        A and b are the centred rows from `prepare`, which must have been called. The query's
+        `norms` are the columns' norms over all peers, so no entry of the total exceeds 1.
         """
-        if self._prepared is None:
-            return None
+        assert self._prepared is not None
+        if query.fold >= max(1, self._model.folds):
+            raise Refusal("the root asked for a fold that the job does not have")
         a, b, side = self._prepared.a, self._prepared.b, self._width + 2
         members = np.flatnonzero(self._folds == query.fold)
         if isinstance(self._prepared, CentredRows):

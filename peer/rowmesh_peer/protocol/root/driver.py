@@ -196,7 +196,6 @@ class Root:
             sums=self.sums,
             rank=ending.rank,
             estimates=ending.estimates,
-            refused=ending.refused,
             finish=ending.finish or sums.ledger.finish,
         )
         evaluation = ending.evaluation
@@ -244,7 +243,7 @@ class Root:
         vector was divided by its columns' `units`, and bounded by 2 to one of the `exponents`.
         """
         precise = is_precise(reduction.query)
-        # Under `private`, the only queries that are no `Question` are those that exchange keys.
+        # The queries that are no `Question` only pass statements around.
         if not (precise or (self._job.private and isinstance(reduction.query, Question))):
             return total
         sizes = reduction.query.sizes(self._job.columns)

@@ -137,10 +137,10 @@ def private(sums: Sums) -> Program[Ending]:
 
     A job with a `model` is a regression, which prepares the rows and calls that finish itself.
     """
-    yield from sums.agree_on_masks()
+    keys = yield from sums.agree_on_masks()
     if sums.job.model is None:
         return (yield from _finish_without_gossip(sums))
-    return (yield from regression(sums, sums.job.model, _finish_without_gossip))
+    return (yield from regression(sums, sums.job.model, keys, _finish_without_gossip))
 
 
 PROGRAMS: dict[str, Callable[[Sums], Program[Ending]]] = {

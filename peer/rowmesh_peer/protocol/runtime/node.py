@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from rowmesh_peer.arrays import Matrix, Vector
-from rowmesh_peer.errors import InputError, WireError
+from rowmesh_peer.errors import InputError, Refusal, TrustError, WireError
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.step import Stepper
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS, Echo
@@ -22,8 +22,8 @@ from rowmesh_peer.protocol.model import messages as m
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import Job, Timing
 from rowmesh_peer.protocol.model.outcome import Outcome, timeout_message
+from rowmesh_peer.protocol.model.permissions import Safeguards
 from rowmesh_peer.protocol.model.signer import SharedSecret, Signer
-from rowmesh_peer.protocol.regression.terms import FitTerms
 from rowmesh_peer.protocol.root.driver import Root
 from rowmesh_peer.protocol.runtime.outages import Outages
 from rowmesh_peer.protocol.runtime.party import Party
@@ -43,7 +43,8 @@ class Node:
     It joins the local iteration (gossip or the flow), the sums over all peers, the failure detector
     and, on the leading peer, the `root` that directs the job. `entropy(n)` gives n random bytes,
     and `clock()` seconds from any origin. The iteration begins at `start`, or else at zero.
-    `signer` signs the keys of the method `private`, and is None if the peer cannot sign.
+    `signer` signs the keys of the method `private`, and is None if the peer cannot sign. The
+    owner's `safeguards` apply under that method.
 
     `_party` holds the iteration, and computes this peer's term of each sum from its rows. `_echo`
     carries sums along a spanning tree, and its `unanswered` is a request that still awaits that
@@ -61,6 +62,7 @@ class Node:
         clock: Callable[[], float],
         entropy: Callable[[int], bytes],
         signer: Signer | None,
+        safeguards: Safeguards | None = None,
         start: Vector | None = None,
     ) -> None:
         self.job, self.me, self.clock = job, me, clock
@@ -69,7 +71,7 @@ class Node:
         self.hops = 0  # a Lamport clock: the longest chain of messages that has led here
         self.outcome: Outcome | None = None
         self._timing, self._entropy, self._signer = timing, entropy, signer
-        self._began = clock()
+        self._safeguards, self._began = safeguards or Safeguards(), clock()
         self._up: set[int] = set()  # the connected neighbours; the parts share this very set
         self._outbox: list[tuple[int, m.Packet]] = []
         # Rows may be rescaled only if A x = b is a constraint, and never under `private`.
@@ -212,7 +214,8 @@ class Node:
             self._verdict_sender = sender
             # Another peer has ended the job without a proof, so the root adds its best estimate.
             if self.root and message.status not in m.PROVEN:
-                message = self._make_verdict(message.status, message.message)
+                own = self._make_verdict(message.status, message.message)
+                message = replace(own, refused=message.refused)
             self._end(message)
 
     def work(self) -> None:
@@ -224,6 +227,8 @@ class Node:
             self._work(self.clock())
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             self._fail(f"broke down ({error}): rescale the data")
+        except (Refusal, TrustError) as error:
+            self._fail(f"refused the job: {error}", refused=True)
         except InputError as error:
             self._fail(f"stopped the job: {error}")
 
@@ -280,22 +285,19 @@ class Node:
             iteration.advance()
 
     def _prepare(self) -> None:
-        """Set up the method: masks that hide each answer under `private`, and else the iteration.
-
-        A private job that fits a regression model also gets the object that answers its queries.
-        """
+        """Set up the method: under `private` the masks of each answer, and else the iteration."""
         job, party, enforced = self.job, self._party, self.job.problem.loss.enforced
         self._prepared = True
         if job.private:
-            from rowmesh_peer.protocol.aggregation.masks import Masks
+            from rowmesh_peer.protocol.runtime.masked_party import MaskedParty  # for cryptography
 
-            signer, rows = self._signer, self._rows
-            if job.model is not None:
-                party.fit = FitTerms(job.model, self.me, rows.a, rows.b, is_root=bool(self.root))
-                signer = signer or SharedSecret(b"")  # --insecure: masks whose keys nobody signs
+            # A fit under --insecure has masks whose keys nobody signs.
+            signer = self._signer or (SharedSecret(b"") if job.model else None)
             if signer is None:
                 raise InputError("the method private needs certificates to sign its keys with")
-            party.masks = Masks(job, self.me, signer, self._entropy)
+            self._party = MaskedParty(
+                job, self.me, self._rows, self._entropy, signer, self._safeguards
+            )
             return
         party.stepper = stepper = Stepper(self._rows, job.problem.regulariser, enforced=enforced)
         start = np.zeros(job.columns) if self._start is None else self._start
@@ -341,10 +343,10 @@ class Node:
         if neighbour in self._up:
             self._outbox.append((neighbour, m.Packet(self.hops + 1, message)))
 
-    def _fail(self, what: str) -> None:
+    def _fail(self, what: str, *, refused: bool = False) -> None:
         """End the job as `not_converged`, with a message that names this peer and `what` it did."""
         message = f"Peer {self.job.peers[self.me]} {what}."
-        self._end(self._make_verdict(m.Status.NOT_CONVERGED, message))
+        self._end(replace(self._make_verdict(m.Status.NOT_CONVERGED, message), refused=refused))
 
     def _make_verdict(self, status: m.Status, message: str) -> m.Verdict:
         """Return a verdict with this status, to which the root adds its best estimate so far."""

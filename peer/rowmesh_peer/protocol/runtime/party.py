@@ -8,12 +8,11 @@ Each query's class in `model/queries.py` says what its parts are.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, assert_never
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rowmesh_peer.arrays import Vector
-from rowmesh_peer.errors import WireError
 from rowmesh_peer.numerics.rows import UNDERFLOW, Rows
 from rowmesh_peer.numerics.step import Stepper
 from rowmesh_peer.protocol.aggregation import fixed_point
@@ -22,12 +21,11 @@ from rowmesh_peer.protocol.iteration.gossip import Gossip
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import Ask, PartialSum
+from rowmesh_peer.protocol.model.permissions import Permissions
 from rowmesh_peer.protocol.model.queries import Parts, from_upper_triangle, upper_triangle
-from rowmesh_peer.protocol.regression.terms import FitTerms
 from rowmesh_peer.protocol.runtime.evaluating import Evaluator
 
 if TYPE_CHECKING:
-    from rowmesh_peer.protocol.aggregation.masks import Masks
     from rowmesh_peer.protocol.elimination.member import Member
 
 _NO_NUMBERS = np.zeros(0)
@@ -39,53 +37,46 @@ def _squares(values: Vector) -> float:
 
 
 class Party:
-    """Holds the rows and the multipliers, and answers the root's queries from them.
+    """Holds the rows and the multipliers, and answers those of the root's queries that it may.
 
-    Under the method `private`, each answer leaves with a random mask that cancels only in the total
-    over all peers. The node sets `stepper` and `iteration`, or else `masks` and perhaps `fit`.
+    The node sets `stepper` and `iteration`. The method `private` has a subclass, `MaskedParty`.
     """
 
     def __init__(self, job: Job, me: int, rows: Rows, entropy: Callable[[int], bytes]) -> None:
         self._job, self._me, self._rows = job, me, rows
+        self._permissions = Permissions(job)
         self._member: Member | None = None  # this peer's state in the latest elimination
         self.evaluator = Evaluator(job, entropy)
         self.last_probed: Vector | None = None  # the last x that the root had evaluated
         self.stepper: Stepper | None = None
         self.iteration: Gossip | Lockstep | None = None
-        self.masks: Masks | None = None
-        self.fit: FitTerms | None = None
 
     def partial_sum(self, ask: Ask) -> PartialSum:
-        """This peer's answer. It is void if a restart has wiped what the question builds on.
+        """This peer's answer. Raises Refusal if the job does not allow the query."""
+        self._permissions.admit(ask.query)
+        return self._term(ask)
 
-        `Keys` and `Roster` set up the masks. Any other answer is sent as doubles, unless it is
-        masked or in double-double: then it is encoded in fixed point, in which sums are exact. For
-        that, each vector is divided by its columns' `ask.units`, and is then below 2 to one of
-        `ask.exponents`. After a restart, the masks are not `ready`, and `agree` refuses a roster
-        that lists this peer's old key.
+    def _term(self, ask: Ask) -> PartialSum:
+        """The answer before any mask. It is void if a restart has wiped what it builds on.
+
+        It is sent as doubles, unless it will be masked or is in double-double: then it is encoded
+        in fixed point, in which sums are exact. For that, each vector is divided by its columns'
+        `ask.units`, and is then below 2 to one of `ask.exponents`.
         """
         query = ask.query
-        if isinstance(query, q.Keys | q.Roster):
-            if self.masks is None:
-                raise WireError("keys belong to the method private")
-            if isinstance(query, q.Keys):
-                return PartialSum(keys=(self.masks.key,))
-            return PartialSum(void=not self.masks.agree(query.keys))
-        parts = None if self.masks and not self.masks.ready else self._answer(query)
-        if parts is None:
+        if (parts := self._answer(query)) is None:
             return PartialSum(void=True)
         if not all(np.isfinite(part).all() for part in parts):
             raise FloatingPointError("a sum overflowed")
-        if self.masks is None and not q.is_precise(query):
+        if not (self._job.private or q.is_precise(query)):
             return PartialSum(parts=parts)
         units = q.units_of_answer(query, ask.units, len(ask.exponents))
         scaled = [np.atleast_2d(part / unit) for part, unit in zip(parts, units, strict=True)]
         # A double-double answer has a high and a low row, which are encoded apart and added.
         terms = (fixed_point.encode(each, ask.exponents) for each in zip(*scaled, strict=True))
-        total = functools.reduce(fixed_point.add, terms)
-        return PartialSum(masked=self.masks.hide(total, ask.reduction) if self.masks else total)
+        return PartialSum(masked=functools.reduce(fixed_point.add, terms))
 
-    def _answer(self, query: q.Question) -> Parts | None:
+    def _answer(self, query: q.Query) -> Parts | None:
         """This peer's term of the sum, before any mask; or None if it has lost what that needs."""
         rows = self._rows
         match query:
@@ -98,8 +89,7 @@ class Party:
                     (_NO_NUMBERS, squares) if query.columns is None else (squares[query.columns],)
                 )
             case q.Survey():
-                if self.iteration is None:
-                    raise WireError("the method private has no states to survey")
+                assert self.iteration is not None
                 # Keep the iteration's multipliers for later queries. Report the figures that decide
                 # gossip's restarts, this peer's x, and which of its entries are nonzero.
                 self.evaluator.keep(query.tag, self.iteration.multipliers())
@@ -123,15 +113,10 @@ class Party:
             case q.RowCheck():
                 return self.evaluator.check_rows(rows, query)
             case q.Terms():
-                if self._job.private:
-                    raise WireError("the method private tells nothing of single rows' terms")
                 return self.evaluator.terms(rows, query)
             case q.CancellationCheck():
                 return self.evaluator.check_cancellation(rows, query)
-            case q.Moments() | q.Prepare() | q.FoldCounts() | q.FoldGram():
-                return self._for_fit(query)
-            case _:
-                assert_never(query)
+        raise AssertionError("the permissions allow a query that has no answer")
 
     def _eliminate(self, query: q.Eliminate) -> Parts | None:
         """This peer's term of one step of an elimination, which begins if its run is new.
@@ -139,22 +124,11 @@ class Party:
         `query.run` names the elimination, and is the tag under which the evaluator keeps its
         multipliers. None means that the step is out of turn, as it is after a restart.
         """
-        if self._job.private:
-            raise WireError("the method private takes no part in an elimination")
         if self._member is None or self._member.run != query.run:
             from rowmesh_peer.protocol.elimination.member import Member  # it imports scipy.sparse
 
             self._member = Member(self._job, self._me, self._rows, query.run, self.evaluator.keep)
         return self._member.answer(query)
-
-    def _for_fit(self, query: q.FitQuestion) -> Parts | None:
-        """This peer's term of a regression's own sums. `Prepare` replaces its rows instead."""
-        if self.fit is None:
-            raise WireError("this job is no fit")
-        if isinstance(query, q.Prepare):
-            self._rows = self.fit.prepare(query)
-            return (_NO_NUMBERS,)
-        return self.fit.answer(query)
 
     def _totals(self, units: Vector | None) -> Vector:
         """The nine scalars of `Totals`. Balanced rows are first rescaled for columns in `units`.
