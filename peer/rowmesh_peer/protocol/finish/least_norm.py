@@ -57,6 +57,11 @@ def least_norm(sums: Sums) -> Program[Ending]:
     solver = yield from _solver(sums)
     evaluation = yield from _refine(sums, solver)
     met = sums.assess(evaluation).residual <= sums.job.tol
+    # Without a norm to prove, nothing else would notice that x has only a few correct digits.
+    if met and sums.job.problem.penalty.constant and _hides_digits(sums, solver.inverse):
+        x = yield from refine_exactly(sums, evaluation.x, solver.inverse, solver.shortest)
+        evaluation = yield from sums.probe(x)
+        met = sums.assess(evaluation).residual <= sums.job.tol
     # A retry may allow single rows more for rounding, so it first looks for a contradiction there.
     if not met or (sums.attempt.careful and (evaluation.unmet_rows or sums.job.private)):
         proof = yield from refute(sums, evaluation, solver.inverse)
@@ -68,6 +73,14 @@ def least_norm(sums: Sums) -> Program[Ending]:
     if (yield from sums.certifies(evaluation)):
         return solved(evaluation)
     raise AttemptFailed
+
+
+def _hides_digits(sums: Sums, inverse: Inverse) -> bool:
+    """Whether there is only one solution, and a residual in doubles cannot find it to `tol`."""
+    if sums.attempt.precise or not isinstance(inverse, Direct):
+        return False
+    factor = inverse.factor
+    return factor.rank == sums.job.columns and factor.condition * EPSILON > sums.job.tol
 
 
 def least_squares(sums: Sums) -> Program[Ending]:
