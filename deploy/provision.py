@@ -1,6 +1,7 @@
 """Compose's setup job: fill each member's volume with its own key and rows, and nobody else's.
 
 The members are the folders in /members. The arguments name the system, as for `rowmesh split`.
+With `--tables` in their place, each peer gets the file of its own name, such as peer1.csv.
 The authority's key is made in memory, and goes with this container.
 """
 
@@ -41,12 +42,25 @@ def same_rows(one: Path, other: Path) -> bool:
         return new.files == old.files and all(np.array_equal(new[k], old[k]) for k in new.files)
 
 
+def table_of(peer: Path) -> Path:
+    found = list(Path.cwd().glob(f"{peer.name}.*"))
+    if len(found) != 1:
+        sys.exit(f"ROWMESH_DATA must hold one table {peer.name}.*, and has {len(found)}.")
+    return found[0]
+
+
 def provision(system: list[str], scratch: Path) -> None:
     peers = sorted(set(MEMBERS.iterdir()) - {ORCHESTRATOR})
     cluster = scratch / "cluster.toml"
     rowmesh("init", scratch, *(f"{peer.name}={peer.name}:{PORT}" for peer in peers))
-    rowmesh("split", *system, "--cluster", cluster, "--out", scratch)
-    rows = {scratch / f"{peer.name}.npz": peer / "rows.npz" for peer in peers}
+    rows = {}
+    if system == ["--tables"]:
+        # A table may grow. Its peer reads it at the next start, and remembers the earlier fits.
+        for peer in peers:
+            hand_over(table_of(peer), peer / "table")
+    else:
+        rowmesh("split", *system, "--cluster", cluster, "--out", scratch)
+        rows = {scratch / f"{peer.name}.npz": peer / "rows.npz" for peer in peers}
 
     # Written last, so that an interrupted setup starts again.
     if (ORCHESTRATOR / cluster.name).exists():

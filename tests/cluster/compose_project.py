@@ -13,7 +13,7 @@ from support.oracles import least_l1
 
 HERE = Path(__file__).parent
 DEPLOY = HERE.parents[1] / "deploy"
-PRIVATE = "deploy/compose.private.yaml"
+PRIVATE, TABLES = "deploy/compose.private.yaml", "deploy/compose.tables.yaml"
 BARE, TUNNEL, UNCHECKED = (
     HERE / f"compose.{each}.yaml" for each in ("bare", "tunnel", "unchecked")
 )

@@ -5,9 +5,10 @@ import os
 
 import numpy as np
 import pytest
-from compose_project import CLUSTER, PEERS, PRIVATE, assert_solved, eventually, inspect
+from compose_project import CLUSTER, PEERS, PRIVATE, TABLES, assert_solved, eventually, inspect
 from docker_engine import docker
 
+from support.clinics import assert_like_statsmodels, clinics, pooled
 from support.systems import planted
 
 pytestmark = pytest.mark.cluster
@@ -107,3 +108,20 @@ def test_a_private_cluster_solves_its_own_rows_and_refuses_gossip(new_project, t
     refused = project.rowmesh("solve", "--method", "gossip", check=False)
     assert refused.returncode == 2
     assert "it runs with --private" in refused.stderr
+
+
+def test_peers_with_tables_remember_their_fits_when_made_anew(new_project, tmp_path):
+    tables = clinics((40, 50, 60, 70))
+    tables[2].loc[3, "dose"] = np.nan
+    for name, table in zip(PEERS, tables, strict=True):
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    project, fit = new_project(TABLES, data=tmp_path), ("fit", "--outcome", "y", "--predictors")
+
+    result = json.loads(project.orchestrator(*fit, "age,ward", "--json", *CLUSTER).stdout)
+    assert_like_statsmodels(result, *pooled(tables, "y", ["age", "ward"]))
+
+    docker("rm", "--force", project.container("peer3"))
+    project.up()
+    refused = project.rowmesh(*fit, "age,dose", check=False)
+    assert refused.returncode == 2
+    assert "peer3 refused: its rule --min-difference 5" in refused.stderr

@@ -93,6 +93,13 @@ def test_rowmesh_takes_the_units_arguments():
     assert f"StateDirectory={peer.state.relative_to('/var/lib').parent}/%i" in UNIT.read_text()
 
 
+def test_the_unit_s_arguments_for_a_table_set_a_least_difference():
+    (line,) = (line for line in UNIT.read_text().splitlines() if line.startswith("ExecStart="))
+    arguments = (DEPLOY / "systemd/table.env").read_text().partition("PEER_ARGUMENTS=")[2]
+    peer = parse(*shlex.split(line.replace("$PEER_ARGUMENTS", arguments))[1:])
+    assert peer.table and peer.state and peer.private and peer.min_difference == 5
+
+
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd-analyze is not installed")
 @pytest.mark.parametrize("path", [UNIT, DEPLOY / "tunnel/rowmesh-tunnel.service"])
 def test_systemd_accepts_a_unit_and_not_a_misspelt_one(tmp_path, path):

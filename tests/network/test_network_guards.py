@@ -108,6 +108,12 @@ def configure(site, job, signer="orchestrator", enclosed=()):
     return Caller(site).call("Configure", request)
 
 
+def test_a_peer_cannot_sign_a_job_as_if_it_were_an_analyst(site):
+    signed = sign_job(new_job(site), Identity.load(site.cluster, "north"), "north")
+    with pytest.raises(grpc.RpcError, match="an analyst controls jobs, not 'north'"):
+        Caller(site).call("Configure", pb.ConfigureRequest(job=signed, protocol=PROTOCOL))
+
+
 def states(site):
     return {job.id: job.state for job in Caller(site).call("Describe", pb.DescribeRequest()).jobs}
 

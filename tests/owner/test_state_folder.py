@@ -5,6 +5,7 @@ import json
 import os
 import resource
 import shutil
+import stat
 import subprocess
 import sys
 from dataclasses import replace
@@ -164,3 +165,26 @@ if __name__ == "__main__":
     from pathlib import Path
 
     print(kill_at_every_step(Path(sys.argv[1])))
+
+
+def test_each_new_name_is_synced_in_its_folder(tmp_path, monkeypatch):
+    """A power cut undoes a rename or a new file until the folder that holds it has been synced."""
+    synced, fsync = {}, os.fsync
+
+    def spy(descriptor):
+        if stat.S_ISDIR((about := os.fstat(descriptor)).st_mode):
+            synced[about.st_ino] = set(os.listdir(descriptor))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", spy)
+    folder = opened(state := tmp_path / "state")
+    (state / "audit.jsonl").rename(tmp_path / "rotated")
+    synced[state.stat().st_ino].remove("audit.jsonl")
+    record(folder, "kept")
+    for path in (
+        state,
+        state / "audit.jsonl",
+        state / "results/kept.json",
+        state / "outcomes/kept",
+    ):
+        assert path.name in synced[path.parent.stat().st_ino]

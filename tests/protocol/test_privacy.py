@@ -1,10 +1,14 @@
-"""What a curious peer can and cannot learn from the messages of our own peers."""
+"""What a curious peer, an analyst or a lying root can and cannot learn from our own peers."""
 
+import contextlib
+import math
 import random
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.stats
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -12,16 +16,20 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from rowmesh.authority import Authority, create_cluster
 from rowmesh.backends.simulation import TICK, Faults, Spell
-from rowmesh_peer.errors import TrustError
+from rowmesh_peer.errors import InputError, Refusal, TrustError
 from rowmesh_peer.numerics.rows import exposed_rows
 from rowmesh_peer.protocol.aggregation import fixed_point, masks
-from rowmesh_peer.protocol.model import queries
+from rowmesh_peer.protocol.model import permissions, queries
 from rowmesh_peer.protocol.model.messages import Answer, Ask, ReductionId, State
 from rowmesh_peer.protocol.model.queries import from_upper_triangle
+from rowmesh_peer.protocol.model.regression import Role
 from rowmesh_peer.protocol.model.signer import SharedSecret
+from rowmesh_peer.protocol.regression.census import Census
 from rowmesh_peer.protocol.root import driver as root
 from rowmesh_peer.trust import certificates
 from rowmesh_peer.trust.identity import Identity
+from support.clinics import clinics
+from support.owners import LyingRoot, Study
 from support.solving import assert_close, make_job, simulate
 from support.systems import planted
 
@@ -285,3 +293,188 @@ def test_the_authority_cannot_pose_as_an_owner_whose_fingerprint_is_pinned(clust
     result = simulate(job, A, B, signers=impostors)
     assert result.status == "not_converged"
     assert "fingerprint" in result.message
+
+
+def test_mixing_the_other_owners_records_changes_no_total_of_a_fit(totals):
+    """The mix keeps the column of ones, so the tables differ in every cell but not in XᵀX."""
+    tables = [table.drop(columns="ward") for table in clinics()]
+    others = pd.concat(tables[1:])
+    turn = scipy.stats.ortho_group.rvs(len(others) - 1, random_state=0)
+    basis = scipy.linalg.null_space(np.ones((1, len(others))))
+    mixed = others.mean().to_numpy() + basis @ turn @ basis.T @ others.to_numpy()
+    mixed = pd.DataFrame(mixed, columns=others.columns)
+    assert np.abs(mixed.to_numpy() - others.to_numpy()).mean() > 1
+    Study(tables).fit()
+    first = totals.copy()
+    totals.clear()
+    Study([tables[0], mixed[:30], mixed[30:]]).fit()
+    assert abs(len(first) - len(totals)) <= 1 < 8 < len(first)
+    for (question, ours), (same_question, theirs) in zip(first, totals, strict=False):
+        assert type(question) is type(same_question)
+        for one, other in zip(ours, theirs, strict=True):
+            np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-7)
+
+
+def test_an_ordinary_fit_asks_nothing_about_single_rows(totals):
+    for options in ({}, {"alpha": 0.1}, {"cv": 3}, {"nonnegative": True}):
+        Study(clinics()).fit(**options)
+    assert totals and not any(isinstance(query, queries.ClosingBit) for query, _ in totals)
+
+
+def outcome_of_the_patient_without_bmi(study):
+    everyone = study.fit(predictors=[])
+    the_rest = study.fit(predictors=["bmi"], alpha=1e9)
+    return everyone.rows * everyone.coef[0] - the_rest.rows * the_rest.coef[0]
+
+
+def test_two_fits_give_a_patient_away_unless_the_owner_sets_a_least_difference():
+    tables = [table.assign(bmi=20 + table.dose) for table in clinics()]
+    tables[1].loc[7, "bmi"] = np.nan
+    assert outcome_of_the_patient_without_bmi(Study(tables)) == pytest.approx(tables[1].y[7])
+    with pytest.raises(InputError, match=r"--min-difference 5 .* lack 'bmi'.* --complete-on"):
+        outcome_of_the_patient_without_bmi(Study(tables, min_difference=5))
+
+
+def outcomes_from_folds(study, known, totals):
+    """The root and one other owner, whose outcomes are `known`, solve for those of the third."""
+    members, sums = [], []
+    for seed in range(100):
+        totals.clear()
+        result = study.fit(predictors=[], cv=2, seed=seed)
+        query, (_, packed) = next(each for each in totals if isinstance(each[0], queries.FoldGram))
+        gram = from_upper_triangle(packed, 3, symmetric=True) * np.outer(query.norms, query.norms)
+        in_fold = result.folds() == 0
+        members.append(in_fold[known.size :])
+        sums.append(gram[1, 2] + gram[2, 2] * result.coef[0] - known @ in_fold[: known.size])
+    return np.linalg.lstsq(np.array(members, float), sums)[0]
+
+
+def test_folds_with_many_seeds_give_every_outcome_away_unless_the_owner_sets_a_least_difference(
+    totals,
+):
+    tables = clinics((40, 40, 36))
+    known = pd.concat(tables[:2]).y.to_numpy()
+    np.testing.assert_allclose(outcomes_from_folds(Study(tables), known, totals), tables[2].y)
+    with pytest.raises(InputError, match=r"--min-difference 5 .* folds of --cv"):
+        outcomes_from_folds(Study(tables, min_difference=5), known, totals)
+
+
+def record_from_closing_bits(liar):
+    """The outcome and the age of the record with the largest outcome, by bisection.
+
+    With a large shift in y and in the intercept, the test of a row is y + slope · age ≤ a bound.
+    """
+    shift = 1e7
+    liar.agree()
+    liar.prepare(shift)
+    liar.ask(queries.Totals())
+    liar.ask(queries.Probe(np.zeros(2)), 60)
+
+    def largest(slope):
+        low, high = 0.0, 256.0
+        for _ in range(30):
+            bound = (low + high) / 2
+            check = queries.RowCheck(np.array([shift, -slope]), np.ones(2), tol=bound / 2 / shift)
+            low, high = (bound, high) if liar.ask(check)[0][0] else (low, bound)
+        return high
+
+    outcome = largest(0.0)
+    return outcome, (largest(1e-3) - outcome) / 1e-3
+
+
+def test_closing_bits_would_spell_out_a_record_but_for_their_budget(monkeypatch):
+    study, everyone = Study(tables := clinics()), pd.concat(tables, ignore_index=True)
+    job = study.job(predictors=["age"])
+    with pytest.raises(Refusal, match="more than the 6 yes-or-no questions"):
+        record_from_closing_bits(LyingRoot.of(study, job))
+    monkeypatch.setattr(permissions, "FIT", replace(permissions.FIT, closing_bits=math.inf))
+    found = record_from_closing_bits(LyingRoot.of(study, job))
+    assert found == pytest.approx(tuple(everyone.loc[everyone.y.idxmax(), ["y", "age"]]), abs=5e-3)
+
+
+@contextlib.contextmanager
+def credulous_peers():
+    """Peers that believe the job's counts and roles, to show what the checks stand against."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Census, "check_declarations", lambda self, declarations: None)
+        patch.setattr(Census, "check_totals", lambda self, totals: None)
+        yield
+
+
+def misstated(job, **changes):
+    return replace(job, model=replace(job.model, **changes))
+
+
+def test_a_job_that_overstates_the_owners_with_rows_is_refused():
+    tables = clinics()
+    tables[2]["y"] = np.nan
+    study = Study(tables)
+    with pytest.raises(InputError, match="only 2 of the owners"):
+        study.fit()
+    job = misstated(study.job(predictors=[]), holders=3)
+
+    def the_other_owners_sum():
+        liar = LyingRoot.of(study, job)
+        liar.agree()
+        return liar.ask(queries.Moments(np.zeros(2)))[0][2] - tables[0].y.sum()
+
+    with credulous_peers():
+        assert the_other_owners_sum() == pytest.approx(tables[1].y.sum())
+    with pytest.raises(Refusal, match="3 owners have rows, but only 2 have signed"):
+        the_other_owners_sum()
+
+
+def fold_grams(liar, folds):
+    liar.agree()
+    liar.ask(queries.Tally(liar.ask(queries.Census())))
+    liar.prepare()
+    return [liar.fold_gram(fold) for fold in range(folds)]
+
+
+def test_a_job_that_misstates_a_role_or_skips_the_census_is_refused():
+    """Only three patients have the disease, so a fold can hold just one of them."""
+    tables = [table.assign(disease=0) for table in clinics()]
+    tables[1].loc[:2, "disease"] = 1
+    study = Study(tables)
+    with pytest.raises(InputError, match="a level of 'disease' has too few rows"):
+        study.fit(predictors=["disease"], cv=5)
+    honest = study.job(predictors=["disease"], cv=5)
+    (disease,) = honest.model.predictors
+    job = misstated(honest, predictors=(replace(disease, role=Role.NUMBERS),))
+
+    with credulous_peers():
+        alone = next(gram for gram in fold_grams(LyingRoot.of(study, job), 5) if gram[1, 1] == 1)
+    assert np.abs(tables[1].y[:3] - alone[1, 2]).min() < 1e-9
+    with pytest.raises(Refusal, match="'disease' holds numbers, but the owners have signed"):
+        fold_grams(LyingRoot.of(study, job), 5)
+    with pytest.raises(Refusal, match="a level of 'disease' has too few rows"):
+        fold_grams(LyingRoot.of(study, honest), 5)
+    liar = LyingRoot.of(study, honest)
+    liar.agree()
+    with pytest.raises(Refusal, match="Moments before Tally"):
+        liar.prepare()
+
+
+@pytest.mark.parametrize(
+    ("invented", "complaint"),
+    [(0, "number of rows is not the owners' own"), (20_000, "fewer than 5 rows besides those of")],
+    ids=["with its true rows", "with rows that it has made up"],
+)
+def test_a_root_that_asks_for_a_thousand_folds_is_refused(invented, complaint):
+    study = Study(tables := clinics())
+    job = study.job(predictors=["age", "dose"], cv=2)
+    job = misstated(job, folds=1000, rows=job.model.rows + 20_000)
+    rows, _ = study.start(job)
+    rows[0] = tuple(np.concatenate([np.zeros((invented, *a.shape[1:])), a]) for a in rows[0])
+
+    def last_record():
+        """The last owner's rows go to folds 2 to 66, where the root's own are known to it."""
+        liar = LyingRoot([job] * 3, rows)
+        gram = fold_grams(liar, 67)[66]
+        own = np.column_stack(rows[0])[job.model.folds_of(0, len(rows[0][1])) == 66]
+        return gram[-1, 1:-1] - own.sum(axis=0)[1:]
+
+    with credulous_peers():
+        assert np.abs(tables[2][["age", "dose", "y"]] - last_record()).max(axis=1).min() < 1e-9
+    with pytest.raises(Refusal, match=complaint):
+        last_record()

@@ -17,6 +17,7 @@ from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import LONGEST_JOB, Job, Timing
 from rowmesh_peer.protocol.model.messages import Packet, Status, Verdict, slot
 from rowmesh_peer.protocol.model.outcome import Outcome, lost_message
+from rowmesh_peer.protocol.model.permissions import Safeguards
 from rowmesh_peer.protocol.model.signer import SharedSecret, Signer
 from rowmesh_peer.protocol.runtime.node import Node
 from rowmesh_peer.protocol.runtime.termination import TerminationBroadcast
@@ -88,10 +89,11 @@ class Simulation:
         *,
         tap: Callable[[int, int, Packet], Packet] | None = None,
         signers: Sequence[Signer] | None = None,
+        safeguards: Sequence[Safeguards] | None = None,
         starts: Dense | None = None,
         record: bool = False,
     ) -> None:
-        self._starts = starts
+        self._starts, self._safeguards = starts, safeguards
         self._recorder = Recorder(len(job.peers), job.columns) if record else None
         self._job, self._blocks, self._tap = job, blocks, tap
         self._faults = faults or Faults()
@@ -167,6 +169,7 @@ class Simulation:
             clock=lambda: self.now,
             entropy=random.Random(self._random.getrandbits(64)).randbytes,
             signer=self._signers[peer],
+            safeguards=self._safeguards[peer] if self._safeguards else None,
             start=None if self._starts is None else self._starts[peer],
         )
         self._stations[peer] = _SimulatedPeer(node)

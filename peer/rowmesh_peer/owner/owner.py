@@ -1,6 +1,6 @@
 """Everything that a peer has from its owner, and the one place where a job is admitted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import partial
 
@@ -34,10 +34,14 @@ class Owner:
 
     def begin(self, job: Job, a: Matrix, b: Vector) -> Safeguards:
         """Record that an admitted job starts on these rows, and give what its peer must enforce."""
-        offer, folder = self.data.offer, self.folder
-        if offer is not None:
-            offer.remember(job, self.policy.name)
-        if folder is not None:
-            folder.started(job, b.size, self.data.digest or digest_rows(a, b))
-        pooled = offer.rules.min_level_rows if offer and offer.rules.pooled_levels else 1
-        return Safeguards(pooled, partial(folder.count_bit, job) if folder else None)
+        safeguards, offer = Safeguards(), self.data.offer
+        if self.folder is not None:
+            self.folder.started(job, b.size, self.data.digest or digest_rows(a, b))
+            safeguards = replace(safeguards, count_bit=partial(self.folder.count_bit, job))
+        if offer is None:
+            return safeguards
+        return replace(
+            safeguards,
+            pooled_level_rows=offer.rules.min_level_rows if offer.rules.pooled_levels else 1,
+            before_answering=partial(offer.remember, job, self.policy.name),
+        )

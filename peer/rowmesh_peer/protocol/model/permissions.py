@@ -98,6 +98,8 @@ class Safeguards:
     pooled_level_rows: int = 1
     # Records one more closing bit where a restart does not lose it, and gives the job's count.
     count_bit: Callable[[], int] | None = None
+    # Called once, when the peers have agreed on the job and before its first answer. It may refuse.
+    before_answering: Callable[[], None] = lambda: None
 
 
 class Permissions:

@@ -36,7 +36,8 @@ class MaskedParty(Party):
         safeguards: Safeguards,
     ) -> None:
         super().__init__(job, me, rows, entropy)
-        self._entropy, declared = entropy, b""
+        self._entropy, self._safeguards, declared = entropy, safeguards, b""
+        self._has_answered = False
         self._permissions = Permissions(job, safeguards.count_bit)
         if job.model is not None:  # only a fit is permitted the queries that need these two
             self._fit = FitTerms(job.model, me, rows.a, rows.b, is_root=me == job.root)
@@ -63,6 +64,9 @@ class MaskedParty(Party):
             return PartialSum(void=True)
         if (question := q.digest(query, ask.exponents, ask.units)) != self._question:
             self._permissions.admit(query)
+            if not self._has_answered:
+                self._safeguards.before_answering()
+                self._has_answered = True
             self._masks.record(question)
             self._question, self._latest = question, PartialSum(void=True)  # frees the last one
             self._latest = self._term(ask)

@@ -1,0 +1,262 @@
+"""The rule --min-difference, over a series of fits and over changes to the table."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rowmesh
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files import ReadOptions
+from rowmesh_peer.files.records.sources import as_table
+from rowmesh_peer.owner.state import memory
+from rowmesh_peer.owner.table.recognition import fingerprints
+from support.clinics import assert_like_statsmodels, clinics, fit, pooled
+from support.owners import Study
+
+RULE = "its rule --min-difference 5 is not met: "
+NEW = clinics((30,), seed=9)[0]
+
+
+def refused(study, complaint, **options):
+    with pytest.raises(InputError, match=f"{RULE}.*{complaint}"):
+        study.fit(**options)
+
+
+@pytest.fixture
+def tables():
+    return [table.assign(bmi=(20 + table.dose * 1.7 % 9).round(1)) for table in clinics()]
+
+
+def test_the_refusal_names_the_column_and_its_remedy_works(tables):
+    tables[1].loc[:1, "bmi"] = np.nan
+    study = Study(tables, min_difference=5)
+    study.fit(predictors=["age", "bmi"])
+    refused(study, "for lack of 'bmi'; give --complete-on", predictors=["age"])
+    result = study.fit(predictors=["age"], complete_on=["bmi"])
+    complete = [table.dropna() for table in tables]
+    assert_like_statsmodels(result.to_dict(), *pooled(complete, "y", ["age"]))
+    assert result.dropped == 2
+
+
+@pytest.mark.parametrize(("lacking", "allowed"), [(4, False), (5, True), (50, True), (51, False)])
+def test_both_sides_of_a_division_need_enough_rows(tables, lacking, allowed):
+    tables[1].loc[: lacking - 1, "bmi"] = np.nan
+    study = Study(tables, min_difference=5, min_rows=1, min_level_rows=1)
+    study.fit(predictors=["age"])
+    if allowed:
+        assert study.fit(predictors=["bmi"]).dropped == lacking
+    else:
+        refused(study, "lack 'bmi'", predictors=["bmi"])
+
+
+def test_three_fits_that_are_safe_in_pairs_are_refused_together(tables):
+    tables[1].loc[:9, "bmi"] = tables[1].loc[9:19, "dose"] = np.nan
+    for last in ("bmi", "dose"):
+        study = Study(tables, min_difference=5)
+        study.fit(predictors=["age"])
+        study.fit(predictors=[last])
+    refused(study, "lack 'bmi'", predictors=["bmi"])
+
+
+def test_a_refused_fit_and_a_fit_that_is_only_admitted_leave_no_trace(tables):
+    tables[1].loc[0, "bmi"] = np.nan
+    study = Study(tables, min_difference=5)
+    study.owners[1].admit(study.job(predictors=["age"]))
+    refused(study, "folds", predictors=["bmi"], cv=10)
+    assert not study.memories
+    lenient = Study(tables, min_difference=2)
+    with pytest.raises(InputError, match=r"refused the job: .* leaves a fold of 9 rows"):
+        lenient.fit(predictors=["age"], cv=15)  # which only the owners' declarations show
+    assert not lenient.memories
+    assert study.fit(predictors=["bmi"]).dropped == 1
+
+
+def test_the_same_folds_or_coarser_ones_may_be_asked_for_again(tables):
+    study = Study(tables, min_difference=5)
+    for predictors, folds in ((["age"], 6), (["age", "dose"], 6), (["dose"], 3)):
+        assert study.fit(predictors=predictors, cv=folds, seed=4).cv.folds == folds
+    refused(study, "folds", predictors=["age"], cv=6, seed=5)
+
+
+def shuffled(table):
+    return table.sample(frac=1, random_state=1)
+
+
+def corrected(table, rows, *columns):
+    table = table.copy()
+    table.loc[: rows - 1, list(columns)] += 1
+    return table
+
+
+def with_new(table, rows):
+    return pd.concat([table, NEW[:rows].assign(bmi=NEW.age[:rows] / 3)], ignore_index=True)
+
+
+CHANGES = {
+    "reordered": (lambda t: shuffled(t)[t.columns[::-1]].rename(columns=str.upper), None),
+    "one added": (lambda t: with_new(t, 1), "added"),
+    "five added": (lambda t: shuffled(with_new(t, 5)), None),
+    "one removed": (lambda t: t[1:], "removed"),
+    "five removed": (lambda t: t[5:], None),
+    "five replaced": (lambda t: with_new(t[5:], 5), None),
+    "five added and one removed": (lambda t: with_new(t[1:], 5), "removed"),
+    "one row doubled": (lambda t: pd.concat([t, t[:1]]), "added"),
+    "a new column": (lambda t: t.assign(height=t.age + 100), None),
+    "a new column and a new row": (lambda t: with_new(t, 1).assign(height=170.0), "added"),
+    "one outcome corrected": (lambda t: corrected(t, 1, "y"), "'y' has changed"),
+    "five outcomes corrected": (lambda t: corrected(t, 5, "y"), None),
+    "a cell that no fit used corrected": (lambda t: corrected(t, 1, "dose"), None),
+    "a column in other units": (lambda t: t.assign(age=12 * t.age), None),
+    "other units and a new row": (lambda t: with_new(t.assign(age=12 * t.age), 1), "added"),
+    "two columns corrected and a new row": (
+        lambda t: with_new(corrected(t, 9, "age", "bmi"), 1),
+        "added",
+    ),
+}
+
+
+@pytest.mark.parametrize(("change", "complaint"), CHANGES.values(), ids=CHANGES)
+def test_the_groups_cover_changes_to_the_table(tables, change, complaint):
+    study = Study(tables, min_difference=5)
+    study.fit(predictors=["age", "bmi"])
+    study.restart(1, changed := change(tables[1]))
+    if complaint:
+        refused(study, complaint, predictors=["age"])
+    else:
+        assert study.fit(predictors=["age"]).peers[1].rows == len(changed)
+
+
+def test_rows_that_left_the_table_are_known_when_they_come_back(tables):
+    study = Study(tables, min_difference=5)
+    for table in (tables[1], tables[1][10:].assign(height=170.0)):
+        study.restart(1, table)
+        study.fit(predictors=["age"])
+    study.restart(1, tables[1][1:])
+    refused(study, "removed", predictors=["age"])
+    study.restart(1, tables[1])
+    assert study.fit(predictors=["age"]).dropped == 0
+
+
+def test_a_higher_limit_and_a_table_of_other_columns_are_explained(tables):
+    study = Study(tables, min_difference=2)
+    study.fit(predictors=["age"], cv=12)
+    study.restart(1, tables[1], min_difference=5)
+    refused(study, "under a lower limit", predictors=["age"])
+    with pytest.raises(InputError, match="none of the columns by which --state knows"):
+        study.restart(1, tables[1].add_suffix("2"))
+
+
+def test_the_memory_is_read_back_whole_or_refused(tables, tmp_path):
+    study, path = Study(tables, min_difference=5), tmp_path / "groups.npz"
+    study.fit(predictors=["age", "ward"], cv=2)
+    assert memory.load(path) is None
+    memory.save(path, study.memories[1])
+    np.testing.assert_equal(vars(memory.load(path)), vars(study.memories[1]))
+    whole = path.read_bytes()
+    for damaged in (b"", whole[:-200], whole[:900] + bytes(50) + whole[950:]):
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match=r"groups\.npz is a damaged"):
+            memory.load(path)
+
+
+def test_fingerprints_stay_as_they_are_stored():
+    table = as_table({"x": [1.5, -0.0, 0.0, None], "ward": ["A", "Süd", "A", None]}, ReadOptions())
+    found = [fingerprints(table.column(name)).tolist() for name in table.names]
+    assert found == [[3878371797, 1, 1, 0], [3911100541, 212140715, 3911100541, 0]]
+
+
+def fewest_records_determined(fits):
+    """The fewest records that a nonzero combination of these 0/1 rows involves, if under 4.
+
+    A combination lies within a set of records if leaving their columns out lowers the rank.
+    """
+    fits = fits[:, fits.any(axis=0)]
+    basis = scipy.linalg.orth(fits.T)
+    inner = basis @ basis.T  # it has the eigenvalue 1 on a set that holds a combination
+    count = len(inner)
+    for size in (1, 2, 3):
+        sets = np.array(list(itertools.combinations(range(count), size)))
+        blocks = inner[sets[:, :, None], sets[:, None, :]]
+        if (np.linalg.eigvalsh(blocks)[:, -1] > 1 - 1e-9).any():
+            return size
+    return 4
+
+
+COLUMNS = ["a", "b", "c"]
+# The gaps and the changes come in runs, so that a good share of the fits is accepted.
+spans = st.tuples(st.integers(0, 7), st.sampled_from([0, 0, 1, 3, 4, 4, 5, 8]))
+steps = st.fixed_dictionaries(
+    {
+        "predictors": st.lists(st.sampled_from(COLUMNS), unique=True),
+        "complete_on": st.lists(st.sampled_from(COLUMNS), unique=True, max_size=1),
+        "cv": st.sampled_from([None, None, None, 2, 3]),
+        "seed": st.integers(0, 2),
+        "absent": st.none() | spans,
+    }
+)
+
+
+def series_of_fits(gaps, series, least):
+    """Run the fits, and give a 0/1 row over the records for each accepted fit and fold."""
+    random = np.random.default_rng(0)
+    records, *others = (
+        pd.DataFrame(random.normal(size=(size, 4)), columns=["y", *COLUMNS])
+        for size in (32, 40, 40)
+    )
+    for column, (start, length) in zip(COLUMNS, gaps, strict=True):
+        records.loc[4 * start : 4 * start + length - 1, column] = np.nan
+    study, table, rows = Study([records, *others], min_rows=1), records, []
+    study.restart(0, table, min_difference=least)
+    for step in series:
+        options = dict(step)
+        if absent := options.pop("absent"):
+            table = records.drop(index=records.index[4 * absent[0] :][: absent[1]])
+            study.restart(0, table := shuffled(table), min_difference=least)
+        try:
+            study.start(job := study.job(**options))[1][0].before_answering()
+        except InputError as error:
+            assert "--min-difference" in str(error)
+            continue
+        used = table.dropna(subset=["y", *step["predictors"], *step["complete_on"]]).index
+        folds = np.random.RandomState([step["seed"], 0]).permutation(len(used)) % (step["cv"] or 1)
+        assert job.model.rows == len(used) + 80
+        rows += [np.isin(range(32), used[folds == fold]) for fold in np.unique(folds)]
+    return np.array(rows, float).reshape(-1, 32)
+
+
+def test_accepted_fits_determine_no_small_group():
+    accepted, leaks = [], []
+
+    @settings(max_examples=120, derandomize=True, database=None, deadline=None)
+    @given(st.tuples(spans, spans, spans), st.lists(steps, min_size=4, max_size=8))
+    def check(gaps, series):
+        if (fits := series_of_fits(gaps, series, 4)).size:
+            assert fewest_records_determined(fits) >= 4
+            accepted.append(np.linalg.matrix_rank(fits))
+        leaks.append(fewest_records_determined(series_of_fits(gaps, series, 1)) < 4)
+
+    check()
+    # The rule has let many different fits through, and without it the same series do leak.
+    assert sum(rank > 2 for rank in accepted) > 15 and sum(leaks) > 15
+
+
+def test_complete_on_picks_the_rows_and_adds_no_term(tables):
+    for table in tables:
+        table.loc[:3, "bmi"] = np.nan
+        table["name"] = [None, *map("patient {}".format, range(1, len(table) - 1)), None]
+    result = fit(tables, predictors=["age", "ward"], complete_on=["BMI", "name", "age", "y"])
+    complete = [table.dropna() for table in tables]
+    assert_like_statsmodels(result.to_dict(), *pooled(complete, "y", ["age", "ward"]))
+    assert result.dropped == 15 and "'BMI', 'name'" in result.notes[0]
+    assert np.isfinite(result.predict(tables[0][["age", "ward"]])).all()
+    with pytest.raises(rowmesh.InputError, match="no column 'weight'"):
+        fit(tables, predictors=["age"], complete_on="weight")
+    with pytest.raises(rowmesh.InputError, match="'bmi' is empty"):
+        fit([table.assign(bmi=np.nan) for table in tables], predictors=["age"], complete_on="bmi")
+    with pytest.raises(InputError, match="--allow-columns leaves out the column 'name'"):
+        Study(tables, columns=("y", "age")).fit(complete_on="name")

@@ -1,0 +1,133 @@
+"""Owners with tables and rules on the simulated network, and a root that asks what it likes."""
+
+import functools
+import itertools
+import random
+from dataclasses import replace
+
+import numpy as np
+
+from rowmesh.backends.simulation import Simulation
+from rowmesh.job.fit_options import FitOptions
+from rowmesh.job.topology import build
+from rowmesh_peer.files import ReadOptions, System
+from rowmesh_peer.files.records.sources import as_table
+from rowmesh_peer.numerics.rows import Rows
+from rowmesh_peer.owner.data import Data
+from rowmesh_peer.owner.owner import Owner
+from rowmesh_peer.owner.policy import Policy
+from rowmesh_peer.owner.table.offer import Offer
+from rowmesh_peer.owner.table.rules import CAUTIOUS
+from rowmesh_peer.protocol.aggregation import fixed_point
+from rowmesh_peer.protocol.aggregation.reduction import merge
+from rowmesh_peer.protocol.model import queries as q
+from rowmesh_peer.protocol.model.messages import Ask, ReductionId
+from rowmesh_peer.protocol.model.permissions import Safeguards
+from rowmesh_peer.protocol.model.signer import SharedSecret
+from rowmesh_peer.protocol.runtime.masked_party import MaskedParty
+
+
+class Study:
+    """One owner for each table, on a star whose hub, the first owner, is the root.
+
+    Each runs as `rowmesh peer --table --private` does, with `rules` in place of the defaults.
+    """
+
+    def __init__(self, tables, plan=None, **rules):
+        self.roster = tuple(f"p{number}" for number in range(len(tables)))
+        self.graph, self.rules = build("star", len(tables)), replace(CAUTIOUS, **rules)
+        self.plan, self.memories, self._jobs = plan, {}, itertools.count()
+        self.owners = [None] * len(tables)
+        for number, table in enumerate(tables):
+            self.restart(number, table)
+
+    def restart(self, number, table, **rules):
+        """Start an owner again, with this table and with what it remembers."""
+        offer = Offer(as_table(table, ReadOptions()), replace(self.rules, **rules), self.plan)
+        if offer.rules.min_difference > 1:
+            keep = functools.partial(self.memories.__setitem__, number)
+            offer.recall(self.memories.get(number), keep)
+        policy = Policy(self.roster[number], self.roster, self.graph, private=True)
+        self.owners[number] = Owner(policy, Data(offer=offer))
+
+    def job(self, **given):
+        """The job of an honest orchestrator."""
+        options = FitOptions.parse({"outcome": "y"} | given)
+        offers = {owner.policy.name: owner.data.offer for owner in self.owners}
+        selection = options.selection({name: offer.names for name, offer in offers.items()})
+        accounts = {name: offer.tabulate(selection) for name, offer in offers.items()}
+        model, name = options.model(selection, accounts), f"job{next(self._jobs)}"
+        return options.fit_job(name, self.roster, self.graph, model, own_rows=True)
+
+    def start(self, job):
+        """Each owner's rows and safeguards, once all have admitted the job."""
+        rows = [owner.admit(job) for owner in self.owners]
+        return rows, [o.begin(job, *each) for o, each in zip(self.owners, rows, strict=True)]
+
+    def fit(self, faults=None, **given):
+        rows, safeguards = self.start(job := self.job(**given))
+        blocks = [System(*each) for each in rows]
+        report = Simulation(job, blocks, faults=faults, safeguards=safeguards).run()
+        result = report.of_fit(self.roster).answer
+        assert result.status == "solved", result.message
+        return result
+
+
+class LyingRoot:
+    """Puts its own questions to the real code of the other peers, and checks nothing itself.
+
+    `jobs` has each peer's job, and `rows` each one's A and b. A peer's Refusal is raised here.
+    """
+
+    def __init__(self, jobs, rows, safeguards=None):
+        self.jobs, self.rows, self._numbers = jobs, rows, itertools.count(1)
+        self._safeguards = safeguards or [Safeguards()] * len(jobs)
+        self._random = random.Random(0)
+        self.parties = [self.new_party(peer) for peer in range(len(jobs))]
+
+    @classmethod
+    def of(cls, study, job):
+        return cls([job] * len(study.owners), *study.start(job))
+
+    def new_party(self, peer):
+        job, rows = self.jobs[peer], Rows(*self.rows[peer], balanced=False)
+        signer, entropy = SharedSecret(b"test"), self._random.randbytes
+        party = MaskedParty(job, peer, rows, entropy, signer, self._safeguards[peer])
+        if peer == job.root:
+            party._permissions.admit = lambda query: None
+            party._permissions.begin_pass = lambda census: None
+            if job.model:
+                party._census.check_declarations = party._census.check_totals = lambda _: None
+        return party
+
+    def collect(self, queries, exponents=()):
+        """The partial sums of all peers together, when each is asked its own query."""
+        name = ReductionId(next(self._numbers), 1)
+        asks = (Ask(name, query, True, True, exponents) for query in queries)
+        asked = list(zip(self.parties, asks, strict=True))[::-1]  # the root answers last
+        return functools.reduce(merge, (party.partial_sum(ask) for party, ask in asked))
+
+    def ask(self, query, *exponents):
+        """The total of a question, or the statements that another query collects."""
+        total = self.collect([query] * len(self.parties), exponents)
+        assert not total.void
+        if not isinstance(query, q.Question):
+            return total.statements
+        sizes = query.sizes(self.jobs[0].columns)
+        return fixed_point.decode(total.masked, sizes, exponents, len(self.parties))
+
+    def agree(self):
+        self.ask(q.Roster(self.ask(q.Keys())))
+
+    def prepare(self, shift=0.0):
+        """Have the peers of a fit work on X and y + shift, with nothing centred."""
+        terms = self.jobs[0].columns
+        self.ask(q.Moments(np.zeros(terms + 1)))
+        mean = np.append(np.zeros(terms), -shift)
+        self.ask(q.Prepare(mean, 0 * mean, np.ones(terms), np.zeros(terms)))
+
+    def fold_gram(self, fold):
+        """The Gram matrix of [X y 1] on one fold's rows."""
+        side = self.jobs[0].columns + 2
+        _, packed = self.ask(q.FoldGram(fold, np.ones(side)), 30)
+        return q.from_upper_triangle(packed, side, symmetric=True)
