@@ -160,6 +160,11 @@ def test_a_fit_of_parquet_files(cluster, tmp_path):
     expected = rowmesh.fit(tables, outcome="y", transport="memory")
     np.testing.assert_allclose(result.coef, expected.coef, rtol=1e-10)
 
+    model = {"outcome": "y", "predictors": ["dose"], "complete_on": ["age"]}
+    result = cluster.fit(dd.read_parquet(tmp_path), **model)
+    complete = [table.dropna(subset="age") for table in tables]
+    assert_like_statsmodels(result.to_dict(), *pooled(complete, "y", ["dose"]))
+
 
 @pytest.mark.slow
 def test_a_fit_on_one_worker_blames_no_idle_one(cluster):

@@ -59,7 +59,7 @@ services:
     <<: *member
     network_mode: service:east-site
     volumes: ["${ROWMESH_DATA}/east:/mesh"]
-    command: peer east --table table.csv --cluster cluster.toml --private --state state
+    command: peer east --table table.csv --cluster cluster.toml --private --state state --min-difference 5
 
   north-site:
     <<: *site
@@ -69,7 +69,7 @@ services:
     <<: *member
     network_mode: service:north-site
     volumes: ["${ROWMESH_DATA}/north:/mesh"]
-    command: peer north --table table.csv --cluster cluster.toml --private --state state
+    command: peer north --table table.csv --cluster cluster.toml --private --state state --min-difference 5
 
   west-site:
     <<: *site
@@ -79,7 +79,7 @@ services:
     <<: *member
     network_mode: service:west-site
     volumes: ["${ROWMESH_DATA}/west:/mesh"]
-    command: peer west --table table.csv --cluster cluster.toml --private --state state
+    command: peer west --table table.csv --cluster cluster.toml --private --state state --min-difference 5
 
 networks:
   east: {internal: true}

@@ -155,9 +155,9 @@ def test_every_control_call_is_tried():
 def test_a_peer_cannot_control_jobs(site, method):
     assert refusal(Caller(site, "north").call, method, CONTROL_CALLS[method]) == (
         Code.PERMISSION_DENIED,
-        "only the orchestrator controls jobs, not 'north'",
+        "only the orchestrator or an analyst controls jobs, not 'north'",
     )
-    assert site.log("west").count("only the orchestrator controls jobs") == 1
+    assert site.log("west").count("or an analyst controls jobs") == 1
 
 
 @pytest.mark.parametrize("holder", ["east", "west", "orchestrator"])

@@ -59,5 +59,8 @@ def assert_like_statsmodels(fields, x, y):
         "r2": expected.rsquared,
         "sigma": np.sqrt(expected.scale),
     }
+    if list(x) == ["intercept"]:  # R² is 0 by its definition, and statsmodels' is rounding alone
+        del figures["r2"]
+        assert 0 <= fields["r2"] < 1e-14
     for name, values in figures.items():
         np.testing.assert_allclose(fields[name], values, rtol=1e-8, err_msg=name)

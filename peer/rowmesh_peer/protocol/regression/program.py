@@ -93,7 +93,8 @@ def _sigma_and_r2(
     """
     total = math.sqrt(centring.squares[-1])
     sigma = residual / math.sqrt(freedom) if freedom > 0 else None
-    return sigma, 1 - (residual / total) ** 2 if total else None
+    # No optimum fits worse than coefficients of 0 do, so only rounding could make R² negative.
+    return sigma, max(0.0, 1 - (residual / total) ** 2) if total else None
 
 
 def _ordinary_least_squares(
