@@ -1,5 +1,6 @@
 """The rule --min-difference, over a series of fits and over changes to the table."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -19,6 +20,7 @@ from support.clinics import assert_like_statsmodels, clinics, fit, pooled
 from support.owners import Study
 
 RULE = "its rule --min-difference 5 is not met: "
+NUMBERS = ["y", "age", "dose", "bmi"]
 NEW = clinics((30,), seed=9)[0]
 
 
@@ -56,11 +58,56 @@ def test_both_sides_of_a_division_need_enough_rows(tables, lacking, allowed):
 
 def test_three_fits_that_are_safe_in_pairs_are_refused_together(tables):
     tables[1].loc[:9, "bmi"] = tables[1].loc[9:19, "dose"] = np.nan
-    for last in ("bmi", "dose"):
+    for second, third in itertools.permutations(["bmi", "dose"]):
         study = Study(tables, min_difference=5)
         study.fit(predictors=["age"])
-        study.fit(predictors=[last])
-    refused(study, "lack 'bmi'", predictors=["bmi"])
+        study.fit(predictors=[second])
+        refused(study, "lack '(bmi|dose)'", predictors=[third])
+
+
+@pytest.mark.parametrize(
+    ("common", "rare", "options"),
+    [("A", "B", {}), ("B", "A", {}), (1, 2, {}), (3, 7, {"categorical": ["kind"]}), (0, None, {})],
+    ids=["a level", "the reference level", "two numbers", "codes", "numbers that are mostly 0"],
+)
+@pytest.mark.parametrize("cases", [0, 1, 2])
+def test_new_rows_may_not_hold_just_one_of_a_level(tables, common, rare, options, cases):
+    for table in tables:
+        table["kind"] = np.where(table.index % 3, common, rare or table.dose)
+    study = Study(tables, min_difference=5)
+    study.fit(predictors=["kind"], **options)
+    new = NEW[:10].assign(kind=[rare or 1.5] * cases + [common] * (10 - cases))
+    study.restart(1, pd.concat([tables[1], new]))
+    assert study.fit(predictors=["age"]).rows == 170
+    if cases == 1:
+        refused(study, "some value of 'kind'", predictors=["kind"], **options)
+    else:
+        assert study.fit(predictors=["kind"], **options).rows == 170
+
+
+def test_a_level_that_only_one_fit_has_is_no_difference(tables):
+    tables[1].loc[:9, "bmi"] = np.nan
+    study = Study([table.assign(hiv=table.index % 10 == 0) for table in tables], min_difference=5)
+    study.fit(predictors=["age"])
+    assert study.fit(predictors=["hiv", "bmi"]).dropped == 10
+
+
+def test_folds_that_are_refused_for_their_counts_may_be_tried_again_a_few_times():
+    tables = [table.assign(rare=table.index % 8 == 0) for table in clinics()]
+    study = Study(tables, min_difference=5)
+
+    def too_many_folds(seed):
+        with pytest.raises(InputError) as refusal:
+            study.fit(predictors=["rare"], cv=8, seed=seed)
+        study.restart(1, tables[1])
+        return str(refusal.value)
+
+    assert all("use fewer folds, or leave" in too_many_folds(seed) for seed in (0, 1))
+    assert study.fit(predictors=["rare"], cv=2).cv.folds == 2
+    assert [memory.censuses for memory in study.memories.values()] == [2, 2, 2]
+    study = Study(tables, min_difference=5)
+    reasons = [too_many_folds(seed) for seed in range(5)]
+    assert [RULE in reason for reason in reasons] == [False] * 4 + [True]
 
 
 def test_a_refused_fit_and_a_fit_that_is_only_admitted_leave_no_trace(tables):
@@ -113,6 +160,11 @@ CHANGES = {
     "a cell that no fit used corrected": (lambda t: corrected(t, 1, "dose"), None),
     "a column in other units": (lambda t: t.assign(age=12 * t.age), None),
     "other units and a new row": (lambda t: with_new(t.assign(age=12 * t.age), 1), "added"),
+    "saved in single precision": (lambda t: t.astype(dict.fromkeys(NUMBERS, "float32")), None),
+    "all but the outcome recoded and a new row": (
+        lambda t: with_new(corrected(t, len(t), *NUMBERS[1:]).assign(ward=t.ward + "1"), 1),
+        "added",
+    ),
     "two columns corrected and a new row": (
         lambda t: with_new(corrected(t, 9, "age", "bmi"), 1),
         "added",
@@ -129,6 +181,63 @@ def test_the_groups_cover_changes_to_the_table(tables, change, complaint):
         refused(study, complaint, predictors=["age"])
     else:
         assert study.fit(predictors=["age"]).peers[1].rows == len(changed)
+
+
+def answer(study, **options):
+    """Have the first owner remember a fit, as it does before its first sum."""
+    study.start(study.job(**options))[1][0].before_answering()
+
+
+def patients(count, seed):
+    """Few columns with few values, so that different patients often look alike."""
+    draw = np.random.default_rng(seed).integers
+    limits = {"y": (100, 140), "age": (30, 80), "sex": (0, 2), "smoker": (0, 2), "ward": (1, 5)}
+    return pd.DataFrame({name: draw(*each, count) for name, each in limits.items()})
+
+
+@pytest.fixture(params=["heart", "narrow"])
+def alike(request):
+    if request.param == "narrow":
+        return patients(600, 0)
+    path = min((request.getfixturevalue("corpus") / "regression" / "heart").glob("*.csv"))
+    return pd.read_csv(path, na_values="?").rename(columns={"thalach": "y"})
+
+
+@pytest.mark.parametrize("batch", [15, 60])
+def test_patients_who_come_and_go_are_not_taken_for_corrected_ones(alike, batch):
+    for seed in range(8):
+        table = alike.sample(frac=1, random_state=seed)
+        study = Study([table[: -2 * batch], alike, alike], min_difference=5)
+        for month in range(3):
+            study.restart(0, table[month * batch :][: len(table) - 2 * batch])
+            answer(study, predictors=["age"])
+        assert len(study.memories[0].groups) > len(table) - batch
+
+
+def test_recoding_two_columns_hides_no_new_patient(alike):
+    for one, other in itertools.permutations(alike.columns.drop("y")[:4], 2):
+        study = Study([alike[:-1], alike, alike], min_difference=5)
+        answer(study, predictors=[])
+        study.restart(0, alike.assign(**{one: 1 - alike[one], other: alike[other] + 1}))
+        with pytest.raises(InputError, match=RULE):
+            answer(study, predictors=[])
+
+
+def test_corrections_hide_no_new_patient_after_an_earlier_turnover(tables):
+    tables[1].loc[40:49, "age"] = np.nan  # rows that no fit uses are no newcomers
+    study = Study(tables, min_difference=5)
+    study.fit(predictors=["age"])
+    study.restart(1, table := tables[1][:-5])
+    study.fit(predictors=["age"])
+    study.restart(1, with_new(corrected(table, 6, "dose"), 1))
+    refused(study, "added", predictors=["age"])
+
+
+def test_a_refusal_says_when_the_limit_holds_for_each_fold(tables):
+    study = Study(tables, min_difference=5)
+    study.fit(predictors=["age"], cv=4)
+    study.restart(1, tables[1][6:])
+    refused(study, "removed .* in one of the folds", predictors=["age"])
 
 
 def test_rows_that_left_the_table_are_known_when_they_come_back(tables):
@@ -162,6 +271,14 @@ def test_the_memory_is_read_back_whole_or_refused(tables, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(InputError, match=r"groups\.npz is a damaged"):
             memory.load(path)
+    groups = study.memories[1].groups
+    for odd in (groups[:, None], groups << 40, groups[1:]):
+        memory.save(path, dataclasses.replace(study.memories[1], groups=odd))
+        with pytest.raises(InputError, match="do not fit each other"):
+            memory.load(path)
+    (link := tmp_path / "link.npz").symlink_to(tmp_path / "unmounted")
+    with pytest.raises(InputError, match="restore it from a backup"):
+        memory.load(link)
 
 
 def test_fingerprints_stay_as_they_are_stored():
@@ -223,7 +340,7 @@ def series_of_fits(gaps, series, least):
             assert "--min-difference" in str(error)
             continue
         used = table.dropna(subset=["y", *step["predictors"], *step["complete_on"]]).index
-        folds = np.random.RandomState([step["seed"], 0]).permutation(len(used)) % (step["cv"] or 1)
+        folds = job.model.folds_of(0, len(used))
         assert job.model.rows == len(used) + 80
         rows += [np.isin(range(32), used[folds == fold]) for fold in np.unique(folds)]
     return np.array(rows, float).reshape(-1, 32)

@@ -86,6 +86,13 @@ def test_another_penalty_or_other_folds_are_refused_by_name(study, options, flag
         study.fit(**options)
 
 
+def test_the_refusal_compares_with_the_nearest_model(tmp_path):
+    for options in ({"predictors": NET["predictors"]}, NET):
+        assert add(tmp_path / "plan.toml", **options) == 0
+    with pytest.raises(InputError, match="another choice of --standardize:"):
+        Study(TABLES, Plan.load(tmp_path / "plan.toml")).fit(**NET | {"standardize": False})
+
+
 def test_adding_keeps_what_the_file_holds_and_runs_nothing(tmp_path, capsys):
     path = tmp_path / "plan.toml"
     path.write_bytes('# Approved by the Süd board\r\n[[models]]\r\noutcome = "a"'.encode("utf-16"))
@@ -106,7 +113,7 @@ def test_adding_keeps_what_the_file_holds_and_runs_nothing(tmp_path, capsys):
     ("text", "complaint"),
     [
         ("[[models]\n", "not valid TOML"),
-        ("version = 2", "unknown version 2"),
+        ("version = 2", "version must be the number 1, not 2"),
         ('[[model]]\noutcome = "y"', "[[models]] for each model, and no 'model'"),
         ('[models]\noutcome = "y"', "[[models]] for each model"),
         ("models = [3]", "model 1: it should be"),
@@ -116,6 +123,9 @@ def test_adding_keeps_what_the_file_holds_and_runs_nothing(tmp_path, capsys):
         ('[[models]]\noutcome = "y"\npredictors = "a,b"', "predictors must be a list"),
         ('[[models]]\noutcome = "y"\ncv = "5"', "cv should be a valid integer"),
         ('[[models]]\noutcome = "y"\nalpha = -1', "alpha must be 0 or more"),
+        ('[[models]]\noutcome = "y"\nalpha = 1\ncv = 3', "give only one of them"),
+        ('[[models]]\noutcome = "y"\npredictors = ["y"]', "outcome is among the predictors"),
+        ('[[models]]\noutcome = "y"\npredictors = []\ncategorical = ["a"]', "not a predictor"),
     ],
 )
 def test_a_bad_plan_is_explained_and_left_as_it_is(tmp_path, capsys, text, complaint):

@@ -231,3 +231,7 @@ def test_an_honest_fit_is_never_refused_for_losses_and_restarts(seed):
     result = study.fit(faults, predictors=predictors)
     assert_like_statsmodels(result.to_dict(), *pooled(tables, "y", predictors))
     assert study.fit(faults).collinear == ["age", "months"]
+
+
+def test_one_large_owner_and_two_small_ones_may_cross_validate_in_ten_folds():
+    assert Study(clinics((300, 20, 20))).fit(predictors=["age"], cv=10).cv.folds == 10

@@ -308,7 +308,8 @@ def test_mixing_the_other_owners_records_changes_no_total_of_a_fit(totals):
     first = totals.copy()
     totals.clear()
     Study([tables[0], mixed[:30], mixed[30:]]).fit()
-    assert abs(len(first) - len(totals)) <= 1 < 8 < len(first)
+    assert len(first) > 8
+    assert abs(len(first) - len(totals)) <= 1
     for (question, ours), (same_question, theirs) in zip(first, totals, strict=False):
         assert type(question) is type(same_question)
         for one, other in zip(ours, theirs, strict=True):
@@ -382,14 +383,89 @@ def record_from_closing_bits(liar):
     return outcome, (largest(1e-3) - outcome) / 1e-3
 
 
+def without_summaries(study, job):
+    """A lying root whose peers answer from their records, as those of a private solve do."""
+    return LyingRoot([job] * 3, study.start(job)[0])
+
+
 def test_closing_bits_would_spell_out_a_record_but_for_their_budget(monkeypatch):
     study, everyone = Study(tables := clinics()), pd.concat(tables, ignore_index=True)
     job = study.job(predictors=["age"])
     with pytest.raises(Refusal, match="more than the 6 yes-or-no questions"):
         record_from_closing_bits(LyingRoot.of(study, job))
     monkeypatch.setattr(permissions, "FIT", replace(permissions.FIT, closing_bits=math.inf))
-    found = record_from_closing_bits(LyingRoot.of(study, job))
-    assert found == pytest.approx(tuple(everyone.loc[everyone.y.idxmax(), ["y", "age"]]), abs=5e-3)
+    record = pytest.approx(tuple(everyone.loc[everyone.y.idxmax(), ["y", "age"]]), abs=5e-3)
+    assert record_from_closing_bits(without_summaries(study, job)) == record
+    # New jobs would renew the budget, but an owner's peer has no records left to test.
+    assert record_from_closing_bits(LyingRoot.of(study, job)) != record
+
+
+def sum_of_the_rows_above(liar, dose):
+    """Their count, ages, doses and outcomes. Beside 2⁵³, a number from 0 to 3 rounds to 0 or 2."""
+    liar.agree()
+    liar.prepare()
+    liar.ask(queries.Totals())
+    zero, huge = np.zeros(3), np.array([2.0**53, 0, 0])
+    liar.ask(queries.Probe(zero, huge + np.array([0, 0, 1 / dose]), tag=1), 90, 90)
+    numbers, _, sums = liar.ask(queries.Probe(zero, -huge, base=1, tag=2), 40, 40)
+    return np.append(sums, queries.ProbeNumbers(*numbers).dual_objective) / 2
+
+
+def test_rounding_would_pick_out_a_record_but_for_the_summary_of_the_records():
+    study, everyone = Study(tables := clinics()), pd.concat(tables, ignore_index=True)
+    job, largest = study.job(predictors=["age", "dose"]), everyone.nlargest(2, "dose")
+    record = pytest.approx([1, *largest.iloc[0][["age", "dose", "y"]]])
+    assert sum_of_the_rows_above(without_summaries(study, job), largest.dose.mean()) == record
+    assert sum_of_the_rows_above(LyingRoot.of(study, job), largest.dose.mean()) != record
+
+
+@pytest.mark.parametrize("awkward", [False, True], ids=["plain", "empty and dependent columns"])
+def test_the_rows_that_an_owner_answers_from_are_the_same_for_any_mix_of_its_records(awkward):
+    """So whatever a root asks, it learns no more than the owner's own XᵀX, Xᵀy and yᵀy."""
+    tables = clinics()
+    mixed = tables[1].copy()
+    for _, ward in tables[1].groupby("ward"):
+        basis = scipy.linalg.null_space(np.ones((1, len(ward))))
+        turn = basis @ scipy.stats.ortho_group.rvs(len(ward) - 1, random_state=0) @ basis.T
+        numbers = ward[["y", "age", "dose"]]
+        mixed.loc[ward.index, numbers.columns] = numbers.mean().values + turn @ numbers.values
+    answered_from = []
+    for own in (tables[1], mixed):
+        offered = [tables[0], own, tables[2]]
+        if awkward:
+            offered = [t.assign(one=1.5, twice=2 * t.age).iloc[:, ::-1] for t in offered]
+        study = Study(offered)
+        liar = LyingRoot.of(study, study.job())
+        liar.agree()
+        liar.prepare()
+        rows = liar.parties[1]._rows
+        answered_from.append(np.abs(np.column_stack([rows.a, rows.b])))
+    assert np.abs(mixed.y - tables[1].y).mean() > 1 and len(answered_from[0]) < 10
+    np.testing.assert_allclose(*answered_from, atol=1e-9)
+
+
+def outcome_of_the_one_case_without_bmi(study, cases):
+    everyone, the_rest = (study.fit(predictors=["hiv"], complete_on=c) for c in ([], ["bmi"]))
+    return cases * everyone.coef.sum() - (cases - 1) * the_rest.coef.sum()
+
+
+def test_two_fits_that_differ_in_many_rows_may_not_differ_in_one_of_a_level():
+    tables = [table.assign(bmi=20 + table.dose, hiv=table.index % 10 == 0) for table in clinics()]
+    tables[1].loc[:9, "bmi"] = np.nan
+    cases = sum(table.hiv.sum() for table in tables)
+    found = outcome_of_the_one_case_without_bmi(Study(tables), cases)
+    assert found == pytest.approx(tables[1].y[0])
+    with pytest.raises(InputError, match=r"--min-difference 5 .* some value of 'hiv'"):
+        outcome_of_the_one_case_without_bmi(Study(tables, min_difference=5), cases)
+
+
+def test_no_rule_stops_a_fit_of_two_columns_that_differ_in_one_record():
+    """The manual says so, and this keeps it honest."""
+    tables = [table.assign(diabetes=table.index % 4 == 0) for table in clinics()]
+    tables = [table.assign(insulin=table.diabetes) for table in tables]
+    tables[1].loc[4, "insulin"] = False
+    result = Study(tables, min_difference=5).fit(predictors=["diabetes", "insulin"])
+    assert result.coef[:2].sum() == pytest.approx(tables[1].y[4])
 
 
 @contextlib.contextmanager
@@ -443,7 +519,8 @@ def test_a_job_that_misstates_a_role_or_skips_the_census_is_refused():
     job = misstated(honest, predictors=(replace(disease, role=Role.NUMBERS),))
 
     with credulous_peers():
-        alone = next(gram for gram in fold_grams(LyingRoot.of(study, job), 5) if gram[1, 1] == 1)
+        grams = fold_grams(LyingRoot.of(study, job), 5)
+    alone = next(gram for gram in grams if round(gram[1, 1]) == 1)
     assert np.abs(tables[1].y[:3] - alone[1, 2]).min() < 1e-9
     with pytest.raises(Refusal, match="'disease' holds numbers, but the owners have signed"):
         fold_grams(LyingRoot.of(study, job), 5)
@@ -457,7 +534,7 @@ def test_a_job_that_misstates_a_role_or_skips_the_census_is_refused():
 
 @pytest.mark.parametrize(
     ("invented", "complaint"),
-    [(0, "number of rows is not the owners' own"), (20_000, "fewer than 5 rows besides those of")],
+    [(0, "number of rows is not the owners' own"), (20_000, "fewer than 3 rows besides those of")],
     ids=["with its true rows", "with rows that it has made up"],
 )
 def test_a_root_that_asks_for_a_thousand_folds_is_refused(invented, complaint):

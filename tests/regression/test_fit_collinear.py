@@ -9,6 +9,8 @@ import rowmesh
 from rowmesh_peer.protocol.finish.sums import Sums
 from support.clinics import fit
 
+pytestmark = pytest.mark.usefixtures("from_records_or_summaries")
+
 ROWS, YEAR, DAY = 300, 365 * 86_400, 86_400
 TIMES = ["start", "end", "seconds"]
 

@@ -14,6 +14,8 @@ from rowmesh.job.fit_tables import designs_of
 from rowmesh.job.topology import build
 from support.clinics import assert_like_statsmodels, clinics, fit, pooled
 
+pytestmark = pytest.mark.usefixtures("from_records_or_summaries")
+
 PREDICTORS = ["age", "ward", "dose"]
 PUBLIC_MODELS = [
     ("heart", "thalach", ["age", "sex", "cp", "trestbps"], ["cp"]),

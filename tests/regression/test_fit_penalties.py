@@ -10,6 +10,8 @@ from sklearn.model_selection import PredefinedSplit
 import rowmesh
 from support.clinics import fit
 
+pytestmark = pytest.mark.usefixtures("from_records_or_summaries")
+
 TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
 
 

@@ -18,6 +18,8 @@ from rowmesh_peer.owner.table import design
 from rowmesh_peer.protocol.aggregation.masks import Masks
 from support.clinics import assert_like_statsmodels, fit, pooled
 
+pytestmark = pytest.mark.usefixtures("from_records_or_summaries")
+
 ROWS, SHOPS = 1_500, 60
 PREDICTORS = ["price", "shop", "day"]
 

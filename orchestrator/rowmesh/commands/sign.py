@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
         write_new({path: certificate_pem(certificate)})
     print(
         f"Wrote {path}, valid until {certificate.not_valid_after_utc:%Y-%m-%d}. "
-        f"Send it to {name}'s owner, whose `rowmesh key` confirms this line for the cluster file:",
+        f"Send it to {name}, whose `rowmesh key` confirms this line for the cluster file:",
         file=sys.stderr,
     )
     print(f'fingerprint = "{fingerprint(certificate)}"')

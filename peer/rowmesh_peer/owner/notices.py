@@ -35,14 +35,19 @@ def _warn_of_exposure(system: System, *, private: bool) -> None:
 
 
 def _describe_offer(offer: Offer) -> None:
+    rules = offer.rules
+    chosen = ", --pooled-levels" * rules.pooled_levels
+    chosen += f", --min-difference {rules.min_difference}" * (rules.min_difference > 1)
+    chosen += f", a --plan of {len(offer.plan.models)} models" if offer.plan else ""
     log.info(
-        "offering %d rows in the columns %s, with --min-rows %d and --min-level-rows %d",
+        "offering %d rows in the columns %s, with --min-rows %d and --min-level-rows %d%s",
         offer.table.rows,
         listing(offer.names, 100),
-        offer.rules.min_rows,
-        offer.rules.min_level_rows,
+        rules.min_rows,
+        rules.min_level_rows,
+        chosen,
     )
-    if offer.plan is None and offer.rules.min_difference == 1:
+    if offer.plan is None and rules.min_difference == 1:
         log.warning(
             "without --min-difference or --plan, an analyst can work out single records from the "
             "differences between fits"

@@ -43,5 +43,7 @@ class Owner:
         return replace(
             safeguards,
             pooled_level_rows=offer.rules.min_level_rows if offer.rules.pooled_levels else 1,
+            summarise=not self.data.placed,
+            before_counting=partial(offer.remember, job, self.policy.name, counts_only=True),
             before_answering=partial(offer.remember, job, self.policy.name),
         )

@@ -22,7 +22,7 @@ from rowmesh_peer.protocol.model.outcome import Outcome
 from rowmesh_peer.protocol.model.regression import Selection
 
 if TYPE_CHECKING:  # a peer without a table starts sooner for not importing it
-    from rowmesh_peer.owner.table.groups import Memory
+    from rowmesh_peer.owner.table.history import Memory
     from rowmesh_peer.owner.table.offer import Offer
 
 log = logging.getLogger("rowmesh")

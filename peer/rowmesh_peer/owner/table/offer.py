@@ -9,7 +9,8 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.table import Column, Table
 from rowmesh_peer.owner.table.design import design
-from rowmesh_peer.owner.table.groups import Deal, Groups, Memory
+from rowmesh_peer.owner.table.groups import Deal, Groups
+from rowmesh_peer.owner.table.history import Memory
 from rowmesh_peer.owner.table.levels import places_in
 from rowmesh_peer.owner.table.plan import Plan
 from rowmesh_peer.owner.table.rules import Rules
@@ -42,7 +43,7 @@ class Offer:
 
     def recall(self, memory: Memory | None, keep: Callable[[Memory], None]) -> None:
         """Put --min-difference in force, with the `memory` of earlier fits that `keep` has kept."""
-        self._groups = Groups(self.table, self.rules.min_difference, memory, keep)
+        self._groups = Groups(self.table, self.rules, memory, keep)
 
     def tabulate(self, selection: Selection) -> Tabulation:
         if self.plan:
@@ -71,7 +72,7 @@ class Offer:
             self._groups.check(model.selection, _deal(job, me))
         return design(self.table, model)
 
-    def remember(self, job: Job, me: str) -> None:
-        """Note which rows a fit takes, before anything of them is told."""
+    def remember(self, job: Job, me: str, *, counts_only: bool = False) -> None:
+        """Note which rows a fit takes, before their sums are told, or `counts_only`."""
         if self._groups and job.model:
-            self._groups.remember(job.model.selection, _deal(job, me))
+            self._groups.remember(job.model.selection, _deal(job, me), counts_only=counts_only)

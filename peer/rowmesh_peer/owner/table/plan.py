@@ -50,6 +50,17 @@ class PlannedModel(BaseModel):
             settings["standardize"] = self.standardize
         return settings | ({"seed": self.seed or 0} if self.cv else {})
 
+    def check(self) -> None:
+        """Refuse a model that no fit could match."""
+        check_penalty(self.alpha or 0.0, self.l1_ratio or 0.0, self.cv)
+        if self.alpha is not None and self.cv is not None:
+            raise InputError("cv chooses alpha, so give only one of them")
+        if self.outcome in (self.predictors or ()):
+            raise InputError("the outcome is among the predictors")
+        predictors = self.categorical if self.predictors is None else self.predictors
+        if stray := [name for name in self.categorical if matching(name, predictors) is None]:
+            raise InputError(f"categorical names {listing(stray)}, which is not a predictor")
+
     def selection(self, table: Table) -> Selection:
         others = (name for name in table.names if name != matching(self.outcome, table.names))
         predictors = others if self.predictors is None else self.predictors
@@ -72,6 +83,11 @@ def _columns(selection: Selection, table: Table) -> tuple[object, ...]:
 
     categorical = {name for name in own(selection.categorical) if not needs_no_naming(name)}
     return own(selection.names[:1]), own(selection.names[1:]), categorical, own(selection.needed)
+
+
+def _distance(one: Mapping[str, object], other: Mapping[str, object]) -> int:
+    """In how many settings two models differ, counting those that only one of them has."""
+    return len({name for name, _ in one.items() ^ other.items()})
 
 
 @dataclass(frozen=True)
@@ -97,12 +113,13 @@ class Plan:
             )
         if settings is not None:
             asked = PlannedModel(**settings).settings
-            differences = (
-                [name for name, value in each.settings.items() if asked.get(name, value) != value]
-                for each in alike
+            nearest = min(
+                (each.settings for each in alike), key=lambda listed: _distance(listed, asked)
             )
-            if fewest := min(differences, key=len):
-                flags = " and ".join(f"--{name.replace('_', '-')}" for name in fewest)
+            if differing := [name for name in nearest if nearest[name] != asked.get(name)]:
+                flags = " and ".join(
+                    f"--{name.replace('_', '-')}" for name in differing if name in asked
+                )
                 raise self._refusal(f"these columns, but with another choice of {flags}")
 
     def unknown_columns(self, table: Table) -> list[str]:
@@ -125,7 +142,7 @@ def _parse(text: str, path: Path) -> tuple[PlannedModel, ...]:
         raise InputError(f"{path} is not valid TOML: {printable(str(error))}") from None
     version, entries = document.pop("version", VERSION), document.pop("models", [])
     if type(version) is not int or version != VERSION:
-        raise InputError(f"{path}: unknown version {version!r}; this rowmesh reads {VERSION}")
+        raise InputError(f"{path}: the version must be the number {VERSION}, not {version!r}")
     if document or not isinstance(entries, list):
         found = f", and no {listing(document)}" if document else ""
         raise InputError(f"{path}: a plan has a table [[models]] for each model{found}")
@@ -133,7 +150,7 @@ def _parse(text: str, path: Path) -> tuple[PlannedModel, ...]:
     for number, entry in enumerate(entries, 1):
         with errors_about(f"{path}, model {number}"):
             models.append(model := _validated(entry))
-            check_penalty(model.alpha or 0.0, model.l1_ratio or 0.0, model.cv)
+            model.check()
     return tuple(models)
 
 

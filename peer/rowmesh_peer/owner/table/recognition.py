@@ -2,13 +2,16 @@
 
 Rows may have been added, removed, reordered or corrected. To take a corrected record for a new one
 is the dangerous mistake: its unchanged values would cancel in the difference of two fits. To take
-two records for one only makes the rules stricter. So a doubtful pair counts as one record.
+two records for one only gets a safe fit refused. So a doubtful pair counts as one record, except in
+a *turnover*, when so many records have plainly come and gone that they hide any corrections.
 
 A cell's *fingerprint* is a short hash of its value, or 0 if it is missing. Fingerprints only serve
 to compare cells. They are no encryption, since a guessed value can be tested against them.
 """
 
 import hashlib
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +22,12 @@ from rowmesh_peer.files.records.table import Column, Kind
 Fingerprints = NDArray[np.uint32]
 _Keys = NDArray[np.uint64]
 
-# Two rows that share a rare value are one record if they agree in this share of their information.
+# Two rows may be one record if they agree in this share of their information.
 _AGREEMENT = 1 / 3
+# A column has not been recoded if this share of the rows that match without it match with it too.
+_STILL_MATCHING = 0.9
+# The search for such columns starts from each of so many, in case the likeliest has been recoded.
+_STARTS = 3
 
 
 def _mixed(words: _Keys) -> _Keys:
@@ -38,7 +45,9 @@ def fingerprints(column: Column) -> Fingerprints:
         hashes = np.frombuffer(b"".join(hashlib.sha256(text).digest()[:8] for text in texts), "<u8")
         words = hashes[column.values[given].astype(np.int64)]
     else:
-        words = (column.values[given] + 0.0).view(np.uint64)  # −0 becomes 0
+        # Only the digits of single precision count, since a new export may change the others.
+        fractions, exponents = np.frexp(column.values[given] + 0.0)  # −0 becomes 0
+        words = np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents).view(np.uint64)
     cells = np.zeros(given.size, np.uint32)
     cells[given] = (_mixed(words) >> np.uint64(32)) | np.uint64(1)
     return cells
@@ -89,11 +98,40 @@ def _sharing_a_rare_value(
     return first[close], second[close]
 
 
-def recognise(old: Fingerprints, new: Fingerprints) -> Indices:
+def _agreeing_columns(
+    old: Fingerprints, new: Fingerprints, places: Sequence[int]
+) -> tuple[list[int], Indices, Indices]:
+    """The first of these columns and the others that agree with it, and the rows that they pair."""
+    kept, old_keys, new_keys = [places[0]], _key(old, places[0]), _key(new, places[0])
+    pairs = _equal(old_keys, new_keys)
+    for place in places[1:]:
+        with_it = old_keys + _key(old, place), new_keys + _key(new, place)
+        if (fewer := _equal(*with_it))[0].size >= _STILL_MATCHING * pairs[0].size:
+            kept, (old_keys, new_keys), pairs = [*kept, place], with_it, fewer
+    return kept, *pairs
+
+
+def _equal_but_for_recoding(
+    old: Fingerprints, new: Fingerprints, information: Vector, enough: float
+) -> tuple[Indices, Indices]:
+    """The pairs, if most rows have an equal in some columns that hold `enough` information."""
+    matches = [_equal(_key(old, place), _key(new, place))[0].size for place in range(old.shape[1])]
+    likeliest = np.argsort(-information * matches, kind="stable").tolist()
+    for start in likeliest[:_STARTS]:
+        others = (place for place in likeliest if place != start)
+        kept, first, second = _agreeing_columns(old, new, [start, *others])
+        if 2 * first.size > min(len(old), len(new)) and information[kept].sum() >= enough:
+            return first, second
+    return np.zeros(0, np.int64), np.zeros(0, np.int64)
+
+
+def recognise(old: Fingerprints, new: Fingerprints, present: int, turnover: int) -> Indices:
     """For each old row, the new row that is the same record, or −1. Both have the same columns.
 
-    Equal rows are paired first. Of the rest, it pairs those that differ in one column only, as
-    after a column is recoded; and then those that share a rare value and much else.
+    Equal rows are paired first. Only the first `present` old rows were still in the table, so the
+    others are paired in no other way. Then come the doubtful pairs: rows that are equal but for
+    some recoded columns, that differ in one column, or that share a rare value and much else.
+    It is a turnover if at least `turnover` rows on each side have not even a doubtful partner.
     """
     found = np.full(len(old), -1)
     lost, fresh = np.arange(len(old)), np.arange(len(new))  # the rows that are not paired yet
@@ -105,12 +143,17 @@ def recognise(old: Fingerprints, new: Fingerprints) -> Indices:
 
     old_keys, new_keys = _row_keys(old), _row_keys(new)
     pair(*_equal(old_keys, new_keys))
+    lost, certain = lost[lost < present], found.copy()
     if not (lost.size and fresh.size):
-        return found
-    places = range(old.shape[1])
+        return certain
+    information, places = _information(new), range(old.shape[1])
+    # Columns that nearly tell all rows apart are enough, however many others there are.
+    enough = min(_AGREEMENT * information.sum(), math.log(len(new)) - 1)
+    pair(*_equal_but_for_recoding(old[lost], new[fresh], information, enough))
     for place in places if len(places) > 1 else ():
         pair(*_equal((old_keys - _key(old, place))[lost], (new_keys - _key(new, place))[fresh]))
-    information = _information(new)
     for place in places:
         pair(*_sharing_a_rare_value(old[lost], new[fresh], place, information))
-    return found
+    # If most of the table is in doubt, it has been recoded, and its groups must not be forgotten.
+    recoded = 2 * np.count_nonzero(found != certain) > present
+    return certain if min(lost.size, fresh.size) >= turnover and not recoded else found

@@ -6,8 +6,8 @@ A *pass* is one run of the root's program. It begins with the `Roster` of keys, 
 one whenever a peer restarts. A query that is sent again because its sum was lost counts only once.
 
 A *closing bit* is a yes-or-no answer on single rows, which ends a proof. All other answers under
-masks depend only on pooled statistics. Enough bits would spell out a row, so their budget is for
-the whole job, and no new pass renews it.
+masks depend only on pooled statistics, apart from their rounding. Enough bits would spell out a
+row, so their budget is for the whole job, and no new pass renews it.
 """
 
 import math
@@ -98,7 +98,10 @@ class Safeguards:
     pooled_level_rows: int = 1
     # Records one more closing bit where a restart does not lose it, and gives the job's count.
     count_bit: Callable[[], int] | None = None
-    # Called once, when the peers have agreed on the job and before its first answer. It may refuse.
+    # Whether a fit is answered from a summary of the records, as in `regression/summary.py`.
+    summarise: bool = False
+    # Each is called once, and may refuse: before the peer's counts leave, and before its first sum.
+    before_counting: Callable[[], None] = lambda: None
     before_answering: Callable[[], None] = lambda: None
 
 
@@ -132,5 +135,5 @@ class Permissions:
             if self._bits > kind.closing_bits:
                 raise Refusal(
                     f"the root asked more than the {kind.closing_bits:g} yes-or-no questions on "
-                    f"single rows that a {kind.name} is allowed"
+                    f"single rows that a {kind.name} is allowed; if peers restarted, try again"
                 )

@@ -16,10 +16,12 @@ import numpy as np
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import Refusal, TrustError
 from rowmesh_peer.protocol.model.job import Job
-from rowmesh_peer.protocol.model.regression import SMALLEST_FOLD, Model, Role, Variable
+from rowmesh_peer.protocol.model.regression import Model, Role, Variable
 from rowmesh_peer.protocol.regression.terms import FitTerms
 
 _COUNT = np.dtype("<u8")
+# A fold needs so many rows that are not the root's, or none. The sums of two give both away.
+_BESIDES_THE_ROOT = 3
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,11 @@ class Census:
             raise Refusal(*model.small_fold(fewest).parts)
         # The root sees each fold's total, and can take its own rows out of it, or invent some.
         others = pooled - sizes[self._job.root]
-        if model.min_rows > 1 and ((others > 0) & (others < SMALLEST_FOLD)).any():
+        if model.min_rows > 1 and ((others > 0) & (others < _BESIDES_THE_ROOT)).any():
             raise Refusal(
-                f"--cv {model.folds} leaves a fold with fewer than {SMALLEST_FOLD} rows besides "
-                f"those of {self._job.peers[self._job.root]}, which leads the sums and could work "
-                "them out: use fewer folds, or give --alpha"
+                f"--cv {model.folds} leaves a fold with fewer than {_BESIDES_THE_ROOT} rows "
+                f"besides those of {self._job.peers[self._job.root]}, which leads the sums and "
+                "could work them out: use fewer folds, or give --alpha"
             )
 
     def counts(self) -> bytes:

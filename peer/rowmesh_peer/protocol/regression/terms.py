@@ -19,7 +19,7 @@ from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.regression import Model, Role, holds_only_zeros_and_ones
 
 # Rows are copied in slabs of this many entries, so that no temporary rivals the data in size.
-_SLAB_ENTRIES = 1 << 19
+SLAB_ENTRIES = 1 << 19
 # The first part of an answer holds its scalars, and some answers have none.
 _NO_NUMBERS = np.zeros(0)
 
@@ -134,7 +134,7 @@ class FitTerms:
     def _dense_rows(self, query: q.Prepare, ridge: Indices) -> Rows:
         """Prepare a dense X, with an extra row for each of the columns `ridge`."""
         augmented = self._centred(query, np.arange(self._width + 1), ridge.size)
-        augmented[self.rows + np.arange(ridge.size), ridge] = query.ridge[ridge]
+        augmented[np.arange(-ridge.size, 0), ridge] = query.ridge[ridge]
         a, b = augmented[:, :-1], augmented[:, -1]
         if (query.scale != 1).any():
             a *= query.scale
@@ -163,6 +163,11 @@ class FitTerms:
         sparse = csr_array((values * query.scale[places], (rows, places)), (b.size, self._width))
         return CentredRows(CentredMatrix(sparse, dense, placement), b)
 
+    def _in_fold(self, fold: int) -> tuple[Indices, Vector]:
+        """Which of the prepared rows are in a fold, and what the column of ones holds in them."""
+        members = np.flatnonzero(self._folds == fold)
+        return members, np.ones(members.size)
+
     def fold_gram(self, query: q.FoldGram) -> q.Parts:
         """Return the upper triangle of the Gram matrix of [A b 1] / norms over one fold's rows.
 
@@ -173,18 +178,18 @@ class FitTerms:
         if query.fold >= max(1, self._model.folds):
             raise Refusal("the root asked for a fold that the job does not have")
         a, b, side = self._prepared.a, self._prepared.b, self._width + 2
-        members = np.flatnonzero(self._folds == query.fold)
+        members, ones = self._in_fold(query.fold)
         if isinstance(self._prepared, CentredRows):
             fold = self._prepared.matrix.select(members)
-            border = np.vstack([b[members], np.ones(members.size)])
+            border = np.vstack([b[members], ones])
             cross = fold.transposed(border)
             gram = np.block([[fold.gram(), cross.T], [cross, border @ border.T]])
             return _NO_NUMBERS, q.upper_triangle(gram / query.norms / query.norms[:, None])
         assert isinstance(a, np.ndarray)
         gram = np.zeros((side, side))
-        for start in range(0, members.size, height := max(1, _SLAB_ENTRIES // side)):
+        for start in range(0, members.size, height := max(1, SLAB_ENTRIES // side)):
             rows = members[start : start + height]
-            slab = np.vstack([a.T.take(rows, axis=1), b[rows], np.ones(rows.size)])
+            slab = np.vstack([a.T.take(rows, axis=1), b[rows], ones[start : start + height]])
             slab /= query.norms[:, None]
             gram += slab @ slab.T
         return _NO_NUMBERS, q.upper_triangle(gram)

@@ -18,6 +18,7 @@ from rowmesh_peer.protocol.model.messages import Ask, PartialSum
 from rowmesh_peer.protocol.model.permissions import Permissions, Safeguards
 from rowmesh_peer.protocol.model.signer import Signer
 from rowmesh_peer.protocol.regression.census import Census, Declaration, needs_census
+from rowmesh_peer.protocol.regression.summary import SummaryTerms
 from rowmesh_peer.protocol.regression.terms import FitTerms
 from rowmesh_peer.protocol.runtime.evaluating import Evaluator
 from rowmesh_peer.protocol.runtime.party import Party
@@ -37,10 +38,11 @@ class MaskedParty(Party):
     ) -> None:
         super().__init__(job, me, rows, entropy)
         self._entropy, self._safeguards, declared = entropy, safeguards, b""
-        self._has_answered = False
+        self._has_counted = self._has_answered = False
         self._permissions = Permissions(job, safeguards.count_bit)
         if job.model is not None:  # only a fit is permitted the queries that need these two
-            self._fit = FitTerms(job.model, me, rows.a, rows.b, is_root=me == job.root)
+            terms = SummaryTerms if safeguards.summarise and rows.count else FitTerms
+            self._fit = terms(job.model, me, rows.a, rows.b, is_root=me == job.root)
             self._census = Census(job, self._fit, safeguards.pooled_level_rows)
             declared = self._census.declaration.encode()
         self._masks = Masks(job, me, signer, entropy, declared)
@@ -64,9 +66,7 @@ class MaskedParty(Party):
             return PartialSum(void=True)
         if (question := q.digest(query, ask.exponents, ask.units)) != self._question:
             self._permissions.admit(query)
-            if not self._has_answered:
-                self._safeguards.before_answering()
-                self._has_answered = True
+            self._tell_owner(query)
             self._masks.record(question)
             self._question, self._latest = question, PartialSum(void=True)  # frees the last one
             self._latest = self._term(ask)
@@ -76,6 +76,16 @@ class MaskedParty(Party):
         if not plain:
             return self._latest
         return replace(self._latest, masked=self._masks.hide(plain, ask.reduction))
+
+    def _tell_owner(self, query: q.Query) -> None:
+        """Let the owner record, or refuse, the first counts and the first sum of the job."""
+        if isinstance(query, q.Census | q.Tally):
+            if not self._has_counted:
+                self._safeguards.before_counting()
+            self._has_counted = True
+        elif not self._has_answered:
+            self._safeguards.before_answering()
+            self._has_answered = True
 
     def _begin_pass(self, roster: q.Roster) -> bool:
         """Agree on masks, and forget all earlier questions. False if this peer's key is stale."""
