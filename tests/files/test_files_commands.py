@@ -43,6 +43,22 @@ def test_a_piped_table_needs_only_numpy():
     assert output == "34.5\n"
 
 
+def test_inspect_shows_a_piped_table_with_text():
+    command = [sys.executable, "-m", "rowmesh", "inspect", "/dev/stdin", "--json"]
+    output = subprocess.check_output(command, input="x,ward\n1,A\n5,B\n2,A\n", text=True)
+    assert [column["levels"] for column in json.loads(output)["table"]] == [None, {"A": 2, "B": 1}]
+
+
+def test_an_array_is_read_without_the_detector_of_layouts(tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((2, 3)))
+    script = (
+        "import sys; from rowmesh_peer.files import describe; "
+        "print(describe(sys.argv[1]).sum, 'rowmesh_peer.files.tables.layout' in sys.modules)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.npy"], text=True)
+    assert output == "6.0 False\n"
+
+
 @pytest.mark.parametrize("peers", range(1, 8))
 def test_partition_follows_array_split(peers):
     a = np.arange(14.0).reshape(7, 2)

@@ -79,8 +79,8 @@ def arrays(path):
     """Every array that can be read from the file, as its shape and its nonzero entries."""
     found = {}
     try:
-        with opened(path, ReadOptions()) as contents:
-            for name, read in contents.variables.items():
+        with opened(path, ReadOptions()) as file:
+            for name, read in file.contents.variables.items():
                 try:
                     matrix = scipy.sparse.coo_array(read().values)
                 except InputError:

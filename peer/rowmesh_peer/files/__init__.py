@@ -1,8 +1,8 @@
 """Users' files and arrays, turned into checked systems; and solutions, written back.
 
 Start at `reading` for a system, and at `records` for a fit's table. To add a format, write a module
-as those in `tables` or `matrices` are, and recognise it in `opening._format`. `output` holds the
-writers.
+with a function `read`, as in `matrices.npy`, and recognise it in `opening._format`. `output` holds
+the writers.
 """
 
 from rowmesh_peer.files.callers import as_array, as_system, as_weights

@@ -9,18 +9,16 @@ import os
 import re
 import shutil
 import struct
-from collections.abc import Callable, Iterator
-from functools import partial
-from types import ModuleType
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import BinaryIO, cast
 
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import text
 from rowmesh_peer.files.common.damage import MAX_DEFLATE_RATIO, MAX_UNPACKED_BYTES, damage_reported
-from rowmesh_peer.files.common.model import Array, Contents, ReadOptions, Source
+from rowmesh_peer.files.common.model import Contents, ReadOptions, Source
 from rowmesh_peer.files.common.names import printable
-from rowmesh_peer.files.tables import conversion, parquet, statistics, survey
-from rowmesh_peer.files.tables.layout import Grid
+from rowmesh_peer.files.tables import statistics, survey
 from rowmesh_peer.limits import MAX_COLUMNS, MAX_ROWS
 
 _CHUNK_BYTES = 1 << 20
@@ -50,6 +48,27 @@ _BESIDE_TABLE = re.compile(r"(?i)/$|(^|/)(__MACOSX/|\.|readme|licen[cs]e|thumbs\
 _MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\s+(matrix|vector)\b", re.IGNORECASE)
 _OCTAVE = re.compile(r"^[#%] name: .*\n[#%] type: ", re.MULTILINE)
 _HARWELL_BOEING = re.compile(r".*\n( +\d+|\d+)( +\d+){3,4} *\n[RCPIQ][SUHZR][AE] ", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class File:
+    """An open file that a user named as FILE or FILE:VARIABLE."""
+
+    path: str
+    variable: str | None
+    label: str  # the path, for messages
+    spec: str  # the path and the variable, for messages
+    options: ReadOptions
+    contents: Contents
+
+
+def split_spec(spec: str) -> tuple[str, str | None]:
+    """FILE:VARIABLE, where the name of a file that exists may hold colons itself."""
+    if not os.path.exists(spec):
+        for colon in range(len(spec) - 1, 0, -1):
+            if spec[colon] == ":" and os.path.exists(spec[:colon]):
+                return spec[:colon], spec[colon + 1 :]
+    return spec, None
 
 
 def _chunks(stream: BinaryIO, label: str, held: BinaryIO, room: int) -> Iterator[bytes]:
@@ -203,37 +222,18 @@ def _format(source: Source) -> str:
 
 
 @contextlib.contextmanager
-def recognised(
-    path: str, options: ReadOptions, vector: bool = False, length: int | None = None
-) -> Iterator[tuple[Source, ModuleType]]:
-    """The open file, and the module that reads it."""
-    label = printable(path)
+def opened(
+    spec: str, options: ReadOptions, vector: bool = False, length: int | None = None
+) -> Iterator[File]:
+    """The file, whose arrays and tables can be loaded until the block ends."""
+    path, variable = split_spec(spec)
+    label, vector = printable(path), vector and variable is None
     try:
         with open(path, "rb") as file:
             stream = _unpacked(file, label, options, os.path.isfile(path))
             source = Source(label, stream, stream.seek(0, os.SEEK_END), options, vector, length)
             # Only the format at hand is imported, to keep start-up short.
-            yield source, importlib.import_module(f"rowmesh_peer.files.{_format(source)}")
+            reader = importlib.import_module(f"rowmesh_peer.files.{_format(source)}")
+            yield File(path, variable, label, printable(spec), options, reader.read(source))
     except OSError as error:
         raise InputError(f"cannot read {label}: {error.strerror or error}") from error
-
-
-@contextlib.contextmanager
-def opened(
-    path: str, options: ReadOptions, vector: bool = False, length: int | None = None
-) -> Iterator[Contents]:
-    """The file's arrays, which can be loaded until the block ends."""
-    with recognised(path, options, vector, length) as (source, reader):
-
-        def matrix(grid: Callable[[], Grid]) -> Array:
-            return conversion.as_array(grid(), source)
-
-        if hasattr(reader, "grids"):
-            grids = reader.grids(source).items()
-            yield Contents(reader.FORMAT, {name: partial(matrix, grid) for name, grid in grids})
-        elif hasattr(reader, "FORMAT"):
-            with damage_reported(source.label, reader.FORMAT):
-                array = parquet.as_array(reader.load(source), source)
-            yield Contents(reader.FORMAT, {"": lambda: array})
-        else:
-            yield reader.read(source)

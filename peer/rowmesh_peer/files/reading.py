@@ -9,9 +9,9 @@ import numpy as np
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.files.common.coerce import as_vector, narrowed, system_of
-from rowmesh_peer.files.common.model import Array, Contents, ReadOptions, System
+from rowmesh_peer.files.common.model import Array, ReadOptions, System
 from rowmesh_peer.files.common.names import chosen_columns, listing, printable, quote
-from rowmesh_peer.files.opening import opened
+from rowmesh_peer.files.opening import File, opened, split_spec
 from rowmesh_peer.files.pairing import Labelled, paired, refuse_b_in_a
 from rowmesh_peer.files.screening import screened
 
@@ -38,18 +38,9 @@ class Description:
     notes: tuple[str, ...]
 
 
-def split_spec(spec: str) -> tuple[str, str | None]:
-    """FILE:VARIABLE, where the name of a file that exists may hold colons itself."""
-    if not os.path.exists(spec):
-        for colon in range(len(spec) - 1, 0, -1):
-            if spec[colon] == ":" and os.path.exists(spec[:colon]):
-                return spec[:colon], spec[colon + 1 :]
-    return spec, None
-
-
-def choose(contents: Contents, path: str, variable: str | None, usual: Sequence[str]) -> str:
+def choose(file: File, usual: Sequence[str] = _MATRIX_NAMES) -> str:
     """The variable asked for; or else the one with a usual name, or the only one."""
-    known, label = list(contents.variables), printable(path)
+    known, label, variable = list(file.contents.variables), file.label, file.variable
     if not known:
         raise InputError(f"{label} holds no numeric array")
     if known == [""]:
@@ -85,17 +76,19 @@ def _column(array: Array, wanted: str, label: str) -> int:
     )
 
 
-def _without(array: Array, column: int) -> Array:
+def _columns(array: Array, columns: Sequence[int]) -> Array:
     values = array.values
-    rest = np.delete(np.arange(values.shape[1]), column)
-    kept = values.take(rest, axis=1) if isinstance(values, np.ndarray) else values[:, rest]
-    names = array.names and array.names[:column] + array.names[column + 1 :]
+    kept = values.take(columns, axis=1) if isinstance(values, np.ndarray) else values[:, columns]
+    names = array.names and tuple(array.names[column] for column in columns)
     return replace(array, values=kept, names=names)
 
 
-def _only(array: Array, column: int) -> Array:
-    names = array.names and array.names[column : column + 1]
-    return replace(array, values=array.values[:, column : column + 1], names=names)
+def _take_out(array: Array, wanted: str, label: str, if_alone: str) -> tuple[Array, Vector]:
+    """The array without a column, and that column. `if_alone` is the problem if it has no other."""
+    column = _column(array, wanted, label)
+    if not (rest := [other for other in range(array.values.shape[1]) if other != column]):
+        raise InputError(f"{label} {if_alone}")
+    return _columns(array, rest), as_vector(_columns(array, [column]).values, label)
 
 
 def _labelled_by(array: Array, index: bool | str | None, label: str) -> Array:
@@ -104,43 +97,35 @@ def _labelled_by(array: Array, index: bool | str | None, label: str) -> Array:
     for name in reversed(chosen_columns(index, known)):
         if name in array.left_out:
             continue
-        column = _column(array, name, label)
-        if array.values.shape[1] == 1:
-            raise InputError(f"{label} has no column left besides those of --index")
-        cells = as_vector(_only(array, column).values, label).real.tolist()
+        array, cells = _take_out(array, name, label, "has no column left besides those of --index")
         array = replace(
-            _without(array, column),
-            labels=[repr(cell).removesuffix(".0") for cell in cells],
+            array,
+            labels=[repr(cell).removesuffix(".0") for cell in cells.real.tolist()],
             left_out=(*array.left_out, name),
             notes=(*array.notes, f"the column {quote(name)} labels the rows and is left out"),
         )
     return array
 
 
-def _load(
-    contents: Contents, path: str, name: str, variable: str | None, options: ReadOptions
-) -> Array:
+def _load(file: File, name: str) -> Array:
     """In a file without variables, FILE:NAME picks a column."""
-    array = contents.variables[name]()
+    array = file.contents.variables[name]()
     if array.table:
-        array = _labelled_by(array, options.index, printable(path))
-    if name or variable is None:
+        array = _labelled_by(array, file.options.index, file.label)
+    if name or file.variable is None:
         return array
     if array.names is None:
-        raise InputError(f"{printable(path)} holds one unnamed array; leave out {quote(variable)}")
-    return _only(array, _column(array, variable, printable(path)))
+        raise InputError(f"{file.label} holds one unnamed array; leave out {quote(file.variable)}")
+    return _columns(array, [_column(array, file.variable, file.label)])
 
 
 def _take_rhs(array: Array, rhs: str, label: str) -> tuple[Array, Vector]:
-    column = _column(array, rhs, label)
-    if array.values.shape[1] == 1:
-        raise InputError(f"{label} has one column, so --rhs leaves none for A")
-    return _without(array, column), as_vector(_only(array, column).values, label)
+    return _take_out(array, rhs, label, "has one column, so --rhs leaves none for A")
 
 
-def _own_rhs(contents: Contents, path: str, matrix: str) -> Labelled:
+def _own_rhs(file: File, matrix: str) -> Labelled:
     """The b that is stored beside A."""
-    label, parent = printable(path), matrix[: matrix.rfind(".") + 1]
+    contents, label, parent = file.contents, file.label, matrix[: matrix.rfind(".") + 1]
     for name in (parent + usual for usual in _RHS_NAMES):
         if name in contents.variables and name != matrix:
             return Labelled.of(contents.variables[name](), f"{label}:{printable(name)}")
@@ -153,13 +138,12 @@ def _vector(
     spec: str, attempts: Sequence[ReadOptions], length: int | None, usual: Sequence[str]
 ) -> Labelled:
     """The vector by the first options that give it this length, or else by the very first."""
-    path, variable = split_spec(spec)
+    path, _ = split_spec(spec)
     outcomes: list[Labelled | InputError] = []
     for options in dict.fromkeys(attempts) if os.path.isfile(path) else attempts[:1]:
         try:
-            with opened(path, options, vector=variable is None, length=length) as contents:
-                name = choose(contents, path, variable, usual)
-                array = _load(contents, path, name, variable, options)
+            with opened(spec, options, vector=True, length=length) as file:
+                array = _load(file, choose(file, usual))
             vector = Labelled.of(array, printable(spec))
         except InputError as error:
             outcomes.append(error)
@@ -185,11 +169,8 @@ def read_vector(spec: str, options: ReadOptions = _DETECT, length: int | None = 
 
 def read_array(spec: str) -> Matrix:
     """Read one array of numbers, of any shape."""
-    path, variable = split_spec(spec)
-    with opened(path, _DETECT) as contents:
-        name = choose(contents, path, variable, ())
-        array = _load(contents, path, name, variable, _DETECT)
-        return screened(array, printable(spec), None).values
+    with opened(spec, _DETECT) as file:
+        return screened(_load(file, choose(file, ())), file.spec, None).values
 
 
 def read_weights(spec: str, length: int) -> Labelled:
@@ -198,12 +179,12 @@ def read_weights(spec: str, length: int) -> Labelled:
     return _vector(spec, attempts, length, _WEIGHT_NAMES)
 
 
-def _own_column(contents: Contents, a: str, b: str) -> str | None:
+def _own_column(file: File, b: str) -> str | None:
     """The column that b's FILE:NAME picks, if that file is A's."""
     path, column = split_spec(b)
-    if column is None or column in contents.variables:
+    if column is None or column in file.contents.variables:
         return None
-    return column if os.path.samefile(a, path) else None
+    return column if os.path.samefile(file.path, path) else None
 
 
 def _paired_rhs(array: Array, what: str, vector: Labelled, options: ReadOptions) -> Vector:
@@ -226,19 +207,18 @@ def read_system(
     """Read A, and take b from its own file, from A's column `rhs`, or from beside A."""
     if b is not None and rhs is not None:
         raise InputError("give b either as a file or with --rhs, not both")
-    (path, variable), what = split_spec(a), printable(a)
-    with opened(path, options) as contents:
-        name = choose(contents, path, variable, _MATRIX_NAMES)
-        array = _load(contents, path, name, variable, options)
+    with opened(a, options) as file:
+        name, what = choose(file), file.spec
+        array = _load(file, name)
         if b is not None and array.names and len(array.names) > 1:
-            rhs = _own_column(contents, path, b)
+            rhs = _own_column(file, b)
         if rhs is not None:
             array, values = _take_rhs(array, rhs, what)
         array = screened(array, what, options.index)
         if rhs is None:
             rows = array.values.shape[0]
             vector = (
-                _own_rhs(contents, path, name)
+                _own_rhs(file, name)
                 if b is None
                 else _vector(b, _attempts(options), rows, _RHS_NAMES)
             )
@@ -248,21 +228,18 @@ def read_system(
     return system_of(array.values, values, array.names)
 
 
-def describe(spec: str, options: ReadOptions = _DETECT, rhs: str | None = None) -> Description:
-    """Read a file as A would be read, and sum it up."""
-    path, variable = split_spec(spec)
-    with opened(path, options) as contents:
-        name = choose(contents, path, variable, _MATRIX_NAMES)
-        array = _load(contents, path, name, variable, options)
+def description_of(file: File, rhs: str | None = None) -> Description:
+    """Read an open file as A would be read, and sum it up."""
+    array = _load(file, name := choose(file))
     if rhs is not None:
-        array, _ = _take_rhs(array, rhs, printable(spec))
+        array, _ = _take_rhs(array, rhs, file.spec)
         array = replace(array, notes=(*array.notes, f"column {quote(rhs)} is b"))
-    array = screened(array, printable(spec), options.index)
+    array = screened(array, file.spec, file.options.index)
     stored = narrowed(array.values if isinstance(array.values, np.ndarray) else array.values.data)
     return Description(
-        format=contents.format,
+        format=file.contents.format,
         variable=name or None,
-        variables=tuple(filter(None, contents.variables)),
+        variables=tuple(filter(None, file.contents.variables)),
         rows=int(array.values.shape[0]),
         columns=int(array.values.shape[1]),
         nonzeros=int(np.count_nonzero(stored)),
@@ -272,3 +249,8 @@ def describe(spec: str, options: ReadOptions = _DETECT, rhs: str | None = None) 
         names=array.names,
         notes=array.notes + array.notices,
     )
+
+
+def describe(spec: str, options: ReadOptions = _DETECT, rhs: str | None = None) -> Description:
+    with opened(spec, options) as file:
+        return description_of(file, rhs)

@@ -1,8 +1,8 @@
 """What the readers take and give."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import BinaryIO
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO
 
 from rowmesh_peer.arrays import Matrix, Vector
 
@@ -77,7 +77,11 @@ class Array:
 
 @dataclass(frozen=True)
 class Contents:
-    """A file's arrays, each loaded on demand. A format without variables has one, called ""."""
+    """A file's arrays, each loaded on demand. A format without variables has one, called "".
+
+    A format of tables also gives them as they are, for a fit: each as a Grid or an Arrow table.
+    """
 
     format: str
     variables: Mapping[str, Callable[[], Array]]
+    tables: Mapping[str, Callable[[], Any]] = field(default_factory=dict)

@@ -16,8 +16,8 @@ from rowmesh_peer.files.common import text
 from rowmesh_peer.files.common.coerce import check_size
 from rowmesh_peer.files.common.model import ReadOptions
 from rowmesh_peer.files.common.names import chosen_columns, is_identifier, listing, quote
-from rowmesh_peer.files.opening import recognised
-from rowmesh_peer.files.reading import choose, split_spec
+from rowmesh_peer.files.opening import File, opened
+from rowmesh_peer.files.reading import choose
 from rowmesh_peer.files.records import grids
 from rowmesh_peer.files.records.cells import Style
 from rowmesh_peer.files.records.frames import column_of
@@ -55,7 +55,6 @@ class Records:
     value_labels: Mapping[str | None, Mapping[str, str]] = field(default_factory=dict)
     gridded: bool = False  # whether it comes from a text file or a sheet
     guessed: bool = False  # whether the text's code page is not known
-    format: str = ""
     notes: list[str] = field(default_factory=list)  # for those who ask
     notices: list[str] = field(default_factory=list)  # for whoever uses the table
 
@@ -128,13 +127,14 @@ def _from_grid(grid: Grid, options: ReadOptions) -> Records:
     )
 
 
-def _from_arrow(table: Any, style: Style) -> Records:
+def _from_arrow(table: Any, style: Style, where: str = "record") -> Records:
     stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
     labels = {f.name: (f.metadata or {}).get(b"value_labels", "{}") for f in table.schema}
     return Records(
         [None if name.startswith(_STORED_INDEX) else name for name in table.column_names],
         table.columns,
         style,
+        where,
         index=[name for name in stored if isinstance(name, str)],
         value_labels={name: json.loads(each) for name, each in labels.items()},
     )
@@ -174,39 +174,35 @@ def _from_memory(given: Any, style: Style) -> Records:
     return Records(list(map(str, given)), arrays, style)
 
 
-def read_records(given: object, options: ReadOptions) -> Records:
-    """`given` is a path, a DataFrame, an Arrow table or a dictionary of columns."""
-    style = Style(options, options.decimal or ".")
-    if not isinstance(given, str | os.PathLike):
-        return _from_memory(given, style)
-    path, variable = split_spec(os.fspath(given))
-    with recognised(path, options) as (source, reader):
-        label, where = source.label, f"{source.label}, record"
-        if not hasattr(reader, "FORMAT"):  # a matrix's columns are x1, x2 and so on, unless named
-            contents = reader.read(source)
-            array = contents.variables[choose(contents, label, variable, ("A", "a"))]()
-            check_size(label, *array.values.shape)
-            values = (
-                array.values if isinstance(array.values, np.ndarray) else array.values.toarray()
-            )
-            names = array.names or [f"x{number}" for number in range(1, values.shape[1] + 1)]
-            return Records(names, list(values.T), style, where, format=contents.format)
-        sheets = reader.grids(replace(source, records=True)) if hasattr(reader, "grids") else {}
-        if variable is not None and not any(sheets):
-            raise InputError(f"{label} holds one table; leave out {quote(variable)}")
-        if not sheets:
-            records = _from_arrow(reader.load(source), style)
-            return replace(records, where=where, format=reader.FORMAT)
-        title = min(sheets) if variable is None and len(sheets) == 1 else variable
-        if title not in sheets:
-            choice = f"choose one as {label}:SHEET"
-            raise InputError(f"{label} has the sheets {listing(sheets)}; {choice}")
-        return replace(_from_grid(sheets[title](), options), format=reader.FORMAT)
+def records_of(file: File) -> Records:
+    label, variable, tables = file.label, file.variable, file.contents.tables
+    style, where = Style(file.options, file.options.decimal or "."), f"{label}, record"
+    if not tables:  # a matrix's columns are x1, x2 and so on, unless named
+        array = file.contents.variables[choose(file)]()
+        check_size(label, *array.values.shape)
+        values = array.values if isinstance(array.values, np.ndarray) else array.values.toarray()
+        names = array.names or [f"x{number}" for number in range(1, values.shape[1] + 1)]
+        return Records(names, list(values.T), style, where)
+    if variable is not None and not any(tables):
+        raise InputError(f"{label} holds one table; leave out {quote(variable)}")
+    title = min(tables) if variable is None and len(tables) == 1 else variable
+    if title is None or title not in tables:
+        raise InputError(f"{label} has the sheets {listing(tables)}; choose one as {label}:SHEET")
+    if isinstance(table := tables[title](), Grid):
+        return _from_grid(table, file.options)
+    return _from_arrow(table, style, where)
 
 
 def as_table(given: object, options: ReadOptions) -> Table:
-    """The table of `read_records`. The user is told what was left out of it."""
-    records = read_records(given, options)
+    """The table in a file, a DataFrame, an Arrow table or a dictionary of columns.
+
+    The user is told what was left out of it.
+    """
+    if isinstance(given, str | os.PathLike):
+        with opened(os.fspath(given), options) as file:
+            records = records_of(file)
+    else:
+        records = _from_memory(given, Style(options, options.decimal or "."))
     table = records.table()
     for notice in records.notices:
         notify(notice)

@@ -1,11 +1,13 @@
-"""Rows of cells, and how a line of text divides into them."""
+"""Rows of cells, and how text divides into them."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from rowmesh_peer.files.common import numerals
+from rowmesh_peer.errors import InputError
+from rowmesh_peer.files.common import numerals, text
+from rowmesh_peer.files.common.model import Source
 
 # The "delimiter" of a table with one column, since no line holds it.
 WHOLE_LINE = "\n"
@@ -19,6 +21,10 @@ COMMENT_MARK = re.compile(r"\s*(?:[#%!]+|//|```)")
 _SHEET_ERROR = re.compile(
     rf"\s*(({numerals.SHEET_ERROR})(\s*([,;\t]|$)|\s+[-+.\d])|#{{3,}}[,;\t]-?\d)"
 )
+REMARK = re.compile(r"(?<=\d)\s+[#%!] [^\"]*$")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;|\t]) *"(?:[^"]|"")*$')
+
+Line = tuple[int, str]  # its number and its text
 
 
 class Quoted(str):
@@ -84,6 +90,41 @@ def split(line: str, delimiter: str) -> list[str]:
         if not match[3]:
             break
     return cells
+
+
+def filled_lines(content: str, start: int, number: int, label: str) -> Iterator[Line]:
+    """The lines that are not blank. A quoted cell, such as a note, may join several into one."""
+    lines = text.lines(content, start, number)
+    for number, line, _ in lines:
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not is_comment(line):
+            parts = [line]
+            for _, following, _ in lines:
+                parts.append(following)
+                if following.count('"') % 2:
+                    break
+            else:
+                raise InputError(
+                    f"{label}, line {number}: a cell does not end; look for a stray quote"
+                )
+            line = "\n".join(parts)
+        if line.strip(" \t,;"):
+            yield number, line
+
+
+def row_of(number: int, line: str, delimiter: str, source: Source) -> Row:
+    if not source.records and line.lstrip()[:1] in "+-.0123456789":
+        line = REMARK.sub("", line)
+    return Row.trimmed(number, split(line, delimiter))
+
+
+def rows_of(
+    content: str, number: int, delimiter: str, source: Source, start: int = 0
+) -> Iterator[Row]:
+    """The rows of the lines from `number` on. Among records, comments are told by their width."""
+    for line in filled_lines(content, start, number, source.label):
+        kept = (source.records and not source.options.comments) or not is_comment(line[1])
+        if kept and (row := row_of(*line, delimiter, source)).cells:
+            yield row
 
 
 def is_word(cell: str) -> bool:

@@ -1,7 +1,9 @@
 """A grid of cells as a matrix, in which every cell but the labels must be a number."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +11,17 @@ from rowmesh_peer.arrays import Dense
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals, text
 from rowmesh_peer.files.common.coerce import check_size, in_range, value_problem
-from rowmesh_peer.files.common.model import Array, Source
+from rowmesh_peer.files.common.model import Array, Contents, Source
 from rowmesh_peer.files.common.names import quote
-from rowmesh_peer.files.tables.cells import WHOLE_LINE, Row, Stored, is_comment, is_word, split
-from rowmesh_peer.files.tables.delimited import rows_of
+from rowmesh_peer.files.tables.cells import (
+    WHOLE_LINE,
+    Row,
+    Stored,
+    is_comment,
+    is_word,
+    rows_of,
+    split,
+)
 from rowmesh_peer.files.tables.layout import Grid, Layout
 
 # Some rows of a table: their numbers, and their labels if they have any.
@@ -146,7 +155,8 @@ def _parts(grid: Grid, source: Source, decimal: str) -> Iterator[_Part]:
         check_size(source.label, count := count + len(part[0]), part[0].shape[1])
 
 
-def as_array(grid: Grid, source: Source) -> Array:
+def _as_array(find_grid: Callable[[Source], Grid], source: Source) -> Array:
+    grid = find_grid(source)
     layout, decimal = grid.layout, source.options.decimal or _decimal(grid)
     parts = list(_parts(grid, source, decimal))
     return Array(
@@ -157,4 +167,16 @@ def as_array(grid: Grid, source: Source) -> Array:
         table=True,
         labels=[label for _, labels in parts for label in labels] if layout.labels else None,
         left_out=layout.left_out,
+    )
+
+
+def contents_of(
+    kind: str, grids: Mapping[str, Callable[[Source], Grid]], source: Source
+) -> Contents:
+    """Each of a file's grids as a matrix, and as a table of records."""
+    records = replace(source, records=True)
+    return Contents(
+        kind,
+        {name: partial(_as_array, grid, source) for name, grid in grids.items()},
+        {name: partial(grid, records) for name, grid in grids.items()},
     )

@@ -1,74 +1,35 @@
 """Tables in text files: CSV and its relatives."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
 
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals, text
-from rowmesh_peer.files.common.model import Source
+from rowmesh_peer.files.common.model import Contents, Source
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.tables import cells, signs
-from rowmesh_peer.files.tables.cells import COMMENT_MARK, WHOLE_LINE, Row, is_comment
+from rowmesh_peer.files.tables.cells import COMMENT_MARK, WHOLE_LINE, Line, Row, is_comment, rows_of
 from rowmesh_peer.files.tables.comments import with_marked_rows
+from rowmesh_peer.files.tables.conversion import contents_of
 from rowmesh_peer.files.tables.layout import Grid, Layout, Sample, detect
-
-FORMAT = "text table"
 
 # The layout is judged from this many lines, or from fewer if they are long.
 _SAMPLE_LINES, _LEAST_SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 20, 1 << 18
 # Notes below the table are looked for in its last characters.
 _TAIL_CHARACTERS = 1 << 14
 
-_REMARK = re.compile(r"(?<=\d)\s+[#%!] [^\"]*$")
-_OPEN_QUOTE = re.compile(r'(?:^|[,;|\t]) *"(?:[^"]|"")*$')
 _ONE_COMMA = re.compile(r"\s*([-+−]?[0-9]+),([0-9]+(?:[eEdD][-+]?[0-9]+)?)\s*")
 
-_Line = tuple[int, str]
 
-
-def _lines(content: str, start: int, number: int, label: str) -> Iterator[_Line]:
-    """The lines that are not blank. A quoted cell, such as a note, may join several into one."""
-    lines = text.lines(content, start, number)
-    for number, line, _ in lines:
-        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not is_comment(line):
-            parts = [line]
-            for _, following, _ in lines:
-                parts.append(following)
-                if following.count('"') % 2:
-                    break
-            else:
-                raise InputError(
-                    f"{label}, line {number}: a cell does not end; look for a stray quote"
-                )
-            line = "\n".join(parts)
-        if line.strip(" \t,;"):
-            yield number, line
-
-
-def _row(number: int, line: str, delimiter: str, source: Source) -> Row:
-    if not source.records and line.lstrip()[:1] in "+-.0123456789":
-        line = _REMARK.sub("", line)
-    return Row.trimmed(number, cells.split(line, delimiter))
-
-
-def rows_of(
-    content: str, number: int, delimiter: str, source: Source, start: int = 0
-) -> Iterator[Row]:
-    """The rows of the lines from `number` on. Among records, comments are told by their width."""
-    for line in _lines(content, start, number, source.label):
-        kept = (source.records and not source.options.comments) or not is_comment(line[1])
-        if kept and (row := _row(*line, delimiter, source)).cells:
-            yield row
-
-
-def _top(content: str, source: Source) -> tuple[list[_Line], _Line | None, str | None]:
+def _top(content: str, source: Source) -> tuple[list[Line], Line | None, str | None]:
     """The first lines, the last comment above them, and the delimiter named for Excel, if any."""
-    top: list[_Line] = []
+    top: list[Line] = []
     comment, declared, size, first = None, None, 0, source.options.skip + 1
-    for number, line in _lines(content, text.offset(content, first), first, source.label):
+    start = text.offset(content, first)
+    for number, line in cells.filled_lines(content, start, first, source.label):
         if not top and (match := re.fullmatch(r'"?sep=([,;|\t])"?[,;\t]*', line)):
             declared = match[1]
         elif is_comment(line) and not source.records:
@@ -92,7 +53,7 @@ def _footnotes(content: str, delimiter: str, source: Source) -> list[Row]:
     return [replace(row, number=above + row.number) for row in notes]
 
 
-def _is_one_column(top: Sequence[_Line], source: Source) -> bool | None:
+def _is_one_column(top: Sequence[Line], source: Source) -> bool | None:
     """Lines such as 12,5 are one column with decimal commas, or two columns of integers.
 
     None means that the lines are not of this kind.
@@ -125,7 +86,7 @@ def _is_one_column(top: Sequence[_Line], source: Source) -> bool | None:
     return False
 
 
-def _delimiter(top: list[_Line], source: Source) -> str:
+def _delimiter(top: list[Line], source: Source) -> str:
     # Semicolons that only end lines say nothing of what divides them.
     bare = [(number, line.rstrip("; ")) for number, line in top]
     ended = bare != [(number, line.rstrip(" ")) for number, line in top]
@@ -135,7 +96,7 @@ def _delimiter(top: list[_Line], source: Source) -> str:
     lines = [line for _, line in top[:60] + top[-20:]]
     if source.records:
         return cells.find_delimiter([line for line in lines if not is_comment(line)] or lines, True)
-    found = cells.find_delimiter([_REMARK.sub("", line[:1000]) for line in lines])
+    found = cells.find_delimiter([cells.REMARK.sub("", line[:1000]) for line in lines])
     if found in (",", WHOLE_LINE) and (single := _is_one_column(top, source)) is not None:
         return WHOLE_LINE if single else ","
     return found
@@ -146,8 +107,8 @@ def _detect(content: str, source: Source) -> tuple[str, Layout]:
     delimiter = source.options.delimiter or declared or _delimiter(top, source)
     notes = _footnotes(content, delimiter, source)
     above = (line for line in top if not notes or line[0] < notes[0].number)
-    rows = [row for line in above if (row := _row(*line, delimiter, source)).cells]
-    remark = _row(*comment, delimiter, source) if comment else None
+    rows = [row for line in above if (row := cells.row_of(*line, delimiter, source)).cells]
+    remark = cells.row_of(*comment, delimiter, source) if comment else None
     sample = Sample(rows, f"{source.label}, line", remark, delimiter == " ", footnotes=notes)
     return delimiter, detect(sample, source)
 
@@ -199,5 +160,5 @@ def _grid(source: Source) -> Grid:
     return Grid(layout, f"{source.label}, line", rows, delimiter, content, start, decoded.guessed)
 
 
-def grids(source: Source) -> dict[str, Callable[[], Grid]]:
-    return {"": partial(_grid, source)}
+def read(source: Source) -> Contents:
+    return contents_of("text table", {"": _grid}, source)

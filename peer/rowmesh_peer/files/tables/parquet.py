@@ -2,6 +2,8 @@
 
 import base64
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,11 @@ import numpy as np
 from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files.common.coerce import as_matrix, check_size
 from rowmesh_peer.files.common.damage import damage_reported
-from rowmesh_peer.files.common.model import Array, Source
+from rowmesh_peer.files.common.model import Array, Contents, Source
 from rowmesh_peer.files.common.names import chosen_columns, label_of, quote
 
-FORMAT = "Parquet"
 
-
-def load(source: Source) -> Any:
+def _load(source: Source) -> Any:
     """The file as a pyarrow.Table, once the size that it claims is within the limits."""
     parquet = require("pyarrow.parquet", "parquet", f"Reading the Parquet file {source.label}")
     from pyarrow import ipc, py_buffer, types
@@ -73,7 +73,7 @@ def _label_columns(table: Any, stored: list[str], chosen: bool | str | None) -> 
     return list(dict.fromkeys(named + (stored or first)))
 
 
-def as_array(table: Any, source: Source) -> Array:
+def _as_array(table: Any, source: Source) -> Array:
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     stored = [name for name in index if name in table.column_names]
     labelling = _label_columns(table, stored, source.options.index)
@@ -99,3 +99,17 @@ def as_array(table: Any, source: Source) -> Array:
         labels=labels,
         left_out=left_out,
     )
+
+
+def contents_of(kind: str, load: Callable[[Source], Any], source: Source) -> Contents:
+    """The Arrow table that `load` gives, as a matrix and as it is."""
+
+    def matrix() -> Array:
+        with damage_reported(source.label, kind):
+            return _as_array(load(source), source)
+
+    return Contents(kind, {"": matrix}, {"": partial(load, source)})
+
+
+def read(source: Source) -> Contents:
+    return contents_of("Parquet", _load, source)

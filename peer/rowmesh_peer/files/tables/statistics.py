@@ -14,9 +14,10 @@ from rowmesh_peer.errors import require
 from rowmesh_peer.files.common import numerals
 from rowmesh_peer.files.common.coerce import check_size
 from rowmesh_peer.files.common.damage import damage_reported, in_own_process
-from rowmesh_peer.files.common.model import Source
+from rowmesh_peer.files.common.model import Contents, Source
+from rowmesh_peer.files.tables.parquet import contents_of
 
-FORMAT = "Stata, SPSS or SAS file"
+_FORMAT = "Stata, SPSS or SAS file"
 
 # How each kind of file starts, by the name of its reader in pyreadstat.
 _SIGNATURES = {
@@ -32,25 +33,27 @@ def reader_of(head: bytes) -> str | None:
     return next((name for name, start in _SIGNATURES.items() if re.match(start, head)), None)
 
 
-def load(source: Source) -> Any:
-    purpose = f"Reading the {FORMAT} {source.label}"
+def _load(source: Source) -> Any:
+    purpose = f"Reading the {_FORMAT} {source.label}"
     _, arrow = (require(name, "statistics", purpose) for name in ("pyreadstat", "pyarrow"))
-    with damage_reported(source.label, FORMAT):
+    with damage_reported(source.label, _FORMAT):
         answer = in_own_process(source, __name__, source.options.encoding or "")
         table = arrow.ipc.open_stream(answer).read_all()
     check_size(source.label, table.num_rows, table.num_columns)
     return table
 
 
+def read(source: Source) -> Contents:
+    return contents_of(_FORMAT, _load, source)
+
+
 def _convert(data: bytes, encoding: str) -> Any:
     import pyarrow
     import pyreadstat
 
-    read, how = (
-        getattr(pyreadstat, reader_of(data) or ""),
-        {"encoding": encoding} if encoding else {},
-    )
-    columns, about = read(io.BytesIO(data), output_format="dict", **how)
+    reader = getattr(pyreadstat, reader_of(data) or "")
+    how = {"encoding": encoding} if encoding else {}
+    columns, about = reader(io.BytesIO(data), output_format="dict", **how)
     table = pyarrow.table(dict(columns))
     fields = []
     for field in table.schema:

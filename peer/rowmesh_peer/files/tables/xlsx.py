@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -13,13 +13,12 @@ from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files.common import numerals
 from rowmesh_peer.files.common.coerce import check_size
 from rowmesh_peer.files.common.damage import MAX_UNPACKED_BYTES, damage_reported
-from rowmesh_peer.files.common.model import Source
+from rowmesh_peer.files.common.model import Contents, Source
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.tables.cells import Quoted, Row, Stored
+from rowmesh_peer.files.tables.conversion import contents_of
 from rowmesh_peer.files.tables.layout import Grid, Sample, detect
 from rowmesh_peer.files.tables.signs import footnotes
-
-FORMAT = "Excel workbook"
 
 _SAMPLE_ROWS = 300
 _SHEET_ROWS = 1 << 20  # Excel's own limit
@@ -104,7 +103,7 @@ def _hidden(xml: bytes, sheet: Any) -> list[str]:
     return notices
 
 
-def _grid(source: Source, sheet: Any) -> Grid:
+def _grid(sheet: Any, source: Source) -> Grid:
     """Refuse formulas that were never computed, and give notice of what a reader does not see."""
     label, span = f"{source.label}, sheet {quote(sheet.title)}", 0
     rows: list[Row] = []
@@ -129,7 +128,7 @@ def _has_numbers(sheet: Any, source: Source) -> bool:
     return any(numerals.decimal_marks(cell) for row in top for cell in row.cells)
 
 
-def grids(source: Source) -> dict[str, Callable[[], Grid]]:
+def read(source: Source) -> Contents:
     """The sheets with numbers in them, or else the first, by their titles."""
     openpyxl = require("openpyxl", "formats", f"Reading the workbook {source.label}")
     with damage_reported(source.label, "workbook"), warnings.catch_warnings(action="ignore"):
@@ -142,4 +141,4 @@ def grids(source: Source) -> dict[str, Callable[[], Grid]]:
             io.BytesIO(source.read()), read_only=True, data_only=True, keep_links=False
         ).worksheets
         used = [sheet for sheet in every if _has_numbers(sheet, source)] or every[:1]
-    return {sheet.title: partial(_grid, source, sheet) for sheet in used}
+    return contents_of("Excel workbook", {s.title: partial(_grid, s) for s in used}, source)
