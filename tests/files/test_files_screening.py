@@ -109,6 +109,23 @@ def test_weak_signs_of_a_summary_are_told(save):
         as_system(A.set_axis(["a", "b", "c", "total"]), [1, 2, 3, 4])
 
 
+@pytest.mark.parametrize(
+    ("summary", "place"),
+    [
+        ("Total,56.19,112.1,1", 0),
+        ("East Total,45.56,100.9,1", 2),
+        ("mean,18.7,37.4,1", 0),
+        ("kaikki,56.19,112.1,1", 3),
+    ],
+)
+def test_a_rounded_summary_is_told_and_kept(save, summary, place):
+    rows = ["a,12.341,45.678,1", "b,33.222,55.202,2", "c,10.625,11.234,4"]
+    rows.insert(place, summary)
+    with pytest.warns(InputWarning, match=f"row {place + 1} of the numbers.*looks like a summary"):
+        system = read(save("\n".join([",p,q,y", *rows])))
+    assert_array_equal(system.a[place], [float(cell) for cell in summary.split(",")[1:3]])
+
+
 def test_a_first_column_of_text_is_not_dropped_in_silence(save):
     path = save(FRAME.set_axis(list("abab")).to_csv(index_label="ward"))
     with pytest.raises(InputError, match=r"'ward'.* categories.*--index yes"):

@@ -2,11 +2,14 @@
 
 Each would change the solution without a sign. Strong evidence gives a refusal that says how to
 settle it, and weak evidence a notice.
+
+An equation may well be the sum of others, so a summary must add up in every column. That of a fit's
+records need not: `records.summaries` weighs the same words and roundings in its own way.
 """
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -30,21 +33,32 @@ SUMMARY = re.compile(
 )
 SUBTOTAL = re.compile(r"(?i)\b(sub-?)?totals?\b")
 
-# Printed totals are rounded.
-_ROUNDING = 1e-6
+# Figures that agree to this share of their parts are taken as equal.
+_PRECISION = 1e-6
+# Printed figures are rounded: a sum by this share of itself, a mean by this share of the spread.
+_SUM_ROUNDING, _MEAN_ROUNDING = 1e-3, 1e-2
 
 
-def _summarises(row: Vector, others: Dense) -> bool:
-    """Whether the row is the sum or the mean of two or more others."""
+def is_rounded_sum(value: complex, parts: Vector) -> bool:
+    return bool(abs(value - parts.sum()) <= _SUM_ROUNDING * abs(value))
+
+
+def is_rounded_mean(value: complex, parts: Vector) -> bool:
+    return bool(abs(value - parts.mean()) <= _MEAN_ROUNDING * parts.std())
+
+
+def _summarises(row: Vector, others: Dense, *roundings: Callable[[complex, Vector], bool]) -> bool:
+    """Whether the row is the sum or the mean of two or more others, or one of these `roundings`."""
     if len(others) < 2 or not row.any():
         return False
     # Most tables are cleared by their first column.
     return any(
         all(
-            abs(value * count - column.sum()) <= _ROUNDING * np.abs(column).sum()
+            abs(value * count - column.sum()) <= _PRECISION * np.abs(column).sum()
+            or (is_rounded in roundings and is_rounded(value, column))
             for value, column in zip(row, others.T, strict=True)
         )
-        for count in (1, len(others))
+        for count, is_rounded in ((1, is_rounded_sum), (len(others), is_rounded_mean))
     )
 
 
@@ -62,14 +76,17 @@ def _summary_rows(array: Array, values: Dense, frame: bool) -> Iterator[tuple[in
     marked = [row for row, text in worded if SUMMARY.fullmatch(text) or SUBTOTAL.search(text)]
     plain = np.delete(values, marked, axis=0) if marked else values[:-1]
     for before, row in zip([-1, *marked], marked[:100], strict=False):
-        if _summarises(values[row], plain) or _summarises(values[row], values[before + 1 : row]):
+        groups = plain, values[before + 1 : row]
+        if any(_summarises(values[row], group) for group in groups):
             yield row, True
         elif row == last or _MARGIN.fullmatch(labels[row]):
             # A program may well call an equation "total", and has no option to say so.
             doubtful = frame and not _is_between(values[row], plain)
             named = (_MARGIN if doubtful else SUMMARY).fullmatch(labels[row])
             yield row, bool(named) and row == last
-    if labels and not marked and last > 2 and _summarises(values[last], plain):
+        elif any(_summarises(values[row], g, is_rounded_sum, is_rounded_mean) for g in groups):
+            yield row, False
+    if labels and not marked and last > 2 and _summarises(values[last], plain, is_rounded_sum):
         yield last, False
 
 

@@ -15,13 +15,11 @@ from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.files.records.table import Column, Kind
-from rowmesh_peer.files.screening import SUBTOTAL, SUMMARY
+from rowmesh_peer.files.screening import SUBTOTAL, SUMMARY, is_rounded_mean, is_rounded_sum
 
 # A summary of all records stands in the first row, or among so many last ones.
 LAST_ROWS = 10
 _MOST_SUBTOTALS = 200
-# Printed figures are rounded: a sum by this share of itself, a mean by this share of the spread.
-_SUM_ROUNDING, _MEAN_ROUNDING = 1e-3, 1e-2
 _STATISTIC = r"(?i)^(median|sd|std\b.*|stdev|min(imum)?|max(imum)?|count)$"
 
 _Mask = NDArray[np.bool_]
@@ -47,9 +45,9 @@ def _agreement(numbers: Sequence[Vector], row: int, others: _Mask, *, means: boo
         value, parts = column[row], column[others & ~np.isnan(column)]
         if np.isnan(value) or not parts.size:
             continue
-        if abs(value - parts.sum()) <= _SUM_ROUNDING * abs(value):
+        if is_rounded_sum(value, parts):
             agree += bool(value and np.count_nonzero(parts) > 1)
-        elif means and abs(value - parts.mean()) <= _MEAN_ROUNDING * parts.std():
+        elif means and is_rounded_mean(value, parts):
             averaged += [value] if parts.std() else []
         elif 2 * (differ := differ + 1) > len(numbers):
             return 0
