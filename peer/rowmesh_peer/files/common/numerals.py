@@ -17,6 +17,8 @@ from rowmesh_peer.limits import MAX_MAGNITUDE
 
 # Such as #DIV/0! and #N/A, in the spreadsheet's own language.
 SHEET_ERROR = r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0.]+[!?]|#N/?[ABDV]|#Н/Д"
+# How a code such as 042 starts, and a quantity does not.
+LEADING_ZERO = re.compile(r"0\d")
 
 _TRUTH = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 _MISSING = re.compile(
@@ -90,14 +92,23 @@ def decimal_marks(cell: str) -> list[str]:
     return real or [mark for mark in ".," if parse_complex(cell, mark) is not None]
 
 
-def find_decimal(cells: Iterable[str]) -> tuple[str | None, str | None]:
-    """The mark of the first number that reads one way only; or else the first that reads both."""
-    doubt = None
+def find_decimal(
+    cells: Iterable[str], votes: int = 1, points_group: bool = True
+) -> tuple[str | None, str | None]:
+    """The usual mark of the first `votes` numbers that read one way only; or else a doubtful cell.
+
+    1,234 reads both ways. So does 1.234, if points may group thousands in this table.
+    """
+    found, doubt = list[str](), None
     for cell in cells:
-        if len(marks := decimal_marks(cell)) == 1:
-            return marks[0], None
-        doubt = doubt or (cell if marks else None)
-    return None, doubt
+        marks = decimal_marks(cell) if "," in cell or "." in cell else []
+        if len(marks) == 1:
+            found += marks
+            if len(found) == votes:
+                break
+        elif marks and doubt is None and (points_group or "," in cell):
+            doubt = cell
+    return (max(".,", key=found.count), None) if found else (None, doubt)
 
 
 def single(value: float) -> float:

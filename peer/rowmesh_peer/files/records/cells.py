@@ -34,7 +34,7 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 MOST_SPELLINGS = 5_000
 # The answers to a multiple choice, in which 77, 88 and 90 to 99 may stand for "other".
 _LIST = re.compile(r"(1?\d|20)(,([1-9]|1\d|20|77|88|9\d))+")
-_PADDED = re.compile(r"\n0\d")
+_PADDED = re.compile(f"\n{numerals.LEADING_ZERO.pattern}")
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*(\s[^\d\s]{1,8}|[a-zµ°][^\d\s]{1,7})")
 # So many doses, such as 10 mg, may be a trial's arms. More are measurements.
 _MOST_DOSES = 12
@@ -160,7 +160,7 @@ class _Cells:
         self.texts = [cell if isinstance(cell, str) else "" for cell in cells]
         self.counts = np.bincount(codes + 1, minlength=len(cells) + 1)[1:]
         # The column's own numbers tell its decimal mark, and failing that the table's.
-        marked = (_grouped(text) for text in self.texts if "," in text or "." in text)
+        marked = map(_grouped, self.texts)
         found, doubt = numerals.find_decimal(() if style.options.decimal else marked)
         self.doubt = None if style.decimal else doubt
         read = [_read(cell, found or style.decimal or ".", style) for cell in cells]
@@ -239,7 +239,7 @@ def _numbers(cells: _Cells, column: Column) -> Column:
             return replace(column, category=cells.category(cells.written), fault=fault)
         if whole:
             notes.append(Note(f"{problem}, and is read as numbers", cells.count(commas)))
-    padded = [bool(_PADDED.match(f"\n{text}")) for text in texts]
+    padded = [bool(numerals.LEADING_ZERO.match(text)) for text in texts]
     digits = [any(map(str.isdigit, text)) for text in texts]
     if rows := cells.count(padded if style.delimiter else digits):
         sign = "has leading zeros" if style.delimiter else "is stored as text"

@@ -1,7 +1,6 @@
 """The rows of a grid of cells, as one array for each column."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -30,14 +29,16 @@ _MARKED = f"^{COMMENT_MARK.pattern}"
 
 def usual_decimal(grid: Grid) -> str | None:
     """The mark of most numbers that read one way only, or None if either may be meant."""
-    marked = [c for row in islice(grid.rows(), 200) for c in row.cells[:200] if {*c} & {*".,"}]
+    top = [cell for row in islice(grid.rows(), 200) for cell in row.cells[:200]]
+    mark, doubt = numerals.find_decimal((c for c in top if not is_list(c)), len(top), False)
     # Between commas, a cell such as 1,2 is more likely a list.
-    for cells in ([c for c in marked if not is_list(c)], marked * (grid.delimiter != ",")):
-        votes = Counter("".join(numerals.decimal_marks(cell)) for cell in cells)
-        if votes["."] or votes[","]:
-            return "." if votes["."] >= votes[","] else ","
-    grouped = any("," in c and len(numerals.decimal_marks(c)) == 2 for c in marked)
-    return None if grouped or grid.delimiter == ";" else "."
+    if (
+        mark is None
+        and grid.delimiter != ","
+        and any(is_list(c) and c.count(",") == 1 for c in top)
+    ):
+        return ","
+    return mark or (None if doubt or grid.delimiter == ";" else ".")
 
 
 def _measurements(top: Any, style: Style) -> Kind | None:

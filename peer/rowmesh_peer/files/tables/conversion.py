@@ -28,30 +28,27 @@ from rowmesh_peer.files.tables.layout import Grid, Layout
 _Part = tuple[Dense, list[str]]
 
 
-def _decimal(grid: Grid) -> str:
-    """The mark of the first number that reads one way only.
+def _written(grid: Grid) -> Iterator[tuple[int, int, str]]:
+    """The row, the column and the text of each number that is not stored as one."""
+    for row in grid.rows():
+        cells = grid.layout.numbers(row.cells)
+        yield from ((row.number, at, cell) for at, cell in cells if not isinstance(cell, Stored))
 
-    1,234 reads both ways. So does 1.234, unless nothing suggests a locale with decimal commas.
-    """
+
+def _decimal(grid: Grid) -> str:
+    """The mark of the first number that reads one way only. Semicolons suggest either."""
     signs = {";": ".,", ",": '"'}.get(grid.delimiter, ",")
     if grid.delimiter and all(grid.text.find(sign, grid.offset) < 0 for sign in signs):
         return "."
-    doubt = None
-    for row in grid.rows():
-        for column, cell in grid.layout.numbers(row.cells):
-            if isinstance(cell, Stored) or ("." not in cell and "," not in cell):
-                continue
-            marks = numerals.decimal_marks(cell)
-            if len(marks) == 1:
-                return marks[0]
-            if marks and doubt is None and ("," in cell or grid.delimiter == ";"):
-                doubt = f"{grid.where} {row.number}, column {column}: {quote(cell)}"
+    cells = (cell for _, _, cell in _written(grid))
+    mark, doubt = numerals.find_decimal(cells, points_group=grid.delimiter == ";")
     if doubt:
+        row, column, _ = next(each for each in _written(grid) if each[2] == doubt)
         raise InputError(
-            f"{doubt} could have a decimal mark or a thousands separator; "
-            "give --decimal point or --decimal comma"
+            f"{grid.where} {row}, column {column}: {quote(doubt)} could have a decimal mark or a "
+            "thousands separator; give --decimal point or --decimal comma"
         )
-    return "."
+    return mark or "."
 
 
 def _hint(row: Row, column: int, layout: Layout) -> str:
