@@ -3,6 +3,7 @@
 import gzip
 import tracemalloc
 
+import pandas as pd
 import pytest
 
 from rowmesh_peer.errors import InputError
@@ -54,3 +55,11 @@ def test_the_column_limit_is_exact(save, monkeypatch, delimiter, corner, label, 
     assert describe(table(300)).sum == 900
     with pytest.raises(InputError, match="limit of 300 columns"):
         describe(table(301))
+
+
+def test_a_workbook_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypatch):
+    pd.DataFrame({"p": [1.5, 2], "q": [3, 4]}).to_excel(path := tmp_path / "a.xlsx", index=False)
+    assert describe(str(path)).sum == 10.5
+    monkeypatch.setattr(opening, "MAX_UNPACKED_BYTES", path.stat().st_size)
+    with pytest.raises(InputError, match="unpacks to more than the limit"):
+        describe(str(path))

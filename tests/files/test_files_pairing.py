@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from rowmesh_peer.errors import InputError, InputWarning
-from rowmesh_peer.files import ReadOptions, as_system, as_weights, read_system
+from rowmesh_peer.files import ReadOptions, System, align, as_system, as_weights, read_system
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -140,3 +140,9 @@ def test_b_among_the_columns_of_a_is_refused(save):
     with pytest.raises(InputError, match=r"drop\(columns='y'\)"):
         as_system(whole, whole["y"])
     assert as_system(whole, np.exp(Y)).names == ("p", "q", "y")
+
+
+def test_a_column_that_stands_twice_is_named_beside_the_one_that_is_missing():
+    system = System(np.eye(3), np.ones(3), ("p", "p", "q"))
+    with pytest.raises(InputError, match="lack 'r' and have the unexpected 'p'"):
+        align(system, ["p", "q", "r"])

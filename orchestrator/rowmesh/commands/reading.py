@@ -6,8 +6,8 @@ from typing import Any
 from rowmesh.job.declarations import TextKeywords, declarations, name_list
 from rowmesh.job.flags import add_flag
 from rowmesh_peer.files import ReadOptions
+from rowmesh_peer.files.common.model import ANSWERS
 
-_ANSWERS = {"yes": True, "no": False}
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "pipe": "|"}
 _DECIMALS = {"point": ".", "comma": ","}
 
@@ -34,9 +34,9 @@ def add_read_arguments(
     group = parser.add_argument_group("tables", "A table's layout is detected unless it is given.")
     rhs = "the column that holds b: its name, or its number from 1"
     group.add_argument("--rhs", metavar="COLUMN", help=rhs if has_b else argparse.SUPPRESS)
-    group.add_argument("--header", choices=_ANSWERS, help="whether the first row holds names")
+    group.add_argument("--header", choices=ANSWERS, help="whether the first row holds names")
     group.add_argument(
-        "--comments", choices=_ANSWERS, help="whether a line such as '# zinc,0,1' is a comment"
+        "--comments", choices=ANSWERS, help="whether a line such as '# zinc,0,1' is a comment"
     )
     pair = "pair b with A's rows whatever their labels" if has_b else argparse.SUPPRESS
     group.add_argument("--by-position", action="store_true", help=pair)
@@ -54,13 +54,13 @@ def add_read_arguments(
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
     return ReadOptions(
-        header=_ANSWERS.get(args.header),
-        index=_ANSWERS.get(args.index, args.index),
+        header=ANSWERS.get(args.header),
+        index=ANSWERS.get(args.index, args.index),
         delimiter=_DELIMITERS.get(args.delimiter),
         decimal=_DECIMALS.get(args.decimal),
         encoding=args.encoding,
         skip=args.skip,
-        comments=_ANSWERS.get(args.comments),
+        comments=ANSWERS.get(args.comments),
         by_position=args.by_position,
         missing=args.missing,
     )

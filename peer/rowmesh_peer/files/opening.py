@@ -26,19 +26,16 @@ _CHUNK_BYTES = 1 << 20
 # So much is unpacked into memory before the whole is known to be within the limit.
 _UNMEASURED_BYTES = 64 << 20
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+# How files start, as patterns. The digit in that of bzip2 is its block size.
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as .xlsx or CSV",
     b"Octave-1-": "in Octave's binary format; save it with -v7 or -text",
     b"\x89HDF\r\n": "a plain HDF5 file; save the array as .npy or as a MATLAB file",
-    b"\x80\x02": "a pickle, which could run code; save the array with numpy.save",
-    b"\x80\x03": "a pickle, which could run code; save the array with numpy.save",
-    b"\x80\x04": "a pickle, which could run code; save the array with numpy.save",
-    b"\x80\x05": "a pickle, which could run code; save the array with numpy.save",
+    b"\x80[\x02-\x05]": "a pickle, which could run code; save the array with numpy.save",
     b"ARROW1\0": "an Arrow or Feather file; save it as Parquet",
-    b"RDX3\n": "an R data file; save it with write.csv",
-    b"X\n\0\0\0": "an R data file; save it with write.csv",
+    b"RDX3\n|X\n\0\0\0": "an R data file; save it with write.csv",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
 }
 
@@ -110,16 +107,11 @@ def _into_memory(stream: BinaryIO, label: str, options: ReadOptions, room: int) 
 
 
 def _compression(head: bytes) -> str | None:
-    head = re.sub(rb"^BZh\d", b"BZh9", head[:8])  # the digit is the block size
-    return next((name for magic, name in _COMPRESSIONS.items() if head.startswith(magic)), None)
+    return next((name for magic, name in _COMPRESSIONS.items() if re.match(magic, head)), None)
 
 
 def _only_table(stream: BinaryIO, label: str) -> BinaryIO | None:
     """The one file in a zip archive that may be a table, unless the archive is a format itself."""
-    is_zip = stream.read(4) == b"PK\x03\x04"
-    stream.seek(0)
-    if not is_zip:
-        return None
     import zipfile
 
     with damage_reported(label, "zip archive"):
@@ -131,18 +123,16 @@ def _only_table(stream: BinaryIO, label: str) -> BinaryIO | None:
 
 def _unpacked(file: BinaryIO, label: str, options: ReadOptions, on_disk: bool) -> BinaryIO:
     stream = file if on_disk else _into_memory(file, label, options, MAX_UNPACKED_BYTES)
-    module = _compression(stream.read(8))
-    size = stream.seek(0, os.SEEK_END)
+    head, size = stream.read(8), stream.seek(0, os.SEEK_END)
     stream.seek(0)
-    if module:
-        with (
-            damage_reported(label, "compressed file"),
-            importlib.import_module(module).open(stream) as packed,
-        ):
+    kind, packed = "compressed file", None
+    if module := _compression(head):
+        packed = importlib.import_module(module).open(stream)
+    elif head.startswith(b"PK\x03\x04"):
+        kind, packed = "zip archive", _only_table(stream, label)
+    if packed is not None:
+        with damage_reported(label, kind), packed:
             return _into_memory(packed, label, options, _UNMEASURED_BYTES)
-    if (member := _only_table(stream, label)) is not None:
-        with damage_reported(label, "zip archive"), member:
-            return _into_memory(member, label, options, _UNMEASURED_BYTES)
     # No smaller table can pass a limit, since a cell and its delimiter take two bytes.
     if on_disk and size >= 2 * min(MAX_COLUMNS, MAX_ROWS):
         stream.seek(0)
@@ -161,6 +151,10 @@ def _zip_format(source: Source) -> str:
         if member.file_size > MAX_DEFLATE_RATIO * min(member.compress_size + 1, source.size):
             raise InputError(f"{source.label} claims to unpack to more than it can hold")
     if any(member.filename == "xl/workbook.xml" for member in members):
+        if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
+            raise InputError(
+                f"{source.label} unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes"
+            )
         return "tables.xlsx"
     if any(member.filename.endswith(".npy") for member in members):
         return "matrices.npz"
@@ -203,7 +197,7 @@ def _format(source: Source) -> str:
     if head[257:262] == b"ustar":
         raise InputError(f"{source.label} is a tar archive; unpack it and give the file inside")
     for magic, kind in _UNSUPPORTED.items():
-        if head.startswith(magic):
+        if re.match(magic, head):
             raise InputError(f"{source.label} is {kind}")
     start = text.preview(head, source.options.encoding)
     if _MATRIX_MARKET.match(start):

@@ -12,7 +12,7 @@ from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.files.common.coerce import as_vector
 from rowmesh_peer.files.common.model import Array
-from rowmesh_peer.files.common.names import listing, printable, quote
+from rowmesh_peer.files.common.names import counts, differences, listing, printable, quote
 
 # What one format adds to a label and another does not: a midnight, a zero fraction, and the
 # apostrophe that keeps a spreadsheet from running a name.
@@ -39,15 +39,6 @@ class Labelled:
         return cls(values, array.labels, name, origin, array.notices)
 
 
-def _counts(labels: Sequence[str]) -> bool:
-    """Whether the labels only count the entries, which is what programs write for no names."""
-    return any(all(text == str(i) for i, text in enumerate(labels, first)) for first in (0, 1))
-
-
-def _numbered(labels: Sequence[str]) -> bool:
-    return all(label.isdecimal() for label in labels)
-
-
 def paired(vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: str) -> Vector:
     """The values in the order of `wanted`, the names of `owner`, such as "A's rows"."""
     for notice in vector.notices:
@@ -58,7 +49,7 @@ def paired(vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: s
         [_SPELLING.sub("", printable(normalize("NFC", label)).strip()) for label in labels]
         for labels in (vector.labels, wanted or ())
     )
-    if ours == theirs or (wanted is None and _counts(ours)):
+    if ours == theirs or (wanted is None and counts(ours, 0, 1)):
         return vector.values
     have, need = Counter(ours), Counter(theirs)
     if have.keys() == need.keys():
@@ -70,17 +61,14 @@ def paired(vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: s
             )
         position = {label: place for place, label in enumerate(ours)}
         return vector.values.take([position[label] for label in theirs])
-    pairs = (ours, theirs), (theirs, ours)
-    if any(_counts(one) and (_counts(other) or not _numbered(other)) for one, other in pairs):
+    numbered = all(map(str.isdecimal, ours + theirs))
+    counting = counts(ours, 0, 1), counts(theirs, 0, 1)
+    if all(counting) or (any(counting) and not numbered):
         notify(f"{vector.origin} and {owner} are matched by position, as not both have names")
         return vector.values
-    differences = (
-        f"{kind} {listing(found, 5)}"
-        for kind, found in (("lacks", need - have), ("has the unexpected", have - need))
-        if found
-    )
+    found = differences(have, need, "lacks", "has", 5)
     raise InputError(
-        f"the names differ from those of {owner}: {vector.origin} {' and '.join(differences)}; "
+        f"the names differ from those of {owner}: {vector.origin} {found}; "
         f"give both the same names, or {remedy}"
     )
 

@@ -37,7 +37,7 @@ class Body:
             place = f"{self._label}, line {line}, column"
             for column, cell in enumerate(cells, 1):
                 # In a program's output a comma is a locale's decimal mark, never a grouping.
-                values.append(numerals.checked(cell.replace(",", "."), ".", f"{place} {column}"))
+                values.append(numerals.checked(cell.replace(",", "."), f"{place} {column}"))
             if width not in (None, len(cells)):
                 raise InputError(
                     f"{place} {min(len(cells), width or 0) + 1}: the line has {len(cells)} "

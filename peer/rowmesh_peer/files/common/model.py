@@ -9,6 +9,9 @@ from rowmesh_peer.arrays import Matrix, Vector
 # Stored files must open in every later release, so a new layout needs a new version.
 ROWS_VERSION = 1
 
+# How a user writes the truth values of `ReadOptions`, as in --index no.
+ANSWERS = {"yes": True, "no": False}
+
 
 @dataclass(frozen=True)
 class System:

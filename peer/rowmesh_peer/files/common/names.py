@@ -50,6 +50,11 @@ def matching(name: str, names: Collection[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def counts(labels: Sequence[str], *firsts: int) -> bool:
+    """Whether the labels only count from one of `firsts`, as programs write for no names."""
+    return any(all(text == str(i) for i, text in enumerate(labels, first)) for first in firsts)
+
+
 def label_of(key: object) -> str:
     """A row's label as text. That of a pandas MultiIndex has several parts."""
     return ", ".join(filter(None, map(str, key))) if isinstance(key, tuple) else str(key)
@@ -79,6 +84,12 @@ def listing(names: Iterable[str], most: int = 12) -> str:
     return ", ".join(map(quote, every[:most])) + rest
 
 
+def differences(have: Counter[str], need: Counter[str], lack: str, exceed: str, most: int) -> str:
+    """The names that are missing and those that are too many, each after its verb."""
+    lists = (lack, need - have), (f"{exceed} the unexpected", have - need)
+    return " and ".join(f"{verb} {listing(names, most)}" for verb, names in lists if names)
+
+
 def align(system: System, names: Sequence[str]) -> System:
     """Put the columns in the order of `names`. Unnamed columns are taken to be in that order."""
     wanted = tuple(names)
@@ -91,17 +102,9 @@ def align(system: System, names: Sequence[str]) -> System:
     if system.names == wanted:
         return system
     ours, theirs = Counter(system.names), Counter(wanted)
-    differences = [
-        f"{kind} {listing(found)}"
-        for kind, found in (
-            ("lack", [name for name in theirs if name not in ours]),
-            ("have the unexpected", [name for name in ours if name not in theirs]),
-        )
-        if found
-    ]
-    if differences:
+    if ours.keys() != theirs.keys():
         raise InputError(
-            f"the column names differ: these rows {' and '.join(differences)}; "
+            f"the column names differ: these rows {differences(ours, theirs, 'lack', 'have', 12)}; "
             "give every file the same names"
         )
     if repeated := [name for name, count in (ours | theirs).items() if count > 1]:

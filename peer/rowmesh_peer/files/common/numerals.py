@@ -147,23 +147,26 @@ def is_value(cell: str) -> bool:
     )
 
 
-def checked(cell: str, decimal: str, place: str, hint: str = "") -> float:
-    """The cell's value, or an error that starts with its `place`."""
-    value = parse(cell, decimal)
-    if value is not None:
-        if abs(value) > MAX_MAGNITUDE:
-            raise InputError(f"{place}: {value_problem(value)}")
-        return value
+def refusal(cell: str, decimal: str, place: str, hint: str = "") -> InputError:
+    """Why the cell at this `place` is not a number."""
     if not cell:
-        raise InputError(f"{place}: the cell is empty; write 0 if it is zero{hint}")
+        return InputError(f"{place}: the cell is empty; write 0 if it is zero{hint}")
     if cell in ("i", "j") or _PAIR.fullmatch(cell):
         hint += "; write a complex number as in 0+1j"
     if re.fullmatch(r"[+-]?(nan|inf|infinity)", cell, re.IGNORECASE | re.ASCII):
-        raise InputError(f"{place}: {value_problem(float(cell))}")
+        return InputError(f"{place}: {value_problem(float(cell))}")
     if decimal_marks(cell):
-        mark = "point" if decimal == "." else "comma"
-        raise InputError(f"{place}: {quote(cell)} is not a number with a decimal {mark}{hint}")
-    raise InputError(f"{place}: {quote(cell)} is not a number{hint}")
+        hint = f" with a decimal {'point' if decimal == '.' else 'comma'}{hint}"
+    return InputError(f"{place}: {quote(cell)} is not a number{hint}")
+
+
+def checked(cell: str, place: str) -> float:
+    """The value of a cell with a decimal point, or an error that starts with its `place`."""
+    if (value := parse(cell)) is None:
+        raise refusal(cell, ".", place)
+    if abs(value) > MAX_MAGNITUDE:
+        raise InputError(f"{place}: {value_problem(value)}")
+    return value
 
 
 def parse_block(lines: list[str], **layout: Any) -> Dense | None:

@@ -28,12 +28,12 @@ class Field:
     def value(self, written: str, place: str, implied: bool) -> float:
         """Fortran allows a blank for an exponent's sign, and the exponent's letter left out."""
         written = re.sub(r"(?<=[\d.])(?=[+-]\d+$)", "E", re.sub(r"(?<=[EeDd]) ", "+", written))
-        value = numerals.checked(written, ".", place)
+        value = numerals.checked(written, place)
         match = re.fullmatch(r"([-+]?[0-9.]+)(?:[EeDdQq]([-+]?[0-9]{1,9}))?", written)
         if match is None:
             return value
         power = int(match[2] or -self.scale) - self.decimals * (implied and "." not in written)
-        return numerals.checked(f"{match[1]}E{power}", ".", place)
+        return numerals.checked(f"{match[1]}E{power}", place)
 
 
 def formats_in(line: str) -> list[str]:

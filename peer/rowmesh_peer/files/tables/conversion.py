@@ -10,7 +10,7 @@ import numpy as np
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals, text
-from rowmesh_peer.files.common.coerce import check_size, in_range, value_problem
+from rowmesh_peer.files.common.coerce import check_size, value_problem
 from rowmesh_peer.files.common.model import Array, Contents, Source
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.tables.cells import (
@@ -23,16 +23,10 @@ from rowmesh_peer.files.tables.cells import (
     split,
 )
 from rowmesh_peer.files.tables.layout import Grid, Layout
+from rowmesh_peer.limits import MAX_MAGNITUDE
 
 # Some rows of a table: their numbers, and their labels if they have any.
 _Part = tuple[Dense, list[str]]
-
-
-def _written(grid: Grid) -> Iterator[tuple[int, int, str]]:
-    """The row, the column and the text of each number that is not stored as one."""
-    for row in grid.rows():
-        cells = grid.layout.numbers(row.cells)
-        yield from ((row.number, at, cell) for at, cell in cells if not isinstance(cell, Stored))
 
 
 def _decimal(grid: Grid) -> str:
@@ -40,13 +34,14 @@ def _decimal(grid: Grid) -> str:
     signs = {";": ".,", ",": '"'}.get(grid.delimiter, ",")
     if grid.delimiter and all(grid.text.find(sign, grid.offset) < 0 for sign in signs):
         return "."
-    cells = (cell for _, _, cell in _written(grid))
-    mark, doubt = numerals.find_decimal(cells, points_group=grid.delimiter == ";")
+    cells = (cell for row in grid.rows() for _, cell in grid.layout.numbers(row.cells))
+    written = (cell for cell in cells if not isinstance(cell, Stored))
+    mark, doubt = numerals.find_decimal(written, points_group=grid.delimiter == ";")
     if doubt:
-        row, column, _ = next(each for each in _written(grid) if each[2] == doubt)
+        row = next(row for row in grid.rows() if doubt in row.cells)
         raise InputError(
-            f"{grid.where} {row}, column {column}: {quote(doubt)} could have a decimal mark or a "
-            "thousands separator; give --decimal point or --decimal comma"
+            f"{grid.where} {row.number}, column {row.cells.index(doubt) + 1}: {quote(doubt)} could "
+            "have a decimal mark or a thousands separator; give --decimal point or --decimal comma"
         )
     return mark or "."
 
@@ -77,16 +72,12 @@ def _numbers(row: Row, layout: Layout, where: str, decimal: str) -> list[complex
     values: list[complex] = []
     for column, cell in layout.numbers(cells):
         mark = "." if isinstance(cell, Stored) else decimal
-        try:
-            values.append(numerals.checked(cell, mark, ""))
-        except InputError:
-            if (value := numerals.parse_complex(cell, mark)) is None:
-                value = numerals.checked(
-                    cell, mark, f"{place} {column}", _hint(row, column, layout)
-                )
-            if not in_range(np.array([value])):
-                raise InputError(f"{place} {column}: {value_problem(value)}") from None
-            values.append(value)
+        value: complex | None = numerals.parse(cell, mark)
+        if value is None and (value := numerals.parse_complex(cell, mark)) is None:
+            raise numerals.refusal(cell, mark, f"{place} {column}", _hint(row, column, layout))
+        if max(abs(value.real), abs(value.imag)) > MAX_MAGNITUDE:
+            raise InputError(f"{place} {column}: {value_problem(value)}")
+        values.append(value)
     # An empty label may end the row.
     if len(row.cells) > end or len(cells) < end:
         raise InputError(

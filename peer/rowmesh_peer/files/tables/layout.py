@@ -16,6 +16,7 @@ from rowmesh_peer.files.common.model import Source
 from rowmesh_peer.files.common.names import (
     LABEL_NAMES,
     chosen_columns,
+    counts,
     is_identifier,
     may_be_identifier,
     quote,
@@ -101,11 +102,9 @@ class _Detector:
             return len(row.cells) > 1
         if self.width == 2:
             return signs.quoted_numbers([row.cells[0], *firsts]) or (
-                self.sample.spaced and signs.counts(firsts, 1) and row.cells[0] in ("x", "V1")
+                self.sample.spaced and counts(firsts, 1) and row.cells[0] in ("x", "V1")
             )
-        labelled = signs.is_counter(firsts) or all(
-            isinstance(c, Quoted) or is_word(c) for c in firsts
-        )
+        labelled = counts(firsts, 0, 1) or all(isinstance(c, Quoted) or is_word(c) for c in firsts)
         return labelled or self.options.index is True
 
     def text_header(self, preamble: Sequence[Row], data: Sequence[Row]) -> Row | None:
@@ -156,7 +155,7 @@ class _Detector:
             raise InputError(f"{self.source.label} has no header; see --delimiter and --skip")
         top, *rest = self.rows[self.rows.index(full[0]) :]
         bare = all(not cell or is_value(cell) for cell in top.cells)
-        unnamed = bare and not signs.counts(top.filled, 0) and not all(map(is_missing, top.filled))
+        unnamed = bare and not counts(top.filled, 0) and not all(map(is_missing, top.filled))
         if self.options.header is False or (self.options.header is None and unnamed):
             return None, [top, *rest]
         while rest and (signs.describes(rest[0], rest[1:]) or rest[0].cells == top.cells):
@@ -176,21 +175,21 @@ class _Detector:
         if not data or not self.fits(top, data):
             return False
         if not cells[0] or cells[0].lower() == "unnamed: 0":
-            labelled = signs.is_counter(firsts) or all(map(is_word, firsts))
+            labelled = counts(firsts, 0, 1) or all(map(is_word, firsts))
             return len(cells) > 1 and (
-                signs.counts(cells[1:], 0) or signs.quoted_numbers(cells) or labelled
+                counts(cells[1:], 0) or signs.quoted_numbers(cells) or labelled
             )
         if len(cells) < self.width:
-            return signs.quoted_numbers(cells) or (self.sample.spaced and signs.counts(cells, 0))
+            return signs.quoted_numbers(cells) or (self.sample.spaced and counts(cells, 0))
         numbers = [cell for cell in cells if not is_word(cell)]
         marked = signs.quoted_numbers(cells) and signs.any_bare(data)
         if (marked and not self.sample.sheet) or (
-            2 < len(numbers) < len(cells) and signs.counts(numbers, 0) and not is_word(firsts[0])
+            2 < len(numbers) < len(cells) and counts(numbers, 0) and not is_word(firsts[0])
         ):
             return True
         labelled = len(cells) > 2 and is_word(cells[0]) and all(map(is_word, firsts))
         cells = cells[labelled:]
-        numbered, stands_out = signs.counts(cells, 0), signs.all_fractional(data, labelled)
+        numbered, stands_out = counts(cells, 0), signs.all_fractional(data, labelled)
         if numbered and self.width == 1:
             return stands_out and self.source.length == len(data) == len(self.rows) - 1
         if self.source.vector and self.width == 2:
@@ -201,7 +200,7 @@ class _Detector:
             marked
             or (numbered and (stands_out or self.width > 2))
             or (signs.is_rising(cells) and stands_out and (labelled or self.width > 3))
-            or (labelled and self.width > 3 and signs.counts(cells, 1))
+            or (labelled and self.width > 3 and counts(cells, 1))
         ):
             raise self.refusal(
                 top,
@@ -252,7 +251,7 @@ class _Detector:
             return True  # a printed DataFrame has names for all but its index
         if len(data) > (2 if signs.is_rising(firsts) else 3) and signs.all_fractional(data, 1):
             return True
-        return len(data) > 3 and signs.counts(firsts, 0)
+        return len(data) > 3 and counts(firsts, 0)
 
     def has_index(self, header: Row | None, data: Sequence[Row]) -> bool:
         if self.source.records:  # only a column without a name is no predictor
@@ -279,7 +278,7 @@ class _Detector:
             numbered = (
                 signs.could_number_rows(firsts) and not header and signs.all_fractional(data, 1)
             )
-            return len(data) > 1 and (named or numbered or signs.is_counter(firsts))
+            return len(data) > 1 and (named or numbered or counts(firsts, 0, 1))
         elif header or not self.looks_numbered(data):
             return False  # a named column is judged by its name, once the table has been read
         else:
@@ -312,7 +311,7 @@ class _Detector:
                 "the second column has no name, so it may label the rows as the first does; "
                 "remove it, or give --index yes to leave out only the first",
             )
-        return None if signs.counts(names, 0) else tuple(names)
+        return None if counts(names, 0) else tuple(names)
 
 
 def _leave_out(layout: Layout, header: Row, index: bool | str | None) -> None:
@@ -362,7 +361,7 @@ def detect(sample: Sample, source: Source) -> Layout:
             "give --index yes to leave it out, or --index no to keep it"
         )
     first = data[0].filled if header and data and source.records else []
-    if len(first) > 3 and (signs.counts(first, 1) or signs.counts(first[1:], 1)):
+    if len(first) > 3 and (counts(first, 1) or counts(first[1:], 1)):
         layout.notices.append(f"{unit} {start} may number the columns, and is taken as a record")
     above = [row for row in sample.rows if row.number < start and row.number != layout.header]
     if skipped := [row.number for row in (*above, *sample.footnotes)]:

@@ -12,7 +12,7 @@ from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files.common.coerce import as_matrix, check_size
 from rowmesh_peer.files.common.damage import damage_reported
 from rowmesh_peer.files.common.model import Array, Contents, Source
-from rowmesh_peer.files.common.names import chosen_columns, label_of, quote
+from rowmesh_peer.files.common.names import chosen_columns, counts, label_of, quote
 
 
 def _load(source: Source) -> Any:
@@ -93,7 +93,7 @@ def _as_array(table: Any, source: Source) -> Array:
             labels, left_out = list(map(str, counted)), ("",)
     return Array(
         as_matrix(values, source.label),
-        None if names == tuple(map(str, range(len(names)))) else names,
+        None if counts(names, 0) else names,
         tuple(f"the column {quote(name)} labels the rows and is left out" for name in labelling),
         table=True,
         labels=labels,

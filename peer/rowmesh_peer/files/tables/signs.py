@@ -26,14 +26,6 @@ def is_text(row: Row) -> bool:
     return not all(map(is_missing, filled[1:]))
 
 
-def counts(cells: Sequence[str], first: int) -> bool:
-    return all(cell == str(number) for number, cell in enumerate(cells, first))
-
-
-def is_counter(cells: Sequence[str]) -> bool:
-    return counts(cells, 0) or counts(cells, 1)
-
-
 def could_number_rows(cells: Sequence[str]) -> bool:
     """Distinct whole numbers, as the index of a filtered or shuffled DataFrame has."""
     return len(set(cells)) == len(cells) and all(re.fullmatch(r"[0-9]{1,7}", c) for c in cells)

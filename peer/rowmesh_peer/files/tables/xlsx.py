@@ -12,7 +12,7 @@ from typing import Any
 from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files.common import numerals
 from rowmesh_peer.files.common.coerce import check_size
-from rowmesh_peer.files.common.damage import MAX_UNPACKED_BYTES, damage_reported
+from rowmesh_peer.files.common.damage import damage_reported
 from rowmesh_peer.files.common.model import Contents, Source
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.tables.cells import Quoted, Row, Stored
@@ -132,11 +132,6 @@ def read(source: Source) -> Contents:
     """The sheets with numbers in them, or else the first, by their titles."""
     openpyxl = require("openpyxl", "formats", f"Reading the workbook {source.label}")
     with damage_reported(source.label, "workbook"), warnings.catch_warnings(action="ignore"):
-        with zipfile.ZipFile(source.stream) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise InputError(
-                    f"{source.label} unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes"
-                )
         every = openpyxl.load_workbook(
             io.BytesIO(source.read()), read_only=True, data_only=True, keep_links=False
         ).worksheets
