@@ -1,6 +1,7 @@
 """rowmesh inspect and rowmesh split."""
 
 import json
+import lzma
 import subprocess
 import sys
 
@@ -113,3 +114,15 @@ def test_a_notice_reaches_the_terminal_once(save, capsys):
     out, err = capsys.readouterr()
     assert json.loads(out)["x"] == pytest.approx([0, 2])
     assert err.startswith("rowmesh: note: ") and err.count("'gene', labels the rows") == 1
+
+
+def test_a_python_without_lzma_gives_no_traceback(save, monkeypatch, capsys):
+    path = save(lzma.compress(b"1,2\n3,4\n"))
+    monkeypatch.setitem(sys.modules, "lzma", None)
+    assert main(["inspect", path]) == 2
+    assert "lzma" in capsys.readouterr().err
+
+
+def test_a_doubtful_number_is_not_blamed_on_a_label_that_is_spelled_alike(save, capsys):
+    assert main(["inspect", save("id;p;y\n1,234;5;6\n2;7;1,234\n"), "--index", "id", "--rhs", "y"])
+    assert "line 3, column 3: '1,234' could have a decimal mark" in capsys.readouterr().err

@@ -125,14 +125,15 @@ def _unpacked(file: BinaryIO, label: str, options: ReadOptions, on_disk: bool) -
     stream = file if on_disk else _into_memory(file, label, options, MAX_UNPACKED_BYTES)
     head, size = stream.read(8), stream.seek(0, os.SEEK_END)
     stream.seek(0)
-    kind, packed = "compressed file", None
     if module := _compression(head):
-        packed = importlib.import_module(module).open(stream)
-    elif head.startswith(b"PK\x03\x04"):
-        kind, packed = "zip archive", _only_table(stream, label)
-    if packed is not None:
-        with damage_reported(label, kind), packed:
+        with (
+            damage_reported(label, "compressed file"),
+            importlib.import_module(module).open(stream) as packed,
+        ):
             return _into_memory(packed, label, options, _UNMEASURED_BYTES)
+    if head.startswith(b"PK\x03\x04") and (member := _only_table(stream, label)) is not None:
+        with damage_reported(label, "zip archive"), member:
+            return _into_memory(member, label, options, _UNMEASURED_BYTES)
     # No smaller table can pass a limit, since a cell and its delimiter take two bytes.
     if on_disk and size >= 2 * min(MAX_COLUMNS, MAX_ROWS):
         stream.seek(0)

@@ -252,5 +252,6 @@ def description_of(file: File, rhs: str | None = None) -> Description:
 
 
 def describe(spec: str, options: ReadOptions = _DETECT, rhs: str | None = None) -> Description:
+    """Read a file as A would be read, and sum it up."""
     with opened(spec, options) as file:
         return description_of(file, rhs)

@@ -38,10 +38,11 @@ def _decimal(grid: Grid) -> str:
     written = (cell for cell in cells if not isinstance(cell, Stored))
     mark, doubt = numerals.find_decimal(written, points_group=grid.delimiter == ";")
     if doubt:
-        row = next(row for row in grid.rows() if doubt in row.cells)
+        places = ((row, *each) for row in grid.rows() for each in grid.layout.numbers(row.cells))
+        row, column, _ = next(place for place in places if place[2] == doubt)
         raise InputError(
-            f"{grid.where} {row.number}, column {row.cells.index(doubt) + 1}: {quote(doubt)} could "
-            "have a decimal mark or a thousands separator; give --decimal point or --decimal comma"
+            f"{grid.where} {row.number}, column {column}: {quote(doubt)} could have a decimal mark "
+            "or a thousands separator; give --decimal point or --decimal comma"
         )
     return mark or "."
 
