@@ -11,6 +11,7 @@ from rowmesh.job.declarations import FitKeywords, TextKeywords
 from rowmesh.job.options import Options, with_fields_of
 from rowmesh_peer.errors import InputError, Option, notify
 from rowmesh_peer.files import ReadOptions, listing
+from rowmesh_peer.files.common.model import ANSWERS
 from rowmesh_peer.files.common.names import is_identifier, matching
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.owner.table.tabulation import pool
@@ -41,7 +42,7 @@ class FitOptions(Options):
         """How to read the tables that are given."""
         given = self.model_dump(include=set(TextKeywords.__annotations__))
         # Messages advise --index no, so the word is understood too.
-        given["index"] = {"yes": True, "no": False}.get(given["index"], given["index"])
+        given["index"] = ANSWERS.get(given["index"], given["index"])
         return ReadOptions(**given)
 
     def refuse_for_own_tables(self) -> None:

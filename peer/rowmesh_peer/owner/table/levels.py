@@ -17,7 +17,6 @@ from rowmesh_peer.files.records.table import Column, Note, coded
 
 _WHOLE = re.compile(r"\+?(-?)0*(\d+)(\.0*)?", re.ASCII)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_LEADING_ZERO = re.compile(r"0\d")
 
 
 def _plain(level: str) -> str:
@@ -48,7 +47,7 @@ def pooled_levels(owned: Sequence[Collection[str]]) -> tuple[list[str], list[str
     levels: list[str] = []
     merged: list[str] = []
     for plain, group in sorted(groups.items()):
-        as_written = len(group) == 1 and (words or _LEADING_ZERO.match(min(group)))
+        as_written = len(group) == 1 and (words or numerals.LEADING_ZERO.match(min(group)))
         if (codes and plain in both) or (plain not in usual and (codes or as_written)):
             levels += group
         else:
