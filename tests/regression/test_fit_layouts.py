@@ -246,3 +246,43 @@ def test_inspect_still_refuses_a_matrix_with_a_mistake(save, capsys):
 def test_index_yes_is_for_the_text_file_beside_a_typed_table(save):
     (path,) = save("id,x,y / 7,1,2 / 9,2,1")
     assert_right([path, {"x": [3, 4], "y": [5, 4]}], predictors=None, index=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "options"),
+    [
+        ('"2020","2021" / 1,2 / 2,1 / 3,5 / 4,4', ("2020", "2021"), {}),
+        (f',"2020","2021" / {BODY}', ("2020", "2021"), {}),
+        ('"2020" "2021" / "1" 1 2 / "2" 2 1 / "3" 3 5 / "4" 4 4', ("2020", "2021"), {}),
+        (f",x,y / Response ID,Your age?,Your score? / {BODY}", ("x", "y"), {}),
+        (f",x,y / unit,kg,mm / {BODY}", ("x", "y"), {"header": True}),
+        ("# checked, by north / x,y / 1,2 / 2,1 / 3,5 / 4,4", ("x", "y"), {"header": True}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::rowmesh.InputWarning")
+def test_solve_and_fit_take_the_same_header(save, text, names, options):
+    (path,), reading = save(text), ReadOptions(**options)
+    system = read_system(str(path), rhs=names[1], options=reading)
+    assert (system.a.ravel().tolist(), system.b.tolist(), system.names) == (X, Y, names[:1])
+    table = as_table(path, reading)
+    assert table.names == names
+    assert [table.column(name).values.tolist() for name in names] == [X, Y]
+
+
+def test_a_repeated_group_name_is_no_rival_to_a_header_that_r_wrote(save):
+    (path,) = save('G,G,G / x,y / "1",1,2 / "2",2,1 / "3",3,5 / "4",4,4')
+    system = read_system(str(path), rhs="y")
+    assert (system.a.ravel().tolist(), system.b.tolist(), system.names) == (X, Y, ("x",))
+
+
+def test_numbers_after_an_empty_corner_are_a_record_with_a_note(save):
+    (path,) = save(",1,2 / A,2,1 / B,3,5 / A,4,4")
+    with pytest.warns(rowmesh.InputWarning, match="line 1 may hold names.*--header yes"):
+        assert as_table(path, ReadOptions()).column("x2").values.tolist() == X
+    assert as_table(path, ReadOptions(header=True)).column("1").values.tolist() == X[1:]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", ['"1","2" / "2","1"', '"1","2", / "2","1",5', '"1","2" / "2",NA'])
+def test_quotes_that_every_record_has_make_no_header(save, text):
+    assert as_table(*save(text), ReadOptions()).column("x1").values.tolist() == X[:2]

@@ -130,16 +130,22 @@ class _Detector:
 
         def rank(row: Row) -> tuple[int, ...]:
             units = all(cell[:1] in "([-" for cell in row.cells)
-            names = len({*row.cells[1:]} - {""}) + (self.source.records and bool(row.cells[0]))
+            # Among records the first name counts too, unless the top row leaves it out for labels.
+            corner = self.source.records and bool(rows[0].cells[0] and row.cells[0])
+            names = len({*row.cells[1:]} - {""}) + corner
             return not units, not row.is_marked, signs.is_text(row), names
 
         if self.options.header:
-            return rows[0]
+            skips_comments = self.source.records and self.options.comments is not False
+            return min(rows, key=lambda row: skips_comments and row.is_marked)
         best = max(map(rank, rows))
         first, *others = (row for row in rows if rank(row) == best)
         # Plain names may stand above questions or units, which are more than single words.
         plain = [all(re.fullmatch(r"[\w.]*", cell) for cell in r.cells) for r in (first, *others)]
         if others and not self.source.records and (not plain[0] or plain[1]):
+            whole = [row for row in (first, *others) if len(row.cells) - 1 == best[-1]]
+            if len(whole) == 1:  # it is shorter, as R's header is, but has no repeat or gap
+                return whole[0]
             raise self.refusal(
                 first,
                 f"this row and the one numbered {others[0].number} could each hold the column "
@@ -155,7 +161,8 @@ class _Detector:
             raise InputError(f"{self.source.label} has no header; see --delimiter and --skip")
         top, *rest = self.rows[self.rows.index(full[0]) :]
         bare = all(not cell or is_value(cell) for cell in top.cells)
-        unnamed = bare and not counts(top.filled, 0) and not all(map(is_missing, top.filled))
+        quoted = not self.sample.sheet and signs.quoted_apart(top.cells[not top.cells[0] :], rest)
+        unnamed = bare and not (quoted or counts(top.filled, 0) or all(map(is_missing, top.filled)))
         if self.options.header is False or (self.options.header is None and unnamed):
             return None, [top, *rest]
         while rest and (signs.describes(rest[0], rest[1:]) or rest[0].cells == top.cells):
@@ -182,7 +189,7 @@ class _Detector:
         if len(cells) < self.width:
             return signs.quoted_numbers(cells) or (self.sample.spaced and counts(cells, 0))
         numbers = [cell for cell in cells if not is_word(cell)]
-        marked = signs.quoted_numbers(cells) and signs.any_bare(data)
+        marked = signs.quoted_apart(cells, data)
         if (marked and not self.sample.sheet) or (
             2 < len(numbers) < len(cells) and counts(numbers, 0) and not is_word(firsts[0])
         ):
@@ -208,6 +215,10 @@ class _Detector:
                 "numbers; give --header yes or --header no",
             )
         return False
+
+    def heads_labels(self, rows: Sequence[Row]) -> bool:
+        """Whether the first row lacks its first cell, and would be the header of a matrix."""
+        return bool(rows) and not rows[0].cells[0] and self.is_numeric_header(rows[0], rows[1:])
 
     def comment_header(self) -> Row | None:
         """numpy.savetxt writes its header as a comment."""
@@ -267,7 +278,7 @@ class _Detector:
         corner = header.cells[0].lower() if header else None
         if header and header.span < self.width:
             return True
-        if all(map(is_word, firsts)) or (signs.quoted_numbers(firsts) and signs.any_bare(data)):
+        if all(map(is_word, firsts)) or signs.quoted_apart(firsts, data):
             if not self.sample.sheet or not any(map(is_value, firsts)):
                 return True
             doubtful = corner not in LABEL_NAMES
@@ -359,6 +370,11 @@ def detect(sample: Sample, source: Source) -> Layout:
         layout.notices.append(
             "the first column rises like an index, and is taken as an unknown; "
             "give --index yes to leave it out, or --index no to keep it"
+        )
+    elif source.records and source.options.header is None and detector.heads_labels(data):
+        layout.notices.append(
+            f"{unit} {start} may hold names, and is taken as a record; "
+            "give --header yes or --header no"
         )
     first = data[0].filled if header and data and source.records else []
     if len(first) > 3 and (counts(first, 1) or counts(first[1:], 1)):

@@ -47,8 +47,10 @@ def quoted_numbers(cells: Sequence[str]) -> bool:
     return all(isinstance(cell, Quoted) and "," not in cell for cell in cells)
 
 
-def any_bare(rows: Sequence[Row]) -> bool:
-    return any(cell and not isinstance(cell, Quoted) for row in rows for cell in row.cells[1:20])
+def quoted_apart(cells: Sequence[str], rows: Sequence[Row]) -> bool:
+    """Whether quotes set these cells apart from the numbers of the rows, as names or labels."""
+    bare = (c for row in rows for c in row.cells[1:20] if c and not isinstance(c, Quoted))
+    return quoted_numbers(cells) and not all(map(is_missing, bare))  # R never quotes NA
 
 
 def empty_margin(rows: Sequence[Row]) -> int:
