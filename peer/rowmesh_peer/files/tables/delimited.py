@@ -9,7 +9,7 @@ from itertools import islice, takewhile
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals, text
 from rowmesh_peer.files.common.model import Contents, Source
-from rowmesh_peer.files.common.names import quote
+from rowmesh_peer.files.common.names import counts, quote
 from rowmesh_peer.files.tables import cells, signs
 from rowmesh_peer.files.tables.cells import COMMENT_MARK, WHOLE_LINE, Line, Row, is_comment, rows_of
 from rowmesh_peer.files.tables.comments import with_marked_rows
@@ -70,11 +70,10 @@ def _is_one_column(top: Sequence[Line], source: Source) -> bool | None:
         return False
     if any(re.fullmatch(r"[-−]0,\d+|.*,0\d+", match[0].strip()) for match in pairs):
         return True
-    wholes = [match[1] for match in pairs]
-    counter = wholes in ([str(i + first) for i in range(len(body))] for first in (0, 1))
     if source.vector and len(body) == 1 and source.length in (1, 2):
         return source.length == 1
     mixed = len(pairs) < len(body)
+    counter = not mixed and counts([match[1] for match in pairs], 0, 1)
     if (source.vector and len(body) > 1 and not counter) or (mixed and above):
         return True
     if source.vector or above or mixed or any(len(match[2]) > 3 for match in pairs):
