@@ -1,6 +1,7 @@
 """rowmesh inspect and rowmesh split."""
 
 import json
+import lzma
 import subprocess
 import sys
 
@@ -41,6 +42,22 @@ def test_a_piped_table_needs_only_numpy():
     )
     output = subprocess.check_output([sys.executable, "-c", script], input=TABLE, text=True)
     assert output == "34.5\n"
+
+
+def test_inspect_shows_a_piped_table_with_text():
+    command = [sys.executable, "-m", "rowmesh", "inspect", "/dev/stdin", "--json"]
+    output = subprocess.check_output(command, input="x,ward\n1,A\n5,B\n2,A\n", text=True)
+    assert [column["levels"] for column in json.loads(output)["table"]] == [None, {"A": 2, "B": 1}]
+
+
+def test_an_array_is_read_without_the_detector_of_layouts(tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((2, 3)))
+    script = (
+        "import sys; from rowmesh_peer.files import describe; "
+        "print(describe(sys.argv[1]).sum, 'rowmesh_peer.files.tables.layout' in sys.modules)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.npy"], text=True)
+    assert output == "6.0 False\n"
 
 
 @pytest.mark.parametrize("peers", range(1, 8))
@@ -97,3 +114,15 @@ def test_a_notice_reaches_the_terminal_once(save, capsys):
     out, err = capsys.readouterr()
     assert json.loads(out)["x"] == pytest.approx([0, 2])
     assert err.startswith("rowmesh: note: ") and err.count("'gene', labels the rows") == 1
+
+
+def test_a_python_without_lzma_gives_no_traceback(save, monkeypatch, capsys):
+    path = save(lzma.compress(b"1,2\n3,4\n"))
+    monkeypatch.setitem(sys.modules, "lzma", None)
+    assert main(["inspect", path]) == 2
+    assert "lzma" in capsys.readouterr().err
+
+
+def test_a_doubtful_number_is_not_blamed_on_a_label_that_is_spelled_alike(save, capsys):
+    assert main(["inspect", save("id;p;y\n1,234;5;6\n2;7;1,234\n"), "--index", "id", "--rhs", "y"])
+    assert "line 3, column 3: '1,234' could have a decimal mark" in capsys.readouterr().err

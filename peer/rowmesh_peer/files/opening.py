@@ -9,18 +9,16 @@ import os
 import re
 import shutil
 import struct
-from collections.abc import Callable, Iterator
-from functools import partial
-from types import ModuleType
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import BinaryIO, cast
 
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import text
 from rowmesh_peer.files.common.damage import MAX_DEFLATE_RATIO, MAX_UNPACKED_BYTES, damage_reported
-from rowmesh_peer.files.common.model import Array, Contents, ReadOptions, Source
+from rowmesh_peer.files.common.model import Contents, ReadOptions, Source
 from rowmesh_peer.files.common.names import printable
-from rowmesh_peer.files.tables import conversion, parquet, statistics, survey
-from rowmesh_peer.files.tables.layout import Grid
+from rowmesh_peer.files.tables import statistics, survey
 from rowmesh_peer.limits import MAX_COLUMNS, MAX_ROWS
 
 _CHUNK_BYTES = 1 << 20
@@ -28,19 +26,16 @@ _CHUNK_BYTES = 1 << 20
 # So much is unpacked into memory before the whole is known to be within the limit.
 _UNMEASURED_BYTES = 64 << 20
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+# How files start, as patterns. The digit in that of bzip2 is its block size.
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as .xlsx or CSV",
     b"Octave-1-": "in Octave's binary format; save it with -v7 or -text",
     b"\x89HDF\r\n": "a plain HDF5 file; save the array as .npy or as a MATLAB file",
-    b"\x80\x02": "a pickle, which could run code; save the array with numpy.save",
-    b"\x80\x03": "a pickle, which could run code; save the array with numpy.save",
-    b"\x80\x04": "a pickle, which could run code; save the array with numpy.save",
-    b"\x80\x05": "a pickle, which could run code; save the array with numpy.save",
+    b"\x80[\x02-\x05]": "a pickle, which could run code; save the array with numpy.save",
     b"ARROW1\0": "an Arrow or Feather file; save it as Parquet",
-    b"RDX3\n": "an R data file; save it with write.csv",
-    b"X\n\0\0\0": "an R data file; save it with write.csv",
+    b"RDX3\n|X\n\0\0\0": "an R data file; save it with write.csv",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with git lfs pull",
 }
 
@@ -50,6 +45,27 @@ _BESIDE_TABLE = re.compile(r"(?i)/$|(^|/)(__MACOSX/|\.|readme|licen[cs]e|thumbs\
 _MATRIX_MARKET = re.compile(r"\s*%+\s*MatrixMarket\s+(matrix|vector)\b", re.IGNORECASE)
 _OCTAVE = re.compile(r"^[#%] name: .*\n[#%] type: ", re.MULTILINE)
 _HARWELL_BOEING = re.compile(r".*\n( +\d+|\d+)( +\d+){3,4} *\n[RCPIQ][SUHZR][AE] ", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class File:
+    """An open file that a user named as FILE or FILE:VARIABLE."""
+
+    path: str
+    variable: str | None
+    label: str  # the path, for messages
+    spec: str  # the path and the variable, for messages
+    options: ReadOptions
+    contents: Contents
+
+
+def split_spec(spec: str) -> tuple[str, str | None]:
+    """FILE:VARIABLE, where the name of a file that exists may hold colons itself."""
+    if not os.path.exists(spec):
+        for colon in range(len(spec) - 1, 0, -1):
+            if spec[colon] == ":" and os.path.exists(spec[:colon]):
+                return spec[:colon], spec[colon + 1 :]
+    return spec, None
 
 
 def _chunks(stream: BinaryIO, label: str, held: BinaryIO, room: int) -> Iterator[bytes]:
@@ -91,16 +107,11 @@ def _into_memory(stream: BinaryIO, label: str, options: ReadOptions, room: int) 
 
 
 def _compression(head: bytes) -> str | None:
-    head = re.sub(rb"^BZh\d", b"BZh9", head[:8])  # the digit is the block size
-    return next((name for magic, name in _COMPRESSIONS.items() if head.startswith(magic)), None)
+    return next((name for magic, name in _COMPRESSIONS.items() if re.match(magic, head)), None)
 
 
 def _only_table(stream: BinaryIO, label: str) -> BinaryIO | None:
     """The one file in a zip archive that may be a table, unless the archive is a format itself."""
-    is_zip = stream.read(4) == b"PK\x03\x04"
-    stream.seek(0)
-    if not is_zip:
-        return None
     import zipfile
 
     with damage_reported(label, "zip archive"):
@@ -112,16 +123,15 @@ def _only_table(stream: BinaryIO, label: str) -> BinaryIO | None:
 
 def _unpacked(file: BinaryIO, label: str, options: ReadOptions, on_disk: bool) -> BinaryIO:
     stream = file if on_disk else _into_memory(file, label, options, MAX_UNPACKED_BYTES)
-    module = _compression(stream.read(8))
-    size = stream.seek(0, os.SEEK_END)
+    head, size = stream.read(8), stream.seek(0, os.SEEK_END)
     stream.seek(0)
-    if module:
+    if module := _compression(head):
         with (
             damage_reported(label, "compressed file"),
             importlib.import_module(module).open(stream) as packed,
         ):
             return _into_memory(packed, label, options, _UNMEASURED_BYTES)
-    if (member := _only_table(stream, label)) is not None:
+    if head.startswith(b"PK\x03\x04") and (member := _only_table(stream, label)) is not None:
         with damage_reported(label, "zip archive"), member:
             return _into_memory(member, label, options, _UNMEASURED_BYTES)
     # No smaller table can pass a limit, since a cell and its delimiter take two bytes.
@@ -142,6 +152,10 @@ def _zip_format(source: Source) -> str:
         if member.file_size > MAX_DEFLATE_RATIO * min(member.compress_size + 1, source.size):
             raise InputError(f"{source.label} claims to unpack to more than it can hold")
     if any(member.filename == "xl/workbook.xml" for member in members):
+        if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
+            raise InputError(
+                f"{source.label} unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes"
+            )
         return "tables.xlsx"
     if any(member.filename.endswith(".npy") for member in members):
         return "matrices.npz"
@@ -184,7 +198,7 @@ def _format(source: Source) -> str:
     if head[257:262] == b"ustar":
         raise InputError(f"{source.label} is a tar archive; unpack it and give the file inside")
     for magic, kind in _UNSUPPORTED.items():
-        if head.startswith(magic):
+        if re.match(magic, head):
             raise InputError(f"{source.label} is {kind}")
     start = text.preview(head, source.options.encoding)
     if _MATRIX_MARKET.match(start):
@@ -203,37 +217,18 @@ def _format(source: Source) -> str:
 
 
 @contextlib.contextmanager
-def recognised(
-    path: str, options: ReadOptions, vector: bool = False, length: int | None = None
-) -> Iterator[tuple[Source, ModuleType]]:
-    """The open file, and the module that reads it."""
-    label = printable(path)
+def opened(
+    spec: str, options: ReadOptions, vector: bool = False, length: int | None = None
+) -> Iterator[File]:
+    """The file, whose arrays and tables can be loaded until the block ends."""
+    path, variable = split_spec(spec)
+    label, vector = printable(path), vector and variable is None
     try:
         with open(path, "rb") as file:
             stream = _unpacked(file, label, options, os.path.isfile(path))
             source = Source(label, stream, stream.seek(0, os.SEEK_END), options, vector, length)
             # Only the format at hand is imported, to keep start-up short.
-            yield source, importlib.import_module(f"rowmesh_peer.files.{_format(source)}")
+            reader = importlib.import_module(f"rowmesh_peer.files.{_format(source)}")
+            yield File(path, variable, label, printable(spec), options, reader.read(source))
     except OSError as error:
         raise InputError(f"cannot read {label}: {error.strerror or error}") from error
-
-
-@contextlib.contextmanager
-def opened(
-    path: str, options: ReadOptions, vector: bool = False, length: int | None = None
-) -> Iterator[Contents]:
-    """The file's arrays, which can be loaded until the block ends."""
-    with recognised(path, options, vector, length) as (source, reader):
-
-        def matrix(grid: Callable[[], Grid]) -> Array:
-            return conversion.as_array(grid(), source)
-
-        if hasattr(reader, "grids"):
-            grids = reader.grids(source).items()
-            yield Contents(reader.FORMAT, {name: partial(matrix, grid) for name, grid in grids})
-        elif hasattr(reader, "FORMAT"):
-            with damage_reported(source.label, reader.FORMAT):
-                array = parquet.as_array(reader.load(source), source)
-            yield Contents(reader.FORMAT, {"": lambda: array})
-        else:
-            yield reader.read(source)

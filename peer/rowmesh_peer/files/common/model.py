@@ -1,13 +1,16 @@
 """What the readers take and give."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import BinaryIO
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO
 
 from rowmesh_peer.arrays import Matrix, Vector
 
 # Stored files must open in every later release, so a new layout needs a new version.
 ROWS_VERSION = 1
+
+# How a user writes the truth values of `ReadOptions`, as in --index no.
+ANSWERS = {"yes": True, "no": False}
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,11 @@ class Array:
 
 @dataclass(frozen=True)
 class Contents:
-    """A file's arrays, each loaded on demand. A format without variables has one, called ""."""
+    """A file's arrays, each loaded on demand. A format without variables has one, called "".
+
+    A format of tables also gives them as they are, for a fit: each as a Grid or an Arrow table.
+    """
 
     format: str
     variables: Mapping[str, Callable[[], Array]]
+    tables: Mapping[str, Callable[[], Any]] = field(default_factory=dict)

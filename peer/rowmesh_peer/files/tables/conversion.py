@@ -1,48 +1,50 @@
 """A grid of cells as a matrix, in which every cell but the labels must be a number."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals, text
-from rowmesh_peer.files.common.coerce import check_size, in_range, value_problem
-from rowmesh_peer.files.common.model import Array, Source
+from rowmesh_peer.files.common.coerce import check_size, value_problem
+from rowmesh_peer.files.common.model import Array, Contents, Source
 from rowmesh_peer.files.common.names import quote
-from rowmesh_peer.files.tables.cells import WHOLE_LINE, Row, Stored, is_comment, is_word, split
-from rowmesh_peer.files.tables.delimited import rows_of
+from rowmesh_peer.files.tables.cells import (
+    WHOLE_LINE,
+    Row,
+    Stored,
+    is_comment,
+    is_word,
+    rows_of,
+    split,
+)
 from rowmesh_peer.files.tables.layout import Grid, Layout
+from rowmesh_peer.limits import MAX_MAGNITUDE
 
 # Some rows of a table: their numbers, and their labels if they have any.
 _Part = tuple[Dense, list[str]]
 
 
 def _decimal(grid: Grid) -> str:
-    """The mark of the first number that reads one way only.
-
-    1,234 reads both ways. So does 1.234, unless nothing suggests a locale with decimal commas.
-    """
+    """The mark of the first number that reads one way only. Semicolons suggest either."""
     signs = {";": ".,", ",": '"'}.get(grid.delimiter, ",")
     if grid.delimiter and all(grid.text.find(sign, grid.offset) < 0 for sign in signs):
         return "."
-    doubt = None
-    for row in grid.rows():
-        for column, cell in grid.layout.numbers(row.cells):
-            if isinstance(cell, Stored) or ("." not in cell and "," not in cell):
-                continue
-            marks = numerals.decimal_marks(cell)
-            if len(marks) == 1:
-                return marks[0]
-            if marks and doubt is None and ("," in cell or grid.delimiter == ";"):
-                doubt = f"{grid.where} {row.number}, column {column}: {quote(cell)}"
+    cells = (cell for row in grid.rows() for _, cell in grid.layout.numbers(row.cells))
+    written = (cell for cell in cells if not isinstance(cell, Stored))
+    mark, doubt = numerals.find_decimal(written, points_group=grid.delimiter == ";")
     if doubt:
+        places = ((row, *each) for row in grid.rows() for each in grid.layout.numbers(row.cells))
+        row, column, _ = next(place for place in places if place[2] == doubt)
         raise InputError(
-            f"{doubt} could have a decimal mark or a thousands separator; "
-            "give --decimal point or --decimal comma"
+            f"{grid.where} {row.number}, column {column}: {quote(doubt)} could have a decimal mark "
+            "or a thousands separator; give --decimal point or --decimal comma"
         )
-    return "."
+    return mark or "."
 
 
 def _hint(row: Row, column: int, layout: Layout) -> str:
@@ -71,16 +73,12 @@ def _numbers(row: Row, layout: Layout, where: str, decimal: str) -> list[complex
     values: list[complex] = []
     for column, cell in layout.numbers(cells):
         mark = "." if isinstance(cell, Stored) else decimal
-        try:
-            values.append(numerals.checked(cell, mark, ""))
-        except InputError:
-            if (value := numerals.parse_complex(cell, mark)) is None:
-                value = numerals.checked(
-                    cell, mark, f"{place} {column}", _hint(row, column, layout)
-                )
-            if not in_range(np.array([value])):
-                raise InputError(f"{place} {column}: {value_problem(value)}") from None
-            values.append(value)
+        value: complex | None = numerals.parse(cell, mark)
+        if value is None and (value := numerals.parse_complex(cell, mark)) is None:
+            raise numerals.refusal(cell, mark, f"{place} {column}", _hint(row, column, layout))
+        if max(abs(value.real), abs(value.imag)) > MAX_MAGNITUDE:
+            raise InputError(f"{place} {column}: {value_problem(value)}")
+        values.append(value)
     # An empty label may end the row.
     if len(row.cells) > end or len(cells) < end:
         raise InputError(
@@ -146,7 +144,8 @@ def _parts(grid: Grid, source: Source, decimal: str) -> Iterator[_Part]:
         check_size(source.label, count := count + len(part[0]), part[0].shape[1])
 
 
-def as_array(grid: Grid, source: Source) -> Array:
+def _as_array(find_grid: Callable[[Source], Grid], source: Source) -> Array:
+    grid = find_grid(source)
     layout, decimal = grid.layout, source.options.decimal or _decimal(grid)
     parts = list(_parts(grid, source, decimal))
     return Array(
@@ -157,4 +156,16 @@ def as_array(grid: Grid, source: Source) -> Array:
         table=True,
         labels=[label for _, labels in parts for label in labels] if layout.labels else None,
         left_out=layout.left_out,
+    )
+
+
+def contents_of(
+    kind: str, grids: Mapping[str, Callable[[Source], Grid]], source: Source
+) -> Contents:
+    """Each of a file's grids as a matrix, and as a table of records."""
+    records = replace(source, records=True)
+    return Contents(
+        kind,
+        {name: partial(_as_array, grid, source) for name, grid in grids.items()},
+        {name: partial(grid, records) for name, grid in grids.items()},
     )

@@ -16,6 +16,7 @@ from rowmesh_peer.files.common.model import Source
 from rowmesh_peer.files.common.names import (
     LABEL_NAMES,
     chosen_columns,
+    counts,
     is_identifier,
     may_be_identifier,
     quote,
@@ -101,11 +102,9 @@ class _Detector:
             return len(row.cells) > 1
         if self.width == 2:
             return signs.quoted_numbers([row.cells[0], *firsts]) or (
-                self.sample.spaced and signs.counts(firsts, 1) and row.cells[0] in ("x", "V1")
+                self.sample.spaced and counts(firsts, 1) and row.cells[0] in ("x", "V1")
             )
-        labelled = signs.is_counter(firsts) or all(
-            isinstance(c, Quoted) or is_word(c) for c in firsts
-        )
+        labelled = counts(firsts, 0, 1) or all(isinstance(c, Quoted) or is_word(c) for c in firsts)
         return labelled or self.options.index is True
 
     def text_header(self, preamble: Sequence[Row], data: Sequence[Row]) -> Row | None:
@@ -131,16 +130,22 @@ class _Detector:
 
         def rank(row: Row) -> tuple[int, ...]:
             units = all(cell[:1] in "([-" for cell in row.cells)
-            names = len({*row.cells[1:]} - {""}) + (self.source.records and bool(row.cells[0]))
+            # Among records the first name counts too, unless the top row leaves it out for labels.
+            corner = self.source.records and bool(rows[0].cells[0] and row.cells[0])
+            names = len({*row.cells[1:]} - {""}) + corner
             return not units, not row.is_marked, signs.is_text(row), names
 
         if self.options.header:
-            return rows[0]
+            skips_comments = self.source.records and self.options.comments is not False
+            return min(rows, key=lambda row: skips_comments and row.is_marked)
         best = max(map(rank, rows))
         first, *others = (row for row in rows if rank(row) == best)
         # Plain names may stand above questions or units, which are more than single words.
         plain = [all(re.fullmatch(r"[\w.]*", cell) for cell in r.cells) for r in (first, *others)]
         if others and not self.source.records and (not plain[0] or plain[1]):
+            whole = [row for row in (first, *others) if len(row.cells) - 1 == best[-1]]
+            if len(whole) == 1:  # it is shorter, as R's header is, but has no repeat or gap
+                return whole[0]
             raise self.refusal(
                 first,
                 f"this row and the one numbered {others[0].number} could each hold the column "
@@ -156,7 +161,8 @@ class _Detector:
             raise InputError(f"{self.source.label} has no header; see --delimiter and --skip")
         top, *rest = self.rows[self.rows.index(full[0]) :]
         bare = all(not cell or is_value(cell) for cell in top.cells)
-        unnamed = bare and not signs.counts(top.filled, 0) and not all(map(is_missing, top.filled))
+        quoted = not self.sample.sheet and signs.quoted_apart(top.cells[not top.cells[0] :], rest)
+        unnamed = bare and not (quoted or counts(top.filled, 0) or all(map(is_missing, top.filled)))
         if self.options.header is False or (self.options.header is None and unnamed):
             return None, [top, *rest]
         while rest and (signs.describes(rest[0], rest[1:]) or rest[0].cells == top.cells):
@@ -176,21 +182,21 @@ class _Detector:
         if not data or not self.fits(top, data):
             return False
         if not cells[0] or cells[0].lower() == "unnamed: 0":
-            labelled = signs.is_counter(firsts) or all(map(is_word, firsts))
+            labelled = counts(firsts, 0, 1) or all(map(is_word, firsts))
             return len(cells) > 1 and (
-                signs.counts(cells[1:], 0) or signs.quoted_numbers(cells) or labelled
+                counts(cells[1:], 0) or signs.quoted_numbers(cells) or labelled
             )
         if len(cells) < self.width:
-            return signs.quoted_numbers(cells) or (self.sample.spaced and signs.counts(cells, 0))
+            return signs.quoted_numbers(cells) or (self.sample.spaced and counts(cells, 0))
         numbers = [cell for cell in cells if not is_word(cell)]
-        marked = signs.quoted_numbers(cells) and signs.any_bare(data)
+        marked = signs.quoted_apart(cells, data)
         if (marked and not self.sample.sheet) or (
-            2 < len(numbers) < len(cells) and signs.counts(numbers, 0) and not is_word(firsts[0])
+            2 < len(numbers) < len(cells) and counts(numbers, 0) and not is_word(firsts[0])
         ):
             return True
         labelled = len(cells) > 2 and is_word(cells[0]) and all(map(is_word, firsts))
         cells = cells[labelled:]
-        numbered, stands_out = signs.counts(cells, 0), signs.all_fractional(data, labelled)
+        numbered, stands_out = counts(cells, 0), signs.all_fractional(data, labelled)
         if numbered and self.width == 1:
             return stands_out and self.source.length == len(data) == len(self.rows) - 1
         if self.source.vector and self.width == 2:
@@ -201,7 +207,7 @@ class _Detector:
             marked
             or (numbered and (stands_out or self.width > 2))
             or (signs.is_rising(cells) and stands_out and (labelled or self.width > 3))
-            or (labelled and self.width > 3 and signs.counts(cells, 1))
+            or (labelled and self.width > 3 and counts(cells, 1))
         ):
             raise self.refusal(
                 top,
@@ -209,6 +215,10 @@ class _Detector:
                 "numbers; give --header yes or --header no",
             )
         return False
+
+    def heads_labels(self, rows: Sequence[Row]) -> bool:
+        """Whether the first row lacks its first cell, and would be the header of a matrix."""
+        return bool(rows) and not rows[0].cells[0] and self.is_numeric_header(rows[0], rows[1:])
 
     def comment_header(self) -> Row | None:
         """numpy.savetxt writes its header as a comment."""
@@ -252,7 +262,7 @@ class _Detector:
             return True  # a printed DataFrame has names for all but its index
         if len(data) > (2 if signs.is_rising(firsts) else 3) and signs.all_fractional(data, 1):
             return True
-        return len(data) > 3 and signs.counts(firsts, 0)
+        return len(data) > 3 and counts(firsts, 0)
 
     def has_index(self, header: Row | None, data: Sequence[Row]) -> bool:
         if self.source.records:  # only a column without a name is no predictor
@@ -268,7 +278,7 @@ class _Detector:
         corner = header.cells[0].lower() if header else None
         if header and header.span < self.width:
             return True
-        if all(map(is_word, firsts)) or (signs.quoted_numbers(firsts) and signs.any_bare(data)):
+        if all(map(is_word, firsts)) or signs.quoted_apart(firsts, data):
             if not self.sample.sheet or not any(map(is_value, firsts)):
                 return True
             doubtful = corner not in LABEL_NAMES
@@ -279,7 +289,7 @@ class _Detector:
             numbered = (
                 signs.could_number_rows(firsts) and not header and signs.all_fractional(data, 1)
             )
-            return len(data) > 1 and (named or numbered or signs.is_counter(firsts))
+            return len(data) > 1 and (named or numbered or counts(firsts, 0, 1))
         elif header or not self.looks_numbered(data):
             return False  # a named column is judged by its name, once the table has been read
         else:
@@ -312,7 +322,7 @@ class _Detector:
                 "the second column has no name, so it may label the rows as the first does; "
                 "remove it, or give --index yes to leave out only the first",
             )
-        return None if signs.counts(names, 0) else tuple(names)
+        return None if counts(names, 0) else tuple(names)
 
 
 def _leave_out(layout: Layout, header: Row, index: bool | str | None) -> None:
@@ -361,8 +371,13 @@ def detect(sample: Sample, source: Source) -> Layout:
             "the first column rises like an index, and is taken as an unknown; "
             "give --index yes to leave it out, or --index no to keep it"
         )
+    elif source.records and source.options.header is None and detector.heads_labels(data):
+        layout.notices.append(
+            f"{unit} {start} may hold names, and is taken as a record; "
+            "give --header yes or --header no"
+        )
     first = data[0].filled if header and data and source.records else []
-    if len(first) > 3 and (signs.counts(first, 1) or signs.counts(first[1:], 1)):
+    if len(first) > 3 and (counts(first, 1) or counts(first[1:], 1)):
         layout.notices.append(f"{unit} {start} may number the columns, and is taken as a record")
     above = [row for row in sample.rows if row.number < start and row.number != layout.header]
     if skipped := [row.number for row in (*above, *sample.footnotes)]:

@@ -26,14 +26,6 @@ def is_text(row: Row) -> bool:
     return not all(map(is_missing, filled[1:]))
 
 
-def counts(cells: Sequence[str], first: int) -> bool:
-    return all(cell == str(number) for number, cell in enumerate(cells, first))
-
-
-def is_counter(cells: Sequence[str]) -> bool:
-    return counts(cells, 0) or counts(cells, 1)
-
-
 def could_number_rows(cells: Sequence[str]) -> bool:
     """Distinct whole numbers, as the index of a filtered or shuffled DataFrame has."""
     return len(set(cells)) == len(cells) and all(re.fullmatch(r"[0-9]{1,7}", c) for c in cells)
@@ -55,8 +47,10 @@ def quoted_numbers(cells: Sequence[str]) -> bool:
     return all(isinstance(cell, Quoted) and "," not in cell for cell in cells)
 
 
-def any_bare(rows: Sequence[Row]) -> bool:
-    return any(cell and not isinstance(cell, Quoted) for row in rows for cell in row.cells[1:20])
+def quoted_apart(cells: Sequence[str], rows: Sequence[Row]) -> bool:
+    """Whether quotes set these cells apart from the numbers of the rows, as names or labels."""
+    bare = (c for row in rows for c in row.cells[1:20] if c and not isinstance(c, Quoted))
+    return quoted_numbers(cells) and not all(map(is_missing, bare))  # R never quotes NA
 
 
 def empty_margin(rows: Sequence[Row]) -> int:
