@@ -1,5 +1,6 @@
 """The rule --min-difference, over a series of fits and over changes to the table."""
 
+import contextlib
 import dataclasses
 import itertools
 
@@ -67,8 +68,8 @@ def test_three_fits_that_are_safe_in_pairs_are_refused_together(tables):
 
 @pytest.mark.parametrize(
     ("common", "rare", "options"),
-    [("A", "B", {}), ("B", "A", {}), (1, 2, {}), (3, 7, {"categorical": ["kind"]}), (0, None, {})],
-    ids=["a level", "the reference level", "two numbers", "codes", "numbers that are mostly 0"],
+    [("A", "B", {}), ("B", "A", {}), (1, 2, {}), (3, 7, {"categorical": ["kind"]}), (1, None, {})],
+    ids=["a level", "the reference level", "two numbers", "codes", "numbers that are mostly 1"],
 )
 @pytest.mark.parametrize("cases", [0, 1, 2])
 def test_new_rows_may_not_hold_just_one_of_a_level(tables, common, rare, options, cases):
@@ -233,6 +234,68 @@ def test_corrections_hide_no_new_patient_after_an_earlier_turnover(tables):
     refused(study, "added", predictors=["age"])
 
 
+@pytest.mark.parametrize("column", ["dose", "age"], ids=["unused", "used"])
+def test_corrections_in_a_turnover_do_not_pad_a_batch(tables, column):
+    """Five rows go and five stay unused, but only one is new, beside six that merely look so."""
+    tables[1].loc[50:, "bmi"] = tables[1].loc[45:49, "y"] = np.nan
+    study = Study(tables, min_difference=5)
+    study.fit(predictors=["age"])
+    study.fit(predictors=[], complete_on=["bmi"])
+    study.restart(1, with_new(corrected(tables[1][:50], 6, column), 1))
+    refused(study, "fewer usable rows", predictors=[], complete_on=["bmi"])
+
+
+@pytest.mark.parametrize("column", ["dose", "y"], ids=["unused", "used"])
+def test_nor_do_they_pad_a_level(tables, column):
+    tables = [table.assign(hiv=1 * ((table.index < 3) | (table.index > 45))) for table in tables]
+    study = Study(tables, min_difference=5)
+    study.fit(predictors=["hiv"])
+    kept = corrected(tables[1][:-8], 2, column)
+    study.restart(1, pd.concat([kept, NEW[:8].assign(bmi=25.0, hiv=[1] + [0] * 7)]))
+    refused(study, "some value of 'hiv'", predictors=["hiv"])
+
+
+def test_a_turnover_may_come_with_a_correction_that_no_fit_has_seen(tables):
+    study = Study(tables, min_difference=5)
+    study.fit(predictors=["age"])
+    study.restart(1, table := with_new(tables[1], 10))
+    study.fit(predictors=["age"])
+    table.loc[60, "dose"] += 1
+    study.restart(1, pd.concat([table[10:], NEW[10:].assign(bmi=25.0)]))
+    assert study.fit(predictors=["age"]).peers[1].rows == 75
+
+
+def test_the_same_rows_are_no_difference_however_a_column_is_used(tables):
+    tables = [t.assign(stage=np.where(t.index == 0, 3, 1 + t.index % 2)) for t in tables]
+    study = Study(tables, min_difference=5, pooled_levels=True)
+    study.fit(predictors=["stage", "age"])
+    study.restart(1, tables[1].assign(age=tables[1].age - tables[1].age[3]))
+    assert study.fit(predictors=["stage", "age"], categorical=["stage"]).rows == 160
+
+
+def test_the_counts_of_a_refused_fit_are_no_way_round_the_rule(tables):
+    tables = [table.assign(hiv=table.index % 8 == 0) for table in tables]
+    tables[1].loc[0, "bmi"] = np.nan
+    study = Study(tables, min_difference=5)
+    with pytest.raises(InputError, match="a level of 'hiv' has too few rows"):
+        study.fit(predictors=["hiv"], cv=8)
+    refused(study, "lack 'bmi'", predictors=["hiv"], cv=8, complete_on=["bmi"])
+
+
+@pytest.mark.parametrize("categorical", [[], ["hiv"]], ids=["numbers", "a category"])
+def test_the_folds_of_two_seeds_never_differ_by_one_case(categorical):
+    table = patients(200, 1).assign(hiv=lambda t: 1 * (t.index < 8))
+    model, outcomes = {"predictors": ["hiv"], "categorical": categorical, "cv": 2}, set()
+    for seed in range(1, 40):
+        study = Study([table] * 3, min_difference=5)
+        answer(study, **model)
+        first, second = (study.job(**model, seed=s).model.folds_of(0, 200)[:8] for s in (0, seed))
+        outcomes.add(lone := (pd.crosstab(first, second) == 1).any(axis=None))
+        with pytest.raises(InputError, match="'hiv'") if lone else contextlib.nullcontext():
+            answer(study, **model, seed=seed)
+    assert outcomes == {False, True}
+
+
 def test_a_refusal_says_when_the_limit_holds_for_each_fold(tables):
     study = Study(tables, min_difference=5)
     study.fit(predictors=["age"], cv=4)
@@ -318,8 +381,11 @@ steps = st.fixed_dictionaries(
 )
 
 
-def series_of_fits(gaps, series, least):
-    """Run the fits, and give a 0/1 row over the records for each accepted fit and fold."""
+def series_of_fits(gaps, series, least, levels=None):
+    """Run the fits, and give a 0/1 row over the records for each accepted fit and fold.
+
+    With `levels`, every fit has a column of these values, and each of them gets a row.
+    """
     random = np.random.default_rng(0)
     records, *others = (
         pd.DataFrame(random.normal(size=(size, 4)), columns=["y", *COLUMNS])
@@ -327,22 +393,26 @@ def series_of_fits(gaps, series, least):
     )
     for column, (start, length) in zip(COLUMNS, gaps, strict=True):
         records.loc[4 * start : 4 * start + length - 1, column] = np.nan
+    if levels:
+        for table in (records, *others):
+            table["kind"] = np.resize(levels, len(table))
     study, table, rows = Study([records, *others], min_rows=1), records, []
     study.restart(0, table, min_difference=least)
     for step in series:
-        options = dict(step)
+        options = step | {"predictors": step["predictors"] + ["kind"] * bool(levels)}
         if absent := options.pop("absent"):
             table = records.drop(index=records.index[4 * absent[0] :][: absent[1]])
             study.restart(0, table := shuffled(table), min_difference=least)
         try:
             study.start(job := study.job(**options))[1][0].before_answering()
         except InputError as error:
-            assert "--min-difference" in str(error)
+            assert "--min-difference" in str(error) or (levels and "--min-level" in str(error))
             continue
         used = table.dropna(subset=["y", *step["predictors"], *step["complete_on"]]).index
         folds = job.model.folds_of(0, len(used))
         assert job.model.rows == len(used) + 80
-        rows += [np.isin(range(32), used[folds == fold]) for fold in np.unique(folds)]
+        parts = table.loc[used].groupby([folds, "kind"] if levels else folds)
+        rows += [np.isin(range(32), part.index) for _, part in parts]
     return np.array(rows, float).reshape(-1, 32)
 
 
@@ -360,6 +430,24 @@ def test_accepted_fits_determine_no_small_group():
     check()
     # The rule has let many different fits through, and without it the same series do leak.
     assert sum(rank > 2 for rank in accepted) > 15 and sum(leaks) > 15
+
+
+@pytest.mark.parametrize("levels", [(0, 0, 0, 1), ("A", "B", "A", "C", "A")], ids=str)
+def test_accepted_fits_with_a_category_determine_no_record(levels):
+    accepted, leaks = [], []
+
+    @settings(max_examples=100, derandomize=True, database=None, deadline=None)
+    @given(st.tuples(spans, spans, spans), st.lists(steps, min_size=4, max_size=8))
+    def check(gaps, series):
+        series = [step | {"cv": None} for step in series]  # folds are judged by pooled counts
+        if (fits := series_of_fits(gaps, series, 3, levels)).size:
+            assert fewest_records_determined(fits) > 1
+            accepted.append(np.linalg.matrix_rank(fits))
+        if (fits := series_of_fits(gaps, series, 1, levels)).size:
+            leaks.append(fewest_records_determined(fits) == 1)
+
+    check()
+    assert max(accepted) > len(set(levels)) and sum(leaks) > 15
 
 
 def test_complete_on_picks_the_rows_and_adds_no_term(tables):

@@ -394,10 +394,12 @@ def test_closing_bits_would_spell_out_a_record_but_for_their_budget(monkeypatch)
     with pytest.raises(Refusal, match="more than the 6 yes-or-no questions"):
         record_from_closing_bits(LyingRoot.of(study, job))
     monkeypatch.setattr(permissions, "FIT", replace(permissions.FIT, closing_bits=math.inf))
-    record = pytest.approx(tuple(everyone.loc[everyone.y.idxmax(), ["y", "age"]]), abs=5e-3)
-    assert record_from_closing_bits(without_summaries(study, job)) == record
+    record = tuple(everyone.loc[everyone.y.idxmax(), ["y", "age"]])
+    found = record_from_closing_bits(without_summaries(study, job))
+    assert found == pytest.approx(record, abs=5e-3)
     # New jobs would renew the budget, but an owner's peer has no records left to test.
-    assert record_from_closing_bits(LyingRoot.of(study, job)) != record
+    found = record_from_closing_bits(LyingRoot.of(study, job))
+    assert np.abs(everyone[["y", "age"]] - np.array(found)).max(axis=1).min() > 10
 
 
 def sum_of_the_rows_above(liar, dose):
@@ -416,7 +418,8 @@ def test_rounding_would_pick_out_a_record_but_for_the_summary_of_the_records():
     job, largest = study.job(predictors=["age", "dose"]), everyone.nlargest(2, "dose")
     record = pytest.approx([1, *largest.iloc[0][["age", "dose", "y"]]])
     assert sum_of_the_rows_above(without_summaries(study, job), largest.dose.mean()) == record
-    assert sum_of_the_rows_above(LyingRoot.of(study, job), largest.dose.mean()) != record
+    found = sum_of_the_rows_above(LyingRoot.of(study, job), largest.dose.mean())[1:]
+    assert np.abs(everyone[["age", "dose", "y"]] - found).max(axis=1).min() > 10
 
 
 @pytest.mark.parametrize("awkward", [False, True], ids=["plain", "empty and dependent columns"])

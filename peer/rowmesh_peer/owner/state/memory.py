@@ -25,15 +25,27 @@ def load(path: Path) -> Memory | None:
     ):
         if (version := int(arrays["version"])) != VERSION:
             raise InputError(f"{path} has version {version}, and this rowmesh reads {VERSION}")
-        columns, used = (tuple(map(str, arrays[name].tolist())) for name in ("columns", "used"))
-        groups, levels = (arrays[name].astype(np.int64) for name in ("groups", "level_groups"))
-        cells, count = arrays["cells"].astype(np.uint32), len(groups)
-        shapes = (count,), (count, len(columns)), (count, len(used))
-        numbered = all(((each >= 0) & (each <= count)).all() for each in (groups, levels))
-        if (groups.shape, cells.shape, levels.shape) != shapes or not numbered:
+        names = {key: tuple(map(str, arrays[key].tolist())) for key in ("columns", "used", "dealt")}
+        groups, levels = (arrays[key].astype(np.int64) for key in ("groups", "level_groups"))
+        cells, doubtful = arrays["cells"].astype(np.uint32), arrays["doubtful"].astype(bool)
+        count = len(groups)
+        if (
+            (groups.shape, doubtful.shape) != ((count,), (count,))
+            or cells.shape != (count, len(names["columns"]))
+            or levels.shape != (count, len(names["used"]))
+            or not {*names["dealt"]} <= {*names["used"]} <= {*names["columns"]}
+            or any(((each < 0) | (each > count)).any() for each in (groups, levels))
+        ):
             raise ValueError("its arrays do not fit each other")
-        present, censuses = int(arrays["present"]), int(arrays["censuses"])
-    return Memory(columns, used, cells, groups, levels, present, censuses)
+        return Memory(
+            **names,
+            cells=cells,
+            groups=groups,
+            level_groups=levels,
+            doubtful=doubtful,
+            present=int(arrays["present"]),
+            censuses=int(arrays["censuses"]),
+        )
 
 
 def save(path: Path, memory: Memory) -> None:

@@ -9,7 +9,8 @@ table stays in its group, as one that later fits do not take. A record whose val
 set apart from those whose value has not, by the next fit that uses that column.
 
 A fit also gives totals for each level of a category. So two fits that share one may not differ by a
-single record in any of its levels, however many others they differ by.
+*lone* record in any of its levels, however many others they differ by. In a column of numbers, a
+record is lone if all the others by which the fits differ have one and the same value.
 """
 
 from collections.abc import Callable, Iterable
@@ -29,11 +30,12 @@ from rowmesh_peer.owner.table.tabulation import complete_rows, usable
 from rowmesh_peer.protocol.model.regression import Selection
 
 _Mask = NDArray[np.bool_]
+_Folds = Indices | None  # each record's fold, if the fit has any
 # Deals so many rows into folds, which are counted from 0.
 Deal = Callable[[int], Indices]
 
-# So many fits may be refused for their pooled counts and leave no groups, so that an analyst can
-# try fewer folds. The counts of many more would tell each row's level.
+# So many fits may be refused for their pooled counts without their folds being kept, so that an
+# analyst can try fewer. The counts of many more would tell each row's level.
 _SPARE_CENSUSES = 3
 
 
@@ -48,6 +50,13 @@ def _divided(groups: Indices, parts: Indices | _Mask) -> Indices:
 def _sizes(groups: Indices) -> Indices:
     """The size of each record's group."""
     return np.bincount(groups)[groups]
+
+
+def _has_lone_record(groups: Indices, cells: Fingerprints) -> bool:
+    """Whether a group has one record only, or several that share a value and one that does not."""
+    sizes = _sizes(groups)
+    alike = _sizes(_divided(groups, np.unique(cells, return_inverse=True)[1]))
+    return bool(((sizes == 1) | ((alike > 1) & (alike == sizes - 1))).any())
 
 
 class Groups:
@@ -85,6 +94,7 @@ class Groups:
                     "in larger batches"
                 )
             seen[name] = np.where(taken, cells, seen[name])
+        folds = None
         if deal is not None:
             folds = np.zeros(taken.size, np.int64)
             folds[taken] = deal(int(np.count_nonzero(taken)))
@@ -94,64 +104,71 @@ class Groups:
                     "fewer folds, or repeat an earlier --cv and --seed on the same rows, in the "
                     "same order"
                 )
-        levels = {
-            self._table.own_name(name): self._level_groups(name, selection, taken)
-            for name in selection.names
-        }
+        levels = dict(past.level_groups)
+        for name in selection.names:
+            own = self._table.own_name(name)
+            parts = self._levels(name, selection, taken)
+            levels[own] = self._level_groups(own, seen[own], taken, parts, folds)
+        dealt = past.dealt.union(self._own(selection.names) if deal else ())
         return replace(
-            past, groups=groups, seen=seen, others=others, level_groups=past.level_groups | levels
+            past, groups=groups, seen=seen, others=others, level_groups=levels, dealt=dealt
         )
 
     def remember(self, selection: Selection, deal: Deal | None, *, counts_only: bool) -> None:
         """Check a fit once more, and have its groups kept before it is answered.
 
-        It may yet be refused for its pooled counts. So for `counts_only` it takes a spare census
-        instead, while there is one, and gives that back if it goes on.
+        It may yet be refused for its pooled counts. So for `counts_only` its folds are not kept. It
+        takes a spare census instead, while there is one, and gives that back if it goes on.
         """
         past, after = self._past, self.check(selection, deal)
         if not self._taken(selection).any():
             return
-        if counts_only and past.censuses < _SPARE_CENSUSES:
-            if np.array_equal(after.groups, past.groups):
-                return
-            self._counted, after = after.groups, replace(past, censuses=past.censuses + 1)
+        if counts_only and deal and past.censuses < _SPARE_CENSUSES:
+            groups, after = after.groups, self.check(selection)
+            if not np.array_equal(groups, after.groups):
+                self._counted, after = groups, replace(after, censuses=past.censuses + 1)
         elif self._counted is not None and np.array_equal(self._counted, after.groups):
             self._counted, after = None, replace(after, censuses=past.censuses - 1)
         if not (self._is_kept and after.equals(past)):
             self._keep(after.memory())
             self._past, self._is_kept = after, True
 
-    def _level_groups(self, name: str, selection: Selection, taken: _Mask) -> Indices:
-        """Divide a column's groups by the levels of the rows `taken`. Refuses a lone record."""
-        levels = np.zeros(taken.size, np.int64)
-        levels[taken] = self._levels(name, selection, taken[: self._table.rows])
-        before = self._past.level_groups.get(self._table.own_name(name), 0 * levels)
-        after = _divided(before, levels)
-        # Within a single fit, it is --min-level-rows that decides how rare a level may be.
-        as_before = (before > 0) & (_sizes(before) == 1) & taken
-        lone = (after > 0) & (_sizes(after) == 1) & ~as_before
-        if self._rules.min_level_rows > 1 and before.any() and lone.any():
-            raise self._refusal(
-                f"with some value of {quote(name)}, too few rows differ from those of an earlier "
-                "fit; leave it out, or use --complete-on to take that fit's rows, or if the table "
-                "has changed, wait for a larger batch"
-            )
-        return after
-
-    def _levels(self, name: str, selection: Selection, rows: _Mask) -> Indices | _Mask:
-        """The parts, counted from 1, for which a fit gives separate totals through this column.
-
-        They are the levels of a category or of two numbers. Other numbers pick their nonzero rows.
-        """
+    def _levels(self, name: str, selection: Selection, taken: _Mask) -> Indices | None:
+        """The level of each record that a fit takes, counted from 1; or None for numbers."""
         declared = self._table.column(name).declared and name != selection.names[0]
         categorical = declared or name in selection.categorical
         column = usable(self._table, name, categorical=categorical)
-        values = column.values[rows]
-        if categorical or column.kind is Kind.TEXT:
-            return 1 + np.unique(values, return_inverse=True)[1]
-        low, high = values == values.min(initial=np.inf), values == values.max(initial=-np.inf)
-        levels: Indices | _Mask = 1 + high if (low | high).all() else values != 0
+        if not (categorical or column.kind is Kind.TEXT):
+            return None
+        levels, values = np.zeros(taken.size, np.int64), column.values[taken[: self._table.rows]]
+        levels[taken] = 1 + np.unique(values, return_inverse=True)[1]
         return levels
+
+    def _level_groups(
+        self, name: str, cells: Fingerprints, taken: _Mask, levels: Indices | None, folds: _Folds
+    ) -> Indices:
+        """Divide a column's groups by a fit's rows, levels and folds. Refuses a lone record.
+
+        What is rare within one fit, or within the first folds, is for --min-level-rows to judge.
+        """
+        before = self._past.level_groups.get(name, np.zeros(taken.size, np.int64))
+        by_rows = _divided(before, taken if levels is None else levels)
+        after = by_rows if folds is None else _divided(by_rows, folds)
+        if self._rules.min_level_rows == 1 or not before.any():
+            return after
+        judged = after if name in self._past.dealt else by_rows
+        as_before = _sizes(before) == _sizes(judged)
+        if levels is not None:  # the only record of its level is no difference between fits
+            as_before |= (_sizes(levels) == 1) & (cells == self._past.seen[name])
+        differing = np.flatnonzero((judged > 0) & ~(as_before & taken & (before > 0)))
+        certain = differing[~self._past.doubtful[differing]]
+        if any(_has_lone_record(judged[rows], cells[rows]) for rows in (differing, certain)):
+            raise self._refusal(
+                f"with some value of {quote(name)}, too few rows differ from those of an earlier "
+                "fit or fold; leave it out, or take that fit's rows and folds with --complete-on "
+                "and --seed, or if the table has changed, wait for a larger batch"
+            )
+        return after
 
     def _own(self, names: Iterable[str]) -> list[str]:
         return list(dict.fromkeys(map(self._table.own_name, names)))
@@ -166,9 +183,13 @@ class Groups:
         taken[: self._table.rows] = complete_rows(self._table, selection)
         return taken
 
+    def _certain_sizes(self, groups: Indices) -> Indices:
+        """The size of each record's group, without its doubtful records."""
+        return np.bincount(groups[~self._past.doubtful], minlength=groups.size + 1)[groups]
+
     def _small(self, groups: Indices) -> _Mask:
         """The records that some fit has used, and whose group is too small."""
-        return (groups > 0) & (_sizes(groups) < self._rules.min_difference)
+        return (groups > 0) & (self._certain_sizes(groups) < self._rules.min_difference)
 
     def _lacking(self, names: Iterable[str], records: _Mask) -> list[str]:
         """Those of the table's columns in which some of these records have no value."""

@@ -2,8 +2,7 @@
 
 Rows may have been added, removed, reordered or corrected. To take a corrected record for a new one
 is the dangerous mistake: its unchanged values would cancel in the difference of two fits. To take
-two records for one only gets a safe fit refused. So a doubtful pair counts as one record, except in
-a *turnover*, when so many records have plainly come and gone that they hide any corrections.
+two records for one only gets a safe fit refused. So this errs towards pairing them.
 
 A cell's *fingerprint* is a short hash of its value, or 0 if it is missing. Fingerprints only serve
 to compare cells. They are no encryption, since a guessed value can be tested against them.
@@ -125,13 +124,12 @@ def _equal_but_for_recoding(
     return np.zeros(0, np.int64), np.zeros(0, np.int64)
 
 
-def recognise(old: Fingerprints, new: Fingerprints, present: int, turnover: int) -> Indices:
-    """For each old row, the new row that is the same record, or −1. Both have the same columns.
+def recognise(old: Fingerprints, new: Fingerprints, present: int) -> Indices:
+    """For each old row, the new row that may be the same record, or −1. Both have the same columns.
 
     Equal rows are paired first. Only the first `present` old rows were still in the table, so the
-    others are paired in no other way. Then come the doubtful pairs: rows that are equal but for
-    some recoded columns, that differ in one column, or that share a rare value and much else.
-    It is a turnover if at least `turnover` rows on each side have not even a doubtful partner.
+    others are paired in no other way. Then come rows that are equal but for some recoded columns,
+    those that differ in one column, and those that share a rare value and much else.
     """
     found = np.full(len(old), -1)
     lost, fresh = np.arange(len(old)), np.arange(len(new))  # the rows that are not paired yet
@@ -143,9 +141,9 @@ def recognise(old: Fingerprints, new: Fingerprints, present: int, turnover: int)
 
     old_keys, new_keys = _row_keys(old), _row_keys(new)
     pair(*_equal(old_keys, new_keys))
-    lost, certain = lost[lost < present], found.copy()
+    lost = lost[lost < present]
     if not (lost.size and fresh.size):
-        return certain
+        return found
     information, places = _information(new), range(old.shape[1])
     # Columns that nearly tell all rows apart are enough, however many others there are.
     enough = min(_AGREEMENT * information.sum(), math.log(len(new)) - 1)
@@ -154,6 +152,4 @@ def recognise(old: Fingerprints, new: Fingerprints, present: int, turnover: int)
         pair(*_equal((old_keys - _key(old, place))[lost], (new_keys - _key(new, place))[fresh]))
     for place in places:
         pair(*_sharing_a_rare_value(old[lost], new[fresh], place, information))
-    # If most of the table is in doubt, it has been recoded, and its groups must not be forgotten.
-    recoded = 2 * np.count_nonzero(found != certain) > present
-    return certain if min(lost.size, fresh.size) >= turnover and not recoded else found
+    return found

@@ -76,11 +76,14 @@ class SummaryTerms(FitTerms):
             levels, return_index=True, return_inverse=True, return_counts=True
         )
         # Measured from a level's first record, a column that is constant in it stays exactly so.
+        # That record may be an outlier, so a second pass measures from the mean of the first.
         origins = np.vstack([slab for _, slab in self._slabs(rows[firsts])])
         shifts = np.zeros_like(origins)
-        for places, slab in self._slabs(rows):
-            for total, column in zip(shifts.T, (slab - origins[groups[places]]).T, strict=True):
-                total += np.bincount(groups[places], column, counts.size) / counts
+        for _ in range(2):
+            origins, shifts = origins + shifts, np.zeros_like(origins)
+            for places, slab in self._slabs(rows):
+                for total, column in zip(shifts.T, (slab - origins[groups[places]]).T, strict=True):
+                    total += np.bincount(groups[places], column, counts.size) / counts
         upper = np.zeros((0, self._others.size))
         for places, slab in self._slabs(rows):
             deviations = slab - origins[groups[places]] - shifts[groups[places]]
