@@ -189,3 +189,10 @@ def test_a_fit_survives_lost_messages_and_a_restart(victim):
 def test_ten_times_the_rows_adds_no_traffic():
     few, many = (fit(clinics((size,) * 3)) for size in (300, 3000))
     assert many.bytes / many.sums < 1.05 * few.bytes / few.sums and many.sums <= few.sums + 1
+
+
+def test_levels_that_span_many_slabs_of_rows_match_statsmodels():
+    tables = clinics((90_000, 40, 40))
+    result = fit(tables)
+    x, y = pooled(tables, "y", ["age", "ward", "dose"])
+    assert_like_statsmodels(result.to_dict(), x, y)

@@ -21,7 +21,12 @@ from rowmesh_peer.arrays import Dense, Indices, Matrix, Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.regression import Model, Role
-from rowmesh_peer.protocol.regression.terms import SLAB_ENTRIES, FitTerms
+from rowmesh_peer.protocol.regression.terms import FitTerms
+
+# Records are factored in slabs of this many entries, which fit in the cache.
+_SLAB_ENTRIES = 1 << 17
+# LAPACK's block size for that.
+_BLOCK_COLUMNS = 16
 
 
 class _Summary(NamedTuple):
@@ -34,8 +39,10 @@ class _Summary(NamedTuple):
 
 
 def _triangle(rows: Dense) -> Dense:
-    """The R of a QR factorisation, without its rows of zeros."""
-    return np.asarray(scipy.linalg.qr(rows, mode="raw", check_finite=False)[1])
+    """The R of a QR factorisation, by the routine that is quickest for tall matrices."""
+    block = min(_BLOCK_COLUMNS, *rows.shape)
+    packed, _, _ = scipy.linalg.lapack.dgeqrt(block, rows, overwrite_a=True)
+    return np.triu(np.asarray(packed[: rows.shape[1]]))
 
 
 def _canonical(factor: Dense) -> Dense:
@@ -59,39 +66,50 @@ class SummaryTerms(FitTerms):
         self._indicators = np.arange(self._width)[largest]
         self._others = np.delete(np.arange(self._width + 1), self._indicators)  # y is the last
 
-    def _slabs(self, rows: Indices) -> Iterator[tuple[slice, Dense]]:
-        """These records in the columns `_others`, a few at a time, with their places in `rows`."""
-        height = max(SLAB_ENTRIES // self._others.size, 4 * self._others.size)
+    def _records(self, rows: Indices) -> Dense:
+        """These records in the columns `_others`, transposed: each record is a column."""
+        records, terms = np.empty((self._others.size, rows.size)), self._others[:-1]
+        if not isinstance(self._a, np.ndarray):
+            records[:-1] = self._a[rows][:, terms].toarray().T
+        elif (np.diff(rows) == 1).all():
+            records[:-1] = self._a.T[terms, rows[0] : rows[-1] + 1]
+        else:
+            for record, term in zip(records, terms, strict=False):
+                record[:] = self._a[:, term][rows]
+        records[-1] = self._b[rows]
+        return records
+
+    def _deviations(
+        self, rows: Indices, groups: Indices, *centres: Dense
+    ) -> Iterator[tuple[Indices, Dense]]:
+        """Slabs of these records less their `centres`, each with its part of the sorted groups."""
+        height = max(_SLAB_ENTRIES // self._others.size, 4 * self._others.size)
         for start in range(0, rows.size, height):
-            some = rows[start : start + height]
-            if isinstance(self._a, np.ndarray):
-                part = self._a[np.ix_(some, self._others[:-1])]
-            else:
-                part = self._a[some][:, self._others[:-1]].toarray()
-            yield slice(start, start + height), np.column_stack([part, self._b[some]])
+            slab, own = self._records(rows[start : start + height]), groups[start : start + height]
+            for centre in centres:
+                slab -= centre[:, own[:1] if own[0] == own[-1] else own]
+            yield own, slab
 
     def _summarise(self, rows: Indices, levels: Indices) -> tuple[Dense, Indices, Dense]:
         """The means, counts and factor of these records, which have these levels."""
-        present, firsts, groups, counts = np.unique(
-            levels, return_index=True, return_inverse=True, return_counts=True
-        )
-        # Measured from a level's first record, a column that is constant in it stays exactly so.
-        # That record may be an outlier, so a second pass measures from the mean of the first.
-        origins = np.vstack([slab for _, slab in self._slabs(rows[firsts])])
+        rows = rows[np.argsort(levels, kind="stable")]
+        present, counts = np.unique(levels, return_counts=True)
+        groups, firsts = np.repeat(np.arange(counts.size), counts), np.cumsum(counts) - counts
+        # Measured from one of its own values, a column that is constant in a level stays exactly
+        # so. The median of three is seldom an outlier, which would cost the others their digits.
+        samples = (self._records(rows[firsts + (counts - 1) * part // 2]) for part in range(3))
+        origins = np.median(list(samples), axis=0)
         shifts = np.zeros_like(origins)
-        for _ in range(2):
-            origins, shifts = origins + shifts, np.zeros_like(origins)
-            for places, slab in self._slabs(rows):
-                for total, column in zip(shifts.T, (slab - origins[groups[places]]).T, strict=True):
-                    total += np.bincount(groups[places], column, counts.size) / counts
+        for own, slab in self._deviations(rows, groups, origins):
+            starts = np.flatnonzero(np.diff(own, prepend=-1))
+            shifts[:, own[starts]] += np.add.reduceat(slab, starts, axis=1) / counts[own[starts]]
         upper = np.zeros((0, self._others.size))
-        for places, slab in self._slabs(rows):
-            deviations = slab - origins[groups[places]] - shifts[groups[places]]
-            upper = _triangle(np.vstack([upper, deviations]))
+        for _, slab in self._deviations(rows, groups, origins, shifts):
+            upper = _triangle(np.hstack([upper.T, slab]).T)
 
         means = np.zeros((2, counts.size, self._width + 1))
         means[:, :, self._others] = compensated.add(
-            np.stack([origins, 0 * origins]), np.stack([shifts, 0 * shifts])
+            compensated.from_doubles(origins.T), compensated.from_doubles(shifts.T)
         )
         means[0][:, self._indicators] = present[:, None] == 1 + np.arange(self._indicators.size)
         factor = np.zeros((len(upper), self._width + 1))

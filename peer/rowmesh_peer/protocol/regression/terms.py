@@ -19,7 +19,7 @@ from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.regression import Model, Role, holds_only_zeros_and_ones
 
 # Rows are copied in slabs of this many entries, so that no temporary rivals the data in size.
-SLAB_ENTRIES = 1 << 19
+_SLAB_ENTRIES = 1 << 19
 # The first part of an answer holds its scalars, and some answers have none.
 _NO_NUMBERS = np.zeros(0)
 
@@ -187,7 +187,7 @@ class FitTerms:
             return _NO_NUMBERS, q.upper_triangle(gram / query.norms / query.norms[:, None])
         assert isinstance(a, np.ndarray)
         gram = np.zeros((side, side))
-        for start in range(0, members.size, height := max(1, SLAB_ENTRIES // side)):
+        for start in range(0, members.size, height := max(1, _SLAB_ENTRIES // side)):
             rows = members[start : start + height]
             slab = np.vstack([a.T.take(rows, axis=1), b[rows], ones[start : start + height]])
             slab /= query.norms[:, None]
