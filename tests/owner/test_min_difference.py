@@ -335,7 +335,7 @@ def test_the_memory_is_read_back_whole_or_refused(tables, tmp_path):
         with pytest.raises(InputError, match=r"groups\.npz is a damaged"):
             memory.load(path)
     groups = study.memories[1].groups
-    for odd in (groups[:, None], groups << 40, groups[1:]):
+    for odd in (groups[:, None], groups << 40, groups[1:], 0 * groups):
         memory.save(path, dataclasses.replace(study.memories[1], groups=odd))
         with pytest.raises(InputError, match="do not fit each other"):
             memory.load(path)

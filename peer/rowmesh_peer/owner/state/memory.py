@@ -34,6 +34,7 @@ def load(path: Path) -> Memory | None:
             or cells.shape != (count, len(names["columns"]))
             or levels.shape != (count, len(names["used"]))
             or not {*names["dealt"]} <= {*names["used"]} <= {*names["columns"]}
+            or not groups.all()  # group 0 would forget a record
             or any(((each < 0) | (each > count)).any() for each in (groups, levels))
         ):
             raise ValueError("its arrays do not fit each other")
