@@ -26,7 +26,7 @@ from rowmesh_peer.files.records.table import Kind, Table
 from rowmesh_peer.owner.table.history import History, Memory
 from rowmesh_peer.owner.table.recognition import Fingerprints, fingerprints
 from rowmesh_peer.owner.table.rules import Rules
-from rowmesh_peer.owner.table.tabulation import complete_rows, usable
+from rowmesh_peer.owner.table.tabulation import complete_rows, usable, with_declared_categories
 from rowmesh_peer.protocol.model.regression import Selection
 
 _Mask = NDArray[np.bool_]
@@ -105,9 +105,10 @@ class Groups:
                     "same order"
                 )
         levels = dict(past.level_groups)
+        categories = with_declared_categories(self._table, selection).categorical
         for name in selection.names:
             own = self._table.own_name(name)
-            parts = self._levels(name, selection, taken)
+            parts = self._levels(name, taken, categorical=name in categories)
             levels[own] = self._level_groups(own, seen[own], taken, parts, folds)
         dealt = past.dealt.union(self._own(selection.names) if deal else ())
         return replace(
@@ -133,10 +134,8 @@ class Groups:
             self._keep(after.memory())
             self._past, self._is_kept = after, True
 
-    def _levels(self, name: str, selection: Selection, taken: _Mask) -> Indices | None:
+    def _levels(self, name: str, taken: _Mask, *, categorical: bool) -> Indices | None:
         """The level of each record that a fit takes, counted from 1; or None for numbers."""
-        declared = self._table.column(name).declared and name != selection.names[0]
-        categorical = declared or name in selection.categorical
         column = usable(self._table, name, categorical=categorical)
         if not (categorical or column.kind is Kind.TEXT):
             return None

@@ -33,6 +33,12 @@ def usable(table: Table, name: str, *, categorical: bool) -> Column:
     return with_one_spelling((column.category or column) if categorical else column)
 
 
+def with_declared_categories(table: Table, selection: Selection) -> Selection:
+    """What the table's source declares a category is one, unless it is the outcome."""
+    declared = [name for name in selection.names[1:] if table.column(name).declared]
+    return replace(selection, categorical=(*selection.categorical, *declared))
+
+
 def complete_rows(table: Table, selection: Selection) -> NDArray[np.bool_]:
     """Mark the rows that have a value in every column that a fit needs."""
     complete = np.ones(table.rows, dtype=bool)
@@ -103,9 +109,7 @@ def _variable(
 def tabulate(table: Table, selection: Selection, rules: Rules) -> Tabulation:
     """Count the complete rows and describe each selected column, if every rule is met."""
     rules.check_columns(selection.needed)
-    # What its source declares a category is one, unless it is the outcome.
-    declared = [name for name in selection.names[1:] if table.column(name).declared]
-    selection = replace(selection, categorical=(*selection.categorical, *declared))
+    selection = with_declared_categories(table, selection)
     records = Records(table, selection)
     rules.check_rows(records.rows)
     variables = tuple(
