@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeGuard, TypeVar, Unpack
 from rowmesh.backends import launch
 from rowmesh.backends.dask import is_collection
 from rowmesh.client.background import submit
+from rowmesh.client.new_b import NewB
 from rowmesh.job.declarations import FitKeywords, SolveKeywords
 from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.fit_result import FitResult
 from rowmesh.job.fit_tables import designs_of, paths_among
 from rowmesh.job.keywords import python_errors, showing_options
 from rowmesh.job.options import Options
+from rowmesh.job.owners import as_owners, pool
 from rowmesh.job.progress import Cancelled, Watcher
 from rowmesh.job.report import Report
 from rowmesh.job.result import Result
@@ -87,19 +89,30 @@ def _system(a: object, b: object) -> System:
 
 @python_errors()
 def _start_solve(
-    a: object, b: object, given: SolveKeywords, mesh: "AnyMesh | None"
+    a: object, b: object, owners: object, given: SolveKeywords, mesh: "AnyMesh | None"
 ) -> _Job[Result]:
     options = Options.parse(given)
     check_outputs(options)
+    if mesh is not None:
+        options.refuse_for_cluster()
+    solve_on = launch.solve_here if mesh is None else mesh.solve
+    if owners is not None:
+        if a is not None or b is not None:
+            raise InputError("give either A and b or owners, not both")
+        options.refuse_for_owners()
+        pooled = pool(as_owners(owners), union=options.union)
+        return _Job(options, partial(solve_on, pooled, options))
     if mesh is None:
-        return _Job(options, partial(launch.solve_here, _system(a, b), options))
-    options.refuse_for_cluster()
+        if a is None and b is None:
+            raise InputError("give A and b, or owners=[(A, b), ...]")
+        return _Job(options, partial(solve_on, _system(a, b), options))
     if is_collection(a) and _on_dask(mesh):
         from rowmesh.backends.dask.sources import Arrays
 
         return _Job(options, partial(mesh.solve, Arrays(a, b), options))
-    system = None if a is None and b is None else _system(a, b)
-    return _Job(options, partial(mesh.solve, system, options))
+    if a is None:
+        return _Job(options, partial(mesh.solve, None if b is None else NewB(b), options))
+    return _Job(options, partial(mesh.solve, _system(a, b), options))
 
 
 @python_errors(FitOptions)
@@ -122,7 +135,9 @@ def _start_fit(tables: object, given: FitKeywords, mesh: "AnyMesh | None") -> _J
 
 
 @showing_options(SolveKeywords)
-def solve(A: object, b: object, **options: Unpack[SolveKeywords]) -> Result:
+def solve(
+    A: object = None, b: object = None, *, owners: object = None, **options: Unpack[SolveKeywords]
+) -> Result:
     """Solve A x = b on peers that are started for this call. By default x has the least l1 norm.
 
     Bad input raises InputError. A job that runs but does not solve raises nothing, so look at the
@@ -131,14 +146,18 @@ def solve(A: object, b: object, **options: Unpack[SolveKeywords]) -> Result:
     Args:
         A: A NumPy array, a SciPy sparse matrix, a DataFrame or a list of rows.
         b: One value for each row of A. If either is complex, so is x.
+        owners: In place of A and b, a list with (A, b) or (A, b, names) for each owner, who gets
+            one peer. Columns are matched by those names, or by a DataFrame's.
     """
-    return _start_solve(A, b, options, None).wait()
+    return _start_solve(A, b, owners, options, None).wait()
 
 
 @showing_options(SolveKeywords)
-async def solve_async(A: object, b: object, **options: Unpack[SolveKeywords]) -> Result:
+async def solve_async(
+    A: object = None, b: object = None, *, owners: object = None, **options: Unpack[SolveKeywords]
+) -> Result:
     """`solve`, without blocking the caller's event loop. Cancelling it cancels the job."""
-    return await _start_solve(A, b, options, None).wait_async()
+    return await _start_solve(A, b, owners, options, None).wait_async()
 
 
 @showing_options(FitKeywords)
@@ -169,19 +188,32 @@ class Cluster:
             starting.cancel()  # after Ctrl-C, this stops the peers that have started
 
     @showing_options(SolveKeywords)
-    def solve(self, A: object = None, b: object = None, **options: Unpack[SolveKeywords]) -> Result:
+    def solve(
+        self,
+        A: object = None,
+        b: object = None,
+        *,
+        owners: object = None,
+        **options: Unpack[SolveKeywords],
+    ) -> Result:
         """Hand out the rows of A and b and solve; without them, each peer uses its own.
 
+        Given only b, it solves with the A of the last job, and the peers use their factors again.
         The options are those of `rowmesh.solve`, but the cluster fixes the peers and their links.
         """
-        return self._track(_start_solve(A, b, options, self._mesh)).wait()
+        return self._track(_start_solve(A, b, owners, options, self._mesh)).wait()
 
     @showing_options(SolveKeywords)
     async def solve_async(
-        self, A: object = None, b: object = None, **options: Unpack[SolveKeywords]
+        self,
+        A: object = None,
+        b: object = None,
+        *,
+        owners: object = None,
+        **options: Unpack[SolveKeywords],
     ) -> Result:
         """`solve`, without blocking the caller's event loop."""
-        return await self._track(_start_solve(A, b, options, self._mesh)).wait_async()
+        return await self._track(_start_solve(A, b, owners, options, self._mesh)).wait_async()
 
     @showing_options(FitKeywords)
     def fit(self, tables: object = None, **options: Unpack[FitKeywords]) -> FitResult:

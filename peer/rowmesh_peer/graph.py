@@ -23,6 +23,12 @@ def from_edges(nodes: int, edges: Iterable[tuple[int, int]]) -> Graph:
     return tuple(tuple(sorted(each)) for each in neighbors)
 
 
+def among(graph: Graph, nodes: Sequence[int]) -> Graph:
+    """The graph of the edges between some nodes, which are given in order and numbered anew."""
+    place = {node: number for number, node in enumerate(nodes)}
+    return tuple(tuple(place[j] for j in graph[node] if j in place) for node in nodes)
+
+
 def adjacency(graph: Graph) -> "csr_array[np.float64]":
     """The graph as `scipy.sparse.csgraph` takes it."""
     from scipy.sparse import csr_array

@@ -8,6 +8,7 @@ import rowmesh
 from rowmesh.backends.simulation import Faults, Simulation
 from rowmesh.job import topology
 from rowmesh.job.options import Options
+from rowmesh.job.owners import Columns
 from rowmesh_peer.files import System
 from support.systems import planted
 
@@ -31,7 +32,9 @@ A, B, _ = planted(8, 16, 2)
 )
 def test_peers_without_rows_change_nothing(form, options):
     parts = [slice(0, 3), slice(0), slice(3, 8), slice(0)]
-    job = Options.parse(options).job("idle", tuple("abcd"), topology.build("path", 4), 16, None)
+    job = Options.parse(options).job(
+        "idle", tuple("abcd"), topology.build("path", 4), Columns(16, None)
+    )
     blocks = [System(form(A[part]), B[part]) for part in parts]
     result = Simulation(job, blocks, 0, Faults()).run().result
     assert result.status == "solved", result.message

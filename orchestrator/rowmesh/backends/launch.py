@@ -10,7 +10,8 @@ from rowmesh.backends.processes import PeerProcesses, local_names
 from rowmesh.job import topology
 from rowmesh.job.declarations import DEFAULT_PEERS, DEFAULT_PERIOD
 from rowmesh.job.options import Options
-from rowmesh.job.partition import assign, divide, groups_in, read_partition
+from rowmesh.job.owners import Pooled
+from rowmesh.job.partition import assign, divide, groups_in, read_partition, rows_to_peers
 from rowmesh.job.progress import Watcher
 from rowmesh.job.report import Report
 from rowmesh_peer.errors import InputError
@@ -40,20 +41,18 @@ def graphs_for(options: Options, usual: int = DEFAULT_PEERS) -> list[Graph]:
 
 
 async def solve_here(system: System, options: Options, watcher: Watcher) -> Report:
-    how = read_partition(options.partition, system.b.size)
+    options.refuse_without_cluster()
+    is_pooled = isinstance(system, Pooled)
+    how = (
+        system.row_peers
+        if isinstance(system, Pooled)
+        else read_partition(options.partition, system.b.size)
+    )
     graphs = graphs_for(options, groups_in(how) or min(DEFAULT_PEERS, system.b.size))
     peers = len(graph := topology.union(graphs))
     # Both of these refuse bad input, before any process is started.
-    row_peers = assign(system, peers, how)
-    job = options.job(
-        "memory",
-        local_names(peers),
-        graph,
-        system.a.shape[1],
-        system.names,
-        row_peers=row_peers,
-        paired=system.is_complex,
-    )
+    row_peers = rows_to_peers(system, peers, None) if is_pooled else assign(system, peers, how)
+    job = options.job_for(system, "memory", local_names(peers), graph, row_peers)
     if options.transport == "memory":
         return await _simulate(job, divide(system, peers, row_peers), graphs, options, watcher)
     async with local_mesh(graph) as mesh:
@@ -63,6 +62,7 @@ async def solve_here(system: System, options: Options, watcher: Watcher) -> Repo
 
 
 def _graphs_of_fit(options: "FitOptions", tables: int) -> list[Graph]:
+    options.refuse_without_cluster()
     return graphs_for(options.model_copy(update={"peers": options.peers or tables}))
 
 

@@ -15,6 +15,7 @@ from rowmesh_peer.arrays import Dense
 from rowmesh_peer.files import System
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import LONGEST_JOB, Job, Timing
+from rowmesh_peer.protocol.model.kept import Kept
 from rowmesh_peer.protocol.model.messages import Packet, Status, Verdict, slot
 from rowmesh_peer.protocol.model.outcome import Outcome, lost_message
 from rowmesh_peer.protocol.model.permissions import Safeguards
@@ -78,7 +79,10 @@ class _SimulatedPeer:
 
 
 class Simulation:
-    """`tap(sender, receiver, packet)` sees each packet sent, and returns the one that travels."""
+    """`tap(sender, receiver, packet)` sees each packet sent, and returns the one that travels.
+
+    `kept` is what each peer carries from one job to the next, unless it crashes.
+    """
 
     def __init__(
         self,
@@ -92,8 +96,9 @@ class Simulation:
         safeguards: Sequence[Safeguards] | None = None,
         starts: Dense | None = None,
         record: bool = False,
+        kept: list[Kept] | None = None,
     ) -> None:
-        self._starts, self._safeguards = starts, safeguards
+        self._starts, self._safeguards, self._kept = starts, safeguards, kept
         self._recorder = Recorder(len(job.peers), job.columns) if record else None
         self._job, self._blocks, self._tap = job, blocks, tap
         self._faults = faults or Faults()
@@ -171,6 +176,7 @@ class Simulation:
             signer=self._signers[peer],
             safeguards=self._safeguards[peer] if self._safeguards else None,
             start=None if self._starts is None else self._starts[peer],
+            kept=self._kept[peer] if self._kept else None,
         )
         self._stations[peer] = _SimulatedPeer(node)
         self._unfinished += 1
@@ -180,6 +186,8 @@ class Simulation:
         self._flush(peer)
 
     def _crash(self, peer: int) -> None:
+        if self._kept:
+            self._kept[peer] = Kept()
         if (station := self._stations.pop(peer, None)) and station.outcome is None:
             self._unfinished -= 1
 

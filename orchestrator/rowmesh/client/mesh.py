@@ -1,22 +1,28 @@
 """A set of running peers, as the orchestrator sees them: it hands out jobs, and never solves."""
 
 import asyncio
+import copy
 import secrets
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from rowmesh.client.handout import Handout
-from rowmesh.client.owners import common_columns, offered_columns
+from rowmesh.client.new_b import Handed, NewB
+from rowmesh.client.owners import offered_columns, own_columns, shared_columns
 from rowmesh.client.remote import Forgotten, Remote
 from rowmesh.client.supervision import Supervisor
 from rowmesh.job.options import Options
-from rowmesh.job.partition import assign, divide, read_partition
+from rowmesh.job.owners import UNION, Columns, common_columns
+from rowmesh.job.partition import divide, rows_to_peers
 from rowmesh.job.progress import Watcher
 from rowmesh.job.report import Report
-from rowmesh_peer.errors import InputError
-from rowmesh_peer.files import System
-from rowmesh_peer.graph import Graph
+from rowmesh_peer.errors import InputError, Option
+from rowmesh_peer.files import System, listing
+from rowmesh_peer.files.common.names import quote
+from rowmesh_peer.graph import Graph, among, describe_parts, parts
 from rowmesh_peer.network.gates import Gate
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.wire.version import upgrade_advice, version_of
@@ -58,6 +64,7 @@ class Mesh:
     ) -> None:
         self.roster, self.graph, self._gate, self._dead = tuple(addresses), graph, gate, dead
         self.remotes = [Remote(name, address, gate) for name, address in addresses.items()]
+        self._handed: Handed | None = None  # the last job's A, if the peers were handed one
 
     async def close(self) -> None:
         await asyncio.gather(*(remote.close() for remote in self.remotes))
@@ -74,39 +81,104 @@ class Mesh:
         return await asyncio.gather(*map(ask, self.remotes))
 
     async def solve(
-        self, system: System | None, options: Options, watcher: Watcher, *, placed: bool = False
+        self,
+        given: System | NewB | None,
+        options: Options,
+        watcher: Watcher,
+        *,
+        placed: bool = False,
     ) -> Report:
-        """Without a `system`, the peers use the rows that they hold.
+        """Hand out a system, or a new b for the last one. With neither, peers use their own rows.
 
         Those are `placed` if the orchestrator put them there, as on Dask. It then gets their dual.
         """
-        blocks = row_peers = None
-        if system is not None:
-            how = read_partition(options.partition, system.b.size)
-            row_peers = assign(system, len(self.roster), how)
-            blocks = divide(system, len(self.roster), row_peers)
-        handout, abouts = await self._meet(options, watcher, own_data=system is None)
-        if system is None:
-            columns, names = common_columns(abouts)
-            paired = any(about.own_rows.is_complex for about in abouts)
+        mesh = self._without(options.without)
+        if isinstance(given, NewB):
+            return await mesh._solve_again(self._handed, given, options, watcher)
+        if given is None:
+            self._handed = None
+            return await mesh._solve_own(options, watcher, placed=placed)
+        row_peers = rows_to_peers(given, len(mesh.roster), options.partition)
+        handout, _ = await mesh._meet(options, watcher, own_data=False)
+        job = options.job_for(given, job_name(), mesh.roster, mesh.graph, row_peers)
+        self._handed = Handed.of(job, given, row_peers, options.partition)
+        return await mesh._run(job, divide(given, len(mesh.roster), row_peers), handout, watcher)
+
+    async def _solve_own(self, options: Options, watcher: Watcher, *, placed: bool) -> Report:
+        handout, abouts = await self._meet(options, watcher, own_data=True)
+        owners, paired = own_columns(abouts), any(about.own_rows.is_complex for about in abouts)
+        job_on = partial(
+            options.job, job_name(), self.roster, self.graph, own_rows=not placed, paired=paired
+        )
+        if local := [about.name for about in abouts if about.own_rows.keep_local]:
+            if not options.union:
+                raise InputError(f"--keep-local at {', '.join(local)} needs ", UNION)
+            job_on(Columns(0, None, 0, (b"",)))  # refuses bad options before any name is matched
+            columns = await shared_columns(abouts, self.remotes, handout)
         else:
-            columns, names, paired = system.a.shape[1], system.names, system.is_complex
+            columns = common_columns(owners, union=options.union, quiet=placed)
+        return await self._run(job_on(columns), None, handout, watcher)
+
+    async def _solve_again(
+        self, handed: Handed | None, b: NewB, options: Options, watcher: Watcher
+    ) -> Report:
+        if handed is None:
+            raise InputError(
+                "b alone is for the A of this cluster's last job, which must have been a solve "
+                "that handed out its rows: give A too. An owner gives its own new b in its file "
+                "(see rowmesh peer --reload)"
+            )
+        if handed.roster != self.roster:
+            raise InputError(f"the last job's A is held by {', '.join(handed.roster)}: give A too")
+        if not handed.was_divided_by(options.partition):
+            raise InputError(
+                Option("partition"), " cannot move rows that the peers keep: give A too"
+            )
+        blocks = handed.blocks(b)
+        handout, _ = await self._meet(options, watcher, own_data=False)
+        paired = handed.is_complex or blocks[0].is_complex
         job = options.job(
             job_name(),
             self.roster,
             self.graph,
-            columns,
-            names,
-            own_rows=not (blocks or placed),
-            row_peers=row_peers,
+            handed.columns,
+            row_peers=handed.row_peers,
             paired=paired,
         )
-        return await self._run(job, blocks, handout, watcher)
+        return await self._run(replace(job, base=handed.job), blocks, handout, watcher)
 
     async def fit(
         self, designs: "Designs | None", options: "FitOptions", watcher: Watcher
     ) -> Report:
         """Without `designs`, each peer uses its own table."""
+        self._handed = None
+        return await self._without(options.without)._fit(designs, options, watcher)
+
+    def _without(self, absent: Sequence[str]) -> "Mesh":
+        """The same mesh, less these peers and their links."""
+        if not absent:
+            return self
+        for name in (name for name in absent if name not in self.roster):
+            known = listing(self.roster)
+            raise InputError(Option("without"), f" names {quote(name)}, but the peers are {known}")
+        places = [place for place, name in enumerate(self.roster) if name not in absent]
+        if not places:
+            raise InputError(Option("without"), " leaves no peer")
+        rest = copy.copy(self)
+        rest.remotes, rest.graph = [self.remotes[p] for p in places], among(self.graph, places)
+        rest.roster = tuple(remote.name for remote in rest.remotes)
+        if len(components := parts(rest.graph)) > 1:
+            raise InputError(
+                f"without {', '.join(absent)} the other peers are not connected, but fall into "
+                f"{describe_parts(components, rest.roster)}: leave out all parts but one"
+            )
+        if dead := self._dead:
+            rest._dead = lambda: [name for name in dead() if name not in absent]
+        return rest
+
+    async def _fit(
+        self, designs: "Designs | None", options: "FitOptions", watcher: Watcher
+    ) -> Report:
         handout, abouts = await self._meet(options, watcher, own_data=designs is None)
         if designs is None:
             selection = options.selection(offered_columns(abouts))

@@ -1,41 +1,84 @@
-"""Whether the owners' rows are about the same unknowns."""
+"""What running peers say of their own columns, and the names that they share."""
 
+import secrets
+from collections import defaultdict
 from collections.abc import Sequence
 
-from rowmesh_peer.errors import InputError, notify
-from rowmesh_peer.files import listing, printable
-from rowmesh_protos.v1.control_pb2 import DescribeResponse
+from rowmesh.client.handout import Handout
+from rowmesh.client.remote import Remote
+from rowmesh.job.owners import Columns, count_holders, names_of
+from rowmesh_peer.errors import InputError, WireError
+from rowmesh_peer.files.common.names import quote
+from rowmesh_peer.owner import matching
+from rowmesh_protos.v1.control_pb2 import DescribeResponse, MatchRequest, MatchResponse
 
 
-def common_columns(peers: Sequence[DescribeResponse]) -> tuple[int, tuple[str, ...] | None]:
-    """The number of columns, and the order of names that every owner is to use."""
+def own_columns(peers: Sequence[DescribeResponse]) -> dict[str, Columns]:
+    """The columns of each owner's rows, without the names of an owner that keeps them local."""
     if tables := [peer.name for peer in peers if peer.HasField("own_table")]:
         raise InputError(f"{tables[0]} offers a table, and has no A and b: use `rowmesh fit`")
     if empty := [peer.name for peer in peers if not peer.HasField("own_rows")]:
         raise InputError(
             f"{', '.join(empty)} started without rows: give A and b to every peer, or to solve"
         )
-    named = [peer for peer in peers if peer.own_rows.names]
-    if len({peer.own_rows.columns for peer in peers}) > 1:
-        counts = ", ".join(f"{peer.name} has {peer.own_rows.columns}" for peer in peers)
-        hint = next((f"; {text}" for peer in named if (text := _difference(named[0], peer))), "")
-        raise InputError(f"the owners' numbers of columns differ: {counts}{hint}")
-    for peer in named:
-        if difference := _difference(named[0], peer):
-            raise InputError(f"the owners' column names differ: {difference}")
-    orders = list(dict.fromkeys(tuple(peer.own_rows.names) for peer in named))
-    bare = ", ".join(peer.name for peer in peers if not peer.own_rows.names)
-    if len(orders) > 1 and bare:
-        raise InputError(
-            f"the owners list their columns in different orders, and those of {bare} have no "
-            "names to align them by: add a header"
-        )
-    if named and bare:
-        notify(
-            f"the columns of {bare} have no names, and are matched by position to those of "
-            f"{named[0].name}: {listing(orders[0])}"
-        )
-    return peers[0].own_rows.columns, orders[0] if orders else None
+    return {p.name: Columns(p.own_rows.columns, tuple(p.own_rows.names) or None) for p in peers}
+
+
+async def shared_columns(
+    peers: Sequence[DescribeResponse], remotes: Sequence[Remote], handout: Handout
+) -> Columns:
+    """The job's columns when some owners keep theirs local: the open owners', and those shared.
+
+    `owner/matching.py` says how tags, sealed names and keys show no others.
+    """
+    salt = secrets.token_bytes(matching.SALT_BYTES)
+    local = [peer.name for peer in peers if peer.own_rows.keep_local]
+
+    async def ask(requests: dict[str, MatchRequest]) -> dict[str, MatchResponse]:
+        async def one(index: int) -> MatchResponse:
+            request = requests.get(peers[index].name)
+            return MatchResponse() if request is None else await remotes[index].match(request)
+
+        return dict(zip((peer.name for peer in peers), await handout.each(one), strict=True))
+
+    in_the_open = names_of({k: v for k, v in own_columns(peers).items() if k not in local})
+    known = {matching.tag_of(salt, n): n for names in in_the_open.values() for n in names}
+    answers = await ask(dict.fromkeys(local, MatchRequest(salt=salt)))
+    tags = {
+        owner: matching.pieces(each.tags, matching.TAG_BYTES) for owner, each in answers.items()
+    }
+    tag_of = {name: tag for tag, name in known.items()}
+    tags |= {owner: [tag_of[name] for name in names] for owner, names in in_the_open.items()}
+    holders = count_holders(
+        tags,
+        lambda tag: tag[: matching.FOLDED_BYTES],
+        lambda tag: quote(known[tag]) if tag in known else "a name",
+    )
+
+    # The first owner of each unknown name seals it, and the second gives the key.
+    owners_of: defaultdict[bytes, list[str]] = defaultdict(list)
+    for owner in local:
+        for tag in tags[owner]:
+            if holders[tag] > 1 and tag not in known:
+                owners_of[tag].append(owner)
+    by_pair: defaultdict[tuple[str, str], list[bytes]] = defaultdict(list)
+    for tag, (sealer, unlocker, *_) in owners_of.items():
+        by_pair[sealer, unlocker].append(tag)
+    requests: defaultdict[str, MatchRequest] = defaultdict(lambda: MatchRequest(salt=salt))
+    for (sealer, unlocker), theirs in by_pair.items():
+        requests[sealer].to_seal += b"".join(theirs)
+        requests[unlocker].to_unlock[sealer] = b"".join(theirs)
+    given = await ask(requests)
+    sealed = {owner: iter(each.sealed) for owner, each in given.items()}
+    opened = [
+        matching.unseal(next(sealed[sealer], b""), key)
+        for sealer, unlocker in by_pair
+        for key in matching.pieces(given[unlocker].keys[sealer], matching.KEY_BYTES)
+    ]
+    if {matching.tag_of(salt, name) for name in opened} != owners_of.keys():
+        raise WireError("the owners' shared names do not fit their tags")
+    names, shared = (*known.values(), *sorted(opened)), sum(n > 1 for n in holders.values())
+    return Columns(len(names), names or None, shared, tuple(a.receipt for a in answers.values()))
 
 
 def offered_columns(peers: Sequence[DescribeResponse]) -> dict[str, Sequence[str]]:
@@ -46,12 +89,3 @@ def offered_columns(peers: Sequence[DescribeResponse]) -> dict[str, Sequence[str
             "or the tables to fit"
         )
     return {peer.name: peer.own_table.names for peer in peers}
-
-
-def _difference(first: DescribeResponse, second: DescribeResponse) -> str:
-    found = []
-    for has, lacks in ((first, second), (second, first)):
-        if extra := sorted(set(has.own_rows.names) - set(lacks.own_rows.names)):
-            shown = ", ".join(map(printable, extra[:5])) + (", …" if len(extra) > 5 else "")
-            found.append(f"{has.name} has {shown}, which {lacks.name} lacks")
-    return "; ".join(found)

@@ -75,6 +75,10 @@ class Remote:
         answer = await self._call("Tabulate", request, long_answer=True)
         return regression.unpack_tabulation(answer, selection.names)
 
+    async def match(self, request: pb.MatchRequest) -> pb.MatchResponse:
+        answer: pb.MatchResponse = await self._call("Match", request, long_answer=True)
+        return answer
+
     async def configure(
         self, job: common_pb2.SignedJob, enclosed: Iterable[pb.UploadRequest] = ()
     ) -> None:

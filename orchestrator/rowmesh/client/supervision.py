@@ -10,8 +10,8 @@ from rowmesh.client.background import end_tasks
 from rowmesh.client.handout import KeepsCrashing
 from rowmesh.client.remote import Forgotten, Remote
 from rowmesh.job.progress import Watcher
-from rowmesh.job.report import Report, assemble
-from rowmesh_peer.errors import InputError
+from rowmesh.job.report import Report, assemble, stale_files
+from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import DEFAULT_GRACE, Job
 from rowmesh_peer.protocol.model.messages import Status, Verdict
@@ -37,7 +37,7 @@ def death_of(names: Sequence[str]) -> Verdict:
     return Verdict(Status.PEER_LOST, message)
 
 
-@dataclass
+@dataclass(eq=False)
 class _View:
     remote: Remote
     outcome: Outcome | None = None
@@ -73,7 +73,7 @@ class Supervisor:
 
     async def report(self, began: float | None) -> Report:
         """`began` is when this orchestrator started the job, if it did."""
-        tasks = [asyncio.create_task(self._attend(i)) for i in range(len(self._views))]
+        tasks = [asyncio.create_task(self._attend(*each)) for each in enumerate(self._views)]
         try:
             overrule = await self._follow(tasks)
             if overrule is not None:
@@ -89,6 +89,8 @@ class Supervisor:
         outcomes = [view.outcome for view in self._views]
         seconds = max((outcome.seconds for outcome in outcomes if outcome), default=0.0)
         overrule = self._blame_absence(self._job, overrule) or overrule
+        if warning := stale_files(self._job, outcomes):
+            notify(warning)
         return assemble(self._job, outcomes, self._clock() - began if began else seconds, overrule)
 
     def _blame_absence(self, job: Job, overrule: Verdict | None) -> Verdict | None:
@@ -138,8 +140,8 @@ class Supervisor:
                 return Verdict(Status.NOT_CONVERGED, timeout_message(job))
             self._watcher.progress(max(view.rounds for view in self._views), self._latest)
 
-    async def _attend(self, index: int) -> None:
-        view, unstarted = self._views[index], True
+    async def _attend(self, index: int, view: _View) -> None:
+        unstarted = True
         told: set[str] = set()
 
         def heard(news: control_pb2.WatchResponse) -> None:
@@ -151,7 +153,7 @@ class Supervisor:
             if news.HasField("latest"):
                 self._latest = unpack_sample(news.latest)
 
-        while view.outcome is None:
+        while view.outcome is None and view in self._views:
             try:
                 if unstarted and self._rejoin and self._wanted:
                     await self._rejoin(index)
@@ -174,8 +176,12 @@ class Supervisor:
         self._first_outcome = min(self._first_outcome, self._clock())
 
     def _adopt(self, job: Job, sender: str) -> None:
-        """Outcomes are put together by their places on the roster, and entry by entry."""
+        """Outcomes are put together by their places on the roster, and entry by entry.
+
+        Peers that the job left out are no longer followed.
+        """
         self._job = self._job or job
+        self._views = [view for view in self._views if view.remote.name in self._job.peers]
         if job.peers != tuple(view.remote.name for view in self._views):
             raise InputError(f"job {self._name} ran on other peers than this cluster file names")
         if (job.id, job.columns) != (self._name, self._job.columns):

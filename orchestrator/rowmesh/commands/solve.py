@@ -8,17 +8,25 @@ from rowmesh.commands.reading import add_read_arguments, read_options
 from rowmesh.job.declarations import SolveKeywords, declarations
 from rowmesh.job.flags import add_flags
 from rowmesh.job.options import Options
+from rowmesh.job.owners import pool
 from rowmesh.job.partition import suggestion
 from rowmesh.job.progress import Terminal
 from rowmesh.job.report import Report
 from rowmesh.output.files import check_outputs
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files import read_system
+from rowmesh_peer.files import System, printable, read_system
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("A", nargs="?", help="the matrix, as FILE or FILE:VARIABLE")
     parser.add_argument("b", nargs="?", help="the right-hand side, unless the first file has it")
+    parser.add_argument(
+        "--owners",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="in place of A and b: each owner's file of rows, for a peer of its own",
+    )
     running.add_cluster_arguments(parser, required=False)
     on_dask.add_argument(parser)
     add_flags(parser, declarations(SolveKeywords))
@@ -27,6 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     options = Options.parse({name: getattr(args, name) for name in Options.model_fields})
+    if args.owners:
+        if args.A is not None or args.dask is not None:
+            raise InputError("--owners gives all the rows, so it takes no A, b or --dask")
+        options.refuse_for_owners()
+    files = args.owners or [each for each in (args.A, args.b) if each is not None]
     if args.dask is not None:
         if args.b is not None:
             raise InputError(
@@ -35,17 +48,17 @@ def run(args: argparse.Namespace) -> int:
         return on_dask.run(args, options, [args.A] if args.A else [])
     if args.cluster is not None:
         options.refuse_for_cluster()
-    elif args.A is None:
+    elif not files:
         raise InputError("give the files of A and b, or --cluster for peers with their own rows")
     else:
         running.refuse_cluster_flags(args)
-    if args.A is None and args.rhs is not None:
+    if not files and args.rhs is not None:
         raise InputError("--rhs picks b from a table, but none is given")
     graphs = [args.topology, *args.topology.split(",")] if args.topology else []
     check_outputs(
-        options, (args.A, args.b, args.weights, args.cluster, args.start, args.partition, *graphs)
+        options, (*files, args.weights, args.cluster, args.start, args.partition, *graphs)
     )
-    system = None if args.A is None else read_system(args.A, args.b, args.rhs, read_options(args))
+    system = _read(args, options) if files else None
 
     async def work(terminal: Terminal) -> Report:
         if args.cluster is None and system is not None:
@@ -55,6 +68,19 @@ def run(args: argparse.Namespace) -> int:
 
     report, tip = running.run_cancellable(work), None
     eliminates = options.method == "gossip" and not options.no_finish
-    if system is not None and eliminates and args.partition is None:
+    if system is not None and eliminates and args.partition is None and not args.owners:
         tip = suggestion(system, len(report.job.peers))
     return running.conclude(report, options, as_json=args.json, tip=tip)
+
+
+def _read(args: argparse.Namespace, options: Options) -> System:
+    """The system of A and b, or the one that the files of --owners make together."""
+    reading = read_options(args)
+    if not args.owners:
+        return read_system(args.A, args.b, args.rhs, reading)
+    systems = {}
+    for file in args.owners:
+        if (label := printable(file)) in systems:
+            raise InputError(f"--owners lists {label} twice")
+        systems[label] = read_system(file, None, args.rhs, reading)
+    return pool(systems, union=options.union)

@@ -124,6 +124,9 @@ class _SharedKeywords(TypedDict, total=False):
         f"how local peers are linked: {', '.join(TOPOLOGIES)} or a file of edges (default: ring); "
         "in a simulation, several between commas take turns", "T", check=Any,
         python="Also a list of edges or a networkx graph, and in a simulation a list of graphs.")]
+    without: Annotated[Iterable[str] | None, Spec(
+        Group.PEERS, "run without these peers of the cluster, if the others are still connected",
+        "NAME", default=(), check=_Names, python="A name or a list of names.")]
     transport: Annotated[str | None, Spec(
         Group.PEERS, "grpc for a process for each local peer, or memory for a simulation",
         default="grpc", choices=TRANSPORTS, check=_Transport)]
@@ -143,6 +146,9 @@ class SolveKeywords(_SharedKeywords, total=False):
         "FILE", check=Any, python="An array or a file.")]
     nonnegative: Annotated[bool | None, Spec(
         Group.PROBLEM, f"require x >= 0, for {those_taking('nonnegative')}", default=False)]
+    union: Annotated[bool | None, Spec(
+        Group.PROBLEM, "let each owner have only the columns that it touches, matched by name",
+        default=False)]
 
     method: Annotated[str | None, Spec(
         Group.METHOD, "how the peers work: private sends only masked sums, and flow is the paper's",

@@ -9,6 +9,7 @@ from pydantic import ConfigDict
 
 from rowmesh.job.declarations import FitKeywords, TextKeywords
 from rowmesh.job.options import Options, with_fields_of
+from rowmesh.job.owners import Columns
 from rowmesh_peer.errors import InputError, Option, notify
 from rowmesh_peer.files import ReadOptions, listing
 from rowmesh_peer.files.common.model import ANSWERS
@@ -132,5 +133,7 @@ class FitOptions(Options):
         run = self.model_copy(
             update={"objective": model.objective, "penalty": 1.0 if lasso else None}
         )
-        job = run.job(name, roster, graph, len(model.terms), model.terms, own_rows=own_rows)
+        job = run.job(
+            name, roster, graph, Columns(len(model.terms), model.terms), own_rows=own_rows
+        )
         return replace(job, model=model)

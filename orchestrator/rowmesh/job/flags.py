@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import groupby
 from typing import Any, get_args
 
-from rowmesh.job.declarations import Declaration, Group
+from rowmesh.job.declarations import Declaration, Group, name_list
 from rowmesh_peer.errors import Option
 
 
@@ -18,6 +18,8 @@ def add_flag(parser: argparse._ActionsContainer, option: Declaration, **override
     else:
         number = types[0] if types in ((int, type(None)), (float, type(None))) else None
         settings |= {"type": number, "metavar": spec.metavar, "choices": spec.choices}
+    if option.name == "without":  # it may be repeated, and each may name several
+        settings |= {"action": "extend", "type": name_list}
     parser.add_argument(Option(option.name).flag, required=option.required, **settings | overrides)
 
 

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
 from rowmesh.job.declarations import SolveKeywords, declarations
+from rowmesh.job.owners import Columns, Pooled
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError, Option
-from rowmesh_peer.files import as_weights
+from rowmesh_peer.files import System, as_weights
 from rowmesh_peer.graph import Graph, centre
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
@@ -82,22 +83,51 @@ class Options(BaseModel):
                 Option("transport", "memory"), " simulates its own peers, so it takes no cluster"
             )
 
+    def refuse_without_cluster(self) -> None:
+        """Refuse the options that only a job on running peers can have."""
+        self._refuse(["without"], " is for peers that run already, and not on Dask")
+
+    def refuse_for_owners(self) -> None:
+        """Refuse the options that would divide the rows, when they come from several owners."""
+        self._refuse(["peers", "partition"], " is set by the owners, each of whom gets one peer")
+
+    def job_for(
+        self,
+        system: System,
+        name: str,
+        roster: tuple[str, ...],
+        graph: Graph,
+        row_peers: Indices | None,
+    ) -> Job:
+        """Make the job for a system whose rows are to be handed out."""
+        shared = system.shared if isinstance(system, Pooled) else None
+        columns = Columns(system.a.shape[1], system.names, shared)
+        return self.job(name, roster, graph, columns, row_peers=row_peers, paired=system.is_complex)
+
     def job(
         self,
         name: str,
         roster: tuple[str, ...],
         graph: Graph,
-        columns: int,
-        names: tuple[str, ...] | None,
+        unknowns: Columns,
         *,
         own_rows: bool = False,
         row_peers: Indices | None = None,
         paired: bool = False,
     ) -> Job:
         """Make the settings that every peer is told, for a system with these columns."""
+        columns, names, shared, receipts = unknowns
         if own_rows:
             why = " divides A, but none is given: the peers use their own rows"
             self._refuse(["partition"], why)
+        if shared is None:
+            self._refuse(["union"], " is for several owners' rows, not for one A that is divided")
+        if receipts:
+            self._refuse(
+                ["weights"],
+                " cannot name the columns that an owner keeps local: let each owner divide its "
+                "columns by their weights instead",
+            )
         flow = self.model_dump(include=set(_FLOW_OPTIONS), exclude_none=True)
         default_tol = _FLOW_TOL if self.method == "flow" else _TOL
         weights = None if self.weights is None else as_weights(self.weights, columns, names)
@@ -120,6 +150,9 @@ class Options(BaseModel):
             grace=self.grace,
             own_rows=own_rows,
             names=names,
+            shared=shared,
+            keep_local=bool(receipts),
+            receipts=receipts,
             **flow,
         )
         if "sigma" not in OBJECTIVES[job.objective].takes:  # to a Job, a σ of 0 is none at all

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rowmesh.job.owners import Pooled
 from rowmesh_peer.arrays import Indices, Matrix
 from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files import ReadOptions, System, as_vector, printable, read_vector
@@ -53,6 +54,16 @@ def assign(system: System, peers: int, how: str | Indices) -> Indices | None:
             "and each takes one group"
         )
     return how
+
+
+def rows_to_peers(system: System, peers: int, partition: object) -> Indices | None:
+    """Each row's peer as the user has asked, or None for rows in order. Owners keep theirs."""
+    if not isinstance(system, Pooled):
+        return assign(system, peers, read_partition(partition, system.b.size))
+    if (owners := groups_in(system.row_peers)) != peers:
+        raise InputError(f"there are {owners:,} owners for {peers:,} peers, and each needs one")
+    _check(peers, len(system.b))
+    return system.row_peers
 
 
 def groups_in(how: str | Indices) -> int | None:

@@ -68,6 +68,8 @@ def assemble(
         message = f"Solved, with a proof, but {lost if verdict.dual_scale else long}."
     if job.private and job.model is None and (warning := unhidden(len(job.peers))):
         message = f"{message} {warning}"
+    if warning := stale_files(job, outcomes):
+        message = f"{message} {warning}"
     times = [outcome.flow_time for outcome in heard if outcome.flow_time is not None]
     parts = job.field.parts
     result = Result(
@@ -81,6 +83,7 @@ def assemble(
         disagreement=_disagreement(estimates),
         dual=dual,
         rank=verdict.rank and verdict.rank // parts,
+        undetermined=None if verdict.undetermined is None else verdict.undetermined.tolist(),
         finish=verdict.finish,
         polished=verdict.polished,
         rounds=max((outcome.rounds for outcome in heard), default=0),
@@ -98,6 +101,17 @@ def assemble(
     )
     history = max((outcome.history for outcome in heard), key=len, default=())
     return Report(job, result, history, verdict)
+
+
+def stale_files(job: Job, outcomes: Sequence[Outcome | None]) -> str | None:
+    """The warning that some owners' files are newer than the data that the job used."""
+    stale = [name for name, each in zip(job.peers, outcomes, strict=True) if each and each.stale]
+    if not stale:
+        return None
+    return (
+        f"A file of {', '.join(stale)} has changed since it was read, and the earlier data was "
+        "used: its owner can send the peer SIGHUP, or start it with --reload."
+    )
 
 
 def as_given(job: Job, values: Vector) -> NDArray[Any]:
@@ -134,7 +148,7 @@ def _gathered_dual(job: Job, verdict: Verdict, outcomes: Sequence[Outcome | None
 
 def _disagreement(estimates: list[Vector]) -> float:
     """The widest difference between two peers in any entry, relative to the largest entry."""
-    if not estimates:
+    if not estimates or not estimates[0].size:
         return 0.0
     low, high = estimates[0].copy(), estimates[0].copy()
     for estimate in estimates[1:]:

@@ -36,6 +36,7 @@ class Result:
     disagreement: float
     dual: NDArray[Any] | None
     rank: int | None = None
+    undetermined: list[int] | None = None  # the columns, from 0, on which other x fit as well
     finish: str | None = None
     polished: bool | None = None
     rounds: int
@@ -58,7 +59,8 @@ class Result:
             for name, value in figures.items()
             if value is not None
         ]
-        return "\n".join(lines + largest_entries(self, 10, lambda j: f"x[{j}]"))
+        unnamed = "x[{}]".format
+        return "\n".join(lines + undetermined(self, unnamed) + largest_entries(self, 10, unnamed))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain lists and numbers, ready for `json.dump`."""
@@ -85,6 +87,15 @@ def largest_entries(
     width = max(map(len, names), default=0)
     entries = [f"  {n:<{width}} {result.x[j]: .10g}" for n, j in zip(names, largest, strict=True)]
     return [f"{'nonzeros':<10} {nonzero.size:,} of {result.x.size:,}{more}", *entries]
+
+
+def undetermined(result: Result, unnamed: Callable[[int], str], most: int = 20) -> list[str]:
+    """A line that names the unknowns which the rows do not determine, if there are any."""
+    if not (columns := result.undetermined):
+        return []
+    names = [printable(result.names[j]) if result.names else unnamed(j) for j in columns[:most]]
+    more = f" and {len(columns) - most:,} more" * (len(columns) > most)
+    return [f"undetermined {len(columns):,} of {result.x.size:,}: {', '.join(names)}{more}"]
 
 
 def unhidden(owners: int) -> str | None:

@@ -1,9 +1,10 @@
 """A result as a person reads it."""
 
 from rowmesh.job.report import Report
-from rowmesh.job.result import largest_entries
+from rowmesh.job.result import largest_entries, undetermined
 from rowmesh_peer.protocol.model.messages import ELIMINATION
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES
+from rowmesh_peer.protocol.model.outcome import SOLVED_MESSAGE
 
 _ENTRIES_SHOWN = 20
 
@@ -24,9 +25,15 @@ def summarise(report: Report, *, simulated: bool = False, tip: str | None = None
         lines.append((label, f"{measured} (tolerance {job.tol:g})"))
     if result.polished is False:
         lines.append(("polished", "no: x is proved, but tiny entries may stand for exact zeros"))
-    if result.rank is not None:
+    if job.keep_local and result.status == "solved" and result.message != SOLVED_MESSAGE:
+        lines.append(("note", result.message.removeprefix(SOLVED_MESSAGE).strip()))
+    if result.rank is not None and not job.keep_local:
         short = f", short of the {job.unknowns:,} columns: other x fit as well"
         lines.append(("rank", f"{result.rank:,}" + short * (result.rank < job.unknowns)))
+    if job.shared is not None:
+        others = "; each owner has its own in its --state" if job.keep_local else ""
+        total = "" if job.keep_local else f" of {job.unknowns:,}"
+        lines.append(("shared", f"{job.shared:,}{total} columns{others}"))
     peers = "1 peer" if len(job.peers) == 1 else f"{len(job.peers)} peers"
     rounds = "1 round" if result.rounds == 1 else f"{result.rounds:,} rounds"
     work = f"{peers}, {rounds}, {result.sums:,} sums"
@@ -39,5 +46,10 @@ def summarise(report: Report, *, simulated: bool = False, tip: str | None = None
     if tip is not None:
         lines.append(("tip", tip))
 
-    entries = largest_entries(result, _ENTRIES_SHOWN, lambda j: f"x{j + 1}", " (--out writes all)")
+    entries = undetermined(result, _unnamed)
+    entries += largest_entries(result, _ENTRIES_SHOWN, _unnamed, " (--out writes all)")
     return "\n".join([f"{label:<10} {text}" for label, text in lines] + entries)
+
+
+def _unnamed(column: int) -> str:
+    return f"x{column + 1}"

@@ -85,7 +85,20 @@ def as_system(a: object, b: object) -> System:
     for name, dtype in zip(table.names or (), getattr(a, "dtypes", ()), strict=False):
         if str(dtype) == "category":
             notify(f"A: the categories of the column {quote(name)} are taken as numbers")
-    return coerce.system_of(table.values, values, table.names)
+    return replace(coerce.system_of(table.values, values, table.names), labels=table.labels)
+
+
+def as_new_b(b: object, rows: int, labels: Sequence[str] | None) -> Vector:
+    """Check another b for an A that has so many rows, and perhaps these `labels` on them."""
+    vector = Labelled.of(_array(b, "b"), "b")
+    if len(vector.values) != rows:
+        raise InputError(f"b has {len(vector.values)} values, but the last job's A has {rows} rows")
+    if vector.labels and not labels and set(vector.labels) == set(map(str, range(rows))):
+        labels = [str(row) for row in range(rows)]  # a default index, which b has in another order
+    values = vector.values
+    if labels and vector.labels:
+        values = paired(vector, labels, "A's rows", "pass b.to_numpy() to pair them by position")
+    return np.asarray(coerce.narrowed(values))
 
 
 def as_weights(weights: object, columns: int, names: Sequence[str] | None) -> Vector:

@@ -39,7 +39,7 @@ class Stream(Protocol):
 class Listener(Protocol):
     """What a link needs from its peer: the greeting to send, and where to report events."""
 
-    def greeting(self) -> mesh_pb2.Join: ...
+    def greeting(self, link: "Link") -> mesh_pb2.Join: ...
     def joined(self, link: "Link", join: mesh_pb2.Join) -> None: ...
     def arrived(self, link: "Link", data: bytes) -> None: ...
     def dropped(self, link: "Link") -> None: ...
@@ -192,7 +192,7 @@ class Link:
             if self._greet:
                 self._greet = False
                 # A peer of version 1 would join the job, and skip the options that it lacks.
-                join = self._listener.greeting() if self.up else mesh_pb2.Join()
+                join = self._listener.greeting(self) if self.up else mesh_pb2.Join()
                 join.protocol = PROTOCOL
                 await stream.write(mesh_pb2.Frame(join=join))
             elif self._queue:

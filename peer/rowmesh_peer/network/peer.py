@@ -10,16 +10,18 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from rowmesh_peer.arrays import Matrix, Vector
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, WireError
 from rowmesh_peer.network import memory
 from rowmesh_peer.network.attendance import Register, attend
 from rowmesh_peer.network.link import Link
+from rowmesh_peer.network.reloading import Reloader
 from rowmesh_peer.network.runner import Runner, failure_message
 from rowmesh_peer.network.transport import TIMING, one_line
 from rowmesh_peer.owner.owner import Owner
 from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.owner.state.refusals import Refusals
 from rowmesh_peer.protocol.model.job import Job
+from rowmesh_peer.protocol.model.kept import Kept
 from rowmesh_peer.protocol.model.messages import Status, Verdict
 from rowmesh_peer.protocol.model.outcome import CANCELLED_MESSAGE, Outcome
 from rowmesh_peer.protocol.model.signer import Signer
@@ -52,6 +54,8 @@ class JobRecord:
     rows: tuple[Matrix, Vector] | None
     touched: float
     versions_compared: bool = False
+    stale: bool = False  # whether the owner's files had changed, unread, when it was accepted
+    kept_a: Matrix | None = None  # for a job that hands out only b
     uploads: int = 0
     started: bool = False
     outcome: Outcome | None = None
@@ -69,8 +73,11 @@ class JobRecord:
 
     def load(self, rows: tuple[Matrix, Vector]) -> None:
         """Rows that are sent again after the start are dropped."""
-        if not self.started:
-            self.rows = rows
+        if self.started:
+            return
+        if self.kept_a is not None and self.kept_a.shape[0] != rows[1].size:
+            raise WireError("the new b has another length than the rows that it kept")
+        self.rows = rows if self.kept_a is None else (self.kept_a, rows[1])
 
 
 class Peer:
@@ -89,6 +96,10 @@ class Peer:
         self.endings: Counter[str] = Counter()
         self.refusals = Refusals(owner.folder)
         self.publishing: asyncio.Task[None] | None = None
+        self.reloader = Reloader(owner, lambda: self._make_way() is None)
+        self._kept = Kept()
+        # The A that it was last handed, with that job's id and analyst.
+        self._handed: dict[tuple[str, str], Matrix] = {}
         self._past_rounds = 0
         self._joins: dict[Link, mesh_pb2.Join] = {}
         self._runner: Runner | None = None
@@ -154,24 +165,38 @@ class Peer:
         rows = self.owner.admit(job)
         if job.private and job.model is None and self._signer is None:
             raise InputError("--method private needs certificates, and it runs with --insecure")
+        if busy := self._make_way():
+            raise InputError(busy)
+        if (kept_a := self._handed.get((job.base, analyst))) is None and job.base:
+            raise InputError(
+                "it no longer has the rows of that job, as it has restarted or been handed others: "
+                "give A again"
+            )
+        if self._folder:
+            system = self.owner.data.system
+            self._folder.accepted(request, job, (system and system.names) or ())
+        if not (job.own_rows or job.base):  # make room for the rows that will come
+            self._handed, self._kept = {}, Kept()
+        self.records[job.id] = JobRecord(job, signed, rows, self._loop.time(), kept_a=kept_a)
+        for old in list(self.records)[:-KEPT_RESULTS]:
+            del self.records[old]
+        return self.records[job.id]
+
+    def _make_way(self) -> str | None:
+        """Give up a reservation that has lapsed. If a job still holds this peer, say which."""
         for other in [each for each in self.records.values() if each.outcome is None]:
             if other.started:
-                raise InputError(
+                return (
                     f"it is busy with job {other.job.id}: wait for it with `rowmesh result`, "
                     "or end it with `rowmesh cancel`"
                 )
             if other.uploads or self._loop.time() - other.touched < RESERVATION_SECONDS:
-                raise InputError(
+                return (
                     f"it is busy, reserved for job {other.job.id}: if that one's orchestrator has "
                     f"died, try again in {RESERVATION_SECONDS:g} s"
                 )
             self._release(other)
-        if self._folder:
-            self._folder.accepted(request, job)
-        self.records[job.id] = JobRecord(job, signed, rows, self._loop.time())
-        for old in list(self.records)[:-KEPT_RESULTS]:
-            del self.records[old]
-        return self.records[job.id]
+        return None
 
     async def compare_versions(self, record: JobRecord) -> None:
         """Refuse a job if a neighbour has another protocol version. Old orchestrators do not."""
@@ -191,17 +216,20 @@ class Peer:
         if record.rows is None:
             raise InputError("its rows have not arrived")
         job, (a, b) = record.job, record.rows
-        record.started, record.rows = True, None
+        record.started, record.rows, record.kept_a = True, None, None
+        me = job.peers.index(self.name)
+        if self.owner.data.is_empty and not (job.base or job.model):
+            self._handed = {(job.id, analyst_of(record.signed)): a}
         log.info(
             "job %s started: %s by %s, %d rows here", job.id, job.objective, job.method, b.size
         )
-        record.attendance = attend(job, self.index, self.owner.data.digest, self.owner.key)
+        record.attendance = attend(job, me, self.owner.data.digest, self.owner.key)
         record.register.add([record.attendance])
         try:
             safeguards = self.owner.begin(job, a, b)
             node = Node(
                 job,
-                self.index,
+                me,
                 a,
                 b,
                 timing=TIMING,
@@ -209,12 +237,13 @@ class Peer:
                 entropy=os.urandom,
                 signer=self._signer,
                 safeguards=safeguards,
+                kept=None if job.private or self.owner.data.placed else self._kept,
             )
         except InputError as error:
             message = f"Peer {self.name} stopped the job: {error}."
             self._abandon(record, Verdict(Status.NOT_CONVERGED, message))
         except Exception as error:
-            message = failure_message(job, self.index, error)
+            message = failure_message(job, me, error)
             self._abandon(record, Verdict(Status.NOT_CONVERGED, message))
         else:
             self._run(record, node)
@@ -253,9 +282,9 @@ class Peer:
             record.done.set()
         self._thread.shutdown(wait=False, cancel_futures=True)
 
-    def greeting(self) -> mesh_pb2.Join:
+    def greeting(self, link: Link) -> mesh_pb2.Join:
         """What a link tells its neighbour: this peer's job, and what is needed to rejoin it."""
-        if self._runner is None:
+        if self._runner is None or link.name not in self._runner.job.peers:
             return mesh_pb2.Join()
         job = self._runner.job
         if self.node is None:
@@ -280,15 +309,18 @@ class Peer:
             self._runner.abort(error)
 
     def arrived(self, link: Link, data: bytes) -> None:
-        if self._runner and (packet := packets.decode(self._runner.job, data)):
-            self._runner.deliver(link.index, packet)
+        if self._runner is None or (sender := self._runner.place_of(link)) is None:
+            return
+        if packet := packets.decode(self._runner.job, data):
+            self._runner.deliver(sender, packet)
 
     def _follow(self, link: Link, join: mesh_pb2.Join) -> None:
         """Start the job that a neighbour is in, since the orchestrator may have died.
 
         A restarted peer with its own data takes the signed job from the neighbour too.
         """
-        if not self.records and not self.owner.data.is_empty and join.HasField("running"):
+        may_join = not (self.records or self.owner.data.is_empty or self.reloader.lock.locked())
+        if may_join and join.HasField("running"):
             request = Request(caller=link.name)
             try:
                 if not self._was_kept(join.job):
@@ -298,7 +330,7 @@ class Peer:
             except InputError as error:
                 reason = f"it cannot join the job that {link.name} is in: {one_line(error)}"
                 self.refusals.add(request, reason, link=True)
-        if (record := self.records.get(join.job)) is not None:
+        if (record := self.records.get(join.job)) is not None and link.name in record.job.peers:
             self.note_starts(record, join.attendance)
             if record.rows is not None:
                 self.start(record)
@@ -310,7 +342,9 @@ class Peer:
         if self._runner:
             self._runner.close()
         ended = partial(self._ended, record, bytes_before=self.traffic)
-        self._runner = Runner(record.job, node, self.links, self._thread, ended)
+        peers = record.job.peers
+        links = {peers.index(each.name): each for each in self.links.values() if each.name in peers}
+        self._runner = Runner(record.job, node, links, self._thread, ended)
         for link in self.links.values():
             link.greet()
             self._runner.review(link)
@@ -321,7 +355,7 @@ class Peer:
 
     def _abandon(self, record: JobRecord, verdict: Verdict) -> None:
         """End a job that has not started to run here."""
-        record.started, record.rows = True, None
+        record.started, record.rows, record.kept_a = True, None, None
         self._announce(record, verdict)
         self._ended(record, Outcome(verdict, None, None, 0, 0, 0, 0.0, None, ()), self.traffic)
 
@@ -330,6 +364,7 @@ class Peer:
         record.done.set()
         if self._folder:
             self._folder.released(record.job)
+        self.reloader.catch_up()
 
     def _ended(self, record: JobRecord, outcome: Outcome, bytes_before: int) -> None:
         status = outcome.verdict.status.value
@@ -343,11 +378,12 @@ class Peer:
     async def _publish(self, record: JobRecord, outcome: Outcome, bytes_before: int) -> None:
         """Save the result, and only then let the orchestrator hear that the job has ended."""
         await asyncio.sleep(0)  # for the verdict to be written to the links, and counted
-        outcome = replace(outcome, bytes=self.traffic - bytes_before)
+        outcome = replace(outcome, bytes=self.traffic - bytes_before, stale=record.stale)
         try:
             if self._folder:
                 await asyncio.to_thread(self._folder.ended, record.job, outcome)
         finally:
             record.outcome = outcome
             record.done.set()
+            self.reloader.catch_up()
             self._loop.call_later(0.05, memory.release_freed)

@@ -46,6 +46,7 @@ class Runner:
     ) -> None:
         self.job, self.node = job, node
         self._links, self._thread, self._ended = links, thread, ended
+        self._places = {link.name: place for place, link in links.items()}
         self._loop = asyncio.get_running_loop()
         self._up: set[int] = set()
         self._backlog: dict[Hashable, Callable[[], None]] = {}
@@ -54,10 +55,14 @@ class Runner:
         self._alarm_at = math.inf
         self._flush()
 
+    def place_of(self, link: Link) -> int | None:
+        """A neighbour's number among the job's peers, or None if the job leaves it out."""
+        return self._places.get(link.name)
+
     def review(self, link: Link) -> None:
         """Tell the node if a link has changed. It is up only while the neighbour is in this job."""
-        neighbour, up = link.index, link.job == self.job.id
-        if up != (neighbour in self._up):
+        neighbour, up = self.place_of(link), link.job == self.job.id
+        if neighbour is not None and up != (neighbour in self._up):
             self._up ^= {neighbour}
             self._event((neighbour, "link", up), lambda: self.node.link_changed(neighbour, up))
 

@@ -13,6 +13,7 @@ from rowmesh_peer.errors import InputError, TrustError, WireError
 from rowmesh_peer.network.gates import Context, Gate
 from rowmesh_peer.network.peer import JobRecord, Peer, UnknownJob
 from rowmesh_peer.network.transport import GO_AHEAD_KEY, HEARTBEAT_SECONDS, one_line
+from rowmesh_peer.owner import matching
 from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.protocol.model.regression import Selection
 from rowmesh_peer.wire import arrays, regression
@@ -69,7 +70,18 @@ def _rows_header(peer: Peer, first: pb.UploadRequest | None) -> pb.RowsHeader:
 def _download(record: JobRecord, header: pb.RowsHeader) -> Download:
     if header.is_complex and not record.job.paired:
         raise WireError("complex rows came for a real job")
-    return Download(header, record.job.unknowns, 0 if record.job.model else 1)
+    job = record.job
+    return Download(header, 0 if job.base else job.unknowns, 0 if job.model else 1)
+
+
+def _matched(peer: Peer, request: pb.MatchRequest) -> pb.MatchResponse:
+    """The sealed names and keys that are asked for; or if none are, the tags of all names."""
+    names = peer.owner.data.touched_names()
+    tagged = matching.Tagged(names, request.salt, peer.name)
+    if not (request.to_seal or request.to_unlock):
+        return pb.MatchResponse(tags=tagged.tags, receipt=matching.receipt(request.salt, names))
+    keys = {sealer: tagged.keys(tags, sealer) for sealer, tags in request.to_unlock.items()}
+    return pb.MatchResponse(sealed=tagged.sealed(request.to_seal), keys=keys)
 
 
 class MeshService(mesh_pb2_grpc.MeshServicer):
@@ -107,14 +119,17 @@ class ControlService(control_pb2_grpc.ControlServicer):
 
     async def Describe(self, request: pb.DescribeRequest, context: Context) -> pb.DescribeResponse:
         async with self._orchestrator(context) as peer:
-            own = None
+            if request.with_names:  # so a job on the owners' data is about to be made
+                await peer.reloader.before_job()
+            own, keep_local = None, peer.owner.policy.keep_local
             if (system := peer.owner.data.system) is not None:
-                names = system.names if request.with_names else None
+                names = system.names if request.with_names and not keep_local else None
                 own = pb.OwnRows(
                     rows=system.a.shape[0],
                     columns=system.a.shape[1],
                     names=names,
                     is_complex=system.is_complex,
+                    keep_local=keep_local,
                 )
             offer = peer.owner.data.offer
             expires, folder = peer.owner.expires, peer.owner.folder
@@ -135,12 +150,23 @@ class ControlService(control_pb2_grpc.ControlServicer):
     ) -> regression_pb2.TabulateResponse:
         columns = request.names, request.categorical, request.complete_on
         asked = Request(selection=(selection := Selection(*map(tuple, columns))))
-        async with self._orchestrator(context, asked) as peer:
+        async with self._orchestrator(context, asked) as peer, peer.reloader.lock:
             refuse_unknown(request, "the fit")
             tabulation = await asyncio.to_thread(peer.owner.data.offered().tabulate, selection)
             if peer.owner.folder:
                 peer.owner.folder.tabulated(_identify(asked, context))
             return regression.pack_tabulation(tabulation)
+
+    async def Match(self, request: pb.MatchRequest, context: Context) -> pb.MatchResponse:
+        asked = Request()
+        async with self._orchestrator(context, asked) as peer, peer.reloader.lock:
+            if not peer.owner.policy.keep_local:
+                raise InputError("it has no names to match, as it runs without --keep-local")
+            response = await asyncio.to_thread(_matched, peer, request)
+            if peer.owner.folder:
+                keys = sum(map(len, response.keys.values())) // matching.KEY_BYTES
+                peer.owner.folder.matched(_identify(asked, context), len(response.sealed), keys)
+            return response
 
     async def Configure(
         self, request: pb.ConfigureRequest, context: Context
@@ -148,7 +174,10 @@ class ControlService(control_pb2_grpc.ControlServicer):
         asked = Request()
         async with self._orchestrator(context, asked) as peer:
             refuse_unknown(request, "the job")
-            record = peer.configure(request.job, _identify(asked, context))
+            async with peer.reloader.lock:
+                stale = await peer.reloader.is_stale()
+                record = peer.configure(request.job, _identify(asked, context))
+            record.stale = stale
             record.versions_compared |= bool(request.protocol)
             # An orchestrator of version 1 has seen every peer up by now, or else by its upload.
             if record.job.own_rows:

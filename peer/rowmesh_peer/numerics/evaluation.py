@@ -5,16 +5,21 @@ diagonal S brings each row's norm near 1. S is I if A x = b need not hold exactl
 method `private`.
 """
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.numerics.problem.penalties import DualPart
+from rowmesh_peer.numerics.problem.totals import UNMEASURED, ColumnTotals
 from rowmesh_peer.numerics.rows import norm
 
 # The rounding in a sum of products, as a fraction of the sum of their sizes. Errors of both signs
 # cancel, so this is well below the worst case.
 ROUNDOFF = EPSILON / 4
+_ROUNDINGS = 16 * EPSILON
 # With smaller data, the squares of residuals underflow and would read as zero.
 SMALLEST_NORM = 1e-130
 
@@ -26,7 +31,7 @@ class Scales:
     rows: int
     b_norm: float  # ‖b‖, as given
     working_b: float  # ‖S b‖
-    column_norms: Vector  # the norm of each column of S A
+    column_norms: Vector  # the norm of each column of S A; empty until they are needed
     typical_entry: float  # the likely size of an entry of x
     curvature: float  # the mean diagonal entry of AᵀA, in the rows of the local step
     # Under the method `private`, the peers disclose none of these three counts.
@@ -49,12 +54,36 @@ class Scales:
 
     def rounding(self, x: Vector) -> float:
         """The ‖S (b − A x)‖ that rounding alone can leave, with a safety factor of 16."""
-        return 16 * EPSILON * self.term_size(x)
+        return _ROUNDINGS * self.term_size(x)
+
+
+class DualParts(NamedTuple):
+    """The penalty's part of the dual bound, with three allowances for the error in Aᵀν."""
+
+    measured: DualPart  # for the rounding in this measurement; only this one decides a status
+    in_doubles: DualPart  # for the rounding that a user has who checks ν in double precision
+    exact: DualPart  # for no rounding at all
+
+
+NO_DUAL_PARTS = DualParts(*[DualPart(math.nan)] * 3)
+
+
+class Cancellation(NamedTuple):
+    """How far Aᵀν cancels against its *terms* |A|ᵀ|ν|, once small entries are cut from ν."""
+
+    dual_objective: float  # bᵀν
+    terms: float  # |ν|ᵀ(|b| + |A||x|)
+    cut_square: float  # the sum of the squares of the entries that were cut
+    uncancelled: float  # the number of columns whose entry of Aᵀν is not tiny beside its terms
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The totals for one x and one set of multipliers ν, with r = b − A x."""
+    """The totals for one x and one set of multipliers ν, with r = b − A x.
+
+    A proof reads only its numbers, and none of its three vectors. So those may hold just the
+    columns that one peer knows, as they do in an elimination, and it is then not `whole`.
+    """
 
     x: Vector
     tag: int  # the number under which each peer keeps its own rows' part of ν; 0 if there is no ν
@@ -73,16 +102,28 @@ class Evaluation:
     resolution: float = 0.0  # the error of fixed-point summing in (Aᵀν)_j, over its column's norm
     # At least the norm of r's projection on the range of A, once a finish has measured it.
     range_part: float | None = None
+    columns: ColumnTotals = UNMEASURED  # over all columns, also if it is not `whole`
+    duals: DualParts = NO_DUAL_PARTS
+    cancellation: Cancellation | None = None  # with nothing cut, if the same sum has measured it
+    whole: bool = True
 
     def relative_residual(self, scales: Scales) -> float:
         """‖r‖ / ‖b‖. If b is 0, only x = 0 counts as a solution."""
         if scales.b_norm:
             return self.residual / scales.b_norm
-        return np.inf if self.x.any() or self.residual else 0.0
+        return np.inf if self.columns.nonzeros or self.residual else 0.0
+
+    def term_size(self, scales: Scales) -> float:
+        """`Scales.term_size` for this x."""
+        return scales.working_b + self.columns.term_norm
+
+    def rounding(self, scales: Scales) -> float:
+        """`Scales.rounding` for this x."""
+        return _ROUNDINGS * self.term_size(scales)
 
     def residual_error(self, scales: Scales) -> float:
         """The rounding error in the measured ‖r‖. With x = 0, r is b itself and has none."""
-        return self.roundoff * scales.term_size(self.x) * bool(self.x.any())
+        return self.roundoff * self.term_size(scales) * bool(self.columns.nonzeros)
 
 
 @dataclass(frozen=True)

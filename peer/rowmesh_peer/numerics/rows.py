@@ -1,5 +1,6 @@
 """One peer's rows, and the products with them that network-wide sums are made of."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -73,6 +74,27 @@ class Rows:
         # The exponent is limited so that the scale of a tiny row cannot overflow.
         return np.ldexp(1.0, -np.maximum(np.frexp(norms)[1], -1000))
 
+    def on(self, columns: Indices) -> "Rows":
+        """A sparse copy with the same scale, on `columns` that include all that the rows touch."""
+        from scipy.sparse import csr_array
+
+        a = csr_array(self.a)[:, columns]
+        a.sum_duplicates()
+        a.eliminate_zeros()
+        rows = Rows(a, self.b, balanced=self.balanced, field=self.field)
+        rows.scale = self.scale
+        return rows
+
+    def with_b(self, b: Vector) -> "Rows":
+        """The same A, with all that is known of it, and another right-hand side."""
+        rows = copy.copy(self)
+        rows.b = b
+        return rows
+
+    def touched(self) -> NDArray[np.bool_]:
+        """Which columns have an entry that is not 0."""
+        return self.column_terms(np.ones(self.count)) > 0
+
     @property
     def entries(self) -> int:
         """How many values are stored."""
@@ -145,20 +167,20 @@ class Rows:
             sure |= np.abs(residual) <= allowed + tol * self.row_terms(x)
         return ~(sure & np.isfinite(residual))
 
-    def rounding(self, x: Vector, units: Vector) -> Vector:
+    def rounding(self, units: Vector, length: float, length_in_units: float) -> Vector:
         """For each row, the residual to allow for rounding in x, even where |a_k|·|x| is nearly 0.
 
         That is 2ε ‖a_k‖‖x‖ for the machine epsilon ε (Arioli, Demmel and Duff), or the same for the
-        rows of A diag(units) and x / units, whichever is less.
+        rows of A diag(units) and x / units, whichever is less. The lengths are those two of x.
         """
-        in_units = self.norms_in(units) * norm(x / units)
-        return 2 * EPSILON * np.minimum(self.norms * norm(x), in_units)
+        in_units = self.norms_in(units) * length_in_units
+        return 2 * EPSILON * np.minimum(self.norms * length, in_units)
 
     def column_squares(self) -> Vector:
         """The squared norm of each working column, which is 0 only if the column is empty."""
         total = self._column_squares()
         if (faint := total < UNDERFLOW).any():
-            total[faint & (self.column_terms(np.ones(self.count)) > 0)] = UNDERFLOW
+            total[faint & self.touched()] = UNDERFLOW
         return total
 
     def _column_squares(self) -> Vector:

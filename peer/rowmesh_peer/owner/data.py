@@ -1,10 +1,15 @@
 """The data that an owner holds, and the rows that it gives to a job."""
 
+from itertools import compress
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import System, align
+from rowmesh_peer.files.common.names import distinct_names, places_among, spread
+from rowmesh_peer.owner import matching
 from rowmesh_peer.owner.digests import digest_rows, digest_table
 from rowmesh_peer.protocol.model.job import Job
 
@@ -31,6 +36,21 @@ class Data:
         elif offer is not None:
             self.digest = digest_table(offer.table)
 
+    def take(self, newer: "Data") -> None:
+        """Hold the newer data from now on. No job may be reserved or running."""
+        self.system, self.offer, self.digest = newer.system, newer.offer, newer.digest
+
+    def touched_names(self) -> list[str]:
+        """The names of the system's columns that are not all zeros."""
+        assert self.system is not None
+        touched = np.zeros(self.system.a.shape[1], dtype=bool)
+        touched[self.system.a.nonzero()[1]] = True
+        return list(compress(distinct_names(self.system.names), touched))
+
+    @property
+    def rows(self) -> int:
+        return self.offer.table.rows if self.offer else self.system.b.size if self.system else 0
+
     @property
     def is_empty(self) -> bool:
         return self.system is None and self.offer is None
@@ -41,10 +61,13 @@ class Data:
             raise InputError("it has no table: start it with --table")
         return self.offer
 
-    def rows_for(self, job: Job, me: str) -> tuple[Matrix, Vector] | None:
+    def rows_for(
+        self, job: Job, me: str, *, keep_local: bool = False
+    ) -> tuple[Matrix, Vector] | None:
         """A and b with the columns in the job's order, or None if they are to be uploaded.
 
-        `me` is the peer's name. Raises InputError if the job does not fit this data.
+        `me` is the peer's name. With `keep_local`, the columns that the job does not name come
+        after those that it does. Raises InputError if the job does not fit this data.
         """
         if job.model is not None and job.own_rows:
             return self.offered().design(job, me)
@@ -58,6 +81,16 @@ class Data:
             raise InputError("it has its own rows and takes none from outside: leave out A and b")
         if system.is_complex and not job.paired:
             raise InputError("its rows are complex: upgrade rowmesh on the orchestrator")
+        if job.shared is not None:
+            places, width = places_among(distinct_names(system.names), job.names or ())
+            if not (self._was_matched(job) if keep_local else width == job.unknowns):
+                raise InputError("its columns have changed since they were matched: try again")
+            return spread(system.a, places, width), system.b
         if system.a.shape[1] != job.unknowns:
             raise InputError(f"it has {system.a.shape[1]} columns, and the job {job.unknowns}")
         return (system if job.names is None else align(system, job.names)).a, system.b
+
+    def _was_matched(self, job: Job) -> bool:
+        """Whether the job's shared names were found from the very names that this data has."""
+        names, salts = self.touched_names(), {each[: matching.SALT_BYTES] for each in job.receipts}
+        return any(matching.receipt(salt, names) in job.receipts for salt in salts if salt)

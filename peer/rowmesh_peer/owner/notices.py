@@ -11,10 +11,21 @@ log = logging.getLogger("rowmesh")
 
 
 def log_notices(owner: Owner) -> None:
-    if owner.data.system is not None:
+    if owner.policy.keep_local:
+        _describe_keeping_local(has_state=owner.folder is not None)
+    elif owner.data.system is not None:
         _warn_of_exposure(owner.data.system, private=owner.policy.private)
     if owner.data.offer is not None:
         _describe_offer(owner.data.offer)
+
+
+def _describe_keeping_local(*, has_state: bool) -> None:
+    log.info(
+        "the unknowns that only this peer touches stay here; jobs show totals over them, and the "
+        "equivalent of its rows on the shared columns"
+    )
+    if not has_state:
+        log.warning("without --state, the values of those unknowns are kept nowhere")
 
 
 def _warn_of_exposure(system: System, *, private: bool) -> None:

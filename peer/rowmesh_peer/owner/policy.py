@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from rowmesh_peer.errors import InputError, TrustError
-from rowmesh_peer.graph import Graph
+from rowmesh_peer.graph import Graph, among
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.regression import Model
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
@@ -21,6 +21,8 @@ class Policy:
     graph: Graph
     private: bool = False  # whether it takes part only in the method `private`
     analysts: tuple[str, ...] = (ORCHESTRATOR,)  # who may start and follow jobs
+    keep_local: bool = False  # whether the unknowns that only this peer touches stay with it
+    dispensable: tuple[str, ...] | None = None  # the peers that a job may leave out; None for any
 
     def __post_init__(self) -> None:
         if self.private and len(self.roster) < FEWEST_PRIVATE_PEERS:
@@ -38,10 +40,25 @@ class Policy:
 
     def check_job(self, job: Job) -> None:
         """Refuse a job among other peers, over other links, or by a method that is not allowed."""
-        if job.peers != self.roster or job.graph != self.graph:
+        places = [place for place, name in enumerate(self.roster) if name in job.peers]
+        expected = tuple(self.roster[place] for place in places), among(self.graph, places)
+        if (job.peers, job.graph) != expected or self.name not in job.peers:
             raise InputError("the job's roster or links differ from those in its cluster file")
+        self._check_absent([name for name in self.roster if name not in job.peers])
+        if self.keep_local and not job.keep_local:
+            raise InputError("it runs with --keep-local, so it takes only solve --union")
         if self.private and not job.private:
             raise InputError(f"it runs with --private, so use --method private, not {job.method}")
+
+    def _check_absent(self, absent: list[str]) -> None:
+        """The sums with and without a peer differ by that peer's own, which masks were to hide."""
+        allowed = self.roster if self.dispensable is None else self.dispensable
+        if needed := [name for name in absent if name not in allowed]:
+            raise InputError(
+                f"its owner allows no job without {', '.join(needed)}: see --allow-without"
+            )
+        if self.private and len(self.roster) - len(absent) < FEWEST_PRIVATE_PEERS:
+            raise InputError("it runs with --private, which needs a job of at least three peers")
 
     def check_holders(self, model: Model) -> None:
         """Refuse a fit in which too few owners have rows for the sums to hide this owner's.

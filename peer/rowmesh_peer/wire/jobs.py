@@ -14,7 +14,15 @@ from rowmesh_peer.protocol.model.messages import FINISHES, Status, Verdict
 from rowmesh_peer.protocol.model.outcome import Outcome
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR, Signer
 from rowmesh_peer.wire import regression
-from rowmesh_peer.wire.arrays import finite, pack_vector, parse, unpack_exactly, unpack_vector
+from rowmesh_peer.wire.arrays import (
+    finite,
+    pack_indices,
+    pack_vector,
+    parse,
+    unpack_exactly,
+    unpack_indices,
+    unpack_vector,
+)
 from rowmesh_peer.wire.version import refuse_unknown
 from rowmesh_protos.v1 import common_pb2, control_pb2
 
@@ -36,6 +44,8 @@ _SAME_IN_BOTH = (
     "own_rows",
     "sigma",
     "paired",
+    "keep_local",
+    "base",
 )
 
 
@@ -57,6 +67,8 @@ def pack_job(job: Job) -> common_pb2.Job:
         weights=pack_vector(job.weights),
         timeout=job.timeout,
         names=job.names,
+        shared=job.shared,
+        receipts=job.receipts,
         row_peers=None if job.row_peers is None else job.row_peers.astype("<u2").tobytes(),
         model=regression.pack_model(job.model) if job.model else None,
         **{field: getattr(job, field) for field in _SAME_IN_BOTH},
@@ -71,6 +83,8 @@ def unpack_job(job: common_pb2.Job) -> Job:
         weights=unpack_vector(job.weights, limits.MAX_COLUMNS) if job.HasField("weights") else None,
         timeout=_optional(job, "timeout"),
         names=tuple(job.names) or None,
+        shared=job.shared if job.HasField("shared") else None,
+        receipts=tuple(job.receipts),
         row_peers=_row_peers(job.row_peers),
         model=regression.unpack_model(job.model) if job.HasField("model") else None,
         **{field: getattr(job, field) for field in _SAME_IN_BOTH},
@@ -116,6 +130,7 @@ def pack_verdict(verdict: Verdict) -> common_pb2.Verdict:
         estimates=regression.pack_estimates(verdict.estimates) if verdict.estimates else None,
         refused=verdict.refused,
         finish=verdict.finish,
+        undetermined=None if verdict.undetermined is None else pack_indices(verdict.undetermined),
     )
     if verdict.polished is not None:
         packed.polished = verdict.polished
@@ -127,7 +142,11 @@ def unpack_verdict(verdict: common_pb2.Verdict, columns: int) -> Verdict:
         raise WireError("a verdict has an unknown status or an overlong message")
     if verdict.status == Status.SOLVED and not verdict.HasField("x"):
         raise WireError("a verdict of solved has no x")
-    estimates = None
+    estimates, undetermined = None, None
+    if verdict.HasField("undetermined"):
+        undetermined = unpack_indices(verdict.undetermined)
+        if not ((undetermined >= 0) & (undetermined < columns)).all():
+            raise WireError("a verdict names a column that the job does not have")
     if verdict.HasField("estimates"):
         estimates = regression.unpack_estimates(verdict.estimates, columns)
     return Verdict(
@@ -145,6 +164,7 @@ def unpack_verdict(verdict: common_pb2.Verdict, columns: int) -> Verdict:
         finish=verdict.finish if verdict.finish in FINISHES else None,
         polished=verdict.polished if verdict.HasField("polished") else None,
         refused=verdict.refused,
+        undetermined=undetermined,
     )
 
 
@@ -173,6 +193,7 @@ def encode_outcome(job: Job, outcome: Outcome) -> bytes:
         seconds=outcome.seconds,
         flow_time=outcome.flow_time,
         history=map(pack_sample, outcome.history),
+        stale=outcome.stale,
     ).SerializeToString()
 
 
@@ -190,4 +211,5 @@ def decode_outcome(data: bytes) -> tuple[Job, Outcome]:
         seconds=finite(sent.seconds),
         flow_time=_optional(sent, "flow_time"),
         history=tuple(map(unpack_sample, sent.history)),
+        stale=sent.stale,
     )

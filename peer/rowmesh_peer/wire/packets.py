@@ -124,8 +124,9 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
             return {"census": {}}
         case q.Tally(statements):
             return {"tally": {"keys": _pack_statements(statements)}}
-        case q.Totals(units, with_columns):
-            return {"scales": {"units": pack_vector(units), "with_columns": with_columns}}
+        case q.Totals(units, with_columns, kept):
+            fields = {"units": pack_vector(units), "with_columns": with_columns, "kept": kept}
+            return {"scales": fields}
         case q.ColumnSquares(columns):
             return (
                 {"column_squares": {}} if columns is None else {"squares_of": pack_indices(columns)}
@@ -158,9 +159,11 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
                     "most": most,
                 }
             }
-        case q.Eliminate(run, step, reply, size):
+        case q.Eliminate(run, step, reply, size, doubled):
             fields = {"run": run, "step": step, "reply": pack_vector(reply), "size": size}
-            return {"eliminate": fields}
+            return {"eliminate": {**fields, "doubled": doubled}}
+        case q.Gather(tag):
+            return {"gather": tag}
         case q.Moments() | q.Prepare() | q.FoldGram():
             return {"fit": regression.pack_query(query)}
         case _:
@@ -181,7 +184,7 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
             return q.ColumnSquares()
         case "scales":
             units = _units(ask.scales.units, n) if ask.scales.HasField("units") else None
-            return q.Totals(units, ask.scales.with_columns)
+            return q.Totals(units, ask.scales.with_columns, ask.scales.kept)
         case "squares_of":
             return q.ColumnSquares(unpack_indices(ask.squares_of))
         case "survey":
@@ -223,7 +226,9 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
         case "eliminate":
             step = ask.eliminate
             reply = arrays.unpack_vector(step.reply, q.longest_step(n))
-            return q.Eliminate(step.run, _count(step.step), reply, step.size)
+            return q.Eliminate(step.run, _count(step.step), reply, step.size, step.doubled)
+        case "gather":
+            return q.Gather(ask.gather)
         case "fit":
             return regression.unpack_query(ask.fit)
     raise WireError("a question is of no known kind")

@@ -31,7 +31,7 @@ class Neighbours(_message.Message):
     def __init__(self, peers: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Job(_message.Message):
-    __slots__ = ("id", "peers", "graph", "root", "columns", "objective", "method", "penalty", "weights", "nonnegative", "finish", "step", "delta_bar", "delta", "tol", "timeout", "grace", "own_rows", "names", "sigma", "paired", "row_peers", "model")
+    __slots__ = ("id", "peers", "graph", "root", "columns", "objective", "method", "penalty", "weights", "nonnegative", "finish", "step", "delta_bar", "delta", "tol", "timeout", "grace", "own_rows", "names", "sigma", "paired", "shared", "keep_local", "base", "receipts", "row_peers", "model")
     ID_FIELD_NUMBER: _ClassVar[int]
     PEERS_FIELD_NUMBER: _ClassVar[int]
     GRAPH_FIELD_NUMBER: _ClassVar[int]
@@ -53,6 +53,10 @@ class Job(_message.Message):
     NAMES_FIELD_NUMBER: _ClassVar[int]
     SIGMA_FIELD_NUMBER: _ClassVar[int]
     PAIRED_FIELD_NUMBER: _ClassVar[int]
+    SHARED_FIELD_NUMBER: _ClassVar[int]
+    KEEP_LOCAL_FIELD_NUMBER: _ClassVar[int]
+    BASE_FIELD_NUMBER: _ClassVar[int]
+    RECEIPTS_FIELD_NUMBER: _ClassVar[int]
     ROW_PEERS_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     id: str
@@ -76,9 +80,13 @@ class Job(_message.Message):
     names: _containers.RepeatedScalarFieldContainer[str]
     sigma: float
     paired: bool
+    shared: int
+    keep_local: bool
+    base: str
+    receipts: _containers.RepeatedScalarFieldContainer[bytes]
     row_peers: bytes
     model: _regression_pb2.Model
-    def __init__(self, id: _Optional[str] = ..., peers: _Optional[_Iterable[str]] = ..., graph: _Optional[_Iterable[_Union[Neighbours, _Mapping]]] = ..., root: _Optional[int] = ..., columns: _Optional[int] = ..., objective: _Optional[str] = ..., method: _Optional[str] = ..., penalty: _Optional[float] = ..., weights: _Optional[_Union[Array, _Mapping]] = ..., nonnegative: bool = ..., finish: bool = ..., step: _Optional[float] = ..., delta_bar: _Optional[float] = ..., delta: _Optional[float] = ..., tol: _Optional[float] = ..., timeout: _Optional[float] = ..., grace: _Optional[float] = ..., own_rows: bool = ..., names: _Optional[_Iterable[str]] = ..., sigma: _Optional[float] = ..., paired: bool = ..., row_peers: _Optional[bytes] = ..., model: _Optional[_Union[_regression_pb2.Model, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[str] = ..., peers: _Optional[_Iterable[str]] = ..., graph: _Optional[_Iterable[_Union[Neighbours, _Mapping]]] = ..., root: _Optional[int] = ..., columns: _Optional[int] = ..., objective: _Optional[str] = ..., method: _Optional[str] = ..., penalty: _Optional[float] = ..., weights: _Optional[_Union[Array, _Mapping]] = ..., nonnegative: bool = ..., finish: bool = ..., step: _Optional[float] = ..., delta_bar: _Optional[float] = ..., delta: _Optional[float] = ..., tol: _Optional[float] = ..., timeout: _Optional[float] = ..., grace: _Optional[float] = ..., own_rows: bool = ..., names: _Optional[_Iterable[str]] = ..., sigma: _Optional[float] = ..., paired: bool = ..., shared: _Optional[int] = ..., keep_local: bool = ..., base: _Optional[str] = ..., receipts: _Optional[_Iterable[bytes]] = ..., row_peers: _Optional[bytes] = ..., model: _Optional[_Union[_regression_pb2.Model, _Mapping]] = ...) -> None: ...
 
 class SignedJob(_message.Message):
     __slots__ = ("job", "certificate", "signature", "analyst")
@@ -103,7 +111,7 @@ class Attendance(_message.Message):
     def __init__(self, peer: _Optional[int] = ..., incarnation: _Optional[int] = ..., seal: _Optional[bytes] = ...) -> None: ...
 
 class Verdict(_message.Message):
-    __slots__ = ("status", "message", "x", "value", "residual", "gap", "tag", "dual_scale", "sums", "rank", "finish", "polished", "estimates", "refused")
+    __slots__ = ("status", "message", "x", "value", "residual", "gap", "tag", "dual_scale", "sums", "rank", "finish", "polished", "estimates", "refused", "undetermined")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     X_FIELD_NUMBER: _ClassVar[int]
@@ -118,6 +126,7 @@ class Verdict(_message.Message):
     POLISHED_FIELD_NUMBER: _ClassVar[int]
     ESTIMATES_FIELD_NUMBER: _ClassVar[int]
     REFUSED_FIELD_NUMBER: _ClassVar[int]
+    UNDETERMINED_FIELD_NUMBER: _ClassVar[int]
     status: str
     message: str
     x: Array
@@ -132,4 +141,5 @@ class Verdict(_message.Message):
     polished: bool
     estimates: _regression_pb2.Estimates
     refused: bool
-    def __init__(self, status: _Optional[str] = ..., message: _Optional[str] = ..., x: _Optional[_Union[Array, _Mapping]] = ..., value: _Optional[float] = ..., residual: _Optional[float] = ..., gap: _Optional[float] = ..., tag: _Optional[int] = ..., dual_scale: _Optional[float] = ..., sums: _Optional[int] = ..., rank: _Optional[int] = ..., finish: _Optional[str] = ..., polished: bool = ..., estimates: _Optional[_Union[_regression_pb2.Estimates, _Mapping]] = ..., refused: bool = ...) -> None: ...
+    undetermined: Array
+    def __init__(self, status: _Optional[str] = ..., message: _Optional[str] = ..., x: _Optional[_Union[Array, _Mapping]] = ..., value: _Optional[float] = ..., residual: _Optional[float] = ..., gap: _Optional[float] = ..., tag: _Optional[int] = ..., dual_scale: _Optional[float] = ..., sums: _Optional[int] = ..., rank: _Optional[int] = ..., finish: _Optional[str] = ..., polished: bool = ..., estimates: _Optional[_Union[_regression_pb2.Estimates, _Mapping]] = ..., refused: bool = ..., undetermined: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...

@@ -36,16 +36,54 @@ class DescribeResponse(_message.Message):
     def __init__(self, name: _Optional[str] = ..., private: bool = ..., own_rows: _Optional[_Union[OwnRows, _Mapping]] = ..., links_up: _Optional[_Iterable[str]] = ..., jobs: _Optional[_Iterable[_Union[JobState, _Mapping]]] = ..., protocol: _Optional[int] = ..., certificate_expires: _Optional[int] = ..., state_error: _Optional[str] = ..., own_table: _Optional[_Union[_regression_pb2.OwnTable, _Mapping]] = ...) -> None: ...
 
 class OwnRows(_message.Message):
-    __slots__ = ("rows", "columns", "names", "is_complex")
+    __slots__ = ("rows", "columns", "names", "is_complex", "keep_local")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     NAMES_FIELD_NUMBER: _ClassVar[int]
     IS_COMPLEX_FIELD_NUMBER: _ClassVar[int]
+    KEEP_LOCAL_FIELD_NUMBER: _ClassVar[int]
     rows: int
     columns: int
     names: _containers.RepeatedScalarFieldContainer[str]
     is_complex: bool
-    def __init__(self, rows: _Optional[int] = ..., columns: _Optional[int] = ..., names: _Optional[_Iterable[str]] = ..., is_complex: bool = ...) -> None: ...
+    keep_local: bool
+    def __init__(self, rows: _Optional[int] = ..., columns: _Optional[int] = ..., names: _Optional[_Iterable[str]] = ..., is_complex: bool = ..., keep_local: bool = ...) -> None: ...
+
+class MatchRequest(_message.Message):
+    __slots__ = ("salt", "to_seal", "to_unlock")
+    class ToUnlockEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: bytes
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[bytes] = ...) -> None: ...
+    SALT_FIELD_NUMBER: _ClassVar[int]
+    TO_SEAL_FIELD_NUMBER: _ClassVar[int]
+    TO_UNLOCK_FIELD_NUMBER: _ClassVar[int]
+    salt: bytes
+    to_seal: bytes
+    to_unlock: _containers.ScalarMap[str, bytes]
+    def __init__(self, salt: _Optional[bytes] = ..., to_seal: _Optional[bytes] = ..., to_unlock: _Optional[_Mapping[str, bytes]] = ...) -> None: ...
+
+class MatchResponse(_message.Message):
+    __slots__ = ("tags", "sealed", "keys", "receipt")
+    class KeysEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: bytes
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[bytes] = ...) -> None: ...
+    TAGS_FIELD_NUMBER: _ClassVar[int]
+    SEALED_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    RECEIPT_FIELD_NUMBER: _ClassVar[int]
+    tags: bytes
+    sealed: _containers.RepeatedScalarFieldContainer[bytes]
+    keys: _containers.ScalarMap[str, bytes]
+    receipt: bytes
+    def __init__(self, tags: _Optional[bytes] = ..., sealed: _Optional[_Iterable[bytes]] = ..., keys: _Optional[_Mapping[str, bytes]] = ..., receipt: _Optional[bytes] = ...) -> None: ...
 
 class JobState(_message.Message):
     __slots__ = ("id", "state", "rounds")
@@ -162,7 +200,7 @@ class GatherResponse(_message.Message):
     def __init__(self, piece: _Optional[_Union[_common_pb2.Piece, _Mapping]] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("job", "verdict", "estimate", "dual", "rows", "rounds", "hops", "bytes", "seconds", "flow_time", "history")
+    __slots__ = ("job", "verdict", "estimate", "dual", "rows", "rounds", "hops", "bytes", "seconds", "flow_time", "history", "stale")
     JOB_FIELD_NUMBER: _ClassVar[int]
     VERDICT_FIELD_NUMBER: _ClassVar[int]
     ESTIMATE_FIELD_NUMBER: _ClassVar[int]
@@ -174,6 +212,7 @@ class Outcome(_message.Message):
     SECONDS_FIELD_NUMBER: _ClassVar[int]
     FLOW_TIME_FIELD_NUMBER: _ClassVar[int]
     HISTORY_FIELD_NUMBER: _ClassVar[int]
+    STALE_FIELD_NUMBER: _ClassVar[int]
     job: _common_pb2.Job
     verdict: _common_pb2.Verdict
     estimate: _common_pb2.Array
@@ -185,7 +224,8 @@ class Outcome(_message.Message):
     seconds: float
     flow_time: float
     history: _containers.RepeatedCompositeFieldContainer[Sample]
-    def __init__(self, job: _Optional[_Union[_common_pb2.Job, _Mapping]] = ..., verdict: _Optional[_Union[_common_pb2.Verdict, _Mapping]] = ..., estimate: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., dual: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., rows: _Optional[int] = ..., rounds: _Optional[int] = ..., hops: _Optional[int] = ..., bytes: _Optional[int] = ..., seconds: _Optional[float] = ..., flow_time: _Optional[float] = ..., history: _Optional[_Iterable[_Union[Sample, _Mapping]]] = ...) -> None: ...
+    stale: bool
+    def __init__(self, job: _Optional[_Union[_common_pb2.Job, _Mapping]] = ..., verdict: _Optional[_Union[_common_pb2.Verdict, _Mapping]] = ..., estimate: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., dual: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., rows: _Optional[int] = ..., rounds: _Optional[int] = ..., hops: _Optional[int] = ..., bytes: _Optional[int] = ..., seconds: _Optional[float] = ..., flow_time: _Optional[float] = ..., history: _Optional[_Iterable[_Union[Sample, _Mapping]]] = ..., stale: bool = ...) -> None: ...
 
 class CancelRequest(_message.Message):
     __slots__ = ("job", "for_good")

@@ -45,6 +45,11 @@ class ControlStub(object):
                 request_serializer=rowmesh__protos_dot_v1_dot_regression__pb2.TabulateRequest.SerializeToString,
                 response_deserializer=rowmesh__protos_dot_v1_dot_regression__pb2.TabulateResponse.FromString,
                 _registered_method=True)
+        self.Match = channel.unary_unary(
+                '/rowmesh.v1.Control/Match',
+                request_serializer=rowmesh__protos_dot_v1_dot_control__pb2.MatchRequest.SerializeToString,
+                response_deserializer=rowmesh__protos_dot_v1_dot_control__pb2.MatchResponse.FromString,
+                _registered_method=True)
         self.Configure = channel.unary_unary(
                 '/rowmesh.v1.Control/Configure',
                 request_serializer=rowmesh__protos_dot_v1_dot_control__pb2.ConfigureRequest.SerializeToString,
@@ -93,6 +98,13 @@ class ControlServicer(object):
 
     def Tabulate(self, request, context):
         """Before a fit: the levels and counts of some columns of the peer's table, if its rules allow.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Match(self, request, context):
+        """Before a job under --keep-local: which of its columns' names other owners have too.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -157,6 +169,11 @@ def add_ControlServicer_to_server(servicer, server):
                     servicer.Tabulate,
                     request_deserializer=rowmesh__protos_dot_v1_dot_regression__pb2.TabulateRequest.FromString,
                     response_serializer=rowmesh__protos_dot_v1_dot_regression__pb2.TabulateResponse.SerializeToString,
+            ),
+            'Match': grpc.unary_unary_rpc_method_handler(
+                    servicer.Match,
+                    request_deserializer=rowmesh__protos_dot_v1_dot_control__pb2.MatchRequest.FromString,
+                    response_serializer=rowmesh__protos_dot_v1_dot_control__pb2.MatchResponse.SerializeToString,
             ),
             'Configure': grpc.unary_unary_rpc_method_handler(
                     servicer.Configure,
@@ -248,6 +265,33 @@ class Control(object):
             '/rowmesh.v1.Control/Tabulate',
             rowmesh__protos_dot_v1_dot_regression__pb2.TabulateRequest.SerializeToString,
             rowmesh__protos_dot_v1_dot_regression__pb2.TabulateResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Match(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rowmesh.v1.Control/Match',
+            rowmesh__protos_dot_v1_dot_control__pb2.MatchRequest.SerializeToString,
+            rowmesh__protos_dot_v1_dot_control__pb2.MatchResponse.FromString,
             options,
             channel_credentials,
             insecure,

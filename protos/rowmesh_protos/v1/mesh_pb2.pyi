@@ -82,7 +82,7 @@ class WaveId(_message.Message):
     def __init__(self, number: _Optional[int] = ..., origin: _Optional[int] = ...) -> None: ...
 
 class Ask(_message.Message):
-    __slots__ = ("wave", "flood", "pause", "exponents", "units", "keys", "roster", "totals", "column_squares", "survey", "gram_block", "mixed_gram", "product", "probe", "veto", "scales", "squares_of", "terms", "doubt", "eliminate", "fit", "census", "tally")
+    __slots__ = ("wave", "flood", "pause", "exponents", "units", "keys", "roster", "totals", "column_squares", "survey", "gram_block", "mixed_gram", "product", "probe", "veto", "scales", "squares_of", "terms", "doubt", "eliminate", "fit", "census", "tally", "gather")
     WAVE_FIELD_NUMBER: _ClassVar[int]
     FLOOD_FIELD_NUMBER: _ClassVar[int]
     PAUSE_FIELD_NUMBER: _ClassVar[int]
@@ -106,6 +106,7 @@ class Ask(_message.Message):
     FIT_FIELD_NUMBER: _ClassVar[int]
     CENSUS_FIELD_NUMBER: _ClassVar[int]
     TALLY_FIELD_NUMBER: _ClassVar[int]
+    GATHER_FIELD_NUMBER: _ClassVar[int]
     wave: WaveId
     flood: bool
     pause: bool
@@ -129,7 +130,8 @@ class Ask(_message.Message):
     fit: _regression_pb2.FitQuery
     census: Nothing
     tally: Roster
-    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., flood: bool = ..., pause: bool = ..., exponents: _Optional[_Iterable[int]] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., keys: _Optional[_Union[Nothing, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., totals: _Optional[_Union[Nothing, _Mapping]] = ..., column_squares: _Optional[_Union[Nothing, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., gram_block: _Optional[_Union[GramBlock, _Mapping]] = ..., mixed_gram: _Optional[_Union[MixedGram, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., veto: _Optional[_Union[Veto, _Mapping]] = ..., scales: _Optional[_Union[Totals, _Mapping]] = ..., squares_of: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., doubt: _Optional[_Union[Doubt, _Mapping]] = ..., eliminate: _Optional[_Union[Eliminate, _Mapping]] = ..., fit: _Optional[_Union[_regression_pb2.FitQuery, _Mapping]] = ..., census: _Optional[_Union[Nothing, _Mapping]] = ..., tally: _Optional[_Union[Roster, _Mapping]] = ...) -> None: ...
+    gather: int
+    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., flood: bool = ..., pause: bool = ..., exponents: _Optional[_Iterable[int]] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., keys: _Optional[_Union[Nothing, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., totals: _Optional[_Union[Nothing, _Mapping]] = ..., column_squares: _Optional[_Union[Nothing, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., gram_block: _Optional[_Union[GramBlock, _Mapping]] = ..., mixed_gram: _Optional[_Union[MixedGram, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., veto: _Optional[_Union[Veto, _Mapping]] = ..., scales: _Optional[_Union[Totals, _Mapping]] = ..., squares_of: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., doubt: _Optional[_Union[Doubt, _Mapping]] = ..., eliminate: _Optional[_Union[Eliminate, _Mapping]] = ..., fit: _Optional[_Union[_regression_pb2.FitQuery, _Mapping]] = ..., census: _Optional[_Union[Nothing, _Mapping]] = ..., tally: _Optional[_Union[Roster, _Mapping]] = ..., gather: _Optional[int] = ...) -> None: ...
 
 class SignedKey(_message.Message):
     __slots__ = ("peer", "key", "certificate", "signature")
@@ -150,12 +152,14 @@ class Roster(_message.Message):
     def __init__(self, keys: _Optional[_Iterable[_Union[SignedKey, _Mapping]]] = ...) -> None: ...
 
 class Totals(_message.Message):
-    __slots__ = ("units", "with_columns")
+    __slots__ = ("units", "with_columns", "kept")
     UNITS_FIELD_NUMBER: _ClassVar[int]
     WITH_COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    KEPT_FIELD_NUMBER: _ClassVar[int]
     units: _common_pb2.Array
     with_columns: bool
-    def __init__(self, units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., with_columns: bool = ...) -> None: ...
+    kept: int
+    def __init__(self, units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., with_columns: bool = ..., kept: _Optional[int] = ...) -> None: ...
 
 class Survey(_message.Message):
     __slots__ = ("tag", "softness")
@@ -244,16 +248,18 @@ class Doubt(_message.Message):
     def __init__(self, tag: _Optional[int] = ..., cut: _Optional[float] = ..., x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., floors: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., weights: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., most: _Optional[float] = ...) -> None: ...
 
 class Eliminate(_message.Message):
-    __slots__ = ("run", "step", "reply", "size")
+    __slots__ = ("run", "step", "reply", "size", "doubled")
     RUN_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     REPLY_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
+    DOUBLED_FIELD_NUMBER: _ClassVar[int]
     run: int
     step: int
     reply: _common_pb2.Array
     size: int
-    def __init__(self, run: _Optional[int] = ..., step: _Optional[int] = ..., reply: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., size: _Optional[int] = ...) -> None: ...
+    doubled: bool
+    def __init__(self, run: _Optional[int] = ..., step: _Optional[int] = ..., reply: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., size: _Optional[int] = ..., doubled: bool = ...) -> None: ...
 
 class Answer(_message.Message):
     __slots__ = ("wave", "members", "lives", "void", "newest", "parts", "masked", "keys")

@@ -13,11 +13,13 @@ from rowmesh.backends.dask.scheduler import Scheduler, scheduler_of
 from rowmesh.backends.dask.sources import Load, Source
 from rowmesh.backends.dask.store import Layout, Piece
 from rowmesh.client.background import end_tasks
+from rowmesh.client.new_b import NewB
 from rowmesh.client.supervision import death_of
 from rowmesh.job import topology
 from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.fit_tables import Designs
 from rowmesh.job.options import Options
+from rowmesh.job.owners import UNION, Columns
 from rowmesh.job.progress import Cancelled, Watcher
 from rowmesh.job.report import Report, assemble
 from rowmesh_peer.arrays import Indices
@@ -80,17 +82,23 @@ class DaskMesh:
             await peers.stop()
 
     async def solve(
-        self, given: System | Source | None, options: Options, watcher: Watcher
+        self, given: System | Source | NewB | None, options: Options, watcher: Watcher
     ) -> Report:
         if given is None:
             raise InputError("the peers on Dask's workers have no rows of their own: give A and b")
         if isinstance(given, Source) and options.partition is not None:
             raise InputError("--partition has no meaning here: a peer takes its Dask worker's rows")
+        if isinstance(given, Source) and options.union:
+            raise InputError(UNION, " is not for rows on Dask, whose pieces have the same columns")
+        options.refuse_without_cluster()
 
         def outline(peers: WorkerPeers) -> Job:
-            columns = given.columns if isinstance(given, Source) else given.a.shape[1]
-            plain = options.model_copy(update={"weights": None})
-            return plain.job("lost", peers.mesh.roster, peers.mesh.graph, columns or 1, None)
+            columns = given.a.shape[1] if isinstance(given, System) else None
+            columns = given.columns if isinstance(given, Source) else columns
+            plain = options.model_copy(update={"weights": None, "union": False})
+            return plain.job(
+                "lost", peers.mesh.roster, peers.mesh.graph, Columns(columns or 1, None)
+            )
 
         async def work(peers: WorkerPeers) -> Report:
             if not isinstance(given, Source):
@@ -111,6 +119,7 @@ class DaskMesh:
     ) -> Report:
         if given is None:
             raise InputError("the peers on Dask's workers have no tables of their own: give one")
+        options.refuse_without_cluster()
 
         def outline(peers: WorkerPeers) -> Job:
             outcome = Variable(options.outcome, Role.NUMBERS)

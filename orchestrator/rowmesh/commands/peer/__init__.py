@@ -10,17 +10,20 @@ from functools import partial
 from pathlib import Path
 
 from rowmesh.commands import running
-from rowmesh.commands.peer.offering import add_table_arguments, read_offer
+from rowmesh.commands.peer.offering import add_table_arguments, offer_reader
 from rowmesh.commands.reading import add_read_arguments, read_options
+from rowmesh.job.declarations import name_list
 from rowmesh.job.result import unhidden
 from rowmesh.output.owner import owner_result
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, errors_about
 from rowmesh_peer.files import read_system
+from rowmesh_peer.files.common.names import distinct_names
 from rowmesh_peer.network.addresses import join_address, listening_host
 from rowmesh_peer.owner.data import Data
 from rowmesh_peer.owner.notices import log_notices
 from rowmesh_peer.owner.owner import Owner
 from rowmesh_peer.owner.policy import Policy
+from rowmesh_peer.owner.source import Source
 from rowmesh_peer.owner.state.folder import StateFolder
 from rowmesh_peer.protocol.model.signer import Signer
 from rowmesh_peer.trust.certificates import expiry_warning
@@ -31,6 +34,7 @@ from rowmesh_peer.trust.keys import key_pem
 log = logging.getLogger("rowmesh")
 
 _DAY_SECONDS = 24 * 3600.0
+_HANGUP = getattr(signal, "SIGHUP", None)  # Windows has none
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +43,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("b", nargs="?", help="their right-hand side, unless the first file has it")
     running.add_cluster_arguments(parser, as_peer=True)
     parser.add_argument("--private", action="store_true", help="take part in --method private only")
+    parser.add_argument(
+        "--allow-without",
+        metavar="A,B",
+        type=name_list,
+        help="the peers that a job may leave out (default: any; but none under --private)",
+    )
+    parser.add_argument(
+        "--keep-local",
+        action="store_true",
+        help="never send the names or values of the unknowns that only this peer touches",
+    )
+    parser.add_argument(
+        "--reload", action="store_true", help="read its files again before a job, if they changed"
+    )
     parser.add_argument(
         "--listen", metavar="HOST:PORT", help="where to listen (default: its address in the file)"
     )
@@ -51,23 +69,64 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if _HANGUP:  # until the peer can act on it
+        signal.signal(_HANGUP, signal.SIG_IGN)
     cluster = load_cluster(args.cluster)
     cluster.peer(args.name)
     if args.private and args.insecure:
         raise InputError("--private signs its keys with certificates, so it cannot be --insecure")
-    offer = read_offer(args)
-    if args.A is None and args.rhs is not None:
-        raise InputError("--rhs picks b from a table, but none is given")
-    own = None if args.A is None else read_system(args.A, args.b, args.rhs, read_options(args))
-    policy = Policy(args.name, cluster.names, cluster.graph, args.private, cluster.allowed_analysts)
+    policy, source = _policy(args, cluster), _source(args)
     logging.basicConfig(format=f"%(asctime)s %(levelname)s {args.name}: %(message)s")
     log.setLevel(logging.INFO)
-    asyncio.run(_serve(args, cluster, policy, Data(own, offer)))
+    asyncio.run(_serve(args, cluster, policy, source))
     return 0
 
 
+def _policy(args: argparse.Namespace, cluster: ClusterFile) -> Policy:
+    if args.keep_local and args.private:
+        raise InputError("--keep-local needs elimination, which --private rules out: choose one")
+    if args.keep_local and args.A is None:
+        raise InputError("--keep-local is for a peer with its own rows: give the files of A and b")
+    dispensable = args.allow_without
+    for name in dispensable or ():
+        cluster.peer(name)
+    if dispensable is None and (args.private or args.pooled_levels):
+        dispensable = ()
+    return Policy(
+        args.name,
+        cluster.names,
+        cluster.graph,
+        args.private,
+        cluster.allowed_analysts,
+        args.keep_local,
+        dispensable,
+    )
+
+
+def _source(args: argparse.Namespace) -> Source | None:
+    """Read the owner's table or rows, if it has any."""
+    read_offer = offer_reader(args)
+    if args.A is None and args.rhs is not None:
+        raise InputError("--rhs picks b from a table, but none is given")
+
+    def read() -> Data:
+        if read_offer is not None:
+            return Data(offer=read_offer())
+        system = read_system(args.A, args.b, args.rhs, read_options(args))
+        if args.keep_local:
+            with errors_about(f"--keep-local cannot use {args.A}"):
+                distinct_names(system.names)
+        return Data(system)
+
+    if files := [each for each in (args.table, args.A, args.b) if each is not None]:
+        return Source(files, read, automatic=args.reload)
+    if args.reload:
+        raise InputError("--reload is for a peer with files: give it A and b, or --table")
+    return None
+
+
 async def _serve(
-    args: argparse.Namespace, cluster: ClusterFile, policy: Policy, data: Data
+    args: argparse.Namespace, cluster: ClusterFile, policy: Policy, source: Source | None
 ) -> None:
     from rowmesh_peer.network.metrics import serve_metrics
     from rowmesh_peer.network.server import PeerServer
@@ -78,8 +137,10 @@ async def _serve(
     # Only TLS makes it safe to listen more widely than the owner said.
     host = await listening_host(host, may_widen=not (args.listen or args.insecure))
     gate = gate_of(cluster, args.name, insecure=args.insecure)
-    owner = _owner(args, policy, data, gate.signer)
-    server = PeerServer(owner, gate)
+    owner = _owner(args, policy, source, gate.signer)
+    server, data = PeerServer(owner, gate), owner.data
+    if _HANGUP:
+        asyncio.get_running_loop().add_signal_handler(_HANGUP, server.peer.reloader.on_signal)
     if owner.expires:
         _warn_of_expiry(owner.expires)
     server.add_health_check()
@@ -115,17 +176,17 @@ def _stop_on_signals() -> asyncio.Event:
     return stopping
 
 
-def _owner(args: argparse.Namespace, policy: Policy, data: Data, signer: Signer | None) -> Owner:
+def _owner(
+    args: argparse.Namespace, policy: Policy, source: Source | None, signer: Signer | None
+) -> Owner:
     """Open the folder of --state, and take the key and its expiry from the peer's certificate."""
-    folder = None
+    data, folder = source.data if source else Data(), None
     if args.state is not None:
-        names = data.system.names if data.system else None
-        folder = StateFolder(args.state, partial(owner_result, args.name, names))
-        if data.offer is not None and data.offer.rules.min_difference > 1:
-            folder.remember_fits(data.offer)
+        folder = StateFolder(args.state, partial(owner_result, args.name, data))
+        folder.remember_fits(data.offer)
     if isinstance(signer, Identity):
-        return Owner(policy, data, folder, key_pem(signer.key), signer.expires)
-    return Owner(policy, data, folder)
+        return Owner(policy, data, folder, key_pem(signer.key), signer.expires, source)
+    return Owner(policy, data, folder, source=source)
 
 
 def _warn_of_expiry(expires: datetime) -> None:

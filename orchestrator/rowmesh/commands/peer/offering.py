@@ -1,6 +1,7 @@
 """`rowmesh peer --table`: the table that an owner offers to fits, and its rules."""
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,8 +37,8 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plan", type=Path, metavar="FILE", help="run only the models that this TOML file lists")
 
 
-def read_offer(args: argparse.Namespace) -> Offer | None:
-    """Read the table of --table under the rules that the flags give. None without that flag."""
+def offer_reader(args: argparse.Namespace) -> Callable[[], Offer] | None:
+    """What reads the table of --table, each time under the rules and plan that are given now."""
     if args.table is None:
         for rule in (rule for rule in _RULES if getattr(args, rule) is not None):
             raise InputError(f"--{rule.replace('_', '-')} is a rule for --table, and none is given")
@@ -59,4 +60,4 @@ def read_offer(args: argparse.Namespace) -> Offer | None:
         pooled_levels=bool(args.pooled_levels),
         min_difference=args.min_difference or 1,
     )
-    return Offer(as_table(args.table, read_options(args)), rules, plan)
+    return lambda: Offer(as_table(args.table, read_options(args)), rules, plan)

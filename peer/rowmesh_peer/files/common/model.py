@@ -23,6 +23,7 @@ class System:
     a: Matrix
     b: Vector
     names: tuple[str, ...] | None = None
+    labels: Sequence[str] | None = None  # of the rows of a caller's DataFrame
 
     @property
     def is_complex(self) -> bool:

@@ -7,6 +7,7 @@ from unicodedata import normalize
 
 import numpy as np
 
+from rowmesh_peer.arrays import Indices, Matrix
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.model import System
 
@@ -88,6 +89,48 @@ def differences(have: Counter[str], need: Counter[str], lack: str, exceed: str, 
     """The names that are missing and those that are too many, each after its verb."""
     lists = (lack, need - have), (f"{exceed} the unexpected", have - need)
     return " and ".join(f"{verb} {listing(names, most)}" for verb, names in lists if names)
+
+
+def folded(name: str) -> str:
+    """A name without its case and its spaces, in which two spellings of it are the same."""
+    return tidy(name).replace(" ", "").casefold()
+
+
+def distinct_names(names: Sequence[str] | None) -> Sequence[str]:
+    """The names of an owner's columns, if each has one of its own. Otherwise InputError."""
+    if not names:
+        raise InputError("its columns have no names to be matched by: add a header")
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise InputError(f"it has several columns named {listing(repeated)}: rename them")
+    return names
+
+
+def places_among(own: Sequence[str], names: Sequence[str]) -> tuple[Indices, int]:
+    """Where each of one's `own` columns stands among `names`, and how many places there are.
+
+    Those that are not among them come after, in their own order.
+    """
+    position = {name: column for column, name in enumerate(names)}
+    places = np.array([position.get(name, -1) for name in own], np.int64)
+    width = len(names) + int(np.count_nonzero(places < 0))
+    places[places < 0] = np.arange(len(names), width)
+    return places, width
+
+
+def spread(a: Matrix, places: Indices, width: int) -> Matrix:
+    """A matrix of this `width`, with A's columns at their `places` and zeros in the others."""
+    if isinstance(a, np.ndarray) and 2 * places.size > width:
+        wide = np.zeros((len(a), width), a.dtype)
+        wide[:, places] = a
+        return wide
+    from scipy.sparse import csr_array
+
+    rows = csr_array(a, copy=True)
+    columns = places[rows.indices].astype(rows.indices.dtype)
+    sparse = csr_array((rows.data, columns, rows.indptr), shape=(a.shape[0], width))
+    sparse.sort_indices()
+    return sparse
 
 
 def align(system: System, names: Sequence[str]) -> System:

@@ -9,7 +9,7 @@ An `Evaluation` holds the measured g = Aᵀν, `dual_objective` = bᵀν and `nu
 precision, and less in double-double. For bᵀν, those sizes add up to at most `dual_terms`. Its
 `resolution` is the error in g_j / ‖a_j‖ from summing in fixed point.
 
-a_j is column j of A, and w_j its weight in the penalty. `scales.column_norms` are the ‖a_j‖. If the
+a_j is column j of A, and w_j its weight in the penalty. `norms` are the ‖a_j‖. If the
 rows are scaled by a diagonal S, ‖a_j‖ and ‖ν‖ stand for ‖S a_j‖ and ‖ν / S‖. Each function passes a
 NaN on, so that it fails the proof.
 """
@@ -20,8 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from rowmesh_peer.arrays import Vector
-from rowmesh_peer.numerics.evaluation import ROUNDOFF, Evaluation, Scales
-from rowmesh_peer.numerics.problem.penalties import DualPart
+from rowmesh_peer.numerics.evaluation import ROUNDOFF, DualParts, Evaluation
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.rows import UNDERFLOW
 
@@ -40,57 +39,40 @@ def ratio(part: float, whole: float) -> float:
     return part / whole if whole else math.inf if part else 0.0
 
 
-def dual_part(
-    evaluation: Evaluation, scales: Scales, regulariser: Regulariser, *, as_checked: bool = False
-) -> DualPart:
-    """The divisor and conjugate, valid for every Aᵀν within the measurement's error of g.
+def dual_parts(evaluation: Evaluation, norms: Vector, regulariser: Regulariser) -> DualParts:
+    """The divisor and conjugate on the evaluation's columns, for each allowance for rounding.
 
     A weight of 0 demands (Aᵀν)_j = 0, which rounding never gives, so it is replaced by
-    `_VANISHING` ‖a_j‖‖ν‖. The `euclidean` penalties, which are the l2 norm and none at all, make no
-    use of their weights.
-
-    `as_checked` ignores the error on columns of weight 0, as a user who checks ν in double
-    precision would.
+    `_VANISHING` ‖a_j‖‖ν‖. A user who checks ν in double precision would ignore the error on those
+    columns. The `euclidean` penalties, which are the l2 norm and none at all, make no use of their
+    weights.
     """
-    weights = regulariser.weights
-    error = _error_in_g(evaluation, scales, weights) * ((weights > 0) | (not as_checked))
+    weights, g = regulariser.weights, evaluation.g
     if regulariser.has_unpenalised_columns:
-        vanishing = np.maximum(
-            _VANISHING * evaluation.nu_norm * scales.safe_column_norms, UNDERFLOW
-        )
+        lengths = np.where(norms > 0, norms, 1.0)
+        vanishing = np.maximum(_VANISHING * evaluation.nu_norm * lengths, UNDERFLOW)
         regulariser = regulariser.with_weights(np.where(weights > 0, weights, vanishing))
-    return regulariser.dual_part(evaluation.g, error)
-
-
-def _error_in_g(evaluation: Evaluation, scales: Scales, weights: Vector) -> Vector:
-    """A bound on the error in each entry of Aᵀν: from summing in fixed point, and from rounding.
-
-    Rounding is in proportion to (|A|ᵀ|ν|)_j. That is at most ‖a_j‖‖ν‖, and also at most
-    `g_terms` · w_j if the peers have measured `g_terms`.
-    """
-    terms = evaluation.nu_norm * scales.column_norms
+    # Rounding is in proportion to (|A|ᵀ|ν|)_j. That is at most ‖a_j‖‖ν‖, and also at most
+    # `g_terms` · w_j if the peers have measured `g_terms`.
+    terms, summing = evaluation.nu_norm * norms, evaluation.resolution * norms
     if evaluation.g_terms != math.inf and weights.all():
         terms = np.minimum(terms, evaluation.g_terms * weights)
-    return evaluation.resolution * scales.column_norms + evaluation.roundoff * terms
+    return DualParts(
+        measured=regulariser.dual_part(g, summing + evaluation.roundoff * terms),
+        in_doubles=regulariser.dual_part(g, (summing + ROUNDOFF * terms) * (weights > 0)),
+        exact=regulariser.dual_part(g, summing),
+    )
 
 
-def relative_gap(
-    evaluation: Evaluation,
-    scales: Scales,
-    regulariser: Regulariser,
-    value: float,
-    *,
-    as_checked: bool = False,
-) -> float:
+def relative_gap(evaluation: Evaluation, value: float) -> float:
     """The duality gap under A x = b: (|value − lower bound| + rounding in the bound) / value.
 
     `value` is the penalty at the evaluated x. A bound above the value counts too, since it shows
-    that x does not meet the equations. `as_checked` ignores the error in Aᵀν on columns of weight
-    0.
+    that x does not meet the equations.
     """
     if not value:  # it has underflowed, so the gap is 1 unless x = 0 solves the equations
-        return float(evaluation.residual > 0 or evaluation.x.any())
-    divisor, conjugate = dual_part(evaluation, scales, regulariser, as_checked=as_checked)
+        return float(evaluation.residual > 0 or evaluation.columns.nonzeros != 0)
+    divisor, conjugate = evaluation.duals.measured
     if not divisor:  # Aᵀν = 0, which gives only the bound 0
         return 1.0
     bound = evaluation.dual_objective / divisor - conjugate
@@ -98,18 +80,17 @@ def relative_gap(
     return (abs(value - bound) + error) / value
 
 
-def dual_scale(
-    evaluation: Evaluation, scales: Scales, regulariser: Regulariser, value: float, tol: float
-) -> float:
+def dual_scale(evaluation: Evaluation, value: float, tol: float) -> float:
     """The factor 1 / divisor that makes ν dual feasible; or 0 if ν is no proof in double precision.
 
     A user who checks ν will do so in double precision, and must come to the same answer. So a gap
     that was measured in double-double must still be within `tol` with the rounding of doubles.
     `value` is the penalty at the evaluated x.
     """
+    duals = evaluation.duals
     if evaluation.roundoff != ROUNDOFF:
-        in_doubles = replace(evaluation, roundoff=ROUNDOFF)
-        if not relative_gap(in_doubles, scales, regulariser, value, as_checked=True) <= tol:
+        as_checked = duals._replace(measured=duals.in_doubles)
+        if not relative_gap(replace(evaluation, roundoff=ROUNDOFF, duals=as_checked), value) <= tol:
             return 0.0
     # The factor is for Aᵀν as it was measured, with no allowance for rounding.
-    return ratio(1.0, dual_part(replace(evaluation, roundoff=0.0), scales, regulariser).divisor)
+    return ratio(1.0, duals.exact.divisor)

@@ -5,7 +5,8 @@ r = b − A x, and multipliers ν with g = Aᵀν. Agreement between peers and s
 Each test is written so that a NaN fails it. In an evaluation, `residual` is ‖r‖, `fitted_norm` is
 ‖A x‖, `correlation` is Aᵀr, `dual_objective` is bᵀν, and `nu_distance` is ‖r − ν‖. The rounding in
 a total is `roundoff` times the sizes of its terms, which `g_terms` and `dual_terms` bound for g and
-bᵀν. `resolution` is the error in g_j, over its column's norm, from summing in fixed point.
+bᵀν. `resolution` is the error in g_j, over its column's norm, from summing in fixed point. Of the
+vectors x and g, a proof reads only their totals, which are the evaluation's `columns` and `duals`.
 
 A proof gives an `Assessment(value, residual, gap, error, …)`, whose `error` must be at most the
 tolerance. With `needs_row_test` it claims that x solves A x = b, and the caller must then also
@@ -22,7 +23,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.arrays import EPSILON
 from rowmesh_peer.numerics.evaluation import Assessment, Evaluation, Scales
 from rowmesh_peer.numerics.problem import duality
 from rowmesh_peer.numerics.problem.duality import ratio, worst
@@ -50,6 +51,10 @@ class Loss(ABC):
         self, evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
     ) -> Assessment:
         """The objective's value at the evaluated x, and how near to optimal that is proved."""
+
+    def in_dual_bound(self, evaluation: Evaluation) -> Evaluation:
+        """The evaluation as it enters the dual bound. Its `duals` must be computed from this."""
+        return evaluation
 
     def first_softness(self, scales: Scales, regulariser: Regulariser) -> float:
         """The softness with which gossip starts."""
@@ -81,13 +86,12 @@ class Equations(Loss):
 
         The error is the larger of ‖r‖ / ‖b‖ and the relative duality gap.
         """
-        x, residual = evaluation.x, evaluation.relative_residual(scales)
-        value = regulariser.value(x)
+        value, residual = _cost(evaluation), evaluation.relative_residual(scales)
         # ν = 0 proves a value of 0, provided that it is truly 0 and has not just underflowed.
-        if not value and not x[regulariser.weights > 0].any():
+        if not value and not evaluation.columns.penalised_nonzeros:
             return Assessment(0.0, residual, 0.0, residual, needs_row_test=True)
-        gap = duality.relative_gap(evaluation, scales, regulariser, value)
-        scale = duality.dual_scale(evaluation, scales, regulariser, value, tol)
+        gap = duality.relative_gap(evaluation, value)
+        scale = duality.dual_scale(evaluation, value, tol)
         # `dual_scale` makes ν dual feasible for the user, or is 0 if doubles cannot hold the proof.
         error = worst(residual, gap)
         return Assessment(value, residual, gap, error, needs_row_test=True, dual_scale=scale)
@@ -112,23 +116,30 @@ class NoiseBall(Loss):
         If σ ≤ tol ‖b‖, an x outside that radius may pass instead by solving A x = b to the
         tolerance.
         """
-        sigma, x, nu_norm = self.radius, evaluation.x, evaluation.nu_norm
-        residual = evaluation.relative_residual(scales)
+        sigma, residual = self.radius, evaluation.relative_residual(scales)
         # The share by which ‖r‖ may exceed σ, given the rounding in its measurement.
         excess = (evaluation.residual + evaluation.residual_error(scales)) / sigma - 1
         needs_row_test = sigma <= tol * scales.b_norm and not excess <= tol
-        if not x.any() and not needs_row_test:  # x = 0 costs nothing, so it need only be feasible
+        # x = 0 costs nothing, so it need only be feasible.
+        if not evaluation.columns.nonzeros and not needs_row_test:
             error = worst(excess, 0.0)
             return Assessment(0.0, residual, error, error, needs_row_test=False)
-        # ν may be a residual, of any length. It is first divided by `length`, so that the largest
-        # ratio of |Aᵀν| to the penalty's slope at x is 1.
-        slopes = regulariser.linearised(x).weights
-        ratios = regulariser.pull(evaluation.g)[slopes > 0] / slopes[slopes > 0]
-        length = float(ratios.max(initial=0.0))
-        length = length if length > 0 else 1.0
+        found = Equations().assess(self.in_dual_bound(evaluation), scales, regulariser, tol)
+        error = worst(found.gap, residual if needs_row_test else excess)
+        scale = found.dual_scale / (evaluation.columns.slope_ratio or 1.0)
+        return replace(found, error=error, needs_row_test=needs_row_test, dual_scale=scale)
+
+    def in_dual_bound(self, evaluation: Evaluation) -> Evaluation:
+        """With bᵀν − σ‖ν‖ in place of bᵀν, and with ν scaled to fit.
+
+        ν may be a residual, of any length. It is divided by `length`, so that the largest ratio of
+        |Aᵀν| to the penalty's slope at x is 1.
+        """
+        sigma, nu_norm = self.radius, evaluation.nu_norm
+        length = evaluation.columns.slope_ratio or 1.0
         # σ‖ν‖ is only in double precision, whatever the evaluation's. This allows for its rounding.
         radius_terms = sigma * nu_norm * EPSILON / evaluation.roundoff
-        shifted = replace(
+        return replace(
             evaluation,
             g=evaluation.g / length,
             dual_objective=(evaluation.dual_objective - sigma * nu_norm) / length,
@@ -136,11 +147,6 @@ class NoiseBall(Loss):
             g_terms=evaluation.g_terms / length,
             dual_terms=(evaluation.dual_terms + radius_terms) / length,
             resolution=evaluation.resolution / length,
-        )
-        found = Equations().assess(shifted, scales, regulariser, tol)
-        error = worst(found.gap, residual if needs_row_test else excess)
-        return replace(
-            found, error=error, needs_row_test=needs_row_test, dual_scale=found.dual_scale / length
         )
 
     def first_softness(self, scales: Scales, regulariser: Regulariser) -> float:
@@ -168,12 +174,15 @@ class Squares(Loss):
         self, evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
     ) -> Assessment:
         prove = _assess_least_squares if regulariser.penalty.constant else _assess_penalised
-        return prove(evaluation, scales, regulariser, tol)
+        return prove(evaluation, scales, tol)
 
 
-def _assess_least_squares(
-    evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
-) -> Assessment:
+def _cost(evaluation: Evaluation) -> float:
+    """The penalty of the evaluated x, which is infinite outside the bounds."""
+    return math.inf if evaluation.columns.outside else evaluation.columns.cost
+
+
+def _assess_least_squares(evaluation: Evaluation, scales: Scales, tol: float) -> Assessment:
     """x minimises ‖r‖ if it meets the equations, or if r has almost no part in the range of A.
 
     The norm of that part, `part`, is the distance from A x to the best fitted values. It must be
@@ -183,17 +192,16 @@ def _assess_least_squares(
     The evaluation's `range_part` is an upper bound on `part`. If it is None, a lower bound stands
     in. The result is then marked `is_lower_bound` and proves nothing, unless x meets the equations.
     """
-    x, value, part = evaluation.x, evaluation.residual, evaluation.range_part
+    value, part = evaluation.residual, evaluation.range_part
     residual, estimated = evaluation.relative_residual(scales), part is None
     if part is None:  # the part along the best single column is a lower bound
-        slopes = regulariser.bounds.violation(evaluation.correlation / scales.safe_column_norms, x)
-        part = float(slopes.max(initial=0.0))
+        part = evaluation.columns.residual_violation
     # The least possible ‖r‖ is √(‖r‖² − part²), so this bounds how far ‖r‖ is above it.
     excess = min(part, ratio(part**2, value))
     error = worst(ratio(part, evaluation.fitted_norm), ratio(excess, value))
-    if part <= 4 * EPSILON * scales.term_size(x):  # a few roundings of the terms of b − A x
+    if part <= 4 * EPSILON * evaluation.term_size(scales):  # a few roundings of b − A x's terms
         error = min(error, ratio(excess, scales.b_norm))
-    if not regulariser.bounds.contain(x):
+    if evaluation.columns.outside:
         error = residual = math.inf
     # Judge x as a solution of A x = b if it meets the equations and there is only an estimate, or
     # if the proof as a fit fails and ‖r‖ / ‖b‖ is the smaller error.
@@ -202,9 +210,7 @@ def _assess_least_squares(
     return Assessment(value, residual, error, error, needs_row_test=False, is_lower_bound=estimated)
 
 
-def _assess_penalised(
-    evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
-) -> Assessment:
+def _assess_penalised(evaluation: Evaluation, scales: Scales, tol: float) -> Assessment:
     """Assess x for ½‖r‖² + penalty(x) by its relative duality gap.
 
     At the dual point θ = ν / divisor, the gap is penalty(x) + conjugate − θᵀA x + ½‖r − θ‖². For a
@@ -214,21 +220,18 @@ def _assess_penalised(
     The gap is divided by the objective, or by ½‖A x‖² + penalty(x) if that is less. So a large part
     of b outside the range of A does not make the test easier.
     """
-    x, residual = evaluation.x, evaluation.relative_residual(scales)
-    cost = regulariser.value(x)
+    cost, residual = _cost(evaluation), evaluation.relative_residual(scales)
     value = 0.5 * evaluation.residual**2 + cost
     if not value:  # nothing is lower, provided that x truly meets the equations
         return Assessment(value, residual, residual, residual, needs_row_test=True)
-    divisor, conjugate = duality.dual_part(evaluation, scales, regulariser)
+    divisor, conjugate = evaluation.duals.measured
     distance = evaluation.nu_distance + evaluation.residual_error(scales)
-    error_in_g: Vector = (
-        evaluation.roundoff * evaluation.nu_norm + evaluation.resolution
-    ) * scales.column_norms
+    error_in_g = evaluation.roundoff * evaluation.nu_norm + evaluation.resolution  # over ‖a_j‖
 
     def relative_gap(scale: float) -> float:
         """The gap for θ = scale · ν, over the part of the value that x can change."""
-        gap = abs(cost + conjugate - scale * float(evaluation.g @ x))
-        gap += float(error_in_g @ np.abs(x))
+        gap = abs(cost + conjugate - scale * evaluation.columns.g_dot_x)
+        gap += error_in_g * evaluation.columns.image_bound
         gap += 0.5 * (distance + abs(1 - scale) * evaluation.nu_norm) ** 2
         return ratio(gap, min(value, 0.5 * evaluation.fitted_norm**2 + cost))
 

@@ -60,6 +60,17 @@ class Penalty(ABC):
     def curvature(self, sizes: Vector) -> Vector | float:
         """The second derivatives p_j″, or one number if they are all the same."""
 
+    def pooled_value(self, values: Vector) -> float:
+        """The cost of an x, given the `values` of its parts."""
+        return float(values.sum())
+
+    def pooled_dual_part(self, divisors: Vector, conjugates: Vector) -> DualPart:
+        """The dual part for all columns, given those for its parts.
+
+        The largest divisor serves all parts, since dividing by more can only lower a conjugate.
+        """
+        return DualPart(float(divisors.max()), float(conjugates.sum()))
+
     def on(self, columns: Indices | slice) -> Self:
         """The penalty on some of the columns. Override it if more than `weights` has columns."""
         return replace(self, weights=self.weights[columns])
@@ -107,6 +118,12 @@ class L2(Penalty):
     def dual_part(self, sizes: Vector) -> DualPart:
         """By the Cauchy–Schwarz inequality, ‖x‖ ≥ gᵀx / ‖g‖."""
         return DualPart(norm(sizes))
+
+    def pooled_value(self, values: Vector) -> float:
+        return norm(values)
+
+    def pooled_dual_part(self, divisors: Vector, conjugates: Vector) -> DualPart:
+        return DualPart(norm(divisors))
 
     def slopes(self, sizes: Vector) -> Vector:
         """The derivatives of ½‖x‖²."""

@@ -1,14 +1,18 @@
 """A loss, a penalty and bounds, put together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
-from rowmesh_peer.numerics.evaluation import Assessment, Evaluation, Scales
+from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.numerics.evaluation import Assessment, DualParts, Evaluation, Scales
 from rowmesh_peer.numerics.fields import REAL, Field
+from rowmesh_peer.numerics.problem import duality
 from rowmesh_peer.numerics.problem.bounds import FREE, Bounds
 from rowmesh_peer.numerics.problem.losses import Loss
 from rowmesh_peer.numerics.problem.penalties import Penalty
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
+from rowmesh_peer.numerics.problem.totals import column_totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,27 @@ class Problem:
         if not self.loss.enforced:
             return ("gap",)
         return ("residual",) if self.penalty.constant else ("residual", "gap")
+
+    @property
+    def takes_any_solution(self) -> bool:
+        """Whether all x with the same A x are equally good, so that A must determine x alone."""
+        return self.penalty.constant and self.bounds.free
+
+    def on(self, columns: Indices | slice) -> Self:
+        """The same problem on some of the columns."""
+        return replace(self, penalty=self.penalty.on(columns))
+
+    def dual_parts(self, evaluation: Evaluation, norms: Vector) -> DualParts:
+        """The penalty's part of the dual bound, on the columns of these `norms`."""
+        return duality.dual_parts(self.loss.in_dual_bound(evaluation), norms, self.regulariser)
+
+    def with_totals(self, evaluation: Evaluation, norms: Vector) -> Evaluation:
+        """A whole evaluation, with the totals over its columns that `assess` needs."""
+        vectors = evaluation.x, evaluation.correlation, evaluation.g
+        evaluation = replace(evaluation, columns=column_totals(self.regulariser, norms, *vectors))
+        if self.penalty.constant:  # there is no dual bound to prove
+            return evaluation
+        return replace(evaluation, duals=self.dual_parts(evaluation, norms))
 
     def assess(self, evaluation: Evaluation, scales: Scales, tol: float) -> Assessment:
         """The objective's value at the evaluated x, and how near to optimal that is proved."""

@@ -58,7 +58,7 @@ class Regulariser:
         """The penalty with one term for each unknown, where `penalty` has one for each entry."""
         return self.penalty.on(slice(None, None, self.field.parts))
 
-    def on(self, columns: Indices) -> Self:
+    def on(self, columns: Indices | slice) -> Self:
         """The regulariser of these entries of x alone."""
         return replace(self, penalty=self.penalty.on(columns))
 
@@ -103,8 +103,10 @@ class Regulariser:
         return (x if self.field is REAL else self.sizes(x)).nonzero()[0]
 
     def value(self, x: Vector) -> float:
-        if not self.bounds.contain(x):
-            return math.inf
+        return self.cost(x) if self.bounds.contain(x) else math.inf
+
+    def cost(self, x: Vector) -> float:
+        """The penalty of x, whether or not x is within the bounds."""
         return self.per_unknown.value(self.sizes(x)[:: self.field.parts])
 
     def gradient(self, x: Vector) -> Vector:

@@ -7,7 +7,7 @@ import logging
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -83,8 +83,10 @@ class StateFolder:
             reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"--state cannot use {error.filename or path}: {reason}") from error
 
-    def remember_fits(self, offer: "Offer") -> None:
-        """Give the offer what is kept here of earlier fits, and keep what it adds from now on."""
+    def remember_fits(self, offer: "Offer | None") -> None:
+        """Under --min-difference, give the offer the memory of earlier fits, and keep its own."""
+        if offer is None or offer.rules.min_difference == 1:
+            return
         from rowmesh_peer.owner.state import memory
 
         def keep(latest: "Memory") -> None:
@@ -93,9 +95,11 @@ class StateFolder:
 
         offer.recall(memory.load(path := self._path / "groups.npz"), keep)
 
-    def accepted(self, request: Request, job: Job) -> None:
+    def accepted(self, request: Request, job: Job, own_names: Sequence[str] = ()) -> None:
         """Record that a job was accepted, after checking that there is room for its result."""
         names = sum(12 * len(name) + 8 for name in job.names or ())  # escaped, and twice
+        if job.keep_local:
+            names += sum(6 * len(name) + _BYTES_PER_COLUMN for name in own_names)
         with self._writing():
             check_writable(str(self.results.readable / f"{job.id}.json"))
             needed = _BYTES_PER_JOB + _BYTES_PER_COLUMN * job.columns + names
@@ -107,6 +111,16 @@ class StateFolder:
         """Record a request for counts and levels, before it is answered."""
         with self._writing():
             self._audit.append("tabulated", request.fields())
+
+    def matched(self, request: Request, sealed: int, keys: int) -> None:
+        """Record a request for the names' tags, or for so many sealed names and keys."""
+        with self._writing():
+            self._audit.append("matched", request.fields() | {"sealed": sealed, "keys": keys})
+
+    def reloaded(self, rows: int, digest: str, by: str) -> None:
+        """Record that the owner's files were read again, before their data is used."""
+        with self._writing():
+            self._audit.append("reloaded", {"by": by, "rows": rows, "digest": digest})
 
     def started(self, job: Job, rows: int, digest: str) -> None:
         """Record that a job has started, on how many rows, and with which data."""

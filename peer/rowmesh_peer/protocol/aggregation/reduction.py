@@ -9,28 +9,35 @@ import math
 from dataclasses import replace
 
 from rowmesh_peer.errors import WireError
+from rowmesh_peer.numerics import compensated
 from rowmesh_peer.protocol.aggregation import fixed_point
 from rowmesh_peer.protocol.model.messages import Answer, Ask, Decline, PartialSum, Send
+from rowmesh_peer.protocol.model.queries import Eliminate
 
 # An incarnation is a random number that a peer draws on joining a job. They are summed modulo this.
 INCARNATION_MODULUS = 1 << 63
 
 
-def merge(first: PartialSum, second: PartialSum) -> PartialSum:
+def merge(first: PartialSum, second: PartialSum, *, doubled: bool = False) -> PartialSum:
     """Add two partial sums, either of which may be empty. A peer in both makes the result void.
 
     `members` has a bit for each peer that is in a sum. The values are doubles in `parts`, or in
     fixed point in `masked`. A `void` sum is not to be used. `newest` is the highest reduction
     number that a refusal has named. `statements` are not added up, but listed.
+
+    If `doubled`, the last part is in double-double: its values, and then their rounding errors.
     """
-    both = zip(first.parts, second.parts, strict=False)
+    parts = [a + b for a, b in zip(first.parts, second.parts, strict=False)]
+    if doubled and parts:
+        pairs = (each.parts[-1].reshape(2, -1) for each in (first, second))
+        parts[-1] = compensated.add(*pairs).ravel()
     masked = first.masked or second.masked
     return PartialSum(
         members=first.members | second.members,
         incarnations=(first.incarnations + second.incarnations) % INCARNATION_MODULUS,
         void=first.void or second.void or bool(first.members & second.members),
         newest=max(first.newest, second.newest),
-        parts=tuple(a + b for a, b in both) or first.parts or second.parts,
+        parts=tuple(parts) or first.parts or second.parts,
         masked=fixed_point.add(masked, second.masked) if first.masked and second.masked else masked,
         statements=first.statements + second.statements,
     )
@@ -110,13 +117,14 @@ class Echo:
             self._partial = replace(self._partial, newest=max(self._partial.newest, reply.newest))
         else:
             _check_lengths(reply.partial, self._ask.query.sizes(self._columns))
-            self._partial = merge(self._partial, reply.partial)
+            self._add(reply.partial)
             self._children.add(sender)
         self._stop_waiting_for(sender)
 
     def contribute(self, partial: PartialSum) -> None:
         """Add this peer's own term."""
-        self.unanswered, self._partial = None, merge(self._partial, partial)
+        self.unanswered = None
+        self._add(partial)
         self._reply_if_complete()
 
     def link_changed(self, neighbour: int) -> None:
@@ -134,6 +142,11 @@ class Echo:
         """At the root, return the reduction's total once, when it is ready, and otherwise None."""
         total, self._total = self._total, None
         return total
+
+    def _add(self, partial: PartialSum) -> None:
+        query = self._ask.query if self._ask else None
+        doubled = isinstance(query, Eliminate) and query.doubled
+        self._partial = merge(self._partial, partial, doubled=doubled)
 
     def _stop_waiting_for(self, neighbour: int) -> None:
         """Expect no more from this neighbour, and complete the sum if it was the last one."""

@@ -1,6 +1,6 @@
 """The program that minimises a penalty subject to A x = b: proof first, exact zeros second.
 
-To *offer* x with multipliers y is to have the root test the residual, the duality gap (GAP), and
+To *offer* x with multipliers y is to test the residual, the duality gap (GAP), and
 each row by |r_k| ≤ tol (|a_k|·|x| + |b_k|) (ROWS). `system.failed` then says which test failed. An
 x is *polished* if it has its exact zeros. A polished x that passes ends the job. Any other that
 passes is kept as a fallback, and sets `system.proved`.
@@ -19,7 +19,7 @@ from rowmesh_peer.numerics.interior.path import LEAST_PROXIMAL, Costs
 from rowmesh_peer.numerics.problem.bounds import FREE
 from rowmesh_peer.protocol.elimination import support
 from rowmesh_peer.protocol.elimination.exchange import FailedTest, Steps
-from rowmesh_peer.protocol.elimination.fits import are_independent
+from rowmesh_peer.protocol.elimination.fits import are_all_independent
 from rowmesh_peer.protocol.elimination.interior import PROXIMAL, Path
 from rowmesh_peer.protocol.elimination.offers import Offers
 from rowmesh_peer.protocol.elimination.refinement import ROUNDING, project, reconcile, refine_dual
@@ -48,7 +48,7 @@ class LeastPenalty:
         If no x has passed by then, try to prove that the equations are inconsistent.
         """
         system = self._system
-        if system.height >= system.used and (yield from are_independent(system)):
+        if system.height >= system.used and (yield from are_all_independent(system)):
             yield from self._only_solution()
         elif self._regulariser.field is REAL:
             yield from self._from_interior()
@@ -135,7 +135,7 @@ class LeastPenalty:
     def _offer_polished(
         self, polish: support.Polish, b: Vector, y: Vector, g: Vector
     ) -> Steps[None]:
-        """Offer the polish's x, or a vertex as good, and mend what the root finds wrong with it.
+        """Offer the polish's x, or a vertex as good, and mend what the proof finds wrong with it.
 
         y and g come from the interior point. If their gap is too large, or some columns are
         unpenalised, y is first corrected so that g equals the penalty's gradient where x is not 0.
@@ -167,8 +167,8 @@ class LeastPenalty:
     def _only_solution(self) -> Steps[None]:
         """With independent columns, A x = b fixes x, and y must solve Aᵀy = the penalty's gradient.
 
-        It uses the factor that `are_independent` has left. x is offered as solved for, then without
-        the entries that are only rounding, and with y in double-double where that may help.
+        It uses the factor that `are_all_independent` has left. x is offered as solved for, then
+        without the entries that are only rounding, and with y in double-double where that may help.
         """
         system, offers, regulariser = self._system, self._offers, self._regulariser
         zero, every_column = np.zeros(system.columns.size), np.ones(system.columns.size)
@@ -196,10 +196,10 @@ class LeastPenalty:
             yield from system.offer(x, y, polished=False)
 
     def _gap(self, x: Vector, y: Vector, g: Vector) -> Steps[float]:
-        """Predict the relative duality gap that the root will find for x and y, given g = Aᵀy.
+        """Predict the relative duality gap that the proof will find for x and y, given g = Aᵀy.
 
         The dual bound is bᵀy / divisor − conjugate, where dividing makes y dual feasible. Unlike
-        the root's, it ignores rounding and the condition g = 0 on unpenalised columns.
+        the proof's, it ignores rounding and the condition g = 0 on unpenalised columns.
         """
         # `mine` are the columns that this member counts in a sum, so that each is counted once.
         system, mine = self._system, np.arange(x.size)[self._system.mine]

@@ -9,30 +9,39 @@ import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from rowmesh_peer.arrays import Vector
+from rowmesh_peer.protocol.finish.program import Ending
 
 
 @dataclass(frozen=True, eq=False)
 class Exchange:
-    """A member's term of a sum. The root calls `conclude` on the total, and all get the result."""
+    """A member's term of a sum. The root calls `conclude` on the total, and all get the result.
+
+    `doubled` values are added up in double-double. Their second half holds the rounding errors of
+    the first, and the total is rounded to the length of one half.
+    """
 
     values: Vector
     conclude: Callable[[Vector], Vector]
+    doubled: bool = False
+
+
+T = TypeVar("T")
+# A part of the members' program, which receives the root's replies and returns a T.
+Steps = Generator[Exchange, Vector, T]
 
 
 class Claim(Enum):
-    """What a proposed x and its multipliers are said to prove."""
+    """What a least-squares fit is said to prove."""
 
-    OPTIMUM = auto()  # x is optimal, and the multipliers give a matching dual bound
-    UNPOLISHED = auto()  # the same, for an x whose tiny entries are not yet exact zeros
-    BEST_FIT = auto()  # x is a least-squares solution, and the multipliers are its residual
-    CONTRADICTION = auto()  # the multipliers are a Farkas certificate that no solution exists
+    BEST_FIT = auto()  # that it is the answer
+    CONTRADICTION = auto()  # that no solution exists: its residual is Farkas's certificate
 
 
 class FailedTest(IntEnum):
-    """Why the root has rejected a proposed optimum, as it tells the members."""
+    """Why an x that was offered as the optimum is not proved to be one."""
 
     NONE = 0
     RESIDUAL = 1  # ‖b − A x‖ is too large, and is a larger error than the gap
@@ -41,23 +50,33 @@ class FailedTest(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
-    """A member's entries of a vector over all columns, which the root assembles by a sum.
+class Fit:
+    """A member's part of a least-squares fit, with what its proof needs."""
 
-    With a `claim`, the vector is an answer for the root to verify, and the members go on only if it
-    fails or is claimed as UNPOLISHED. Without one, it is the solution of a linear system that the
-    root has asked for.
-    """
-
-    values: Vector
-    claim: Claim | None = None
-    multipliers: Vector | None = None  # on the member's scaled rows, perhaps in double-double
-    independent: bool = False  # for a best fit: whether its columns off a bound are independent
+    x: Vector
+    residual: Vector
+    claim: Claim
+    solve: Callable[[Vector], Steps[Vector]]  # for a v, gives the z with AᵀA z = v
+    independent: bool = False  # whether the columns off a bound were found to be independent
 
 
-T = TypeVar("T")
-# A part of the members' program, which receives the root's replies and returns a T.
-Steps = Generator[Exchange | Proposal, Vector, T]
+class Judge(Protocol):
+    """Puts the members' answers to the proof. One that is final raises `Concluded`."""
+
+    def optimum(
+        self, x: Vector, y: Vector | None, *, polished: bool
+    ) -> Steps[tuple[Vector, FailedTest]]:
+        """Test x with the multipliers y, and give Aᵀy and the test that failed."""
+
+    def fit(self, fit: Fit) -> Steps[None]:
+        """Test a fit as what it claims to be."""
+
+
+class Concluded(Exception):
+    """The members have proved this ending, so their program is over."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
 
 
 class TooCostly(Exception):

@@ -1,6 +1,6 @@
 """Least squares, whose residual also proves a contradiction, and the tests of rank.
 
-The peers and the root run each function in step. A `claim` tells the root to test a fit as the
+The peers and the root run each function in step. A `claim` says to test a fit as the
 answer (BEST_FIT), or its residual as Farkas's proof that no x meets the equations (CONTRADICTION).
 One that passes ends the job. `free` masks the columns on which x may move, and
 `system.column_squares` holds ‖a_j‖². A has `system.height` rows and `system.used` nonempty columns.
@@ -16,41 +16,50 @@ import numpy as np
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.problem.bounds import Bounds
 from rowmesh_peer.protocol.elimination import support
-from rowmesh_peer.protocol.elimination.exchange import Claim, Steps
+from rowmesh_peer.protocol.elimination.exchange import Claim, Fit, Steps
 from rowmesh_peer.protocol.elimination.interior import Path
 from rowmesh_peer.protocol.elimination.refinement import fit, project
 from rowmesh_peer.protocol.elimination.system import REGULARISATION, System
+from rowmesh_peer.protocol.finish.undetermined import NULL_ENTRY
 
-# The accuracy of a solve for the root. It can be low, since the root refines iteratively.
+# The accuracy of a solve for a proof. It can be low, since the proof refines iteratively.
 _CORRECTION = 1e-4
 # A solve is refined to that accuracy only if its relative residual is above this.
 _WORTH_REFINING = 1e-2
 # Columns count as independent if a random vector's part in their null space has a smaller norm than
 # this. The vector's entries are from −½ to ½, for columns of unit length.
 _NULL_PART = 1e-5
+# A vector is taken to be in the null space if A v is below this fraction of |A||v|.
+_NULL_IMAGE = 1e-12
+# The names of the factors that depend on A alone, and so may serve the next job.
+FOR_FITS, _FOR_PROJECTIONS = "fits", "projections"
 
 
 def least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]:
-    """Propose minimisers of ‖b − A x‖ within bounds. If none passes, give the last residual."""
+    """Offer minimisers of ‖b − A x‖ within bounds. If none passes, give the last residual."""
     if not bounds.free:
         return (yield from _bounded_least_squares(system, bounds, claim))
     zero, free = np.zeros(system.columns.size), np.ones(system.columns.size, dtype=bool)
-    system.factor(zero + np.inf, soft=True)
+    system.factor(zero + np.inf, soft=True, name=FOR_FITS)
     x, r = yield from fit(system, zero, system.b, zero)
     # Only an answer needs the test of rank, and only a matrix that is not wide can pass it.
-    tall = claim is Claim.BEST_FIT and system.height >= system.used
-    independent = tall and (yield from _have_full_rank(system, free))
-    if claim is Claim.BEST_FIT and not independent:  # of all the best fits, take the shortest
-        system.factor(zero + 1, soft=False)
-        x = (yield from project(system, zero, system.times(x), shortest=True)).x
-    yield from _propose_fit(system, x, r, free, claim, independent)
+    if claim is Claim.BEST_FIT:
+        if system.independent is None:
+            tall = system.height >= system.used
+            system.independent = tall and (yield from _have_full_rank(system, free))
+        yield from find_undetermined(system)
+        if not system.independent:  # of all the best fits, take the shortest
+            system.factor(zero + 1, soft=False)
+            x = (yield from project(system, zero, system.times(x), shortest=True)).x
+    independent = claim is Claim.BEST_FIT and bool(system.independent)
+    yield from offer_fit(system, x, r, None, claim, independent)
     return r
 
 
 def _bounded_least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]:
     """The interior-point method finds which bounds bind, and block pivoting makes that exact.
 
-    The interior point itself is never proposed, since the proof of such a fit rests on its exact
+    The interior point itself is never offered, since the proof of such a fit rests on its exact
     zeros. If no fit passes, this gives the last one's residual.
     """
     unpenalised, r = support.unpenalised(system, bounds), system.b
@@ -61,7 +70,7 @@ def _bounded_least_squares(system: System, bounds: Bounds, claim: Claim) -> Step
     while (signs := (yield from path.next_signs())) is not None:
         x, r, _ = yield from support.best_fit(system, path.x, signs, unpenalised)
         independent = claim is Claim.BEST_FIT and (yield from _have_full_rank(system, x != 0))
-        yield from _propose_fit(system, x, r, x != 0, claim, independent)
+        yield from offer_fit(system, x, r, x != 0, claim, independent)
     return r
 
 
@@ -70,22 +79,25 @@ def contradiction_near(system: System, x: Vector, bounds: Bounds) -> Steps[None]
     x, r, _ = yield from support.best_fit(
         system, x, np.sign(x), support.unpenalised(system, bounds)
     )
-    yield from _propose_fit(system, x, r, x != 0, Claim.CONTRADICTION, independent=False)
+    yield from offer_fit(system, x, r, x != 0, Claim.CONTRADICTION, independent=False)
 
 
-def _propose_fit(
-    system: System, x: Vector, r: Vector, free: Vector, claim: Claim, independent: bool
+def offer_fit(
+    system: System, x: Vector, r: Vector, free: Vector | None, claim: Claim, independent: bool
 ) -> Steps[None]:
-    """Hand a fit and its residual to the root, and solve for the root while it refines the proof.
+    """Put a fit and its residual to the proof, and solve with AᵀA while that is refined.
 
-    The root replies with a v for as long as it needs a z with AᵀA z = v on the `free` columns, and
-    then with an empty vector. `independent` tells it that those columns have full rank.
+    `free` is None if all columns are. `independent` says that the free columns have full rank.
     """
-    v = yield from system.propose(x, r, claim, independent)
-    if v.size:
-        system.factor(np.where(free, np.inf, 0.0), soft=True)
-    while v.size:
-        slope = -v[system.columns] * free  # v has all columns, and this member only some
+    moving, factored = np.ones(x.size, dtype=bool) if free is None else free, False
+
+    def solve(v: Vector) -> Steps[Vector]:
+        """A z with AᵀA z = v on the free columns."""
+        nonlocal factored
+        if not factored:
+            theta, factored = np.where(moving, np.inf, 0.0), True
+            system.factor(theta, soft=True, name=FOR_FITS if free is None else "")
+        slope = -v * moving
         z, _ = yield from system.solve(slope, 0 * r)
         # The solve leaves the residual δ D z. A small one is mostly in the null space, where no z
         # can remove it, so z is refined only if it is large beside v. `left` and `whole` are the
@@ -96,34 +108,74 @@ def _propose_fit(
         )
         if left > _WORTH_REFINING**2 * whole:
             z, _ = yield from fit(system, z, 0 * r, slope, accuracy=_CORRECTION)
-        v = yield from system.propose(z)
+        return z
+
+    yield from system.judge.fit(Fit(x, r, claim, solve, independent))
 
 
-def are_independent(system: System, free: Vector | float = 1.0) -> Steps[bool]:
+def factor_for_projections(system: System) -> None:
+    """Factor for projections on A x = b with all columns at unit length: θ_j = 1 / ‖a_j‖²."""
+    system.factor(1 / system.column_squares, soft=False, name=_FOR_PROJECTIONS)
+
+
+def are_all_independent(system: System) -> Steps[bool]:
+    """Whether the nonempty columns are independent. It leaves the `factor_for_projections`."""
+    factor_for_projections(system)
+    if system.independent is None:
+        system.independent = system.height >= system.used and (yield from _is_recovered(system))
+    return system.independent
+
+
+def find_undetermined(system: System) -> Steps[None]:
+    """Set `system.undetermined`: the columns on which some v with A v = 0 is not 0.
+
+    A random vector's part in the null space is nonzero on all of them, but for a rare coincidence
+    that a second vector rules out. If A is too ill-conditioned to find that part, nothing is set.
+    """
+    if system.undetermined is not None:
+        return
+    found, lengths = np.zeros(system.columns.size, dtype=bool), np.sqrt(system.column_squares)
+    if not (system.independent or (yield from are_all_independent(system))):
+        for seed in (0, 1):
+            null = yield from project(system, random_vector(system, seed), 0 * system.b)
+            if not null.error <= _NULL_IMAGE:
+                return
+            found |= np.abs(null.x) * lengths > NULL_ENTRY
+    system.undetermined = found
+
+
+def _is_recovered(system: System, free: Vector | float = 1.0) -> Steps[bool]:
     """Whether the free columns are independent: a random v on them is recovered from its A v.
 
-    By default all columns are free. The system is left factored for projections on them, with
-    θ_j = 1 / ‖a_j‖². `system.random()` is uniform on [0, 1), and the same for all members.
+    The system must be factored for projections on them.
     """
-    v = free * (system.random() - 0.5) / np.sqrt(system.column_squares)
-    system.factor(free / system.column_squares, soft=False)
+    v = free * random_vector(system)
     found = yield from project(system, 0 * v, system.times(v))
-    (lost,) = yield from system.total(system.dot(system.column_squares, (found.x - v) ** 2))
+    return (yield from is_near(system, found.x, v))
+
+
+def random_vector(system: System, seed: int = 0) -> Vector:
+    """A vector whose entries would be from −½ to ½ if the columns had unit length."""
+    return (system.random(seed) - 0.5) / np.sqrt(system.column_squares)
+
+
+def is_near(system: System, u: Vector, v: Vector) -> Steps[bool]:
+    """Whether u and v differ by less than a `random_vector`'s part in any null space would."""
+    (lost,) = yield from system.total(system.dot(system.column_squares, (u - v) ** 2))
     return lost < _NULL_PART**2
 
 
 def _have_full_rank(system: System, free: Vector) -> Steps[bool]:
-    """As `are_independent`, but first with the present soft factor, which spares a new one.
+    """Whether the free columns are independent, tried first with the present soft factor.
 
     That factor is of AᵀA + δ D for a small δ, so δ (AᵀA + δ D)⁻¹ D keeps only the part of a vector
     that is in the null space, or in the directions of an ill-conditioned A that are near to it.
-    It is applied twice to a random vector. If anything is left, `are_independent` decides.
+    It is applied twice to a random vector. If anything is left, `_is_recovered` decides.
     """
-    v, zero = (
-        free * (system.random() - 0.5) / np.sqrt(system.column_squares),
-        np.zeros_like(system.b),
-    )
+    v, zero = free * random_vector(system), np.zeros_like(system.b)
     for _ in range(2):
         v, _ = yield from system.solve(REGULARISATION * system.column_squares * v, zero)
-    (left,) = yield from system.total(system.dot(system.column_squares, v**2))
-    return left < _NULL_PART**2 or (yield from are_independent(system, free))
+    if (yield from is_near(system, v, 0 * v)):
+        return True
+    system.factor(free / system.column_squares, soft=False)
+    return (yield from _is_recovered(system, free))

@@ -1,46 +1,132 @@
-"""A peer's side of an elimination: it runs the program one step for each sum."""
+"""One member of an elimination, a peer or the root: it runs the program a step for each sum."""
 
+import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import WireError
+from rowmesh_peer.numerics.evaluation import Assessment, Evaluation, Scales
 from rowmesh_peer.numerics.rows import Rows
-from rowmesh_peer.protocol.elimination.exchange import Proposal
+from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS
+from rowmesh_peer.protocol.elimination.exchange import Concluded, Steps
+from rowmesh_peer.protocol.elimination.measuring import MemberSums
 from rowmesh_peer.protocol.elimination.programs import program
+from rowmesh_peer.protocol.elimination.proof import Prover
 from rowmesh_peer.protocol.elimination.system import Position, System
+from rowmesh_peer.protocol.finish.evaluating import Evaluator
+from rowmesh_peer.protocol.finish.sums import Ledger
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
+from rowmesh_peer.protocol.model.kept import Factors
+
+# The members' tags are the run's number plus multiples of this. The root's own count up by 1.
+_TAG_STRIDE = 1 << 32
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A member's part of an answer, on all the columns of its rows and with 0 on the others'."""
+
+    x: Vector
+    undetermined: Indices  # the columns that it counts, on which other x fit as well
+    multipliers: Vector
+
+
+def opening(scales: Scales, *, reuse: bool) -> Vector:
+    """What the root tells the members first: whether to use their kept factors, and ‖b‖ twice."""
+    return np.array([reuse, scales.b_norm, scales.working_b], np.float64)
 
 
 class Member:
-    """Runs this peer's copy of the program for the elimination numbered `run`.
+    """Runs this member's copy of the program for the elimination numbered `run`.
 
-    The program is a generator that yields this peer's term of each network-wide sum. When it
-    proposes an answer, `keep(run, ν)` stores the multipliers ν of this peer's unscaled rows, so
-    that the root can verify the answer. `me` is this peer's index among the job's peers.
+    `steps` is a generator that yields its term of each network-wide sum. `kept` holds the factors
+    of an earlier job, and gets those of this one. `observe` is shown each x that is measured.
     """
 
     def __init__(
-        self, job: Job, me: int, rows: Rows, run: int, keep: Callable[[int, Vector], None]
+        self,
+        job: Job,
+        rows: Rows,
+        position: Position,
+        run: int,
+        kept: Factors,
+        observe: Callable[[Evaluation, Assessment, str], None] = lambda *_: None,
     ) -> None:
-        # The program works on each row multiplied by its `rows.scale`.
-        self.run, self._keep, self._scale = run, keep, rows.scale
-        self._steps = program(System(rows, Position(me, len(job.peers))), job)
+        self._job, self._rows, self._position, self.run = job, rows, position, run
+        self._kept, self._observe = kept, observe
+        self.ledger, self.cause = Ledger(), ""
+        self._sums: MemberSums | None = None  # once the columns are known
+        self._steps: Steps[None] | None = None
         self._step = -1  # the latest step asked for; they count from 0
         self._answer: q.Parts = ()  # the term for that step; empty if computing it raised
 
-    def answer(self, query: q.Eliminate) -> q.Parts | None:
-        """Return this peer's term for a step: the same again if repeated, and None if out of turn.
+    def steps(self, first_reply: Vector) -> Steps[None]:
+        """The program, given the root's `opening`. It raises `Concluded` if it ends the job."""
+        job, (reuse, b_norm, working_b) = self._job, first_reply.tolist()
+        system, self._kept.run = self._kept.system, 0
+        if reuse:
+            system.take_new_b(self._rows.b, self._position)
+        else:
+            self._kept.system = system = System(self._rows, self._position, job.columns)
+            enforced, any_x = job.problem.loss.enforced, job.problem.takes_any_solution
+            yield from system.plan(soft=not enforced, soft_unless_wide=any_x)
+        if not self._position.budget and self._rows.units is None:  # a peer, with its usual scale
+            self._kept.run = self.run
+        # Only gossip reads the other figures.
+        norms = np.sqrt(system.column_squares)
+        self.ledger.scales = Scales(system.height, b_norm, working_b, norms, 1.0, 1.0, 0)
+        tags, problem = itertools.count(self.run, _TAG_STRIDE), job.problem_on(system.width)
+        next(tags)
+        self._sums = MemberSums(
+            job,
+            lambda: next(tags) % INCARNATION_MODULUS or 1,
+            self._observe,
+            poll=lambda: None,
+            late=lambda: False,
+            ledger=self.ledger,
+            system=system,
+            problem=problem.on(system.columns),
+            evaluator=Evaluator(job, entropy=bytes),
+        )
+        system.judge = prover = Prover(self._sums)
+        yield from program(system, problem, job.tol)
+        self.cause = prover.cause
+        yield from prover.best_again()
 
-        The term is the two numbers (1 if the arithmetic broke down and else 0, ‖multipliers‖²),
-        followed by the step's values.
+    def part(self, tag: int) -> Part | None:
+        """This member's part of the x that was measured under this tag, unless it is forgotten."""
+        if self._sums is None or (multipliers := self._sums.evaluator.multipliers(tag)) is None:
+            return None
+        system, x = self._sums.system, np.zeros(self._rows.width)
+        counted = system.columns[system.mine]
+        x[counted] = self._sums.points[tag][system.mine]
+        loose = system.undetermined[system.mine] if system.undetermined is not None else slice(0)
+        return Part(x, np.append(counted[loose], system.empty), multipliers)
+
+    @property
+    def knows_undetermined(self) -> bool:
+        """Whether the members have found out which unknowns A leaves undetermined."""
+        return self._sums is not None and self._sums.system.undetermined is not None
+
+    def answer(self, query: q.Eliminate) -> q.Parts | None:
+        """Return a peer's term for a step: the same again if repeated, and None if out of turn.
+
+        The term is 1 if the arithmetic broke down and else 0, followed by the step's values.
         """
+        if query.step == 0 and self._steps is None:
+            if query.reply.size != 3:
+                raise WireError("an elimination opens with the wrong length")
+            if query.reply[0] and not self._kept.run:  # it has restarted since it was asked
+                return None
+            self._steps = self.steps(query.reply)
         if query.step == self._step + 1:
             self._step, self._answer = query.step, ()
             # After a breakdown, the term is the flag 1 with zeros of the length asked for.
-            self._answer = self._advance(query) or (np.array([1.0, 0.0]), np.zeros(query.size))
+            self._answer = self._advance(query) or (np.ones(1), np.zeros(query.size))
         return self._answer if query.step == self._step and self._answer else None
 
     def _advance(self, query: q.Eliminate) -> q.Parts | None:
@@ -48,17 +134,13 @@ class Member:
 
         None means that the arithmetic broke down, which leaves the root free to try another method.
         """
+        assert self._steps is not None
         try:
             sent = self._steps.send(query.reply) if query.step else next(self._steps)
         except ArithmeticError:
             return None
-        except StopIteration:
+        except (StopIteration, Concluded):
             raise WireError("an elimination was asked to go on past its end") from None
-        if sent.values.size != query.size:
+        if (sent.values.size, sent.doubled) != (query.size, query.doubled):
             raise WireError("a step of an elimination has the wrong length")
-        squared_norm = 0.0
-        if isinstance(sent, Proposal) and sent.multipliers is not None:
-            squared_norm = float(np.vdot(sent.multipliers, sent.multipliers))
-            self._keep(self.run, self._scale * sent.multipliers)
-        finite = np.isfinite(squared_norm) and np.isfinite(sent.values).all()
-        return (np.array([0.0, squared_norm]), sent.values) if finite else None
+        return (np.zeros(1), sent.values) if np.isfinite(sent.values).all() else None

@@ -1,6 +1,6 @@
-"""The ways in which the programs for a sparse x put it to the root for the proof.
+"""The ways in which the programs for a sparse x put it to the proof.
 
-To *offer* x with multipliers y is to have the root test the residual, the duality gap, and each row
+To *offer* x with multipliers y is to test the residual, the duality gap, and each row
 by |r_k| ≤ tol (|a_k|·|x| + |b_k|). `system.failed` then says which test failed. An x is *polished*
 if it has its exact zeros. A polished x that passes ends the job, so the code after such an offer
 handles its failure. Any other that passes is kept as a fallback, and sets `system.proved`.
@@ -35,17 +35,18 @@ class Offers:
         self.any_unpenalised = regulariser.has_unpenalised_columns
         # The interior-point method needs a positive scale for each column's cost: its weight, or
         # for an unpenalised column the median positive weight.
-        self.prices = np.where(weights > 0, weights, np.median(everywhere[everywhere > 0]))
+        typical = np.median(everywhere[everywhere > 0]) if self.any_unpenalised else 1.0
+        self.prices = np.where(weights > 0, weights, typical)
         # An unpenalised column's condition, Aᵀy = 0, is left to the very end. An infinite weight
         # leaves it out of the members' own tests of |Aᵀy| ≤ w.
         self.priced = self.regulariser.with_weights(np.where(weights > 0, weights, np.inf))
 
     def prove(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:
-        """Offer x with the multipliers y, and give Aᵀy as the root has measured it.
+        """Offer x with the multipliers y, and give Aᵀy as the proof has measured it.
 
-        The root allows each row the rounding from the rest of x only after a proof of inconsistency
-        has been tried, since that allowance could hide one. So if x fails only the test of single
-        rows, that proof is tried, once in the whole program, and x is offered again.
+        The proof allows each row the rounding from the rest of x only after a proof of
+        inconsistency has been tried, since that allowance could hide one. So if x fails only the
+        test of single rows, that proof is tried, once in the whole program, and x is offered again.
         """
         system, bounds = self._system, self.regulariser.bounds
         g = yield from system.offer(x, y, polished=polished)
@@ -93,7 +94,7 @@ class Offers:
         precise_y = y if y.ndim > 1 else compensated.from_doubles(y)
         theta = pinned / system.column_squares
         # θ weighs each column's error in Aᵀy. Each pass solves for the change of y alone, from 0,
-        # against the g that the root has last measured. `sharply` spends more sums on each solve.
+        # against the g that the proof has last measured. `sharply` spends more sums on each solve.
         system.factor(theta, soft=False)
         for _ in range(_PRECISE_PASSES):
             change, _ = yield from refine_dual(system, 0 * system.b, g, target, theta, sharply=True)

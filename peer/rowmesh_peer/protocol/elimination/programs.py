@@ -1,12 +1,11 @@
 """What every member does for each kind of problem. A program offers answers until one is proved.
 
-The members are the peers and the root, which all run it in step. An offer that the root accepts as
-final ends the job, so the code after an offer runs only if it did not.
+The members are the peers and the root, which all run it in step. An offer that is proved and final
+ends the job, so the code after an offer runs only if it did not.
 
 A loss is `enforced` if A x = b must hold, and `constrains` if it is that or ‖A x − b‖ ≤ σ. Any
 other is the cost ½‖A x − b‖². A *soft* factor is that of least squares, and one that is not serves
-to project on A x = b. A has `system.height` rows and `system.width` columns, `system.used` of them
-nonempty.
+to project on A x = b. A has `system.height` rows and `system.used` nonempty columns.
 """
 
 import numpy as np
@@ -18,11 +17,18 @@ from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.protocol.elimination import penalised
 from rowmesh_peer.protocol.elimination.equations import LeastPenalty
 from rowmesh_peer.protocol.elimination.exchange import Claim, Steps
-from rowmesh_peer.protocol.elimination.fits import least_squares
+from rowmesh_peer.protocol.elimination.fits import (
+    FOR_FITS,
+    factor_for_projections,
+    find_undetermined,
+    is_near,
+    least_squares,
+    offer_fit,
+    random_vector,
+)
 from rowmesh_peer.protocol.elimination.offers import Offers
-from rowmesh_peer.protocol.elimination.refinement import ROUNDING, project, reconcile
+from rowmesh_peer.protocol.elimination.refinement import ROUNDING, project, reconcile, solve_plainly
 from rowmesh_peer.protocol.elimination.system import System
-from rowmesh_peer.protocol.model.job import Job
 
 # The most solutions of A x = b that one call offers.
 _PASSES = 3
@@ -30,27 +36,57 @@ _PASSES = 3
 _NEARLY_MET = 1e-4
 
 
-def program(system: System, job: Job) -> Steps[None]:
-    """Plan the factors, and run the program that suits the job's problem."""
-    problem, loss = job.problem, job.problem.loss
-    yield from system.plan(soft=not loss.enforced)
+def program(system: System, problem: Problem, tol: float) -> Steps[None]:
+    """Run the program that suits the problem."""
+    loss = problem.loss
+    if problem.takes_any_solution:
+        yield from (_only_solution if loss.enforced else _only_fit)(system)
     if problem.is_least_squares:
-        yield from _best_fit(system, problem, job.tol)
+        yield from _best_fit(system, problem, tol)
     elif problem.regulariser.smooth:  # A x = b with the least l2 norm or no penalty, and no bounds
         # With a `constant` penalty any solution will do. If A is wide, and so has many, the
         # shortest is still tried first, as it is by the working-set finish.
-        if not problem.penalty.constant or system.height < system.used:
-            yield from _solve_equations(system, job.tol, shortest=True)
         if problem.penalty.constant:
-            yield from _solve_equations(system, job.tol, shortest=False)
+            yield from find_undetermined(system)
+        if not problem.penalty.constant or system.height < system.used:
+            yield from _solve_equations(system, tol, shortest=True)
+        if problem.penalty.constant:
+            yield from _solve_equations(system, tol, shortest=False)
     else:
         offers = Offers(system, problem.regulariser, may_contradict=loss.constrains)
         if loss.enforced:  # A x = b
-            yield from LeastPenalty(system, offers, job.tol).run()
+            yield from LeastPenalty(system, offers, tol).run()
         elif loss.constrains:  # ‖A x − b‖ ≤ σ
-            yield from penalised.denoise(system, offers, loss, job.tol)
+            yield from penalised.denoise(system, offers, loss, tol)
         else:
             yield from penalised.lasso(system, offers)
+
+
+def _only_solution(system: System) -> Steps[None]:
+    """If the columns are independent and well conditioned, offer the one x with A x = b.
+
+    This takes the fewest sums, and for a new b no new factor.
+    """
+    if system.height < system.used or system.independent is False:
+        return
+    system.factor(np.full(system.columns.size, np.inf), soft=True, name="sharp", sharp=True)
+    if not system.independent:
+        v = random_vector(system)
+        found = yield from solve_plainly(system, system.times(v), exact=True)
+        if not (found and (yield from is_near(system, found[0], v))):
+            return
+        system.independent = True
+        yield from find_undetermined(system)
+    if found := (yield from solve_plainly(system, system.b, exact=True)):
+        yield from system.offer(found[0], None)
+
+
+def _only_fit(system: System) -> Steps[None]:
+    """The same for least squares, if an earlier job has found the columns independent."""
+    if system.independent:
+        system.factor(np.full(system.columns.size, np.inf), soft=True, name=FOR_FITS)
+        if found := (yield from solve_plainly(system, system.b, exact=False)):
+            yield from offer_fit(system, *found, None, Claim.BEST_FIT, independent=True)
 
 
 def _best_fit(system: System, problem: Problem, tol: float) -> Steps[None]:
@@ -69,7 +105,10 @@ def _solve_equations(system: System, tol: float, *, shortest: bool) -> Steps[Non
     columns are scaled to unit length, and no multipliers are needed.
     """
     x, y, b = np.zeros(system.columns.size), np.zeros(system.b.size), system.b
-    system.factor(np.ones(x.size) if shortest else 1 / system.column_squares, soft=False)
+    if shortest:
+        system.factor(np.ones(x.size), soft=False, name="shortest")
+    else:
+        factor_for_projections(system)
     for _ in range(_PASSES):
         projection = yield from project(system, x, b, shortest=shortest)
         x, y = projection.x, y + projection.y

@@ -26,12 +26,15 @@ import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Vector
 from rowmesh_peer.protocol.elimination.exchange import Steps
-from rowmesh_peer.protocol.elimination.system import System
+from rowmesh_peer.protocol.elimination.system import System, ceiling
 
 # A `Projection.error` of at most this is rounding, so the equations count as met.
 ROUNDING = 4 * EPSILON
 # The most steps of one refinement, and the most changes of b in `reconcile`.
 _STEPS, _RECONCILIATIONS = 60, 12
+# Plain refinement takes at most so many steps, each at most this fraction of the last. It is done
+# when the next would be this fraction of the first.
+_PLAIN_STEPS, _SLOWEST, _NEXT_STEP = 10, 0.1, 1e-12
 # A refinement has stalled if this many steps together leave over this fraction of the residual.
 _FRUITLESS, _LEFT = 3, 0.97
 # Gram–Schmidt is repeated if it leaves less than this fraction of an image's squared norm.
@@ -48,7 +51,7 @@ class Projection:
     y: Vector
     residual: Vector
     error: float  # ‖r‖ / ‖|A||x| + |b|‖, with each row divided by its norm in A Θ^½
-    largest_terms: float  # the largest entry of |A||x| + |b|, over all peers
+    largest_terms: float  # up to twice the largest entry of |A||x| + |b|, over all peers
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +130,7 @@ def project(
     while True:
         terms = system.terms(x) + np.abs(b)
         totals = yield from system.exchange(
-            [weights @ r**2, weights @ terms**2], [terms.max(initial=0.0)], [(zero, r)]
+            [weights @ r**2, weights @ terms**2], [ceiling(terms)], [(zero, r)]
         )
         r_norm, terms_norm = map(math.sqrt, totals.sums)
         norms.append(r_norm)
@@ -251,6 +254,32 @@ def fit(
         if abs(move.length) <= accuracy * r_norm:
             break
     return x, r[: b.size]
+
+
+def solve_plainly(system: System, b: Vector, *, exact: bool) -> Steps[tuple[Vector, Vector] | None]:
+    """Solve A x + r = b and Aᵀr = 0 by iterative refinement, with r held at 0 if `exact`.
+
+    Each step takes one sum and no search, so it needs a soft factor that is nearly exact. It gives
+    x and r, or None if the steps do not shrink fast. It stops once the next one is expected to be
+    rounding.
+    """
+    x, r = np.zeros(system.columns.size), np.zeros(b.size)
+    step, sizes = x, list[float]()
+    for _ in range(_PLAIN_STEPS):
+        f, g = -system.partly_transposed(r), b - system.times(x) - r
+        # A step's size comes with the next sum. The first that is listed is so of no step.
+        square = system.dot(system.column_squares, step**2)
+        totals = yield from system.exchange([square], right=[(f, g)], partial=True)
+        step, change = system.expand(f, g, totals.shared[0])
+        x, r = x + step, r if exact else r + change
+        sizes.append(math.sqrt(totals.sums[0]))
+        if len(sizes) > 2:
+            rate = sizes[-1] / (sizes[-2] or 1.0)
+            if sizes[-1] * rate * rate <= _NEXT_STEP * sizes[1]:
+                return x, r
+            if not rate < _SLOWEST:
+                break
+    return None
 
 
 def _stalled(norms: list[float], steps: int) -> bool:

@@ -222,7 +222,8 @@ def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vecto
     own, moved = slice(system.own), x.copy()
     # `system.a` is this member's rows. No other peer's rows feel a change in these columns.
     moved[own] = crossover.vertex(system.a[:, own], x[own], weights[own])
-    batch: int | None = _FIRST_BATCH
+    # Crossing over together would show the root the entries of x that owners keep local.
+    batch: int | None = None if system.keeps_columns_local else _FIRST_BATCH
     while batch:
         moved, batch = yield from _cross_over_together(system, moved, weights, batch)
     polished = yield from polish(system, moved, np.sign(moved), b)

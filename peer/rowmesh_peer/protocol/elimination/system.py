@@ -16,31 +16,35 @@ All members call each generator together. Each `yield` is one sum, whose total t
 the reply that all receive.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import SupportsFloat
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from rowmesh_peer.arrays import Indices, Sparse, Vector
+from rowmesh_peer.errors import Refusal
 from rowmesh_peer.numerics.interior.newton import Totals
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.sparse.local import Coupling, LocalFactor
 from rowmesh_peer.numerics.sparse.ordering import Cost
 from rowmesh_peer.numerics.sparse.schur import Schur
 from rowmesh_peer.protocol.elimination.budget import Budget
-from rowmesh_peer.protocol.elimination.exchange import Claim, Exchange, FailedTest, Proposal, Steps
+from rowmesh_peer.protocol.elimination.exchange import Exchange, FailedTest, Judge, Steps
 from rowmesh_peer.protocol.model.queries import triangle
 
 # What stands in for a zero on the diagonal, as a fraction of what elimination adds to that entry.
 # It is some hundreds of machine epsilons, so that dependent rows and columns still have a factor.
 REGULARISATION = 1e-13
-# The multiples of that which are tried in turn, while rounding spoils a pivot.
-_RETRIES = (1.0, 1e2, 1e4, 1e8)
+# These are tried in turn, while rounding spoils a pivot.
+_RETRIES = tuple(REGULARISATION * each for each in (1.0, 1e2, 1e4, 1e8))
+_SHARP = 1e-16  # is tried before them where the columns may well be independent
 _SHARPENINGS = 3  # steps of iterative refinement
 _FIXED = 1e200  # H for a column that must not move
+_EXACT_BITS = 53  # of a double
 _NOTHING = np.zeros(0)
 
 
@@ -65,53 +69,77 @@ class Position:
 class System:
     """One member's share of the system. Call `plan`, then `factor`, and then solve.
 
-    `a` and `b` are its rows, each multiplied by its `Rows.scale`. `width` counts all columns of A.
+    Its rows have `width` columns. The first `common` are the job's, and it keeps any others local.
     After `plan`:
 
         height          the number of rows, over all peers
-        used            the number of nonempty columns, over all peers
+        all_columns     the number of columns, over all peers
+        used            how many of those are not empty
+        empty           the empty columns that this member counts
         columns         the indices in A of this member's columns; the first `own` are its own
         column_squares  ‖a_j‖² for each of those, over all peers' rows
         mine            the entries of x that this member counts in a sum: a peer its own ones, and
                         the root the shared ones
+        rows            its rows as given, on those columns
+        a, b            the same, each multiplied by its `Rows.scale`
     """
 
-    def __init__(self, rows: Rows, position: Position) -> None:
-        self._rows, self._position, self.width = rows, position, rows.width
-        self.b = rows.scale * rows.b
+    all_columns: int
+    judge: Judge  # puts this job's offers to the proof
+
+    def __init__(self, rows: Rows, position: Position, common: int) -> None:
+        self.rows, self.width, self._common = rows, rows.width, common
         self._term: Vector | None = None  # its term of S, from `factor` until that is sent
         self._schur: Schur | None = None  # S and its factor; only the root has one
-        self.failed = FailedTest.NONE  # why the root rejected the latest `offer`, if it did
+        self._factored = ""  # the name of the present factor, if it has one
+        # What has been found out about A, and so holds for any b. None means not yet.
+        self.independent: bool | None = None  # whether the nonempty columns are
+        self.undetermined: NDArray[np.bool_] | None = None  # where a null vector is not 0
+        self.take_new_b(rows.b, position)
+
+    def take_new_b(self, b: Vector, position: Position) -> None:
+        """Begin a job with this right-hand side. The plan and the factor stay as they are."""
+        self.rows, self._position = self.rows.with_b(b), position
+        self.b = self.rows.scale * b
+        self.failed = FailedTest.NONE  # why the latest `offer` was rejected, if it was
         self.proved = False  # whether an unpolished offer has passed, as a fallback answer
+
+    @property
+    def keeps_columns_local(self) -> bool:
+        """Whether some peer has columns beyond the job's. All members agree on that."""
+        return self.all_columns > self._common
 
     @property
     def late(self) -> bool:
         """Whether a quarter of --timeout has passed. Only the root knows: peers get False."""
         return self._position.budget is not None and self._position.budget.late()
 
-    def plan(self, *, soft: bool) -> Steps[None]:
+    def plan(self, *, soft: bool, soft_unless_wide: bool = False) -> Steps[None]:
         """Find the shared columns, an order of pivots, and the layout of S in a sum.
 
-        The order is chosen for the `soft` system, or for the other. The root raises TooCostly as
-        soon as the counts show that the factors would exceed its budget.
+        The order is chosen for the system that comes first, `soft` or not. The root raises
+        TooCostly as soon as the counts show that the factors would exceed its budget.
         """
         position, budget = self._position, self._position.budget
         yield from self._find_shared_columns()
+        soft |= soft_unless_wide and self.height >= self.used
         side = self.columns.size - self.own
         # S has `side` rows. This peer's term of it is made of dense blocks, whose sides are
         # `sizes`. The root is sent the largest side, and a bound on the entries of the term.
         self._coupling = Coupling(self.a[:, : self.own], self.a[:, self.own :])
         sizes = self._coupling.sizes
+        squares: Vector = np.asarray(self._squared.sum(axis=0))
+        extents = position.slots([sizes.max(initial=0.0), sizes @ (sizes + 1) / 2])
 
-        def check_coupling(slots: Vector) -> Vector:
-            """At the root: check the terms' sizes, and reply with the operations allowed."""
+        def check_coupling(total: Vector) -> Vector:
+            """At the root: check the terms' sizes. Reply with the operations allowed and ‖a_j‖²."""
             assert budget is not None
-            budget.check_coupling(side, *slots.reshape(-1, 2).T)
-            return np.array([budget.operations])
+            budget.check_coupling(side, *total[side:].reshape(-1, 2).T)
+            return np.append(budget.operations, total[:side])
 
-        (most,) = yield Exchange(
-            position.slots([sizes.max(initial=0.0), sizes @ (sizes + 1) / 2]), check_coupling
-        )
+        reply = yield Exchange(np.append(squares[self.own :], extents), check_coupling)
+        most, squares[self.own :] = reply[0], reply[1:]
+        self.column_squares = np.maximum(squares, 1e-290)  # never 0, since it is a divisor
         # The rows' pivots (D) go first in a soft or tall system, and otherwise the columns' (H).
         # `keys` name the entries of this peer's term of S.
         self._factor = LocalFactor(
@@ -136,35 +164,34 @@ class System:
 
         This sets the attributes that the class lists.
         """
-        rows = self._rows
-        self.a: Sparse = sparse.csr_array(rows.a, copy=True)
-        self.a.data *= np.repeat(rows.scale, np.diff(self.a.indptr))
-        self.a.sum_duplicates()
-        self.a.eliminate_zeros()
-        squares = np.bincount(self.a.indices, self.a.data**2, self.width).astype(np.float64)
-        touched = np.bincount(self.a.indices, minlength=self.width) > 0
+        rows, common, budget = self.rows, self._common, self._position.budget
+        touched, bits = rows.touched(), self._position.peers.bit_length()
+        local = touched[common:]
+        self.empty: Indices = common + np.flatnonzero(~local)
 
         def conclude(total: Vector) -> Vector:
-            """At the root: reply with `height`, `used`, the shared columns and their ‖a_j‖²."""
-            # For each column: how many peers touch it, and its squared norm over all rows.
-            owners, pooled = total[1:].reshape(2, -1)
-            shared, used = np.flatnonzero(owners > 1), int(np.count_nonzero(owners))
-            assert self._position.budget is not None
-            self._position.budget.check_shared(shared.size, used)
-            return np.concatenate([[total[0], used], shared, pooled[shared]])
+            """At the root: reply with `height`, `all_columns`, `used` and the shared columns."""
+            assert budget is not None
+            owners = _unpacked(total[3:], bits)[:common]  # how many peers touch each column
+            shared, self.empty = np.flatnonzero(owners > 1), np.flatnonzero(owners == 0)
+            counts = total[:3] + np.array([0, common, common - self.empty.size])
+            budget.check_shared(shared.size, round(counts[2]))
+            return np.append(counts, shared)
 
-        reply = yield Exchange(np.concatenate([[rows.count], touched, squares]), conclude)
-        self.height, self.used = map(round, reply[:2].tolist())
-        places, pooled = reply[2:].reshape(2, -1)
-        shared = places.astype(np.int64)
-        touched[shared], squares[shared] = False, pooled
+        mine = np.array([rows.count, local.size, np.count_nonzero(local)], np.float64)
+        reply = yield Exchange(np.append(mine, _packed(touched[:common], bits)), conclude)
+        self.height, self.all_columns, self.used = map(round, reply[:3].tolist())
+        if not ((reply[3:] >= 0) & (reply[3:] < common)).all():
+            raise Refusal("the root named a shared column that is not among the job's")
+        shared = reply[3:].astype(np.int64)
+        touched[shared] = False
         self.own = int(np.count_nonzero(touched))
         self.columns: Indices = np.concatenate([np.flatnonzero(touched), shared])
-        # Never 0, since it is a divisor.
-        self.column_squares = np.maximum(squares[self.columns], 1e-290)
         # The entries of x that this member counts in a sum, so that each is counted once.
-        self.mine = slice(None) if self._position.budget else slice(self.own)
-        self.a = self.a[:, self.columns]
+        self.mine = slice(None) if budget else slice(self.own)
+        self.rows = rows.on(self.columns)
+        self.a: Sparse = sparse.csr_array(self.rows.a, copy=True)
+        self.a.data *= np.repeat(rows.scale, np.diff(self.a.indptr))
         self._a_transposed = self.a.T
         self._squared, self._absolute = self.a.power(2), abs(self.a)
 
@@ -204,14 +231,19 @@ class System:
         placed[self._places] = entries
         return placed
 
-    def factor(self, theta: Vector, *, soft: bool) -> None:
+    def factor(self, theta: Vector, *, soft: bool, name: str = "", sharp: bool = False) -> None:
         """Factor this member's block for H = 1 / θ, and D = I if `soft` and else 0.
 
         This takes no sum: the term of S travels with the next `exchange`. A column with θ = 0 stays
         at zero, and in a soft system θ may be infinite. H if `soft`, and otherwise D, is
-        regularised, so solves are only nearly exact. It also sets `row_squares`: the diagonal of
-        A diag(θ) Aᵀ with 1 in place of 0, or all ones if `soft`.
+        regularised, so solves are only nearly exact; nearer if `sharp`. It also sets `row_squares`:
+        the diagonal of A diag(θ) Aᵀ with 1 in place of 0, or all ones if `soft`.
+
+        A factor that depends on A alone has a `name`. If it is the present one, nothing is done.
         """
+        if name and name == self._factored:
+            return
+        self._factored = name
         # This kind of system may need the other order of pivots than the factor was planned for.
         if (rows_first := soft or self.height > self.used) != self._factor.rows_first:
             other = LocalFactor(self._coupling, rows_first=rows_first)
@@ -221,8 +253,7 @@ class System:
         h = 1 / np.maximum(theta, 1 / _FIXED)
         lengths = np.ones(self.b.size) if soft else np.asarray(self._squared @ theta)
         self.row_squares = np.where(lengths > 0, lengths, 1.0)
-        for retry in _RETRIES:
-            least = retry * REGULARISATION
+        for least in (_SHARP,) * sharp + _RETRIES:
             self._h = h + least * self.column_squares if soft else h
             term = self._factor.factor(
                 self._h[: self.own], self.row_squares * (1.0 if soft else least)
@@ -304,7 +335,7 @@ class System:
         """
         none = np.zeros_like(y)
         for _ in range(_SHARPENINGS):
-            left = self._counted(f + self._h * x) - self._a_transposed @ y
+            left = self._counted(f + self._h * x) - self.partly_transposed(y)
             totals = yield from self.exchange(right=[(left, none)], partial=True)
             dx, dy = self.expand(left, none, totals.shared[0])
             x, y = x + dx, y + dy
@@ -315,14 +346,30 @@ class System:
         totals: list[float] = (yield from self.exchange(numbers)).sums.tolist()
         return totals
 
+    def slots(self, values: Vector) -> Vector:
+        """This member's term of a sum that lists the `values` of each member, the root's last."""
+        return self._position.slots(values.tolist())
+
+    def listed(self, values: Vector) -> Steps[Vector]:
+        """The `values` of all members, one after another."""
+        return (yield from self.exchange(self.slots(values))).sums
+
+    def largest(self, values: Vector) -> Steps[float]:
+        """A `ceiling` of the values of all members."""
+        return float((yield from self.exchange(maxima=[ceiling(values)])).maxima[0])
+
     def transposed(
         self, y: Vector, sums: Sequence[SupportsFloat] = (), maxima: Sequence[SupportsFloat] = ()
     ) -> Steps[tuple[Vector, Totals]]:
         """The network-wide Aᵀy on this member's columns, and the totals of `sums` and `maxima`."""
-        g = np.asarray(self._a_transposed @ y)
+        g = self.partly_transposed(y)
         totals = yield from self.exchange(np.append(np.array(sums), g[self.own :]), maxima)
         g[self.own :] = totals.sums[len(sums) :]
         return g, Totals(totals.sums[: len(sums)], totals.maxima, [])
+
+    def partly_transposed(self, y: Vector) -> Vector:
+        """This member's term of Aᵀy, which on its own columns is the whole. No sum."""
+        return np.asarray(self._a_transposed @ y)
 
     def dot(self, u: Vector, v: Vector) -> float:
         """This member's term of the inner product of two vectors over the columns. No sum."""
@@ -342,8 +389,8 @@ class System:
         Gives the numbers of this member's chosen columns, and how many are chosen in all.
         """
         # Each member's numbers start where the last one's end. The root, last, has the shared.
-        slots = self._position.slots([np.count_nonzero(chosen[self.mine])])
-        starts = np.append(0, np.cumsum((yield from self.exchange(slots)).sums)).astype(np.int64)
+        counts = yield from self.listed(np.array([np.count_nonzero(chosen[self.mine])]))
+        starts = np.append(0, np.cumsum(counts)).astype(np.int64)
         own = starts[self._position.index] + np.arange(np.count_nonzero(chosen[: self.own]))
         return np.append(own, np.arange(*starts[-2:])), int(starts[-1])
 
@@ -351,35 +398,37 @@ class System:
         """|A||x| on this member's rows, to which the rounding in A x is proportional."""
         return np.asarray(self._absolute @ np.abs(x))
 
-    def propose(
-        self,
-        x: Vector,
-        y: Vector | None = None,
-        claim: Claim | None = None,
-        independent: bool = False,
-    ) -> Steps[Vector]:
-        """Send the root this member's entries of x, as a `Proposal`, and give the root's reply.
-
-        To a claimed optimum, that is Aᵀy on all columns, followed by a `FailedTest`. Otherwise it
-        is a right-hand side that the root wants solved, or is empty.
-        """
-        whole = np.zeros(self.width)
-        whole[self.columns[self.mine]] = x[self.mine]
-        reply = yield Proposal(whole, claim, y, independent)
-        return reply
-
     def offer(self, x: Vector, y: Vector | None, *, polished: bool = True) -> Steps[Vector]:
-        """Have the root test x as the optimum, with multipliers y. Gives Aᵀy on these columns.
+        """Test x as the optimum, with multipliers y. Gives Aᵀy on these columns.
 
         `polished` says that x has its exact zeros. If such an x passes, the job ends and this never
-        returns. If another passes, the root keeps it as a fallback, and `proved` is set. `failed`
-        holds the outcome. A y of None stands for 0.
+        returns. If another passes, it is kept as a fallback, and `proved` is set. `failed` holds
+        the outcome. A y of None stands for 0.
         """
-        reply = yield from self.propose(x, y, Claim.OPTIMUM if polished else Claim.UNPOLISHED)
-        self.failed = FailedTest(round(reply[-1]))
+        g, self.failed = yield from self.judge.optimum(x, y, polished=polished)
         self.proved |= not self.failed
-        return reply[self.columns]
+        return g
 
-    def random(self) -> Vector:
-        """A number from 0 to 1 for each column, the same for all members and in every job."""
-        return np.random.default_rng(0).random((self.width,))[self.columns]
+    def random(self, seed: int = 0) -> Vector:
+        """A number from 0 to 1 for each column. All members draw the same for a shared one."""
+        own = np.random.default_rng([seed, 1 + self._position.index]).random((self.own,))
+        return np.append(own, np.random.default_rng(seed).random((self.columns.size - self.own,)))
+
+
+def ceiling(values: Vector) -> float:
+    """The least power of two above all the values, or 0. Unlike a maximum, it shows none."""
+    largest = float(values.max(initial=0.0))
+    return math.ldexp(1.0, math.frexp(largest)[1]) if 0 < largest < 1e300 else largest
+
+
+def _packed(marks: NDArray[np.bool_], bits: int) -> Vector:
+    """Marks of 0 or 1 as counters of so many bits each, as many to a double as add up exactly."""
+    each = _EXACT_BITS // bits
+    padded = np.append(marks, np.zeros(-marks.size % each, bool))
+    return np.asarray(padded.reshape(-1, each) @ 2.0 ** (bits * np.arange(each)))
+
+
+def _unpacked(total: Vector, bits: int) -> Indices:
+    """The counters in a sum of `_packed` marks, and then some of 0."""
+    shifts = bits * np.arange(_EXACT_BITS // bits)
+    return ((total.astype(np.int64)[:, None] >> shifts) & ((1 << bits) - 1)).ravel()

@@ -154,6 +154,6 @@ def remeasure_best(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
         passed = yield from sums.certifies(evaluation)
     except FloatingPointError:
         return None
-    # x counts as polished if none of its nonzeros is negligible beside the largest.
-    has_exact_zeros = sums.count_significant(best.x) == int(np.count_nonzero(best.x))
-    return solved(evaluation, polished=has_exact_zeros) if passed else None
+    if not passed:
+        return None
+    return solved(evaluation, polished=(yield from sums.has_exact_zeros(evaluation)))

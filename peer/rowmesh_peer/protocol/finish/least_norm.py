@@ -21,6 +21,7 @@ from rowmesh_peer.arrays import EPSILON, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.row_space import RowSpace
 from rowmesh_peer.numerics.rows import norm
+from rowmesh_peer.protocol.finish import undetermined
 from rowmesh_peer.protocol.finish.fitting import REFINEMENTS
 from rowmesh_peer.protocol.finish.orthogonality import (
     Direct,
@@ -71,7 +72,7 @@ def least_norm(sums: Sums) -> Program[Ending]:
     if met and not sums.job.problem.penalty.constant:
         evaluation = yield from _multipliers(sums, evaluation, solver.matching)
     if (yield from sums.certifies(evaluation)):
-        return solved(evaluation)
+        return (yield from _with_undetermined(sums, solved(evaluation), solver.inverse))
     raise AttemptFailed
 
 
@@ -90,22 +91,46 @@ def least_squares(sums: Sums) -> Program[Ending]:
     evaluation = yield from bound_range_part(sums, evaluation, solver.inverse)
     if (yield from sums.certifies(evaluation)):
         rank = solver.inverse.factor.rank if isinstance(solver.inverse, Direct) else None
-        return solved_fit(sums, evaluation, rank)
+        ending = solved_fit(sums, evaluation, rank)
+        return (yield from _with_undetermined(sums, ending, solver.inverse))
     raise AttemptFailed
+
+
+def _with_undetermined(sums: Sums, ending: Ending, inverse: Inverse) -> Program[Ending]:
+    """The ending, with the unknowns that other x change, if the objective takes any x that fits.
+
+    A regression finds its dependent terms by itself.
+    """
+    if not sums.job.problem.takes_any_solution or sums.job.model:
+        return ending
+    if isinstance(inverse, Direct):
+        norms = sums.scales.safe_column_norms[inverse.columns]
+        columns = inverse.columns[undetermined.by_factor(inverse.factor, norms)]
+    else:
+        # The answer is proved, so no other finish may take over now, and a timeout still gives it.
+        sums = replace(sums, guard=None)
+        assert ending.evaluation is not None
+        sums.keep_unpolished(ending.evaluation)
+        scaled = partial(conjugate_gradients, sums, 1 / sums.scales.safe_column_norms)
+        if (found := (yield from undetermined.by_products(sums, scaled))) is None:
+            return ending
+        columns = found
+    return undetermined.with_undetermined(sums, ending, columns)
 
 
 def solved_fit(sums: Sums, evaluation: Evaluation, rank: int | None) -> Ending:
     """The ending `solved` for least squares. It warns if A is known to lack full rank.
 
-    `rank` is None if it was not measured. Like `job.columns`, it counts real columns, of which a
+    `rank` is None if it was not measured. Like `sums.width`, it counts real columns, of which a
     complex unknown has two (`field.parts`). The message counts unknowns.
     """
     ending = replace(solved(evaluation), rank=rank)
-    if rank is None or rank == sums.job.columns:
+    if rank is None or rank == sums.width:
         return ending
+    parts = sums.job.field.parts
     short = (
-        f" A has rank {rank // sums.job.field.parts:,}, short of its {sums.job.unknowns:,} "
-        "columns, so other x fit as well."
+        f" A has rank {rank // parts:,}, short of its {sums.width // parts:,} columns, so other x "
+        "fit as well."
     )
     return replace(ending, message=ending.message + short)
 

@@ -16,7 +16,8 @@ rounding in a total. `correlation` is Aᵀr, and `residual` and `scaled_residual
 after the peers scale their rows. The peers keep ν, under the evaluation's `tag`.
 
 An `inverse` solves with AᵀA on the columns that x uses. One that is neither `Direct` nor
-`Independent`, such as conjugate gradients, vouches for no column.
+`Independent`, such as conjugate gradients, vouches for no column. Only a `Direct` one, and masks,
+need all columns in one place. Otherwise this reads their totals, so it serves elimination too.
 """
 
 import math
@@ -25,14 +26,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Indices, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.gram import Factor
 from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.finish.program import Ending, Program
-from rowmesh_peer.protocol.finish.sums import Sums
+from rowmesh_peer.protocol.finish.sums import CANCELLED, Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import Status
@@ -44,8 +44,6 @@ Inverse = Callable[[Vector], Program[Vector]]
 _PASSES = 12
 # Below this fraction of ‖a_j‖‖ν‖, an entry of Aᵀν is zero in double-double arithmetic.
 _EXACT = 1e-28
-# A column cancels if Aᵀν is below this fraction of its terms.
-_CANCELLED = 1e-12
 # Columns that are dependent only to rounding are taken for dependent if the others are at most this
 # ill-conditioned. Otherwise the singular values have no clear gap, and the rank is unknown.
 _CLEAR_RANK = 1e7
@@ -53,7 +51,7 @@ _CLEAR_RANK = 1e7
 _TRUSTED = 1e14
 # A contradiction bᵀν must exceed this fraction of |ν|ᵀ(|b| + |A||x|).
 _BEYOND_ROUNDING = 1e-12
-# Replaces _CANCELLED for a column's test against one peer's terms alone, if Aᵀν is not exactly 0.
+# Replaces CANCELLED for a column's test against one peer's terms alone, if Aᵀν is not exactly 0.
 _CANCELLED_AT_ONE_PEER = 1e-6
 
 
@@ -79,13 +77,13 @@ class Direct:
 
 @dataclass(frozen=True, eq=False)
 class Independent:
-    """An Inverse on columns that were found independent, but whose condition was not measured.
+    """An Inverse for an x whose nonempty columns off a bound were found to be independent.
 
-    It is taken for the worst that a factor can have, so ν must be orthogonal to many more digits.
+    Their condition was not measured. It is taken for the worst that a factor can have, so ν must be
+    orthogonal to many more digits.
     """
 
     solve: Inverse
-    columns: NDArray[np.bool_]  # for each column of A, whether it is one of those
 
     def __call__(self, v: Vector) -> Program[Vector]:
         return self.solve(v)
@@ -97,10 +95,10 @@ def null_level(sums: Sums) -> float:
     It is an estimate: a dependent column of an m by n matrix combines at most min(m, n) others, and
     their errors add in squares.
     """
-    return 2 * EPSILON * math.sqrt(2 + min(sums.scales.rows, sums.job.columns))
+    return 2 * EPSILON * math.sqrt(2 + min(sums.scales.rows, sums.width))
 
 
-def inconsistent(sums: Sums, proof: Evaluation) -> Ending:
+def inconsistent(sums: Sums, proof: Evaluation | None) -> Ending:
     """The ending for a system that no x can meet. The proof's ν is the least residual."""
     # The noun is "x" or "non-negative x". σ is the noise bound on ‖r‖, or 0 if there is none.
     what, sigma = sums.job.problem.bounds.noun, sums.job.problem.loss.radius
@@ -108,7 +106,7 @@ def inconsistent(sums: Sums, proof: Evaluation) -> Ending:
         f"No {what} satisfies all the equations; for noisy data use --sigma, "
         "--objective least-squares, or --objective lasso with --penalty."
     )
-    if sigma:
+    if sigma and proof:
         message = (
             f"No {what} has a residual within --sigma {sigma:.10g}: "
             f"the least possible is {proof.nu_norm:.10g}."
@@ -144,8 +142,8 @@ def bound_range_part(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Pr
         part = norm(factor.projected_residual(evaluation.correlation[inverse.columns]))
         # An error in Aᵀr grows by the condition number. That in r goes with the size of its terms.
         part += (roundoff * evaluation.residual + evaluation.resolution) * factor.condition
-        part += roundoff * sums.scales.term_size(evaluation.x)
-        if not _unvouched_columns(sums, evaluation.correlation, inverse, part).any():
+        part += roundoff * evaluation.term_size(sums.scales)
+        if not _reaches_beyond(sums, evaluation.correlation, inverse, part):
             return sums.record(replace(evaluation, range_part=min(part, evaluation.residual)))
     part = evaluation.residual
     # Skip the refinement if even the bound ‖r‖ proves the fit, with no test of single rows.
@@ -183,7 +181,7 @@ def _orthogonal_residual(
         if isinstance(inverse, Direct):
             left, enough = norm(inverse.factor.projected_residual(found.g[inverse.columns])), _EXACT
         else:
-            left = float(_cosines(sums, found).max()) * found.nu_norm
+            left = found.columns.violation
             # A double's digits are enough only if the proof can go on to compare Aᵀν with the
             # summed terms |A|ᵀ|ν|. It cannot under masks, and does not on `Independent` columns.
             enough = _EXACT if sums.job.private or isinstance(inverse, Independent) else EPSILON
@@ -208,18 +206,27 @@ def _cosines(sums: Sums, found: Evaluation) -> Vector:
     return violation / sums.scales.safe_column_norms / (found.nu_norm or 1.0)
 
 
-def _unvouched_columns(sums: Sums, g: Vector, inverse: Inverse, margin: float) -> NDArray[np.bool_]:
-    """Mark the columns that might still lower the residual, for all that the inverse can show.
+def _has_unvouched_columns(sums: Sums, found: Evaluation, inverse: Inverse) -> bool:
+    """Whether some column might still lower ‖ν‖, for all that the inverse can show.
 
-    That is all but the empty ones, those known to be independent, and for x ≥ 0 those whose g_j is
-    below −margin ‖a_j‖, which only a negative x_j could use. g is Aᵀν or Aᵀr.
+    That is any but the empty ones, those known to be independent, and for x ≥ 0 those whose entry
+    of Aᵀν is clearly negative, which only a negative x_j could use.
     """
+    margin, totals = EPSILON * found.nu_norm, found.columns
+    if isinstance(inverse, Direct):
+        return _reaches_beyond(sums, found.g, inverse, margin)
+    pull = totals.pull_on_bounds if isinstance(inverse, Independent) else totals.pull
+    return not pull < -margin
+
+
+def _reaches_beyond(sums: Sums, g: Vector, inverse: Direct, margin: float) -> bool:
+    """`_has_unvouched_columns` for a factor. g is Aᵀν or Aᵀr, and is clear below −margin ‖a_j‖."""
     norms = sums.scales.column_norms
     # `pull` is g itself for x ≥ 0, and otherwise |g|.
     unvouched = (norms > 0) & ~(sums.job.problem.bounds.pull(g) < -margin * norms)
-    if isinstance(inverse, Direct) and inverse.factor.condition < _TRUSTED:
+    if inverse.factor.condition < _TRUSTED:
         unvouched[inverse.columns[inverse.factor.basis]] = False
-    return unvouched & ~inverse.columns if isinstance(inverse, Independent) else unvouched
+    return bool(unvouched.any())
 
 
 def distance_to_orthogonal(
@@ -234,24 +241,24 @@ def distance_to_orthogonal(
     With a `margin`, ν must also prove a contradiction, or the result is None: bᵀν − σ‖ν‖ must
     exceed that fraction of |ν|ᵀ(|b| + |A||x|). σ is the noise bound on ‖r‖, or 0.
     """
-    scales, problem, cosines = sums.scales, sums.job.problem, _cosines(sums, found)
-    cosine = max(float(cosines.max()), 0.0) + found.resolution / (found.nu_norm or 1.0)
+    scales, problem = sums.scales, sums.job.problem
+    cosine = (found.columns.violation + found.resolution) / (found.nu_norm or 1.0)
     condition = _TRUSTED if isinstance(inverse, Independent) else 1.0
     condition = inverse.factor.condition if isinstance(inverse, Direct) else condition
     # Columns may be taken to cancel only if ν is exactly orthogonal to them, or the independent
     # ones are well conditioned. Otherwise a column that seems dependent may only be nearly so.
     rank_is_clear = cosine <= _EXACT or condition <= _CLEAR_RANK
-    unvouched = bool(_unvouched_columns(sums, found.g, inverse, EPSILON * found.nu_norm).any())
+    unvouched = _has_unvouched_columns(sums, found, inverse)
     if not (found.nu_norm and cosine <= null_level(sums) and (rank_is_clear or not unvouched)):
         return None
     distance = 0.0 if unvouched else cosine * condition * found.nu_norm
     # The lesser of bᵀν and rᵀν, less what ν's distance and the noise bound could account for.
-    contradiction = min(found.dual_objective, found.dual_objective - float(found.g @ found.x))
+    contradiction = min(found.dual_objective, found.dual_objective - found.columns.g_dot_x)
     contradiction -= distance * found.scaled_residual + problem.loss.radius * found.nu_norm
     if margin and not contradiction > 0:
         return None
     # By Cauchy-Schwarz, this is at least |ν|ᵀ(|b| + |A||x|). `working_b` is ‖b‖ on the scaled rows.
-    terms_bound = found.nu_norm * (scales.working_b + float(scales.column_norms @ np.abs(found.x)))
+    terms_bound = found.nu_norm * (scales.working_b + found.columns.image_bound)
     beyond_margin = not margin or contradiction > margin * terms_bound
     if beyond_margin and not unvouched:
         return distance
@@ -261,7 +268,7 @@ def distance_to_orthogonal(
         # Each peer's equal share of the largest |ν|ᵀ(|b| + |A||x|) that keeps the margin, or 0 for
         # no limit.
         most = 0.0 if beyond_margin else contradiction / (margin * len(sums.job.peers))
-        check = _cancellation_check(sums, found, cosines * unvouched, most, unvouched)
+        check = _cancellation_check(sums, found, _cosines(sums, found) * unvouched, most, unvouched)
         if (yield from sums.any_peer_fails(check)):
             return None
         # No sum may tell how many entries were cut, so allow for one in every row.
@@ -269,13 +276,12 @@ def distance_to_orthogonal(
     # Entries of ν that are only rounding can keep a column from cancelling, so they may be cut off.
     # They are about cosine · ‖ν‖ in size. The cuts tried are none, and then two well above that.
     for cut in (0.0, 100 * max(cosine, _EXACT), 1e4 * max(cosine, _EXACT)):
-        numbers, g, terms = yield from sums.terms(found.tag, cut * found.nu_norm)
-        # Without the entries cut off: bᵀν and |b|ᵀ|ν|. Then the sum of those entries' squares.
-        dual, dual_terms, cut_square = numbers
-        if not unvouched or (problem.bounds.violation(g, found.x) <= _CANCELLED * terms).all():
-            needed = margin * (dual_terms + terms @ np.abs(found.x))
-            if not margin or min(dual, contradiction) > needed:
-                return distance + math.sqrt(cut_square)
+        known = None if cut else found.cancellation
+        measured = known or (yield from sums.cancellation(found, cut * found.nu_norm))
+        if not (unvouched and measured.uncancelled):
+            needed = margin * measured.terms
+            if not margin or min(measured.dual_objective, contradiction) > needed:
+                return distance + math.sqrt(measured.cut_square)
             break
     return None
 
@@ -290,16 +296,16 @@ def _cancellation_check(
 
     - If some column is `unvouched`, each t_j must be 0 or at least its floor, which is so large
       that the measured (Aᵀν)_j is a tiny fraction of it.
-    - weights·t must be 0 or at least 1. That is |Aᵀν| ≤ _CANCELLED · t on average, over the columns
+    - weights·t must be 0 or at least 1. That is |Aᵀν| ≤ CANCELLED · t on average, over the columns
       whose `cosines` are not exactly 0, and weighted by those.
     - Its part of |ν|ᵀ(|b| + |A||x|) must not exceed `most`, its share of the largest total that
       still leaves a contradiction. A `most` of 0 sets no limit.
     """
     inexact, nu_norm = np.where(cosines > _EXACT, cosines, 0.0), found.nu_norm
     cut = 100 * max(float(inexact.max()), _EXACT) * nu_norm
-    fraction = _CANCELLED_AT_ONE_PEER if inexact.any() else _CANCELLED
+    fraction = _CANCELLED_AT_ONE_PEER if inexact.any() else CANCELLED
     floors = unvouched * cut / fraction * sums.scales.column_norms
     weights = (
-        _CANCELLED * inexact / sums.scales.safe_column_norms / (nu_norm * (inexact @ inexact) or 1)
+        CANCELLED * inexact / sums.scales.safe_column_norms / (nu_norm * (inexact @ inexact) or 1)
     )
     return q.CancellationCheck(found.tag, cut, found.x, floors, weights, most)

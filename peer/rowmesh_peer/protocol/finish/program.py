@@ -8,9 +8,10 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.protocol.model.messages import Status
+from rowmesh_peer.protocol.model.outcome import SOLVED_MESSAGE
 from rowmesh_peer.protocol.model.queries import Query
 from rowmesh_peer.protocol.model.regression import Estimates
 
@@ -63,11 +64,12 @@ class Ending:
     estimates: Estimates | None = None  # of a regression
     polished: bool = True  # whether the entries of x that should vanish were made exact zeros
     finish: str | None = None  # the name of the solver that found x, if not the last one to run
+    undetermined: Indices | None = None  # the columns on which other x fit as well, if measured
 
 
 def solved(evaluation: Evaluation, *, polished: bool = True) -> Ending:
     """The ending for an evaluation that `Sums.certifies` has passed."""
-    return Ending(Status.SOLVED, "Solved, with a proof.", evaluation, polished=polished)
+    return Ending(Status.SOLVED, SOLVED_MESSAGE, evaluation, polished=polished)
 
 
 class AttemptFailed(Exception):

@@ -21,12 +21,20 @@ import numpy as np
 
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.numerics import compensated
-from rowmesh_peer.numerics.evaluation import ROUNDOFF, SMALLEST_NORM, Assessment, Evaluation, Scales
+from rowmesh_peer.numerics.evaluation import (
+    ROUNDOFF,
+    SMALLEST_NORM,
+    Assessment,
+    Cancellation,
+    Evaluation,
+    Scales,
+)
 from rowmesh_peer.numerics.gram import Factor
 from rowmesh_peer.protocol.aggregation.fixed_point import RESOLUTION
 from rowmesh_peer.protocol.finish.program import Ending, Program, Reduction, solved
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
+from rowmesh_peer.protocol.model.kept import Factors
 from rowmesh_peer.protocol.model.messages import PartialSum
 from rowmesh_peer.protocol.model.permissions import kind_of
 from rowmesh_peer.protocol.model.queries import Parts, from_upper_triangle, upper_triangle
@@ -37,6 +45,10 @@ _LARGEST = 1e150
 _EVEN_COLUMNS = 2.0**10
 # A squared norm below this fraction of the bound has lost digits in fixed point.
 _RESOLVED = 2.0**-60
+# Up to this many columns, their norms cost less to send at once than a sum of their own does.
+_FEW_NORMS = 4_096
+# A column *cancels* if its entry of Aᵀν is below this fraction of its terms, (|A|ᵀ|ν|)_j.
+CANCELLED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -79,11 +91,17 @@ class Ledger:
     unpolished: tuple[Evaluation, Assessment] | None = None
     unpolished_by: str | None = None  # the finish that proved it
     finish: str | None = None  # the last one that ran
+    reusable: bool = False  # whether all peers still have the factors of an earlier elimination
     factor: Factor | None = None  # that of the latest working set
     rows_have_failed: bool = False  # whether some x has passed every test but the row test
     closing_bits: int = 0  # how many yes-or-no checks the peers have answered
     disturbances: int = 0  # how many sums came back without every peer's term
     nu_norms: dict[int, float] = field(default_factory=lambda: {0: 0.0})  # by the tag of each ν
+
+    @property
+    def answer_tag(self) -> int:
+        """Peers forget old multipliers, but must keep those of the answer so far: these."""
+        return kept[0].tag if (kept := self.unpolished or self.best) else 0
 
     @property
     def fallback(self) -> Ending | None:
@@ -108,10 +126,16 @@ class Sums:
     stage: str = "finish"
     # Runs before each sum, and may raise to stop the program that asked for it.
     guard: Callable[[q.Query, Attempt], Program[None]] | None = None
+    factors: Factors = field(default_factory=Factors)  # what the root keeps from job to job
 
     @property
     def scales(self) -> Scales:
         return self.ledger.scales
+
+    @property
+    def width(self) -> int:
+        """The number of A's columns."""
+        return self.job.columns
 
     def under(self, attempt: Attempt) -> Self:
         """The same sums and ledger, taken with another attempt's care against rounding."""
@@ -127,6 +151,11 @@ class Sums:
         """Count the entries whose part in A x, ‖a_j‖|x_j|, is above tol times the largest."""
         sizes = np.abs(x) * self.scales.column_norms
         return int(np.count_nonzero(sizes > self.job.tol * sizes.max()))
+
+    def has_exact_zeros(self, evaluation: Evaluation) -> Program[bool]:
+        """Whether none of the nonzeros of its x is negligible beside the largest."""
+        yield from ()  # the root has all of x, so this takes no sum
+        return self.count_significant(evaluation.x) == evaluation.columns.nonzeros
 
     def keep_unpolished(self, evaluation: Evaluation) -> None:
         """Hold a certified x as the answer, in case no polished one passes."""
@@ -155,21 +184,32 @@ class Sums:
         yield Reduction(q.Roster(collected.statements), pause=True, exponents=())
         return collected.statements
 
-    def measure_scales(self, units: Vector | None = None) -> Program[Scales]:
+    def measure_scales(
+        self, units: Vector | None = None, *, may_eliminate: bool = False
+    ) -> Program[Scales]:
         """Measure the norms and counts of the pooled data, and keep them as `scales`.
 
         Where rows may be scaled, each peer first brings those of A diag(units) to a norm near 1.
         With no `units`, that is done for the rows of A itself.
+
+        Elimination does without the columns' norms, so a job that `may_eliminate` leaves many of
+        them to `measure_columns`. It also asks whether the peers still have an earlier job's
+        factors.
         """
-        # The columns' squared norms come too, except under `private`, where they need a bound.
-        numbers, *vectors = yield from self._sum(q.Totals(units, not self.job.private))
+        job, kept = self.job, self.factors.run * may_eliminate
+        later = may_eliminate and (job.keep_local or job.columns > _FEW_NORMS)
+        # Under `private`, the columns' squared norms need a bound, and so a sum of their own.
+        numbers, *vectors = yield from self._sum(q.Totals(units, not (job.private or later), kept))
         # Squared norms of b as given, of the scaled b and A, and of the b and A in gossip's step.
         rows, b, working_b, working_a, step_b, step_a, *counts = numbers.tolist()
         # The rows that read 0 = b_k ≠ 0, and the nonzeros of A and of b.
-        impossible_rows, nonzeros, b_nonzeros = map(round, counts)
+        impossible_rows, nonzeros, b_nonzeros, *keeping = map(round, counts)
+        self.ledger.reusable = keeping == [len(job.peers)]
         if any(0 < each < SMALLEST_NORM**2 for each in (b, working_b, working_a)):
             raise FloatingPointError("the values of A or b are too small to measure")
-        squares = vectors[0] if vectors else (yield from self._masked_squares(working_a))
+        squares = vectors[0] if vectors else np.zeros(0)
+        if job.private:
+            squares = yield from self._masked_squares(working_a)
         self.ledger.scales = Scales(
             rows=round(rows),
             b_norm=math.sqrt(b),
@@ -177,12 +217,18 @@ class Sums:
             column_norms=np.sqrt(squares),
             # For gossip: the likely size of an entry of x, and the mean diagonal entry of AᵀA.
             typical_entry=math.sqrt(step_b / step_a) if step_a and step_b else 1.0,
-            curvature=step_a / self.job.columns or 1.0,
+            curvature=step_a / (job.columns or 1) or 1.0,
             impossible_rows=impossible_rows,
             nonzeros=nonzeros,
             b_nonzeros=b_nonzeros,
         )
         return self.scales
+
+    def measure_columns(self) -> Program[None]:
+        """Add the columns' norms to `scales`, if `measure_scales` has left them out."""
+        if not self.scales.column_norms.size:
+            _, squares = yield from self._sum(q.ColumnSquares())
+            self.ledger.scales = replace(self.scales, column_norms=np.sqrt(squares))
 
     def _masked_squares(self, total: float) -> Program[Vector]:
         """Each column's squared norm under `private`, given their `total` as a bound.
@@ -221,7 +267,7 @@ class Sums:
 
         `mix` must be upper triangular, and scaled so that the result's entries are at most about 1.
         """
-        query = q.MixedGram(columns, _refuse_overflow(upper_triangle(mix)))
+        query = q.MixedGram(columns, refuse_overflow(upper_triangle(mix)))
         _, packed = yield from self._sum(query, 1e6)  # a generous bound on the entries
         return from_upper_triangle(packed, columns.size, symmetric=True)
 
@@ -232,16 +278,15 @@ class Sums:
         return result
 
     def eliminate(self, query: q.Eliminate) -> Program[Vector]:
-        """Sum the peers' values for one step of the sparse finish, in which all of them factor.
-
-        With them come the number of peers whose arithmetic broke down, and ‖ν‖² for any multipliers
-        that the peers keep under the tag `query.run`.
-        """
-        (broken, square), values = yield from self._sum(query)
+        """Sum the peers' values for one step of the sparse finish, in which all of them factor."""
+        (broken,), values = yield from self._sum(query)
         if broken:
             raise FloatingPointError("the elimination broke down at a peer")
-        self.ledger.nu_norms[query.run] = math.sqrt(square)
         return values
+
+    def gather(self, tag: int) -> Program[Parts]:
+        """Collect the x that an elimination has measured under this tag. See `queries.Gather`."""
+        return (yield from self._sum(q.Gather(tag)))
 
     def probe(
         self,
@@ -260,53 +305,38 @@ class Sums:
         """
         ledger, private, precise = self.ledger, self.job.private, precise or self.attempt.precise
         tag = self.new_tag() if base or with_residual or u is not None else 0
-        # Peers forget old multipliers, but must keep those of the answer so far.
-        retain = kept[0].tag if (kept := ledger.unpolished or ledger.best) else 0
         # A sum in fixed point needs a bound on its entries beforehand.
         units, longest = self._fixed_point_units(precise)
         r_bound = self.scales.working_b + self._image_bound(x)
         nu_bound = ledger.nu_norms.get(base, 0.0) + with_residual * r_bound
         nu_bound += 0.0 if u is None else self._image_bound(u)
         bounds = (longest * r_bound, longest * nu_bound)[: 1 + bool(tag)]
-        query = q.Probe(x, u, base, with_residual, tag, precise, retain)
+        query = q.Probe(x, u, base, with_residual, tag, precise, ledger.answer_tag)
         numbers, *vectors = yield from self._sum(query, *bounds, units=units)
 
-        totals = q.ProbeNumbers(*numbers.tolist())
-        nu_norm = ledger.nu_norms[tag] = math.sqrt(totals.nu_square)
-        scaled_residual = math.sqrt(totals.scaled_residual_square)
-        # A bound on fixed point's error in (Aᵀν)_j / ‖a_j‖, in steps of its resolution; 0 if it was
-        # not used. Each peer rounds up to 2 terms. Raising the bound to a power of two makes a step
-        # up to 8 times larger, and raising the column's unit up to 2 times: so 32 in all. Without
-        # units, the shortest column gets the longest one's step.
-        coarsest = 1.0 if units is not None else self._norm_ratio
-        fixed_point_steps = 32 * len(self.job.peers) * coarsest * (private or precise)
-        evaluation = Evaluation(
-            x=x,
-            tag=tag,
-            correlation=vectors[0],
-            g=vectors[1] if tag else np.zeros_like(x),
-            residual=math.sqrt(totals.residual_square),
-            scaled_residual=scaled_residual,
-            dual_objective=totals.dual_objective,
-            nu_norm=nu_norm,
-            unmet_rows=round(totals.unmet_rows),
-            # The sizes of the terms in Aᵀν and in bᵀν, which bound their rounding. The first is
-            # sent as 0 if unknown. Under `private` neither is told, so ‖b‖‖ν‖ bounds the second.
-            g_terms=totals.g_terms or math.inf,
-            dual_terms=self.scales.working_b * nu_norm if private else totals.dual_terms,
-            fitted_norm=math.sqrt(totals.fitted_square),
-            nu_distance=math.sqrt(totals.nu_distance_square) if tag else scaled_residual,
-            roundoff=compensated.RELATIVE_ERROR if precise else ROUNDOFF,
-            resolution=fixed_point_steps * RESOLUTION * (nu_bound if tag else r_bound),
-        )
-        return self.record(evaluation)
+        evaluation = evaluation_of(query, q.ProbeNumbers(*numbers.tolist()), *vectors)
+        ledger.nu_norms[tag] = evaluation.nu_norm
+        if private:  # |b|ᵀ|ν| is not told, but ‖b‖‖ν‖ bounds it
+            evaluation = replace(evaluation, dual_terms=self.scales.working_b * evaluation.nu_norm)
+        if private or precise:
+            # A bound on fixed point's error in (Aᵀν)_j / ‖a_j‖, in steps of its resolution. Each
+            # peer rounds up to 2 terms. Raising the bound to a power of two makes a step up to 8
+            # times larger, and raising the column's unit up to 2 times: so 32 in all. Without
+            # units, the shortest column gets the longest one's step.
+            steps = 32 * len(self.job.peers) * (1.0 if units is not None else self._norm_ratio)
+            resolution = steps * RESOLUTION * (nu_bound if tag else r_bound)
+            evaluation = replace(evaluation, resolution=resolution)
+        return self.record(self.job.problem.with_totals(evaluation, self.scales.column_norms))
 
-    def terms(self, tag: int, cut: float) -> Program[Parts]:
-        """Measure the ν of this tag, leaving out its entries smaller than `cut`.
+    def cancellation(self, found: Evaluation, cut: float) -> Program[Cancellation]:
+        """Measure how far Aᵀν cancels for the evaluation's ν, without its entries below `cut`."""
+        numbers, g, terms = yield from self._sum(q.Terms(found.tag, cut))
+        return cancellation_of(numbers, *self._cancelling(found.x, g, terms))
 
-        Gives [bᵀν, |b|ᵀ|ν|, the sum of squares left out], then Aᵀν, then |A|ᵀ|ν|.
-        """
-        return (yield from self._sum(q.Terms(tag, cut)))
+    def _cancelling(self, x: Vector, g: Vector, terms: Vector) -> tuple[float, float]:
+        """On some columns, with g = Aᵀν and `terms` = |A|ᵀ|ν|: termsᵀ|x|, and how many fail."""
+        cancels = self.job.problem.bounds.violation(g, x) <= CANCELLED * terms
+        return float(terms @ np.abs(x)), float(np.count_nonzero(~cancels))
 
     def certifies(self, evaluation: Evaluation) -> Program[bool]:
         """Whether an evaluation proves its x optimal. Nothing else may lead to `solved`.
@@ -319,15 +349,21 @@ class Sums:
         if assessment.is_lower_bound or not assessment.error <= self.job.tol:
             return False
         if assessment.needs_row_test and (self.job.private or evaluation.unmet_rows):
-            # Rows with b_k = 0, or all rows in a lenient attempt, are also allowed the residual
-            # that rounding x can leave. That may be measured with the columns at unit length.
-            check = q.RowCheck(
-                evaluation.x, 1 / self.scales.safe_column_norms, self.attempt.lenient
-            )
-            failed = yield from self.any_peer_fails(check)
+            failed = yield from self._some_row_fails(evaluation)
             self.ledger.rows_have_failed |= failed
             return not failed
         return True
+
+    def _some_row_fails(self, evaluation: Evaluation) -> Program[bool]:
+        return self.any_peer_fails(self._row_check(evaluation))
+
+    def _row_check(self, evaluation: Evaluation) -> q.RowCheck:
+        """The row test, with an allowance for the residual that rounding x can leave.
+
+        Rows with b_k = 0 get it, or all rows in a lenient attempt. It may be measured with the
+        columns at unit length.
+        """
+        return q.RowCheck(evaluation.x, 1 / self.scales.safe_column_norms, self.attempt.lenient)
 
     def any_peer_fails(self, check: q.ClosingBit) -> Program[bool]:
         """Whether the check fails at some peer. The sum does not tell at which.
@@ -358,7 +394,7 @@ class Sums:
 
     def _image_bound(self, v: Vector) -> float:
         """Σ ‖a_j‖ |v_j|, which is at least ‖A v‖."""
-        return float(self.scales.column_norms @ np.abs(_refuse_overflow(v)))
+        return float(self.scales.column_norms @ np.abs(refuse_overflow(v)))
 
     def _sum(
         self, query: q.Question, *bounds: float, units: Vector | None = None
@@ -380,7 +416,36 @@ class Sums:
         return total.parts
 
 
-def _refuse_overflow(values: Vector) -> Vector:
+def evaluation_of(
+    probe: q.Probe, totals: q.ProbeNumbers, correlation: Vector, g: Vector | None = None
+) -> Evaluation:
+    """The evaluation that a probe's totals give, as yet without the totals over its columns."""
+    scaled_residual = math.sqrt(totals.scaled_residual_square)
+    return Evaluation(
+        x=probe.x,
+        tag=probe.tag,
+        correlation=correlation,
+        g=np.zeros_like(probe.x) if g is None else g,
+        residual=math.sqrt(totals.residual_square),
+        scaled_residual=scaled_residual,
+        dual_objective=totals.dual_objective,
+        nu_norm=math.sqrt(totals.nu_square),
+        unmet_rows=round(totals.unmet_rows),
+        g_terms=totals.g_terms or math.inf,  # it is sent as 0 if it is unknown
+        dual_terms=totals.dual_terms,
+        fitted_norm=math.sqrt(totals.fitted_square),
+        nu_distance=math.sqrt(totals.nu_distance_square) if probe.tag else scaled_residual,
+        roundoff=compensated.RELATIVE_ERROR if probe.precise else ROUNDOFF,
+    )
+
+
+def cancellation_of(numbers: Vector, x_terms: float, uncancelled: float) -> Cancellation:
+    """From the three numbers that answer `Terms`, and the two of `Sums._cancelling`."""
+    dual_objective, b_terms, cut_square = numbers.tolist()
+    return Cancellation(dual_objective, b_terms + x_terms, cut_square, uncancelled)
+
+
+def refuse_overflow(values: Vector) -> Vector:
     """The values, unless one is NaN or too large for a peer to square."""
     if not np.abs(values).max(initial=0.0) < _LARGEST:
         raise FloatingPointError("an estimate overflowed")

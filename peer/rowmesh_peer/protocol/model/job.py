@@ -58,11 +58,19 @@ class Job:
     model: Model | None = None  # for a *fit*, which is a regression on the owners' tables
     # Who was handed each row, unless in order. Whoever gathers the dual puts it in order by this.
     row_peers: Indices | None = None
+    # If each owner has only some of the `names`: how many of them several owners have.
+    shared: int | None = None
+    # Whether some owners have further columns, which no other touches and which stay with them.
+    keep_local: bool = False
+    receipts: tuple[bytes, ...] = ()  # by which each of those knows the names that were matched
+    base: str = ""  # an earlier job whose A the peers have kept, so that they are handed only b
 
     def __post_init__(self) -> None:
         self._check_network()
         self._check_numbers()
         self._check_combination()
+        if self.keep_local:
+            self._check_keeping_local()
 
     @property
     def private(self) -> bool:
@@ -80,10 +88,14 @@ class Job:
     @cached_property
     def problem(self) -> Problem:
         """What the job minimises. Solvers ask this, and never the settings that it comes from."""
+        return self.problem_on(self.columns)
+
+    def problem_on(self, columns: int) -> Problem:
+        """The problem for a peer with so many columns: the job's, and any that it keeps local."""
         objective = OBJECTIVES[self.objective]
         weights = self.weights
         if weights is None:  # they are 1, or 0 for an objective that takes no weights
-            weights = np.full(self.columns, float("weights" in objective.takes))
+            weights = np.full(columns, float("weights" in objective.takes))
         return Problem(
             NoiseBall(self.sigma) if self.sigma else objective.loss,
             objective.penalty(weights).times(self.penalty or 1.0),
@@ -139,7 +151,8 @@ class Job:
     def _check_numbers(self) -> None:
         """Refuse a size, a tolerance or a weight that is out of its range."""
         count, most = self.unknowns, limits.MAX_COLUMNS // self.field.parts
-        _need(0 < count <= most, f"{count:,} columns: the limit is 1 to {most:,}")
+        fewest = 0 if self.keep_local else 1  # owners that share nothing have no column in common
+        _need(fewest <= count <= most, f"{count:,} columns: the limit is 1 to {most:,}")
         _need(not (self.paired and self.columns % 2), "a column has no pair")
         _need(self.names is None or len(self.names) == count, "one name for each column")
         _need(0 < self.tol < 1, Option("tol"), f" must be above 0 and below 1, not {self.tol:g}")
@@ -210,6 +223,14 @@ class Job:
             posed = (method, objective, self.columns, self.penalty or 1.0, self.weights is None)
             wanted = ("private", self.model.objective, len(self.model.terms), 1.0, True)
             _need(posed == wanted, "the job's settings are not those of its model")
+
+    def _check_keeping_local(self) -> None:
+        """Refuse what would need the unknowns that owners keep: only elimination does without."""
+        why = "an owner runs with --keep-local, which needs elimination, and so rules out "
+        _need(self.method == "gossip", why, Option("method", self.method))
+        _need(self.finish, why, Option("no_finish", True))
+        _need(self.own_rows and self.shared is not None, why, "rows that are handed out")
+        _need(self.weights is None, why, Option("weights"))
 
 
 def _need(condition: bool, *complaint: str | Option) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from enum import StrEnum
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.protocol.model.queries import Query, Statement
 from rowmesh_peer.protocol.model.regression import Estimates
 
@@ -126,6 +126,7 @@ class Verdict:
     refused: bool = False  # going on would have broken the protocol or an owner's rule
     finish: str | None = None  # the last of FINISHES that ran
     polished: bool | None = None  # whether a solved x has its exact zeros, if the objective has any
+    undetermined: Indices | None = None  # the columns on which other x fit as well, if measured
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,21 @@
 
 from dataclasses import dataclass
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import LONGEST_JOB, Job
 from rowmesh_peer.protocol.model.messages import Verdict
 
+SOLVED_MESSAGE = "Solved, with a proof."
 CANCELLED_MESSAGE = "The job was cancelled before a proof was found."
+
+
+@dataclass(frozen=True, eq=False)
+class LocalPart:
+    """The answer on the columns that an owner keeps local. It has no form on the wire."""
+
+    x: Vector
+    undetermined: Indices  # counted among those columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +33,8 @@ class Outcome:
     flow_time: float | None  # the time t that the method `flow` reached
     history: tuple[Sample, ...]  # empty except at the root
     bytes: int = 0  # of this peer's traffic during the job
+    stale: bool = False  # whether the owner's file has changed since the job's data was read
+    local: LocalPart | None = None
 
 
 def timeout_message(job: Job) -> str:

@@ -47,6 +47,7 @@ def _fold_count(job: Job) -> int:
 
 
 _GRAM = (q.ColumnSquares, q.GramBlock, q.MixedGram, q.Product, q.Probe)
+_ELIMINATION = (q.Eliminate, q.Gather)
 # The finish under masks, once the rows have been measured.
 _FINISH = {
     **dict.fromkeys(_GRAM, Rule(q.Totals)),
@@ -56,8 +57,10 @@ _FINISH = {
 # Gossip and the flow promise no secrecy, so they need no order and no budget.
 OPEN = Kind(
     "job without masks",
-    dict.fromkeys((q.Totals, *_GRAM, q.Survey, q.Eliminate, q.Terms, q.RowCheck), Rule()),
+    dict.fromkeys((q.Totals, *_GRAM, q.Survey, *_ELIMINATION, q.Terms, q.RowCheck), Rule()),
 )
+# No other answer is made of totals alone. The peer has no gossip either.
+KEPT_LOCAL = Kind("job under --keep-local", dict.fromkeys((q.Totals, *_ELIMINATION), Rule()))
 PRIVATE = Kind("private job", {q.Totals: Rule(most=lambda job: 1), **_FINISH}, closing_bits=16)
 FIT = Kind(
     "fit",
@@ -86,14 +89,16 @@ FIT_AFTER_CENSUS = Kind(
 
 def kind_of(job: Job, *, census: bool = False) -> Kind:
     if job.model is None:
-        return PRIVATE if job.private else OPEN
+        return PRIVATE if job.private else KEPT_LOCAL if job.keep_local else OPEN
     return FIT_AFTER_CENSUS if census else FIT
 
 
 @dataclass(frozen=True)
 class Safeguards:
-    """What an owner adds to a private job on its own peer."""
+    """What an owner adds to a job on its own peer. All but the first are for private jobs."""
 
+    # Whether the columns that only this peer touches stay here. Its rows have them after the job's.
+    keep_local: bool = False
     # The fewest rows of all owners together that a level of a fit may have, if it has any here.
     pooled_level_rows: int = 1
     # Records one more closing bit where a restart does not lose it, and gives the job's count.
@@ -125,6 +130,8 @@ class Permissions:
         kind, asked, name = self._kind, self._asked, type(query).__name__
         if (rule := kind.rules.get(type(query))) is None:
             raise Refusal(f"the root asked for {name}, which is no part of this {kind.name}")
+        if kind is KEPT_LOCAL and isinstance(query, q.Totals) and query.with_columns:
+            raise Refusal(f"the root asked for each column's norm, in a {kind.name}")
         if rule.after and not asked[rule.after]:
             raise Refusal(f"the root asked for {name} before {rule.after.__name__}")
         if asked[type(query)] >= (most := rule.most(self._job)):

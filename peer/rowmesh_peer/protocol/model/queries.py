@@ -81,14 +81,19 @@ class Totals:
 
     `Party._totals` lists the nine. Where rows may be scaled, each peer first brings those of
     A diag(units) to a norm near 1, or those of A itself if `units` is None.
+
+    If `kept` names an earlier elimination, a tenth number counts the peers that still have its
+    factors, and whose A has not changed since.
     """
 
     units: Vector | None = None
     with_columns: bool = False
+    kept: int = 0
 
     def sizes(self, n: int) -> tuple[int, ...]:
         _check_length(n, self.units)
-        return (9, n) if self.with_columns else (9,)
+        numbers = 9 + bool(self.kept)
+        return (numbers, n) if self.with_columns else (numbers,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,19 +252,35 @@ class CancellationCheck:
 class Eliminate:
     """One step of the elimination named `run`, given the root's `reply` to the step before.
 
-    The answer counts the peers whose arithmetic broke down, and sums the squares of any multipliers
-    that they keep as `run`. Then come the step's `size` values. Never under masks.
+    The answer counts the peers whose arithmetic broke down. Then come the step's `size` values. If
+    they are `doubled`, their second half holds the rounding errors of the first, and they are added
+    up in double-double. Never under masks.
     """
 
     run: int
     step: int
     reply: Vector
     size: int
+    doubled: bool = False
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        if self.size > longest_step(n):
-            raise WireError("a step of an elimination is too long")
-        return (2, self.size)
+        if self.size > longest_step(n) or (self.doubled and self.size % 2):
+            raise WireError("a step of an elimination has an impossible length")
+        return (1, self.size)
+
+
+@dataclass(frozen=True)
+class Gather:
+    """Each peer's own entries of the x that an elimination has measured under this `tag`.
+
+    Then comes a 1 for each of its own columns that A leaves undetermined. An owner that keeps its
+    columns local gives zeros for both, and as the one loose number how many are undetermined.
+    """
+
+    tag: int
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        return (1, n, n)
 
 
 @dataclass(frozen=True, eq=False)
@@ -309,7 +330,7 @@ class FoldGram:
 
 FitQuestion = Moments | Prepare | FoldGram
 ClosingBit = RowCheck | CancellationCheck
-ProofQuestion = Probe | Terms | ClosingBit
+ProofQuestion = Probe | Terms | Gather | ClosingBit
 GramQuestion = GramBlock | MixedGram | Product
 Question = Totals | ColumnSquares | Survey | GramQuestion | Eliminate | ProofQuestion | FitQuestion
 # These pass statements around, and have no numbers to add up on the way.
@@ -368,10 +389,10 @@ def triangle(side: int) -> int:
 def longest_step(n: int) -> int:
     """The most values that one step of an elimination on n columns may send.
 
-    It allows two triangles of the largest dense Schur complement, three vectors over the columns,
-    and four figures from each peer. It only serves to refuse a message that is far too long.
+    It allows two triangles of the largest dense Schur complement, eight vectors over the columns,
+    and forty figures from each peer. It only serves to refuse a message that is far too long.
     """
-    return 2 * triangle(min(n, MAX_WORKING_SET)) + 3 * n + 4 * MAX_PEERS
+    return 2 * triangle(min(n, MAX_WORKING_SET)) + 8 * n + 40 * MAX_PEERS
 
 
 def upper_triangle(square: Dense) -> Vector:

@@ -22,7 +22,7 @@ from rowmesh_peer.numerics.fields import REAL
 from rowmesh_peer.protocol.elimination.exchange import TooCostly
 from rowmesh_peer.protocol.finish import costs
 from rowmesh_peer.protocol.finish.attempts import finish_on_working_set
-from rowmesh_peer.protocol.finish.explanation import explain
+from rowmesh_peer.protocol.finish.explanation import explain, failure
 from rowmesh_peer.protocol.finish.least_norm import FEW_COLUMNS
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program
 from rowmesh_peer.protocol.finish.sums import Attempt, Consensus, Sums
@@ -72,9 +72,12 @@ class Choice:
 
     def eliminate_if_quicker(self) -> Program[Ending | None]:
         """Before gossip starts, eliminate if that costs less than the other way is likely to."""
-        ending = yield from self._eliminate(self._first_budget())
-        if ending or self._polishing:
+        reusable = self._sums.ledger.reusable  # the factors of an earlier job cost nothing
+        if ending := (yield from self._eliminate(math.inf if reusable else self._first_budget())):
             return ending
+        yield from self._sums.measure_columns()
+        if self._polishing:
+            return None
         return (yield from self._if_too_full(self._likely_columns))
 
     def finish(self, seed: Consensus | None) -> Program[Ending]:
@@ -161,7 +164,8 @@ class Choice:
             return (yield from eliminate(sums, allowance))
         except TooCostly as refusal:
             self._may_eliminate, self._factor_work, self.advice = True, refusal.work, str(refusal)
-        except AttemptFailed as failure:
+        except AttemptFailed as failed:
+            yield from sums.measure_columns()
             if ledger.unpolished:
                 nonzeros = sums.count_significant(ledger.unpolished[0].x)
                 # Polishing is only for a working set that has not run yet.
@@ -169,10 +173,32 @@ class Choice:
                 if not self._polishing:
                     return ledger.fallback
             elif ledger.best and sums.count_significant(ledger.best[0].x) > limits.MAX_WORKING_SET:
-                reason = yield from explain(sums, str(failure))
+                reason = yield from explain(sums, str(failed))
                 return Ending(Status.NOT_CONVERGED, f"Not solved: {reason}.")
         ledger.finish = before
         return None
+
+
+def eliminate_or_fail(sums: Sums) -> Program[Ending]:
+    """Eliminate at any cost, since no other finish can serve owners that keep columns local."""
+    from rowmesh_peer.protocol.elimination.finish import eliminate  # it imports scipy.sparse
+
+    ledger, problem, reasons = sums.ledger, sums.job.problem, []
+    ledger.finish = ELIMINATION
+    lacks_cones = problem.field is not REAL and not problem.penalty.euclidean
+    try:
+        if problem.loss.enforced or not lacks_cones:
+            return (yield from eliminate(sums, math.inf))
+    except (TooCostly, AttemptFailed) as failed:
+        if ledger.fallback:
+            return ledger.fallback
+        reasons = [ledger.best and failure(sums.job, *ledger.best), str(failed)]
+    if lacks_cones:
+        reasons.append("elimination finds a complex x of least l1 norm only if no other x fits")
+    why = "; ".join(filter(None, reasons)) or "no x was reached"
+    return Ending(
+        Status.NOT_CONVERGED, f"Not solved: {why}. Under --keep-local no other finish can be tried."
+    )
 
 
 def _suits_elimination(sums: Sums) -> bool:

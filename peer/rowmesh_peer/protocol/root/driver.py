@@ -22,6 +22,7 @@ from rowmesh_peer.protocol.finish.program import Ending, Reduction, Request, Sta
 from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import Job, Timing
+from rowmesh_peer.protocol.model.kept import Factors
 from rowmesh_peer.protocol.model.messages import Ask, PartialSum, ReductionId, Status, Verdict
 from rowmesh_peer.protocol.model.outcome import timeout_message
 from rowmesh_peer.protocol.model.queries import ProofQuestion, Question, is_precise, units_of_answer
@@ -68,8 +69,8 @@ class Host(Protocol):
 class Root:
     """Runs the method's program on one peer: it carries out each request, and resumes it."""
 
-    def __init__(self, job: Job, host: Host, timing: Timing) -> None:
-        self._job, self._host, self._timing = job, host, timing
+    def __init__(self, job: Job, host: Host, timing: Timing, factors: Factors) -> None:
+        self._job, self._host, self._timing, self._factors = job, host, timing, factors
         self.history: list[Sample] = []
         self.sums = 0  # how many reductions have succeeded
         self._best: tuple[Evaluation, Assessment] | None = None
@@ -92,6 +93,7 @@ class Root:
             self._observe,
             self._host.poll,
             lambda: time.monotonic() > self._late,
+            factors=self._factors,
         )
         self._program = PROGRAMS[self._job.method](self._sums)
         self._request: Request | None = None  # the one being carried out, if any
@@ -195,6 +197,7 @@ class Root:
             ending.message,
             sums=self.sums,
             rank=ending.rank,
+            undetermined=ending.undetermined,
             estimates=ending.estimates,
             finish=ending.finish or sums.ledger.finish,
         )
@@ -204,7 +207,9 @@ class Root:
         evaluation, assessment = found
         value, residual, gap = _figures(assessment)
         gap = None if ending.status is Status.INCONSISTENT else gap
-        verdict = replace(verdict, x=evaluation.x, value=value, residual=residual, gap=gap)
+        # The tag also names the part of x that an owner keeps local.
+        tag = evaluation.tag if ending.status is Status.SOLVED or self._job.keep_local else 0
+        verdict = replace(verdict, x=evaluation.x, tag=tag, value=value, residual=residual, gap=gap)
         if ending.message == timeout_message(self._job) and not self._job.model:
             short = assessment.error > self._job.tol or (
                 assessment.needs_row_test and evaluation.unmet_rows
@@ -215,7 +220,6 @@ class Root:
             return verdict
         return replace(
             verdict,
-            tag=evaluation.tag if value else 0,  # ν = 0 proves a value of 0
             dual_scale=assessment.dual_scale,
             polished=None if self._job.problem.regulariser.smooth else ending.polished,
         )
@@ -261,7 +265,7 @@ class Root:
         The program has its own record of the best x, but begins again without it when a peer
         restarts. `merit` ranks evaluations, and lower is better.
         """
-        if self._best is None or assessment.merit < self._best[1].merit:
+        if evaluation.whole and (self._best is None or assessment.merit < self._best[1].merit):
             self._best = evaluation, assessment
         host, (value, residual, gap) = self._host, _figures(assessment)
         if len(self.history) >= _HISTORY_SAMPLES:

@@ -27,7 +27,7 @@ from rowmesh_peer.protocol.finish.working_set import TAKEN_WHOLE
 from rowmesh_peer.protocol.model.messages import Status
 from rowmesh_peer.protocol.regression.program import regression
 from rowmesh_peer.protocol.root import consensus
-from rowmesh_peer.protocol.root.choice import Choice
+from rowmesh_peer.protocol.root.choice import Choice, eliminate_or_fail
 from rowmesh_peer.protocol.root.consensus import MeanProver
 from rowmesh_peer.protocol.root.reach import Reach
 from rowmesh_peer.protocol.root.restarts import Restarts
@@ -57,14 +57,19 @@ def gossip(sums: Sums) -> Program[Ending]:
 
     Elimination goes first if it is the quicker. Otherwise gossip runs for a few rounds, and hands
     over to the finish. It goes on only with --no-finish, or if the finish has met a limit of size.
-    Each check then may restart it, prove its mean, or give up.
+    Each check then may restart it, prove its mean, or give up. If an owner keeps columns local,
+    there is only elimination.
     """
-    job, loss, scales = sums.job, sums.job.problem.loss, (yield from sums.measure_scales())
+    job, loss = sums.job, sums.job.problem.loss
+    yield from sums.measure_scales(may_eliminate=job.finish)
     if ending := (yield from _refute_impossible_rows(sums)):
         return ending
+    if job.keep_local:
+        return (yield from eliminate_or_fail(sums))
     choice = Choice(sums)
     if ending := (yield from choice.eliminate_if_quicker()):
         return ending
+    scales = sums.scales
     stretch = _FAILED_FINISH_STRETCH if job.finish else _GOSSIP_STRETCH
     progress, looking = Progress(sums, stretch, _GOSSIP_BUDGET), replace(sums, stage="gossip")
     # Up to TAKEN_WHOLE columns all join the working set at once, so gossip need not rank them.
@@ -152,9 +157,12 @@ PROGRAMS: dict[str, Callable[[Sums], Program[Ending]]] = {
 
 def _refute_impossible_rows(sums: Sums) -> Program[Ending | None]:
     """The ending `inconsistent` if A x = b must hold and some row reads 0 = b_k, with b_k ≠ 0."""
-    if sums.scales.impossible_rows and sums.job.problem.loss.enforced:
-        return inconsistent(sums, (yield from sums.probe(np.zeros(sums.job.columns))))
-    return None
+    if not (sums.scales.impossible_rows and sums.job.problem.loss.enforced):
+        return None
+    if sums.job.keep_local:  # the root cannot have an x measured
+        return inconsistent(sums, None)
+    yield from sums.measure_columns()
+    return inconsistent(sums, (yield from sums.probe(np.zeros(sums.job.columns))))
 
 
 def _finish_without_gossip(sums: Sums) -> Program[Ending]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.aggregation.masks import Masks
+from rowmesh_peer.protocol.finish.evaluating import Evaluator
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import Ask, PartialSum
@@ -20,7 +21,6 @@ from rowmesh_peer.protocol.model.signer import Signer
 from rowmesh_peer.protocol.regression.census import Census, Declaration, needs_census
 from rowmesh_peer.protocol.regression.summary import SummaryTerms
 from rowmesh_peer.protocol.regression.terms import FitTerms
-from rowmesh_peer.protocol.runtime.evaluating import Evaluator
 from rowmesh_peer.protocol.runtime.party import Party
 
 

@@ -21,6 +21,7 @@ from rowmesh_peer.protocol.iteration.gossip import Gossip
 from rowmesh_peer.protocol.model import messages as m
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import Job, Timing
+from rowmesh_peer.protocol.model.kept import Kept
 from rowmesh_peer.protocol.model.outcome import Outcome, timeout_message
 from rowmesh_peer.protocol.model.permissions import Safeguards
 from rowmesh_peer.protocol.model.signer import SharedSecret, Signer
@@ -44,7 +45,7 @@ class Node:
     and, on the leading peer, the `root` that directs the job. `entropy(n)` gives n random bytes,
     and `clock()` seconds from any origin. The iteration begins at `start`, or else at zero.
     `signer` signs the keys of the method `private`, and is None if the peer cannot sign. The
-    owner's `safeguards` apply under that method.
+    owner's `safeguards` add to what the job asks. `kept` carries factors from job to job.
 
     `_party` holds the iteration, and computes this peer's term of each sum from its rows. `_echo`
     carries sums along a spanning tree, and its `unanswered` is a request that still awaits that
@@ -64,6 +65,7 @@ class Node:
         signer: Signer | None,
         safeguards: Safeguards | None = None,
         start: Vector | None = None,
+        kept: Kept | None = None,
     ) -> None:
         self.job, self.me, self.clock = job, me, clock
         # A random number, by which the others can tell that this peer has restarted.
@@ -79,10 +81,13 @@ class Node:
         # `embed` writes complex equations as real ones, and leaves real ones as they are.
         self._rows = Rows(*job.field.embed(a, b), balanced=balanced, field=job.field)
         self._party = Party(job, me, self._rows, entropy)
+        kept = kept or Kept()
+        kept.keep_if_same(job, a)
+        self._party.factors, self._party.keep_local = kept.peer, self._safeguards.keep_local
         self._start, self._prepared = start, False
         self._echo = Echo(job.columns, self._up, self._send, timing.resend)
         self._outages = Outages(job, me, self.incarnation, self._up, self._send, self._began)
-        self.root = Root(job, self, timing) if me == job.root else None
+        self.root = Root(job, self, timing, kept.root) if me == job.root else None
         # The root has the best estimate, so the others give it time to end the job itself.
         slack = 0.0 if self.root else 3 * timing.idle
         self._deadline = self._began + (job.timeout or timing.longest) + slack
@@ -130,7 +135,7 @@ class Node:
         The root's program iterates, so it can take long at any size.
         """
         return (
-            self.job.columns <= _SMALL_COLUMNS
+            self._rows.width <= _SMALL_COLUMNS
             and self._rows.count <= _SMALL_ROWS
             and len(self.job.peers) <= _SMALL_PEERS
             and not self._root_is_due
@@ -299,6 +304,8 @@ class Node:
                 job, self.me, self._rows, self._entropy, signer, self._safeguards
             )
             return
+        if job.keep_local:  # gossip would send all of x
+            return
         party.stepper = stepper = Stepper(self._rows, job.problem.regulariser, enforced=enforced)
         start = np.zeros(job.columns) if self._start is None else self._start
         if job.method == "flow":
@@ -359,7 +366,7 @@ class Node:
 
         The estimate is the solution if there is one, or else this peer's iterate, or else the last
         x that the root had it evaluate. The multipliers are those kept under the verdict's `tag`
-        (zeros for tag 0), times its `dual_scale`. They are left out if that scale is 0, if the job
+        (or zeros), times its `dual_scale`. They are left out if that scale is 0, if the job
         is unsolved or does not share them, or if they are no longer kept.
         """
         job, party, iteration = self.job, self._party, self._party.iteration
@@ -375,7 +382,7 @@ class Node:
         if solved and job.shares_dual and verdict.dual_scale:
             nu = (
                 party.evaluator.multipliers(verdict.tag)
-                if verdict.tag
+                if verdict.tag and verdict.value != 0  # ν = 0 proves a value of 0
                 else np.zeros(self._rows.count)
             )
             dual = None if nu is None else nu * verdict.dual_scale
@@ -389,6 +396,7 @@ class Node:
             seconds=self.elapsed,
             flow_time=iteration.flow.time if isinstance(iteration, Lockstep) else None,
             history=tuple(map(self._redacted, self.root.history)) if self.root else (),
+            local=party.local.get(verdict.tag),
         )
 
     @property

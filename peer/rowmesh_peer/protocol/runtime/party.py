@@ -13,17 +13,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rowmesh_peer.arrays import Vector
+from rowmesh_peer.errors import Refusal
 from rowmesh_peer.numerics.rows import UNDERFLOW, Rows
 from rowmesh_peer.numerics.step import Stepper
 from rowmesh_peer.protocol.aggregation import fixed_point
+from rowmesh_peer.protocol.finish.evaluating import Evaluator
 from rowmesh_peer.protocol.iteration.flow import Lockstep
 from rowmesh_peer.protocol.iteration.gossip import Gossip
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
+from rowmesh_peer.protocol.model.kept import Factors
 from rowmesh_peer.protocol.model.messages import Ask, PartialSum
+from rowmesh_peer.protocol.model.outcome import LocalPart
 from rowmesh_peer.protocol.model.permissions import Permissions
 from rowmesh_peer.protocol.model.queries import Parts, from_upper_triangle, upper_triangle
-from rowmesh_peer.protocol.runtime.evaluating import Evaluator
 
 if TYPE_CHECKING:
     from rowmesh_peer.protocol.elimination.member import Member
@@ -39,7 +42,8 @@ def _squares(values: Vector) -> float:
 class Party:
     """Holds the rows and the multipliers, and answers those of the root's queries that it may.
 
-    The node sets `stepper` and `iteration`. The method `private` has a subclass, `MaskedParty`.
+    The node sets `stepper`, `iteration`, `factors` and `keep_local`. The method `private` has a
+    subclass, `MaskedParty`.
     """
 
     def __init__(self, job: Job, me: int, rows: Rows, entropy: Callable[[int], bytes]) -> None:
@@ -50,6 +54,9 @@ class Party:
         self.last_probed: Vector | None = None  # the last x that the root had evaluated
         self.stepper: Stepper | None = None
         self.iteration: Gossip | Lockstep | None = None
+        self.factors = Factors()  # of the latest elimination, which may be an earlier job's
+        self.keep_local = False  # whether the columns after the job's own must stay here
+        self.local: dict[int, LocalPart] = {}  # their part of the last two x gathered, by tag
 
     def partial_sum(self, ask: Ask) -> PartialSum:
         """This peer's answer. Raises Refusal if the job does not allow the query."""
@@ -82,6 +89,8 @@ class Party:
         match query:
             case q.Totals():
                 totals = self._totals(query.units)
+                if query.kept:
+                    totals = np.append(totals, query.kept == self.factors.run)
                 return (totals, self._rows.column_squares()) if query.with_columns else (totals,)
             case q.ColumnSquares():
                 squares = rows.column_squares()
@@ -107,9 +116,11 @@ class Party:
                 return _NO_NUMBERS, rows.transposed(rows.weigh(rows.times(query.v)))
             case q.Eliminate():
                 return self._eliminate(query)
+            case q.Gather():
+                return self._gather(query.tag)
             case q.Probe():
                 self.last_probed = query.x
-                return self.evaluator.probe(rows, query)
+                return self.evaluator.probe(rows, query, self._job.problem.penalty.weights)
             case q.RowCheck():
                 return self.evaluator.check_rows(rows, query)
             case q.Terms():
@@ -121,21 +132,41 @@ class Party:
     def _eliminate(self, query: q.Eliminate) -> Parts | None:
         """This peer's term of one step of an elimination, which begins if its run is new.
 
-        `query.run` names the elimination, and is the tag under which the evaluator keeps its
-        multipliers. None means that the step is out of turn, as it is after a restart.
+        None means that the step is out of turn, as it is after a restart.
         """
         if self._member is None or self._member.run != query.run:
-            from rowmesh_peer.protocol.elimination.member import Member  # it imports scipy.sparse
+            # These import scipy.sparse.
+            from rowmesh_peer.protocol.elimination.member import Member
+            from rowmesh_peer.protocol.elimination.system import Position
 
-            self._member = Member(self._job, self._me, self._rows, query.run, self.evaluator.keep)
+            position = Position(self._me, len(self._job.peers))
+            self._member = Member(self._job, self._rows, position, query.run, self.factors)
         return self._member.answer(query)
+
+    def _gather(self, tag: int) -> Parts | None:
+        """This peer's own entries of an elimination's x, and a mark on each undetermined one.
+
+        It keeps that answer's multipliers, and its part on any columns that stay local.
+        """
+        if self._member is None or (part := self._member.part(tag)) is None:
+            return None
+        self.evaluator.keep(tag, part.multipliers)
+        common, marks = self._job.columns, np.zeros(part.x.size)
+        marks[part.undetermined] = 1.0
+        if self.keep_local:
+            if part.x[:common].any():
+                raise Refusal("the root asked for unknowns that only this peer touches")
+            undetermined = np.flatnonzero(marks[common :: self._job.field.parts])
+            self.local = dict([*self.local.items()][-1:])
+            self.local[tag] = LocalPart(part.x[common:], undetermined)
+        return marks[common:].sum(keepdims=True), part.x[:common], marks[:common]
 
     def _totals(self, units: Vector | None) -> Vector:
         """The nine scalars of `Totals`. Balanced rows are first rescaled for columns in `units`.
 
         They are the count of rows, and the squared norms of b, S b and S A. Then come the squared
         norms of b and A as the local step holds them, the count of rows that read 0 = b_k ≠ 0, and
-        the nonzeros of A and of b. Under `private` there is no local step, and those five are 0.
+        the nonzeros of A and of b. Under `private` those five are 0.
         """
         # With `units`, S gives the rows of A diag(units) norms near 1. None undoes earlier units.
         if self._rows.balanced and (units is not None or self._rows.units is not None):
@@ -144,9 +175,10 @@ class Party:
         rows = self._rows
         b, norms = rows.scale * rows.b, rows.scale * rows.norms
         pooled = [rows.count, *map(_squares, (rows.b, b, norms))]
-        if self.stepper is None:
+        if self._job.private:
             return np.array([*pooled, 0, 0, 0, 0, 0], dtype=np.float64)
-        block = self.stepper.block  # the local step's form of the equations, whose b is `c`
+        block = self.stepper and self.stepper.block  # the local step's equations, whose b is `c`
+        step = (block.c @ block.c, block.squared_norm) if block else (0, 0)
         impossible = np.count_nonzero((rows.norms == 0) & (rows.b != 0))
         counts = impossible, rows.nonzeros, np.count_nonzero(rows.b)
-        return np.array([*pooled, block.c @ block.c, block.squared_norm, *counts], dtype=np.float64)
+        return np.array([*pooled, *step, *counts], dtype=np.float64)

@@ -15,7 +15,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.numerics import compensated
-from rowmesh_peer.numerics.rows import Rows
+from rowmesh_peer.numerics.rows import Rows, norm
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
 
@@ -45,7 +45,7 @@ class Evaluator:
         """The ν of this tag, rounded to doubles; or None if it is not kept."""
         return self._kept[tag][0] if tag in self._kept else None
 
-    def probe(self, rows: Rows, probe: q.Probe) -> q.Parts | None:
+    def probe(self, rows: Rows, probe: q.Probe, weights: Vector) -> q.Parts | None:
         """Measure the probe's x: give the scalars of `ProbeNumbers`, AᵀS²r and, with a tag, Aᵀν.
 
         Given `probe.tag`, new multipliers are formed and kept under it. Each term is optional:
@@ -53,7 +53,8 @@ class Evaluator:
             ν = (the ν whose tag is `base`) + (S² r, if `with_residual`) + S² A u
 
         The ν whose tag is `retain` is marked as recently used, so that it stays kept. If the probe
-        is `precise`, the products and each part of the answer are in double-double.
+        is `precise`, the products and each part of the answer are in double-double. `weights` are
+        the penalty's.
         """
         if probe.base and probe.base not in self._kept:
             return None
@@ -100,10 +101,10 @@ class Evaluator:
             )
             if not private:  # these depend on how the rows are written, not on AᵀA alone
                 # `g_terms` is max_j (|A|ᵀ|ν|)_j / w_j, or 0 for unknown if some weight w_j is 0.
-                weights = self._job.problem.penalty.weights
+                ratios = rows.column_terms(nu[0]) / weights if weights.all() else np.zeros(0)
                 numbers = numbers._replace(
                     dual_terms=float(np.abs(rows.b) @ np.abs(nu[0])),
-                    g_terms=(rows.column_terms(nu[0]) / weights).max() if weights.all() else 0.0,
+                    g_terms=ratios.max(initial=0.0),
                 )
         return np.array([numbers, low_parts] if precise else numbers, np.float64), *vectors
 
@@ -120,7 +121,12 @@ class Evaluator:
         return numbers, rows.transposed(nu), rows.column_terms(nu)
 
     def check_rows(self, rows: Rows, check: q.RowCheck) -> q.Parts:
-        """Test |r_k| ≤ tol (|a_k|·|x| + |b_k|) on each row, and tell only whether any fails.
+        """Tell only whether any row fails the check."""
+        lengths = norm(check.x), norm(check.x / check.units)
+        return self._one_bit(self.fails(rows, check, *lengths))
+
+    def fails(self, rows: Rows, check: q.RowCheck, length: float, length_in_units: float) -> bool:
+        """Whether some row fails |r_k| ≤ tol (|a_k|·|x| + |b_k|), for an x of these lengths.
 
         Rows with b_k = 0 are also allowed the rounding of ‖a_k‖‖x‖. If the check is `lenient`, all
         rows are, and A x is computed in double-double. That allowance is measured with the columns
@@ -128,8 +134,9 @@ class Evaluator:
         """
         x, tol, lenient = check.x, check.tol or self._job.tol, check.lenient
         r = rows.b - (rows.precise_times(x).sum(axis=0) if lenient else rows.times(x))
-        allowance = rows.rounding(x, check.units) * (lenient | (rows.field.sizes(rows.b) == 0))
-        return self._one_bit(bool(rows.unmet(x, r, tol, allowance).any()))
+        allowance = rows.rounding(check.units, length, length_in_units)
+        allowance *= lenient | (rows.field.sizes(rows.b) == 0)
+        return bool(rows.unmet(x, r, tol, allowance).any())
 
     def check_cancellation(self, rows: Rows, check: q.CancellationCheck) -> q.Parts | None:
         """Test this peer's t = |A|ᵀ|ν| without revealing it, and tell only whether it fails.

@@ -1,0 +1,168 @@
+"""Which unknowns the owners' rows are about, and the one system that they make together."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from rowmesh_peer.arrays import Indices
+from rowmesh_peer.errors import InputError, Option, errors_about, notify
+from rowmesh_peer.files import System, align, as_system, listing, printable
+from rowmesh_peer.files.common.coerce import system_of
+from rowmesh_peer.files.common.names import distinct_names, folded, places_among, quote, spread
+
+K = TypeVar("K", bound=Hashable)
+
+UNION = Option("union", True)
+_NEAR_MISSES_SHOWN = 3
+
+
+class Columns(NamedTuple):
+    """The columns of one owner, or of a job."""
+
+    size: int
+    names: tuple[str, ...] | None
+    shared: int | None = None  # in a union: how many of them several owners have
+    receipts: tuple[bytes, ...] = ()  # if owners keep further columns local: see `Job`
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooled(System):
+    """Several owners' rows, one owner after another, each of whom is to have a peer."""
+
+    row_peers: Indices
+    shared: int | None
+
+
+def common_columns(owners: Mapping[str, Columns], *, union: bool, quiet: bool = False) -> Columns:
+    """The job's columns, in the order that every owner is to use. Each owner is given by its name.
+
+    Unless `quiet`, the user is told if no owner has names.
+    """
+    if union:
+        named = names_of(owners)
+        holders = count_holders(named, folded, quote)
+        return Columns(len(holders), tuple(holders), sum(n > 1 for n in holders.values()))
+    named = {owner: each.names for owner, each in owners.items() if each.names}
+    first = next(iter(named), "")
+    difference = next(filter(None, (_difference(named, first, other) for other in named)), "")
+    advice = "; if each owner has only the columns that it touches, give ", UNION
+    if len({each.size for each in owners.values()}) > 1:
+        counts = ", ".join(f"{owner} has {each.size}" for owner, each in owners.items())
+        hint = (f"; {difference}", *advice) if difference else ()
+        raise InputError(f"the owners' numbers of columns differ: {counts}", *hint)
+    if difference:
+        raise InputError(f"the owners' column names differ: {difference}", *advice)
+    orders = list(dict.fromkeys(map(tuple, named.values())))
+    bare = ", ".join(owner for owner in owners if owner not in named)
+    if len(orders) > 1 and bare:
+        raise InputError(
+            f"the owners list their columns in different orders, and those of {bare} have no "
+            "names to align them by: add a header"
+        )
+    if named and bare:
+        notify(
+            f"the columns of {bare} have no names, and are matched by position to those of "
+            f"{first}: {listing(orders[0])}"
+        )
+    elif bare and len(owners) > 1 and not quiet:
+        notify(f"the columns of {bare} have no names, and are matched by position")
+    return Columns(next(iter(owners.values())).size, orders[0] if orders else None)
+
+
+def names_of(owners: Mapping[str, Columns]) -> dict[str, Sequence[str]]:
+    """Each owner's names, which for a union must all be there and differ."""
+    named = {}
+    for owner, columns in owners.items():
+        with errors_about(owner):
+            named[owner] = distinct_names(columns.names)
+    return named
+
+
+def count_holders(
+    owners: Mapping[str, Sequence[K]], fold: Callable[[K], Hashable], show: Callable[[K], str]
+) -> Counter[K]:
+    """How many owners have each name, in the order in which the names first appear.
+
+    It warns of an owner that shares none, and of names that are the same only once they are put
+    through `fold`. A name may be given by a stand-in, which `show` describes.
+    """
+    holders = Counter(chain.from_iterable(owners.values()))
+    alone = [owner for owner, names in owners.items() if all(holders[n] == 1 for n in names)]
+    if alone and len(owners) > 1:
+        verb = "shares" if len(alone) == 1 else "share"
+        notify(f"{', '.join(alone)} {verb} no column with any other owner: check the names")
+    spellings: defaultdict[Hashable, list[K]] = defaultdict(list)
+    for name in holders:
+        spellings[fold(name)].append(name)
+    if alike := [names for names in spellings.values() if len(names) > 1]:
+        sets = {owner: set(names) for owner, names in owners.items()}
+        shown = "; ".join(
+            " and ".join(
+                f"{show(name)} of {', '.join(owner for owner in sets if name in sets[owner])}"
+                for name in names
+            )
+            for names in alike[:_NEAR_MISSES_SHOWN]
+        )
+        more = len(alike) - _NEAR_MISSES_SHOWN
+        shown += f"; and {more:,} more" * (more > 0)
+        notify(f"names that differ only by case or spaces are taken as different unknowns: {shown}")
+    return holders
+
+
+def pool(systems: Mapping[str, System], *, union: bool) -> Pooled:
+    """Stack the owners' rows, with their columns matched as running peers' would be."""
+    own = {owner: Columns(each.a.shape[1], each.names) for owner, each in systems.items()}
+    columns, blocks = common_columns(own, union=union), list[Any]()
+    for owner, system in systems.items():
+        if union:
+            blocks.append(spread(system.a, *places_among(system.names or (), columns.names or ())))
+        else:
+            with errors_about(owner):
+                blocks.append((align(system, columns.names) if columns.names else system).a)
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        a: Any = np.vstack(blocks)
+    else:
+        from scipy import sparse
+
+        a = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    whole = system_of(a, np.concatenate([each.b for each in systems.values()]), columns.names)
+    row_peers = np.repeat(np.arange(len(systems)), [each.b.size for each in systems.values()])
+    return Pooled(whole.a, whole.b, whole.names, row_peers=row_peers, shared=columns.shared)
+
+
+def as_owners(given: object) -> dict[str, System]:
+    """Check a caller's list of (A, b) or (A, b, names), and name the owners as in that list."""
+    form = "owners must be a list with (A, b) or (A, b, names) for each owner"
+    if not isinstance(given, list | tuple) or not given:
+        raise InputError(form)
+    systems = {}
+    for number, owner in enumerate(given):
+        if not isinstance(owner, list | tuple) or len(owner) not in (2, 3):
+            raise InputError(f"{form}, and owners[{number}] is neither")
+        with errors_about(label := f"owners[{number}]"):
+            systems[label] = _named(as_system(*owner[:2]), *owner[2:])
+    return systems
+
+
+def _named(system: System, names: object = None) -> System:
+    if names is None:
+        return system
+    if isinstance(names, str | set) or not isinstance(names, Iterable):
+        raise InputError("names must be a list, with one name for each column")
+    listed = tuple(map(str, names))
+    if len(listed) != system.a.shape[1]:
+        raise InputError(f"there are {len(listed)} names for {system.a.shape[1]} columns")
+    return System(system.a, system.b, listed)
+
+
+def _difference(named: Mapping[str, Sequence[str]], first: str, second: str) -> str:
+    found = []
+    for has, lacks in ((first, second), (second, first)):
+        if extra := sorted(set(named[has]) - set(named[lacks])):
+            shown = ", ".join(map(printable, extra[:5])) + (", …" if len(extra) > 5 else "")
+            found.append(f"{has} has {shown}, which {lacks} lacks")
+    return "; ".join(found)
