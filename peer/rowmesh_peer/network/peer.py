@@ -55,7 +55,7 @@ class JobRecord:
     touched: float
     versions_compared: bool = False
     stale: bool = False  # whether the owner's files had changed, unread, when it was accepted
-    kept_a: Matrix | None = None  # for a job that hands out only b
+    kept_a: "Matrix | None" = None  # for a job that hands out only b
     uploads: int = 0
     started: bool = False
     outcome: Outcome | None = None
