@@ -60,8 +60,9 @@ def test_a_cubic_in_years_is_found_with_its_signs_bounded(method, seed):
     np.testing.assert_allclose(result.x * lengths, x * lengths, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(8), 19, 26, 93, 140])
 def test_a_measure_is_recovered_from_its_moments_without_specks(seed):
+    """The later seeds put the three points close together, where rounding matters most."""
     a, x = np.vander(np.linspace(0, 1, 30), 7).T, np.zeros(30)
     x[np.random.default_rng(seed).choice(30, 3, replace=False)] = 1, 2, 1.5
     result = solve(a, a @ x, method="private")

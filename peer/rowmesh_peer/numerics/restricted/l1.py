@@ -29,6 +29,8 @@ from rowmesh_peer.numerics.restricted.multipliers import NEGLIGIBLE
 # Thresholds on |x_j| ‖a_j‖, as shares of the largest, below which an entry may be the solver's
 # noise. They are tried in this order.
 _CUTS = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13, 1e-15)
+# Nearly parallel columns magnify an error in b, so the entries that make up for one can be larger.
+_SPECK_CUTS = (1e-3, *_CUTS)
 # Smaller entries of a tableau of unit columns are rounding, and no pivot.
 _PIVOT = 1e-9
 # The interior-point method is reliable for costs within this factor of their median.
@@ -145,6 +147,23 @@ def without_negligible(gram: Gram, x: Vector, regulariser: Regulariser, allowanc
     return x if rounded is None else rounded
 
 
+def without_specks(
+    gram: Gram, x: Vector, gradient: Vector, regulariser: Regulariser, allowance: float
+) -> Vector:
+    """x with its small entries set to zero and the others refitted, if b is met so; or else x.
+
+    `gradient` is Aᵀ(b − A x), measured on the true rows. The factor's error in A (x − y) grows with
+    the distance from x to y. So an x that was solved for from a distant fit y meets a slightly
+    wrong b, and may need small entries, *specks*, to do so. Here b is given by a fit close to x.
+    """
+    fitting = x + gram.factor().solve(gradient)
+    while True:  # a speck that is above the threshold shrinks in the refit, and goes next time
+        rounded = _round_to_zeros(gram, x, fitting, regulariser, allowance, _SPECK_CUTS)
+        if rounded is None or np.count_nonzero(rounded) >= np.count_nonzero(x):
+            return x
+        x = rounded
+
+
 def _vertex(gram: Gram, x: Vector) -> Vector:
     """Crossover: from one of many minimisers to one whose columns are independent.
 
@@ -178,18 +197,23 @@ def _vertex(gram: Gram, x: Vector) -> Vector:
 
 
 def _round_to_zeros(
-    gram: Gram, x: Vector, fitting: Vector, regulariser: Regulariser, allowance: float
+    gram: Gram,
+    x: Vector,
+    fitting: Vector,
+    regulariser: Regulariser,
+    allowance: float,
+    cuts: tuple[float, ...] = _CUTS,
 ) -> Vector | None:
     """Set x's small entries to zero, and refit the others so that A x = A · `fitting`.
 
-    Each threshold of `_CUTS` is tried in turn. One that drops a true entry, however small, leaves a
+    Each threshold of `cuts` is tried in turn. One that drops a true entry, however small, leaves a
     residual beyond `allowance` or, among dependent columns, a larger penalty. None means that no
     threshold has passed.
     """
     whole = gram.factor()
     sizes, tried = regulariser.sizes(x * gram.norms), -1
     ceiling = regulariser.value(x) * (1 + NEGLIGIBLE) if whole.nonbasic.size else np.inf
-    for cut in _CUTS:
+    for cut in cuts:
         support = np.flatnonzero(sizes > cut * sizes.max(initial=0.0))
         if support.size == tried:  # the same support as at the last threshold
             continue

@@ -73,6 +73,13 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
         has_choice = work.gram.factor().nonbasic.size > 0  # W has dependent columns
         settled = has_choice and not careful and value >= before * (1 - multipliers.NEGLIGIBLE)
         evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
+        allowance = sums.scales.rounding(evaluation.x)
+        if not careful and evaluation.scaled_residual > allowance:  # the factor may have misled x
+            gradient = evaluation.correlation[work.columns]
+            sparser = restricted.without_specks(work.gram, x, gradient, local, allowance)
+            if np.count_nonzero(sparser) < np.count_nonzero(x):  # more zeros need no other ν
+                x = sparser
+                evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
         try:
             step = partial(_refit_support, sums, work)
             outcome = yield from refine_or_add_columns(sums, work, regulariser, evaluation, step)
