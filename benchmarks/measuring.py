@@ -39,6 +39,10 @@ def peak_bytes(pid: int) -> int:
     return 1024 * int(next(line for line in lines if line.startswith("VmHWM")).split()[1])
 
 
+def peer_processes() -> list[psutil.Process]:
+    return [each for each in psutil.Process().children() if _PEER in each.cmdline()]
+
+
 @dataclass(frozen=True)
 class Run:
     results: list[rowmesh.Result]  # one for each repeat
@@ -76,8 +80,7 @@ def measure(
             cluster.solve(np.eye(peers), np.ones(peers), method=method)
         if warm_up is not None:
             cluster.solve(*warm_up, **options)
-        children = [each for each in psutil.Process().children() if _PEER in each.cmdline()]
-        idle = {child.pid: child.memory_info().rss for child in children}
+        idle = {child.pid: child.memory_info().rss for child in peer_processes()}
         results = []
         seconds = timed(lambda: results.append(cluster.solve(a, b, **options)), repeats)
         return Run(results, seconds, [peak_bytes(pid) - held for pid, held in idle.items()])

@@ -1,7 +1,8 @@
 """Compose's setup job: fill each member's volume with its own key and rows, and nobody else's.
 
 The members are the folders in /members. The arguments name the system, as for `rowmesh split`.
-With `--tables` in their place, each peer gets the file of its own name, such as peer1.csv.
+With `--tables` or `--owners` in their place, each peer gets the file of its own name, such as
+peer1.csv.
 The authority's key is made in memory, and goes with this container.
 """
 
@@ -28,11 +29,13 @@ def rowmesh(*words: object) -> None:
 
 def hand_over(source: Path, target: Path) -> None:
     target.parent.mkdir(exist_ok=True)
-    target.unlink(missing_ok=True)
-    shutil.copyfile(source, target)
-    target.chmod(0o600)
-    for path in (target, target.parent):
+    # It takes the target's name only when it is whole, since a peer may be reading that.
+    (copy := target.with_name(f"{target.name}.new")).unlink(missing_ok=True)
+    shutil.copyfile(source, copy)
+    copy.chmod(0o600)
+    for path in (copy, target.parent):
         os.chown(path, IMAGE_USER, IMAGE_USER)
+    copy.replace(target)
 
 
 def same_rows(one: Path, other: Path) -> bool:
@@ -42,10 +45,10 @@ def same_rows(one: Path, other: Path) -> bool:
         return new.files == old.files and all(np.array_equal(new[k], old[k]) for k in new.files)
 
 
-def table_of(peer: Path) -> Path:
+def file_of(peer: Path) -> Path:
     found = list(Path.cwd().glob(f"{peer.name}.*"))
     if len(found) != 1:
-        sys.exit(f"ROWMESH_DATA must hold one table {peer.name}.*, and has {len(found)}.")
+        sys.exit(f"ROWMESH_DATA must hold one file {peer.name}.*, and has {len(found)}.")
     return found[0]
 
 
@@ -54,10 +57,10 @@ def provision(system: list[str], scratch: Path) -> None:
     cluster = scratch / "cluster.toml"
     rowmesh("init", scratch, *(f"{peer.name}={peer.name}:{PORT}" for peer in peers))
     rows = {}
-    if system == ["--tables"]:
-        # A table may grow. Its peer reads it at the next start, and remembers the earlier fits.
+    if system in (["--tables"], ["--owners"]):
+        # Such a file may change. Its peer reads it at the next start, or sooner under --reload.
         for peer in peers:
-            hand_over(table_of(peer), peer / "table")
+            hand_over(file_of(peer), peer / ("table" if system == ["--tables"] else "rows"))
     else:
         rowmesh("split", *system, "--cluster", cluster, "--out", scratch)
         rows = {scratch / f"{peer.name}.npz": peer / "rows.npz" for peer in peers}

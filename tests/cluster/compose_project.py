@@ -14,6 +14,7 @@ from support.oracles import least_l1
 HERE = Path(__file__).parent
 DEPLOY = HERE.parents[1] / "deploy"
 PRIVATE, TABLES = "deploy/compose.private.yaml", "deploy/compose.tables.yaml"
+OWNERS = "deploy/compose.owners.yaml"
 BARE, TUNNEL, UNCHECKED = (
     HERE / f"compose.{each}.yaml" for each in ("bare", "tunnel", "unchecked")
 )

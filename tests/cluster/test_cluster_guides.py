@@ -1,6 +1,7 @@
 """The commands of the guides that rehearse a cluster, as written but for the ports."""
 
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -12,10 +13,13 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import spsolve
 
 from support.oracles import least_l1, least_l1_norm
 
@@ -73,10 +77,21 @@ def test_the_guide_ends_solved_with_own_keys_and_pins(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_operators_of_a_grid_find_the_least_flow_from_their_own_files(tmp_path):
+def test_the_operators_of_a_grid_follow_their_meters_from_their_own_files(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     follow_guide("power-grid.md", tmp_path)
-    grid, x = scipy.io.loadmat(tmp_path / "flow.mat"), np.load(tmp_path / "grid" / "flow.npy")
-    a, b = grid["A"], grid["b"].ravel()
-    np.testing.assert_allclose(a @ x, b, atol=1e-9)
-    assert np.abs(x).sum() == pytest.approx(least_l1_norm(a, b), rel=1e-8)
+    grid, x = scipy.io.loadmat(tmp_path / "flow.mat"), np.load(tmp_path / "flow.npy")
+    assert np.abs(x).sum() == pytest.approx(least_l1_norm(grid["A"], grid["b"].ravel()), rel=1e-8)
+
+    operators = "east", "north", "south", "west"
+    meters = pd.concat(pd.read_csv(tmp_path / f"{each}.csv") for each in operators).fillna(0)
+    readings = meters.pop("reading").to_numpy()
+    a = csc_array(meters.to_numpy())
+    angles = pd.Series(spsolve(a.T @ a, a.T @ readings), meters.columns)
+    for operator in operators:
+        jobs = sorted((tmp_path / "grid" / operator / "results").iterdir())
+        own = json.loads(jobs[2].read_text())  # that of the last hour
+        assert own["sums"] == 6  # as the guide says
+        np.testing.assert_allclose(own["x"], angles[own["names"]], atol=1e-7)
+    own = json.loads(max((tmp_path / "grid" / "OTHERNAME" / "results").iterdir()).read_text())
+    assert own["undetermined"] == list(range(len(own["x"])))

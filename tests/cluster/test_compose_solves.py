@@ -5,10 +5,20 @@ import os
 
 import numpy as np
 import pytest
-from compose_project import CLUSTER, PEERS, PRIVATE, TABLES, assert_solved, eventually, inspect
+from compose_project import (
+    CLUSTER,
+    OWNERS,
+    PEERS,
+    PRIVATE,
+    TABLES,
+    assert_solved,
+    eventually,
+    inspect,
+)
 from docker_engine import docker
 
 from support.clinics import assert_like_statsmodels, clinics, pooled
+from support.regions import PEGASE, assert_pooled_answer, in_order, public_regions, save
 from support.systems import planted
 
 pytestmark = pytest.mark.cluster
@@ -125,3 +135,15 @@ def test_peers_with_tables_remember_their_fits_when_made_anew(new_project, tmp_p
     refused = project.rowmesh(*fit, "age,dose", check=False)
     assert refused.returncode == 2
     assert "peer3 refused: its rule --min-difference 5" in refused.stderr
+
+
+def test_owners_with_their_own_columns_follow_their_files(new_project, corpus, tmp_path):
+    project = new_project(OWNERS, data=tmp_path)
+    for name, objective in PEGASE.items():
+        a, b, parts = public_regions(corpus, name)
+        for peer, part in zip(PEERS, parts, strict=True):
+            save(tmp_path / f"{peer}.npz", *part)
+        project.compose("run", "--rm", "-T", "setup")
+        words = "solve", "--union", "--objective", objective, "--json", *CLUSTER
+        fields = json.loads(project.orchestrator(*words).stdout)
+        assert_pooled_answer(a, b, objective, fields, in_order(a.shape[1], fields))

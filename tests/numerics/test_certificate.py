@@ -37,7 +37,8 @@ def measured(a, b, x, nu, **changes):
     return replace(evaluation, **changes), scales
 
 
-def proves(assessment):
+def proves(problem, evaluation, scales):
+    assessment = problem.assess(problem.with_totals(evaluation, scales.column_norms), scales, TOL)
     return assessment.error <= TOL and not assessment.is_lower_bound
 
 
@@ -60,10 +61,7 @@ SPOILED += [{"g": np.array([np.nan, 1.0])}, {"g_terms": 1e9, "nu_norm": 1e9}, {"
     ids=str,
 )
 def test_least_l1(x, nu, changes, right):
-    assert (
-        proves(Problem(Equations(), L1(ONES)).assess(*measured(*LINE, x, nu, **changes), TOL))
-        == right
-    )
+    assert proves(Problem(Equations(), L1(ONES)), *measured(*LINE, x, nu, **changes)) == right
 
 
 @pytest.mark.parametrize(
@@ -76,20 +74,14 @@ def test_least_l1(x, nu, changes, right):
     ids=str,
 )
 def test_least_l2(x, changes, right):
-    assert (
-        proves(Problem(Equations(), L2(ZEROS)).assess(*measured(*LINE, x, [1], **changes), TOL))
-        == right
-    )
+    assert proves(Problem(Equations(), L2(ZEROS)), *measured(*LINE, x, [1], **changes)) == right
 
 
 @pytest.mark.parametrize(
     ("x", "right"), [([4, -1], True), ([4, -1.00001], False), ([np.nan, 0], False)]
 )
 def test_any_solution(x, right):
-    assert (
-        proves(Problem(Equations(), NoPenalty(ZEROS)).assess(*measured(*LINE, x, [0]), TOL))
-        == right
-    )
+    assert proves(Problem(Equations(), NoPenalty(ZEROS)), *measured(*LINE, x, [0])) == right
 
 
 @pytest.mark.parametrize(
@@ -104,7 +96,7 @@ def test_any_solution(x, right):
 )
 def test_least_squares(unreachable, x, gain, right):
     totals = measured([[1, 0], [0, 1], [0, 0]], [1, 2, unreachable], x, [0, 0, 0], range_part=gain)
-    assert proves(Problem(Squares(), NoPenalty(ZEROS)).assess(*totals, TOL)) == right
+    assert proves(Problem(Squares(), NoPenalty(ZEROS)), *totals) == right
 
 
 @pytest.mark.parametrize("unreachable", [0, 1e5])
@@ -125,7 +117,7 @@ def test_the_lasso(unreachable, x, nu, changes, right):
     totals = measured(
         [[1, 0], [0, 1], [0, 0]], [2, 3, unreachable], x, [*nu, unreachable], **changes
     )
-    assert proves(Problem(Squares(), L1(ONES)).assess(*totals, 1e-9)) == right
+    assert proves(Problem(Squares(), L1(ONES)), *totals) == right
 
 
 def test_a_row_is_judged_by_its_own_terms():

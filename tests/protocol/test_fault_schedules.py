@@ -10,7 +10,9 @@ import pytest
 from rowmesh.backends.simulation import TICK, Faults, Spell
 from rowmesh.job.topology import TOPOLOGIES
 from rowmesh_peer.graph import parts
+from rowmesh_peer.protocol.model.kept import Kept
 from support.oracles import least_l1
+from support.regions import as_vector, keeping_local, meters, regions
 from support.solving import assert_close, assert_proved, eliminate_first, make_job, simulate
 from support.systems import planted
 
@@ -101,3 +103,38 @@ def test_a_schedule_that_heals_is_solved_and_none_is_solved_wrongly(seed, method
 def test_elimination_comes_through_the_same_schedules(seed, monkeypatch):
     eliminate_first(monkeypatch)
     run_schedule(seed, "gossip", eliminating=True)
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 6)) for s in range(120)]
+)
+def test_a_series_of_jobs_with_kept_factors_never_mixes_old_and_new_data(seed):
+    """Between jobs an owner reloads its b or its A. Faults may fall in any job, or cut it short."""
+    chance, draw = random.Random(f"kept {seed}"), np.random.default_rng(seed)
+    objective, peers = chance.choice(["least-squares", "any"]), chance.randint(3, 5)
+    a, b = meters(5, seed)
+    kept, reused = [Kept() for _ in range(peers)], 0
+    background = Faults(loss=chance.choice([0, 0.2]), repeats=chance.choice([0, 0.2]))
+    shape = {"shape": chance.choice(TOPOLOGIES), "grace": 300 * TICK}
+    for number in range(8):
+        if number > 1 and chance.random() < 0.3:
+            a = a.copy()
+            a.data[chance.randrange(a.nnz)] *= 1.5
+        b = a @ draw.standard_normal(24) + (objective != "any") * draw.random(b.size)
+        faults, gone = background, []
+        if number > 1 and chance.random() < 0.6:
+            faults, gone = schedule(
+                chance, make_job(1, peers, **shape), background, 40 * TICK, TICK
+            )
+        parts = regions(a, b, peers)
+        result, x = keeping_local(
+            parts, 8 * seed + number, faults, kept=kept, objective=objective, **shape
+        )
+        assert result.status in (("solved", "peer_lost") if gone else ("solved",)), result.message
+        if result.status == "solved":
+            x, best = as_vector(x, 24), np.linalg.lstsq(a.toarray(), b)[0]
+            known = ~np.isnan(x)  # a peer that crashes at the very end loses its own part
+            assert known.all() or faults.crashes
+            assert_close(x[known], best[known])
+            reused += result.sums <= 6
+    assert reused

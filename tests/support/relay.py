@@ -38,7 +38,8 @@ class Relay:
         self.port = self._listener.getsockname()[1]
         self.recording = self._severed = False
         self._connections = weakref.WeakSet()
-        self.inbound = []  # what the target was sent, for each connection
+        # What the target was sent, and what it sent back, for each connection.
+        self.inbound, self.outbound = [], []
         threading.Thread(target=self._accept, daemon=True).start()
 
     def close(self):
@@ -68,7 +69,8 @@ class Relay:
         target = ("127.0.0.1", self._target)
         with near, contextlib.suppress(OSError), socket.create_connection(target) as far:
             self.inbound.append(record := bytearray())
-            back = threading.Thread(target=self._pump, args=[far, near, None], daemon=True)
+            self.outbound.append(answers := bytearray())
+            back = threading.Thread(target=self._pump, args=[far, near, answers], daemon=True)
             back.start()
             self._pump(near, far, record)
             back.join()
@@ -78,7 +80,7 @@ class Relay:
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := source.recv(1 << 16):
                 self._valve.admit(len(data))
-                if self.recording and record is not None:
+                if self.recording:
                     record += data
                 sink.sendall(data)
         _hang_up(source)

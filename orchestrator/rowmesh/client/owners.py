@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from rowmesh.client.handout import Handout
 from rowmesh.client.remote import Remote
 from rowmesh.job.owners import Columns, count_holders, names_of
-from rowmesh_peer.errors import InputError, WireError
+from rowmesh_peer.errors import InputError, WireError, notify
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.owner import matching
 from rowmesh_protos.v1.control_pb2 import DescribeResponse, MatchRequest, MatchResponse
@@ -43,12 +43,11 @@ async def shared_columns(
 
     in_the_open = names_of({k: v for k, v in own_columns(peers).items() if k not in local})
     known = {matching.tag_of(salt, n): n for names in in_the_open.values() for n in names}
-    answers = await ask(dict.fromkeys(local, MatchRequest(salt=salt)))
-    tags = {
-        owner: matching.pieces(each.tags, matching.TAG_BYTES) for owner, each in answers.items()
-    }
-    tag_of = {name: tag for tag, name in known.items()}
-    tags |= {owner: [tag_of[name] for name in names] for owner, names in in_the_open.items()}
+    answers = await ask({peer.name: MatchRequest(salt=salt) for peer in peers})
+    tags = {name: matching.pieces(each.tags, matching.TAG_BYTES) for name, each in answers.items()}
+    for peer in peers:
+        if peer.name in local and (idle := peer.own_rows.columns - len(tags[peer.name])):
+            notify(f"no row of {peer.name} touches {idle:,} of its columns, so they get no value")
     holders = count_holders(
         tags,
         lambda tag: tag[: matching.FOLDED_BYTES],
@@ -59,7 +58,9 @@ async def shared_columns(
     owners_of: defaultdict[bytes, list[str]] = defaultdict(list)
     for owner in local:
         for tag in tags[owner]:
-            if holders[tag] > 1 and tag not in known:
+            if holders[tag] == 1:  # it stays local, even if another has it as a column of zeros
+                known.pop(tag, None)
+            elif tag not in known:
                 owners_of[tag].append(owner)
     by_pair: defaultdict[tuple[str, str], list[bytes]] = defaultdict(list)
     for tag, (sealer, unlocker, *_) in owners_of.items():

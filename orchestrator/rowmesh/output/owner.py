@@ -19,17 +19,18 @@ def owner_result(name: str, data: Data, job: Job, outcome: Outcome) -> dict[str,
         fields["message"] = outcome.verdict.message
     if data.system is None or (names := data.system.names) is None:
         return fields
-    places, width = places_among(names, job.names or (() if job.keep_local else names))
-    # The columns that it keeps local come after the job's. They are null if it has no x for them.
-    local, extra = outcome.local, width - job.unknowns
+    # Its local columns come after the job's. Last come those of zeros that the job lacks.
+    common = job.names or (() if job.keep_local else names)
+    local_names, local = data.local_names(job) if job.keep_local else [], outcome.local
+    places, width = places_among(names, (*common, *local_names))
     x = None if local is None else as_given(job, local.x)
     for part in fields.keys() & {"x", "x_imag"}:
-        kept = [None] * extra if x is None else (x.real if part == "x" else x.imag).tolist()
-        whole = fields[part] + kept
-        fields[part] = [whole[place] for place in places]
+        known = fields[part] + ([] if x is None else (x.real if part == "x" else x.imag).tolist())
+        fields[part] = [known[place] if place < len(known) else None for place in places]
     if (undetermined := fields["undetermined"]) is not None:
-        undetermined += [] if local is None else (job.unknowns + local.undetermined).tolist()
+        undetermined += [] if local is None else (len(common) + local.undetermined).tolist()
+        undetermined += range(len(common) + len(local_names), width)
         fields["undetermined"] = np.flatnonzero(np.isin(places, undetermined)).tolist()
-    if extra and local is None and fields["status"] == "solved":
+    if local_names and local is None and fields["status"] == "solved":
         fields["message"] += " This peer restarted and lost its own part of x: solve again."
     return fields | {"names": list(names)}

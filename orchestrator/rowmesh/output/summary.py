@@ -2,6 +2,7 @@
 
 from rowmesh.job.report import Report
 from rowmesh.job.result import largest_entries, undetermined
+from rowmesh_peer.files import printable
 from rowmesh_peer.protocol.model.messages import ELIMINATION
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES
 from rowmesh_peer.protocol.model.outcome import SOLVED_MESSAGE
@@ -25,15 +26,16 @@ def summarise(report: Report, *, simulated: bool = False, tip: str | None = None
         lines.append((label, f"{measured} (tolerance {job.tol:g})"))
     if result.polished is False:
         lines.append(("polished", "no: x is proved, but tiny entries may stand for exact zeros"))
-    if job.keep_local and result.status == "solved" and result.message != SOLVED_MESSAGE:
-        lines.append(("note", result.message.removeprefix(SOLVED_MESSAGE).strip()))
+    if job.keep_local and result.status == "solved" and report.verdict.message != SOLVED_MESSAGE:
+        lines.append(("note", printable(report.verdict.message.removeprefix(f"{SOLVED_MESSAGE} "))))
     if result.rank is not None and not job.keep_local:
         short = f", short of the {job.unknowns:,} columns: other x fit as well"
         lines.append(("rank", f"{result.rank:,}" + short * (result.rank < job.unknowns)))
     if job.shared is not None:
-        others = "; each owner has its own in its --state" if job.keep_local else ""
-        total = "" if job.keep_local else f" of {job.unknowns:,}"
-        lines.append(("shared", f"{job.shared:,}{total} columns{others}"))
+        among = f"of {job.unknowns:,} columns"
+        if job.keep_local:
+            among = "of the columns; each owner finds its whole part in its --state"
+        lines.append(("shared", f"{job.shared:,} {among}"))
     peers = "1 peer" if len(job.peers) == 1 else f"{len(job.peers)} peers"
     rounds = "1 round" if result.rounds == 1 else f"{result.rounds:,} rounds"
     work = f"{peers}, {rounds}, {result.sums:,} sums"

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
+from typing import Any
 
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.owner.owner import Owner
@@ -25,11 +26,8 @@ class Reloader:
 
     async def before_job(self) -> None:
         """Bring the data up to date if the owner wants that. A bad file raises InputError."""
-        await self._obey_signal()
-        async with self.lock:
-            source = self._owner.source
-            if source and source.automatic and await self.is_stale() and self._make_way():
-                await asyncio.to_thread(self._owner.reload, signalled=False)
+        # A caller that hangs up must not free the lock while the files are still being read.
+        await asyncio.shield(self._spawn(self._refresh()))
 
     async def is_stale(self) -> bool:
         """Whether the owner's files differ from the data that this peer holds."""
@@ -47,8 +45,20 @@ class Reloader:
     def catch_up(self) -> None:
         """Act on a signal that had to wait for a job."""
         if self._signalled:
-            self._tasks.add(task := asyncio.create_task(self._obey_signal()))
-            task.add_done_callback(self._tasks.discard)
+            self._spawn(self._obey_signal())
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())  # it is logged
+        return task
+
+    async def _refresh(self) -> None:
+        await self._obey_signal()
+        async with self.lock:
+            source = self._owner.source
+            if source and source.automatic and await self.is_stale() and self._make_way():
+                await asyncio.to_thread(self._owner.reload, signalled=False)
 
     async def _obey_signal(self) -> None:
         async with self.lock:

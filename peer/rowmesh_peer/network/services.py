@@ -160,8 +160,8 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def Match(self, request: pb.MatchRequest, context: Context) -> pb.MatchResponse:
         asked = Request()
         async with self._orchestrator(context, asked) as peer, peer.reloader.lock:
-            if not peer.owner.policy.keep_local:
-                raise InputError("it has no names to match, as it runs without --keep-local")
+            if peer.owner.policy.private or peer.owner.data.system is None:
+                raise InputError("it runs with --private or has no rows, so it matches no names")
             response = await asyncio.to_thread(_matched, peer, request)
             if peer.owner.folder:
                 keys = sum(map(len, response.keys.values())) // matching.KEY_BYTES

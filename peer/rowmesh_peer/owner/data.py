@@ -43,8 +43,11 @@ class Data:
     def touched_names(self) -> list[str]:
         """The names of the system's columns that are not all zeros."""
         assert self.system is not None
-        touched = np.zeros(self.system.a.shape[1], dtype=bool)
-        touched[self.system.a.nonzero()[1]] = True
+        a = self.system.a
+        if isinstance(a, np.ndarray):
+            touched = np.asarray(a.any(axis=0))
+        else:
+            touched = np.bincount(a.indices[a.data != 0], minlength=a.shape[1]) > 0
         return list(compress(distinct_names(self.system.names), touched))
 
     @property
@@ -82,13 +85,25 @@ class Data:
         if system.is_complex and not job.paired:
             raise InputError("its rows are complex: upgrade rowmesh on the orchestrator")
         if job.shared is not None:
-            places, width = places_among(distinct_names(system.names), job.names or ())
-            if not (self._was_matched(job) if keep_local else width == job.unknowns):
-                raise InputError("its columns have changed since they were matched: try again")
-            return spread(system.a, places, width), system.b
+            return self._in_union(system, job, keep_local=keep_local), system.b
         if system.a.shape[1] != job.unknowns:
             raise InputError(f"it has {system.a.shape[1]} columns, and the job {job.unknowns}")
         return (system if job.names is None else align(system, job.names)).a, system.b
+
+    def local_names(self, job: Job) -> list[str]:
+        """The columns that its rows touch and the job does not name, in the file's order."""
+        named = set(job.names or ())
+        return [name for name in self.touched_names() if name not in named]
+
+    def _in_union(self, system: System, job: Job, *, keep_local: bool) -> Matrix:
+        """A on the job's columns, and then on its `local_names`. Its other columns are zeros."""
+        local = self.local_names(job)
+        if (local and not keep_local) or (job.keep_local and not self._was_matched(job)):
+            raise InputError("its columns have changed since they were matched: try again")
+        names = (*(job.names or ()), *local)
+        places, width = places_among(system.names or (), names)
+        a = spread(system.a, places, width)
+        return a if width == len(names) else a[:, : len(names)]
 
     def _was_matched(self, job: Job) -> bool:
         """Whether the job's shared names were found from the very names that this data has."""

@@ -18,6 +18,7 @@ from rowmesh_peer.owner.data import Data
 # Some file systems keep times this coarsely, so a file so new may change and keep its time.
 _COARSEST_NANOSECONDS = 2_000_000_000
 _HEAD_BYTES = 4_096
+_NO_LINE_END = "its last line has no end; if it is whole, end that line or send the peer SIGHUP"
 
 
 class Unready(InputError):
@@ -96,7 +97,7 @@ class Source:
             if _is_open_for_writing(path):
                 raise Unready(path, "is half-written: a program still has it open for writing")
             if self._versions[path].ends_a_line and version.ends_a_line is False and not insist:
-                raise Unready(path, "is half-written: its last line has no end")
+                raise Unready(path, f"is half-written: {_NO_LINE_END}")
         data = self._read()
         for path, version in versions.items():
             if _Version.of(path, version) != version:

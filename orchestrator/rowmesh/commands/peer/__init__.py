@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep-local",
         action="store_true",
-        help="never send the names or values of the unknowns that only this peer touches",
+        help="send only totals over the unknowns that no other peer touches, and not their names",
     )
     parser.add_argument(
         "--reload", action="store_true", help="read its files again before a job, if they changed"

@@ -20,7 +20,7 @@ from rowmesh_peer.protocol.elimination.exchange import Claim, Fit, Steps
 from rowmesh_peer.protocol.elimination.interior import Path
 from rowmesh_peer.protocol.elimination.refinement import fit, project
 from rowmesh_peer.protocol.elimination.system import REGULARISATION, System
-from rowmesh_peer.protocol.finish.undetermined import NULL_ENTRY
+from rowmesh_peer.protocol.finish.undetermined import nonzero_entries
 
 # The accuracy of a solve for a proof. It can be low, since the proof refines iteratively.
 _CORRECTION = 1e-4
@@ -29,8 +29,6 @@ _WORTH_REFINING = 1e-2
 # Columns count as independent if a random vector's part in their null space has a smaller norm than
 # this. The vector's entries are from −½ to ½, for columns of unit length.
 _NULL_PART = 1e-5
-# A vector is taken to be in the null space if A v is below this fraction of |A||v|.
-_NULL_IMAGE = 1e-12
 # The names of the factors that depend on A alone, and so may serve the next job.
 FOR_FITS, _FOR_PROJECTIONS = "fits", "projections"
 
@@ -127,21 +125,24 @@ def are_all_independent(system: System) -> Steps[bool]:
 
 
 def find_undetermined(system: System) -> Steps[None]:
-    """Set `system.undetermined`: the columns on which some v with A v = 0 is not 0.
+    """Set `system.undetermined`, unless it is known: the columns that the null space touches.
 
-    A random vector's part in the null space is nonzero on all of them, but for a rare coincidence
-    that a second vector rules out. If A is too ill-conditioned to find that part, nothing is set.
+    The regularised factor cannot tell a direction from a null one if it is only about 1e-8 of the
+    others, so the columns that such a direction touches may be listed too.
     """
     if system.undetermined is not None:
         return
-    found, lengths = np.zeros(system.columns.size, dtype=bool), np.sqrt(system.column_squares)
-    if not (system.independent or (yield from are_all_independent(system))):
-        for seed in (0, 1):
-            null = yield from project(system, random_vector(system, seed), 0 * system.b)
-            if not null.error <= _NULL_IMAGE:
-                return
-            found |= np.abs(null.x) * lengths > NULL_ENTRY
-    system.undetermined = found
+    if system.independent or (yield from are_all_independent(system)):
+        system.undetermined = np.zeros(system.columns.size, dtype=bool)
+        return
+
+    def correct(v: Vector) -> Steps[Vector]:
+        return (yield from system.solve(0 * v, system.times(v)))[0]
+
+    null = random_vector(system)
+    for _ in range(2):  # the second projection starts afresh from the true residual
+        null = (yield from project(system, null, 0 * system.b)).x
+    system.undetermined = yield from nonzero_entries(null, np.sqrt(system.column_squares), correct)
 
 
 def _is_recovered(system: System, free: Vector | float = 1.0) -> Steps[bool]:
@@ -154,9 +155,9 @@ def _is_recovered(system: System, free: Vector | float = 1.0) -> Steps[bool]:
     return (yield from is_near(system, found.x, v))
 
 
-def random_vector(system: System, seed: int = 0) -> Vector:
+def random_vector(system: System) -> Vector:
     """A vector whose entries would be from −½ to ½ if the columns had unit length."""
-    return (system.random(seed) - 0.5) / np.sqrt(system.column_squares)
+    return (system.random() - 0.5) / np.sqrt(system.column_squares)
 
 
 def is_near(system: System, u: Vector, v: Vector) -> Steps[bool]:

@@ -119,7 +119,11 @@ class MemberSums(Sums):
         """Measure the probe in one sum; or give the root's shared x, if some peer has another."""
         system, problem, x = self.system, self.problem, probe.x
         own, shared = slice(system.own), slice(system.own, None)
-        answer = _kept(self.evaluator.probe(system.rows, probe, problem.penalty.weights))
+        # A weight of 0 anywhere leaves `g_terms` unknown, so all members must report it as such.
+        weights = problem.penalty.weights * (
+            not self.job.problem.regulariser.has_unpenalised_columns
+        )
+        answer = _kept(self.evaluator.probe(system.rows, probe, weights))
         numbers, correlation, g = map(_in_double_double, answer)
         uncut, _, terms = _kept(self.evaluator.terms(system.rows, q.Terms(probe.tag, 0.0)))
         self._remember(probe.tag, x)

@@ -36,7 +36,7 @@ class Part:
 
 
 def opening(scales: Scales, *, reuse: bool) -> Vector:
-    """What the root tells the members first: whether to use their kept factors, and ‖b‖ twice."""
+    """The root's first reply: whether to use kept factors, ‖b‖, and ‖b‖ on the scaled rows."""
     return np.array([reuse, scales.b_norm, scales.working_b], np.float64)
 
 
@@ -74,7 +74,8 @@ class Member:
             self._kept.system = system = System(self._rows, self._position, job.columns)
             enforced, any_x = job.problem.loss.enforced, job.problem.takes_any_solution
             yield from system.plan(soft=not enforced, soft_unless_wide=any_x)
-        if not self._position.budget and self._rows.units is None:  # a peer, with its usual scale
+        # The root marks its factors only at the end. Rows rescaled for a retry suit no other job.
+        if not self._position.is_root and self._rows.units is None:
             self._kept.run = self.run
         # Only gossip reads the other figures.
         norms = np.sqrt(system.column_squares)
@@ -110,7 +111,8 @@ class Member:
     @property
     def knows_undetermined(self) -> bool:
         """Whether the members have found out which unknowns A leaves undetermined."""
-        return self._sums is not None and self._sums.system.undetermined is not None
+        found = self._sums is not None and self._sums.system.undetermined is not None
+        return found and self._job.problem.takes_any_solution
 
     def answer(self, query: q.Eliminate) -> q.Parts | None:
         """Return a peer's term for a step: the same again if repeated, and None if out of turn.

@@ -62,6 +62,7 @@ class _Move:
     image: Vector  # what it takes off the residual; of unit length
     length: float  # the multiple of both that lowers the residual most
     rounding: float  # the image's estimated relative error
+    drift: float  # the same, with the errors of the earlier images that were taken off it
 
 
 class _Directions:
@@ -89,7 +90,7 @@ class _Directions:
         the image, from which its rounding is estimated. None means that the image is only rounding,
         or still lies in the span of the earlier ones after three passes.
         """
-        system = self._system
+        system, inherited = self._system, 0.0
         for _ in range(3):
             weighted = self._weights * image
             # This member's term of the rate of descent. Gram–Schmidt does not change that rate,
@@ -100,11 +101,15 @@ class _Directions:
             )
             for overlap, earlier in zip(overlaps, self._moves, strict=True):
                 step, image = step - overlap * earlier.step, image - overlap * earlier.image
+                inherited = math.hypot(inherited, overlap * earlier.drift)
             left = square - math.fsum(overlap * overlap for overlap in overlaps)  # by Pythagoras
             if left > _CANCELLED * square:
                 size = math.sqrt(left)
                 rounding = EPSILON * math.sqrt(all_terms) / size
-                self._moves.append(_Move(step / size, image / size, descent / size, rounding))
+                drift = math.hypot(rounding, inherited / size)
+                self._moves.append(
+                    _Move(step / size, image / size, descent / size, rounding, drift)
+                )
                 return self._moves[-1] if rounding < _NULL else None
         return None
 
@@ -247,7 +252,7 @@ def fit(
             break
         # The image has unit length, so |length| is the change in r. It is compared with the error
         # that the image's rounding causes in it, plus 16 roundings of b.
-        if abs(move.length) <= move.rounding * r_norm + 16 * EPSILON * b_norm:
+        if abs(move.length) <= move.drift * r_norm + 16 * EPSILON * b_norm:
             # The best length is lost in rounding, but the whole step still cancels Aᵀr.
             return x + step, g - system.times(step)
         x, r = x + move.length * move.step, r - move.length * move.image
@@ -267,7 +272,7 @@ def solve_plainly(system: System, b: Vector, *, exact: bool) -> Steps[tuple[Vect
     step, sizes = x, list[float]()
     for _ in range(_PLAIN_STEPS):
         f, g = -system.partly_transposed(r), b - system.times(x) - r
-        # A step's size comes with the next sum. The first that is listed is so of no step.
+        # A step's size comes with the next sum. So `sizes` begins with a 0.
         square = system.dot(system.column_squares, step**2)
         totals = yield from system.exchange([square], right=[(f, g)], partial=True)
         step, change = system.expand(f, g, totals.shared[0])

@@ -56,6 +56,10 @@ class Position:
     peers: int
     budget: Budget | None = None  # only the root has one
 
+    @property
+    def is_root(self) -> bool:
+        return self.index == self.peers
+
     def slots(self, values: Sequence[SupportsFloat]) -> Vector:
         """A flat table with one row for each member: `values` in this one's, and 0 in the others.
 
@@ -69,13 +73,13 @@ class Position:
 class System:
     """One member's share of the system. Call `plan`, then `factor`, and then solve.
 
-    Its rows have `width` columns. The first `common` are the job's, and it keeps any others local.
+    Its rows have `width` columns. The first `common` are the job's, and any others are its own.
     After `plan`:
 
         height          the number of rows, over all peers
         all_columns     the number of columns, over all peers
         used            how many of those are not empty
-        empty           the empty columns that this member counts
+        empty           at the root, the indices of the empty ones
         columns         the indices in A of this member's columns; the first `own` are its own
         column_squares  ‖a_j‖² for each of those, over all peers' rows
         mine            the entries of x that this member counts in a sum: a peer its own ones, and
@@ -166,19 +170,18 @@ class System:
         """
         rows, common, budget = self.rows, self._common, self._position.budget
         touched, bits = rows.touched(), self._position.peers.bit_length()
-        local = touched[common:]
-        self.empty: Indices = common + np.flatnonzero(~local)
+        self.empty: Indices = np.zeros(0, np.int64)
 
         def conclude(total: Vector) -> Vector:
             """At the root: reply with `height`, `all_columns`, `used` and the shared columns."""
             assert budget is not None
-            owners = _unpacked(total[3:], bits)[:common]  # how many peers touch each column
+            owners = _unpacked(total[2:], bits)[:common]  # how many peers touch each column
             shared, self.empty = np.flatnonzero(owners > 1), np.flatnonzero(owners == 0)
-            counts = total[:3] + np.array([0, common, common - self.empty.size])
+            counts = total[[0, 1, 1]] + np.array([0, common, common - self.empty.size])
             budget.check_shared(shared.size, round(counts[2]))
             return np.append(counts, shared)
 
-        mine = np.array([rows.count, local.size, np.count_nonzero(local)], np.float64)
+        mine = np.array([rows.count, self.width - common], np.float64)
         reply = yield Exchange(np.append(mine, _packed(touched[:common], bits)), conclude)
         self.height, self.all_columns, self.used = map(round, reply[:3].tolist())
         if not ((reply[3:] >= 0) & (reply[3:] < common)).all():
@@ -409,10 +412,10 @@ class System:
         self.proved |= not self.failed
         return g
 
-    def random(self, seed: int = 0) -> Vector:
+    def random(self) -> Vector:
         """A number from 0 to 1 for each column. All members draw the same for a shared one."""
-        own = np.random.default_rng([seed, 1 + self._position.index]).random((self.own,))
-        return np.append(own, np.random.default_rng(seed).random((self.columns.size - self.own,)))
+        own = np.random.default_rng(1 + self._position.index).random((self.own,))
+        return np.append(own, np.random.default_rng(0).random((self.columns.size - self.own,)))
 
 
 def ceiling(values: Vector) -> float:

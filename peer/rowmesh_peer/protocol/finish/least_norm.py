@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from rowmesh_peer import limits
-from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.arrays import EPSILON, Indices, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.row_space import RowSpace
 from rowmesh_peer.numerics.rows import norm
@@ -103,18 +103,18 @@ def _with_undetermined(sums: Sums, ending: Ending, inverse: Inverse) -> Program[
     """
     if not sums.job.problem.takes_any_solution or sums.job.model:
         return ending
+    # The answer is proved, so no other finish may take over now, and a timeout still gives it.
+    sums = replace(sums, guard=None)
+    assert ending.evaluation is not None
+    sums.keep_unpolished(ending.evaluation)
     if isinstance(inverse, Direct):
-        norms = sums.scales.safe_column_norms[inverse.columns]
-        columns = inverse.columns[undetermined.by_factor(inverse.factor, norms)]
+        columns: Indices | None = yield from undetermined.by_factor(sums, inverse)
     else:
-        # The answer is proved, so no other finish may take over now, and a timeout still gives it.
-        sums = replace(sums, guard=None)
-        assert ending.evaluation is not None
-        sums.keep_unpolished(ending.evaluation)
         scaled = partial(conjugate_gradients, sums, 1 / sums.scales.safe_column_norms)
-        if (found := (yield from undetermined.by_products(sums, scaled))) is None:
-            return ending
-        columns = found
+        columns = yield from undetermined.by_products(sums, scaled)
+    if columns is None:
+        unknown = " A is too ill-conditioned to tell whether other x fit as well."
+        return replace(ending, message=ending.message + unknown)
     return undetermined.with_undetermined(sums, ending, columns)
 
 

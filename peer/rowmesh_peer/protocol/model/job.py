@@ -62,7 +62,7 @@ class Job:
     shared: int | None = None
     # Whether some owners have further columns, which no other touches and which stay with them.
     keep_local: bool = False
-    receipts: tuple[bytes, ...] = ()  # by which each of those knows the names that were matched
+    receipts: tuple[bytes, ...] = ()  # with that: by which each peer knows its names as matched
     base: str = ""  # an earlier job whose A the peers have kept, so that they are handed only b
 
     def __post_init__(self) -> None:

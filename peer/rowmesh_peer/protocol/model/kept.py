@@ -31,7 +31,9 @@ class Kept:
 
     def keep_if_same(self, job: Job, a: Matrix) -> None:
         """Begin a job on this peer's rows `a`, and forget the factors unless they suit it."""
-        settings = job.peers, job.root, job.columns, job.field, job.keep_local, job.objective
+        # Rows are scaled only where A x = b is `enforced`, and the factors hold that scale.
+        problem = job.objective, job.problem.loss.enforced
+        settings = job.peers, job.root, job.columns, job.field, job.keep_local, *problem
         if not (settings == self._settings and self.peer.run and same_matrix(a, self._a)):
             self.peer, self.root = Factors(), Factors()
         self._a, self._settings = a, settings

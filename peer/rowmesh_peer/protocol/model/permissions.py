@@ -59,7 +59,7 @@ OPEN = Kind(
     "job without masks",
     dict.fromkeys((q.Totals, *_GRAM, q.Survey, *_ELIMINATION, q.Terms, q.RowCheck), Rule()),
 )
-# No other answer is made of totals alone. The peer has no gossip either.
+# Every other question would have a peer send a value for each of its columns.
 KEPT_LOCAL = Kind("job under --keep-local", dict.fromkeys((q.Totals, *_ELIMINATION), Rule()))
 PRIVATE = Kind("private job", {q.Totals: Rule(most=lambda job: 1), **_FINISH}, closing_bits=16)
 FIT = Kind(
