@@ -59,8 +59,8 @@ def new_b() -> None:
         against(f"Memory after {_JOBS} such jobs", "After 20", held[1], held[0], "MB", 1.02)
 
 
-def _keeping_local(a: Matrix, b: Vector) -> tuple[int, int]:
-    """The shared columns of four regions, and the bytes that their peers send in a simulation."""
+def _keeping_local(a: Matrix, b: Vector) -> rowmesh.Result:
+    """Simulate four regions that keep their own columns local. The result has the shared ones."""
     blocks = divide(System(a, b), 4, assign(System(a, b), 4, "graph"))
     touched = np.array([abs(block.a).sum(axis=0) > 0 for block in blocks])
     is_shared = touched.sum(axis=0) > 1
@@ -76,13 +76,15 @@ def _keeping_local(a: Matrix, b: Vector) -> tuple[int, int]:
     result = Simulation(job, own, safeguards=[Safeguards(keep_local=True)] * 4).run().result
     if result.status != "solved":
         raise WrongAnswer(result.message)
-    return shared.size, result.bytes
+    return result
 
 
 def keep_local() -> None:
     small, large = (_keeping_local(*systems.grid_flow(buses)) for buses in (30_000, 300_000))
     what = "--keep-local, 300,000 buses"
-    against(f"{what}: shared", "30,000 buses", large[0], small[0], "columns", None)
+    against(f"{what}: shared", "30,000 buses", large.x.size, small.x.size, "columns", None)
+    against(f"{what}: sums", "30,000 buses", large.sums, small.sums, "sums", None)
+    against(f"{what}: sent", "30,000 buses", large.bytes / 1e6, small.bytes / 1e6, "MB", None)
     # Each region's equivalent at its borders is a dense matrix on its shared columns.
-    most = (large[0] / small[0]) ** 2
-    against(f"{what}: sent", "30,000 buses", large[1] / 1e6, small[1] / 1e6, "MB", most)
+    each = [result.bytes / result.sums / result.x.size**2 for result in (large, small)]
+    against(f"{what}: for each sum and pair of shared columns", "30,000 buses", *each, "bytes", 1)

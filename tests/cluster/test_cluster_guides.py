@@ -93,5 +93,5 @@ def test_the_operators_of_a_grid_follow_their_meters_from_their_own_files(tmp_pa
         own = json.loads(jobs[2].read_text())  # that of the last hour
         assert own["sums"] == 6  # as the guide says
         np.testing.assert_allclose(own["x"], angles[own["names"]], atol=1e-7)
-    own = json.loads(max((tmp_path / "grid" / "OTHERNAME" / "results").iterdir()).read_text())
+    own = json.loads(max((tmp_path / "grid" / "east" / "results").iterdir()).read_text())
     assert own["undetermined"] == list(range(len(own["x"])))
