@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import rowmesh
-from rowmesh_peer.errors import InputWarning, WireError
+from rowmesh_peer.errors import WireError
 from rowmesh_peer.owner import matching
 from support.oracles import least_l1
 from support.regions import in_order, meters, regions, save, shared_names
@@ -88,17 +88,16 @@ def test_another_owners_column_of_zeros_does_not_make_an_unknown_shared(site):
     zeros = np.zeros((readings.size, 2))
     parts[3] = sparse.hstack([rows, zeros], format="csr"), readings, [*names, own, "unmetered"]
     rows, readings, names = parts[2]
-    parts[2] = sparse.hstack([rows, 0 * rows[:, [0]]], format="csr"), readings, [*names, own]
+    parts[2] = sparse.hstack([rows, 0 * rows[:, :2]], format="csr"), readings, [*names, own, "lost"]
     for name, part in zip(FOUR, parts, strict=True):
         save(site.folder / f"{name}.npz", *part)
-    with pytest.warns(InputWarning, match="no row of south touches 1 of its columns"):
-        result = site.client.solve(union=True, objective="least-squares")
+    result = site.client.solve(union=True, objective="least-squares")
     assert result.status == "solved", result.message
-    assert "keep local" not in result.message
+    assert result.message.endswith("the unknowns that owners keep local: 1.")
     assert own not in result.names
     assert [result.names[j] for j in result.undetermined] == ["unmetered"]
     east, _, south, west = own_results(site)
-    assert (south["x"][-1], west["x"][-2:]) == (None, [None, 0])
+    assert (south["x"][-2:], west["x"][-2:]) == ([None, None], [None, 0])
     columns = [int(name[-6:]) for name in east["names"]]
     assert_close(np.array(east["x"]), spsolve(a.T @ a, a.T @ b)[columns])
 

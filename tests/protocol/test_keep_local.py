@@ -59,6 +59,19 @@ def test_with_noise_they_reach_clarabels_value(settings):
     assert value == pytest.approx(conic(a, b, sigma=0.0 if penalty else 1.0, penalty=penalty))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_fit_is_proved_when_most_meters_are_lost_and_the_rest_are_uneven(seed):
+    """Many rows are then met exactly, so their multipliers are only rounding."""
+    (a, b), random = meters(9, seed), np.random.default_rng(seed)
+    kept = random.random(b.size) < 0.4
+    weights = 10 ** random.uniform(-2, 2, kept.sum())
+    a, b = sparse.csr_array(a[kept] * weights[:, None]), b[kept] * weights
+    result, x = keeping_local(regions(a, b), objective="least-squares")
+    assert result.status == "solved", result.message
+    best = np.linalg.lstsq(a.toarray(), b, rcond=1e-13)[0]
+    assert_close(a @ np.nan_to_num(as_vector(x, a.shape[1])), a @ best)
+
+
 def test_a_grid_that_does_not_balance_is_refuted():
     a, b = flow()
     assert keeping_local(regions(a, b + 1e-4))[0].status == "inconsistent"

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from rowmesh.client.handout import Handout
 from rowmesh.client.remote import Remote
 from rowmesh.job.owners import Columns, count_holders, names_of
-from rowmesh_peer.errors import InputError, WireError, notify
+from rowmesh_peer.errors import InputError, WireError
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.owner import matching
 from rowmesh_protos.v1.control_pb2 import DescribeResponse, MatchRequest, MatchResponse
@@ -45,9 +45,6 @@ async def shared_columns(
     known = {matching.tag_of(salt, n): n for names in in_the_open.values() for n in names}
     answers = await ask({peer.name: MatchRequest(salt=salt) for peer in peers})
     tags = {name: matching.pieces(each.tags, matching.TAG_BYTES) for name, each in answers.items()}
-    for peer in peers:
-        if peer.name in local and (idle := peer.own_rows.columns - len(tags[peer.name])):
-            notify(f"no row of {peer.name} touches {idle:,} of its columns, so they get no value")
     holders = count_holders(
         tags,
         lambda tag: tag[: matching.FOLDED_BYTES],
@@ -79,7 +76,10 @@ async def shared_columns(
     if {matching.tag_of(salt, name) for name in opened} != owners_of.keys():
         raise WireError("the owners' shared names do not fit their tags")
     names, shared = (*known.values(), *sorted(opened)), sum(n > 1 for n in holders.values())
-    return Columns(len(names), names or None, shared, tuple(a.receipt for a in answers.values()))
+    zeros = matching.pieces(b"".join(a.untouched for a in answers.values()), matching.TAG_BYTES)
+    untouched = len(set(zeros) - holders.keys() - known.keys())
+    receipts = tuple(each.receipt for each in answers.values())
+    return Columns(len(names), names or None, shared, receipts, untouched)
 
 
 def offered_columns(peers: Sequence[DescribeResponse]) -> dict[str, Sequence[str]]:

@@ -116,7 +116,7 @@ class Options(BaseModel):
         paired: bool = False,
     ) -> Job:
         """Make the settings that every peer is told, for a system with these columns."""
-        columns, names, shared, receipts = unknowns
+        columns, names, shared, receipts, untouched = unknowns
         if own_rows:
             why = " divides A, but none is given: the peers use their own rows"
             self._refuse(["partition"], why)
@@ -153,6 +153,7 @@ class Options(BaseModel):
             shared=shared,
             keep_local=bool(receipts),
             receipts=receipts,
+            untouched=untouched,
             **flow,
         )
         if "sigma" not in OBJECTIVES[job.objective].takes:  # to a Job, a σ of 0 is none at all

@@ -26,7 +26,9 @@ class Columns(NamedTuple):
     size: int
     names: tuple[str, ...] | None
     shared: int | None = None  # in a union: how many of them several owners have
-    receipts: tuple[bytes, ...] = ()  # if owners keep further columns local: see `Job`
+    # If owners keep further columns local: see `Job`.
+    receipts: tuple[bytes, ...] = ()
+    untouched: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)

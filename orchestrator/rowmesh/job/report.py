@@ -110,7 +110,7 @@ def stale_files(job: Job, outcomes: Sequence[Outcome | None]) -> str | None:
         return None
     return (
         f"A file of {', '.join(stale)} has changed since it was read, and the earlier data was "
-        "used: its owner can send the peer SIGHUP, or start it with --reload."
+        "used: SIGHUP or --reload has a peer read it again, and its log says if that fails."
     )
 
 

@@ -31,6 +31,8 @@ def owner_result(name: str, data: Data, job: Job, outcome: Outcome) -> dict[str,
         undetermined += [] if local is None else (len(common) + local.undetermined).tolist()
         undetermined += range(len(common) + len(local_names), width)
         fields["undetermined"] = np.flatnonzero(np.isin(places, undetermined)).tolist()
+    if zeros := width - len(common) - len(local_names):
+        fields["message"] += f" Its own rows do not touch {zeros:,} of its columns, which are null."
     if local_names and local is None and fields["status"] == "solved":
         fields["message"] += " This peer restarted and lost its own part of x: solve again."
     return fields | {"names": list(names)}

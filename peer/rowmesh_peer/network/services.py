@@ -79,7 +79,13 @@ def _matched(peer: Peer, request: pb.MatchRequest) -> pb.MatchResponse:
     names = peer.owner.data.touched_names()
     tagged = matching.Tagged(names, request.salt, peer.name)
     if not (request.to_seal or request.to_unlock):
-        return pb.MatchResponse(tags=tagged.tags, receipt=matching.receipt(request.salt, names))
+        assert peer.owner.data.system is not None
+        zeros = set(peer.owner.data.system.names or ()) - set(names)
+        return pb.MatchResponse(
+            tags=tagged.tags,
+            untouched=matching.Tagged([*zeros], request.salt, peer.name).tags,
+            receipt=matching.receipt(request.salt, names),
+        )
     keys = {sealer: tagged.keys(tags, sealer) for sealer, tags in request.to_unlock.items()}
     return pb.MatchResponse(sealed=tagged.sealed(request.to_seal), keys=keys)
 

@@ -46,7 +46,10 @@ class Policy:
             raise InputError("the job's roster or links differ from those in its cluster file")
         self._check_absent([name for name in self.roster if name not in job.peers])
         if self.keep_local and not job.keep_local:
-            raise InputError("it runs with --keep-local, so it takes only a solve with --union")
+            raise InputError(
+                "it runs with --keep-local, so it takes only a solve with --union, on the peers' "
+                "own rows"
+            )
         if self.private and not job.private:
             raise InputError(f"it runs with --private, so use --method private, not {job.method}")
 

@@ -46,7 +46,7 @@ class _Version:
                 status = now.st_ino, now.st_size, now.st_mtime_ns, now.st_ctime_ns
                 if known and known.status == status:
                     return known
-                is_text = b"\0" not in file.read(_HEAD_BYTES)
+                is_text = now.st_size and b"\0" not in file.read(_HEAD_BYTES)
                 file.seek(max(now.st_size - 1, 0))
                 ends_a_line = file.read(1) in (b"\n", b"\r") if is_text else None
                 file.seek(0)

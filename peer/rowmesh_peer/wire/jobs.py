@@ -45,6 +45,7 @@ _SAME_IN_BOTH = (
     "sigma",
     "paired",
     "keep_local",
+    "untouched",
     "base",
 )
 

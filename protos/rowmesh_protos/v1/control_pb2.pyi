@@ -67,7 +67,7 @@ class MatchRequest(_message.Message):
     def __init__(self, salt: _Optional[bytes] = ..., to_seal: _Optional[bytes] = ..., to_unlock: _Optional[_Mapping[str, bytes]] = ...) -> None: ...
 
 class MatchResponse(_message.Message):
-    __slots__ = ("tags", "sealed", "keys", "receipt")
+    __slots__ = ("tags", "sealed", "keys", "receipt", "untouched")
     class KeysEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -79,11 +79,13 @@ class MatchResponse(_message.Message):
     SEALED_FIELD_NUMBER: _ClassVar[int]
     KEYS_FIELD_NUMBER: _ClassVar[int]
     RECEIPT_FIELD_NUMBER: _ClassVar[int]
+    UNTOUCHED_FIELD_NUMBER: _ClassVar[int]
     tags: bytes
     sealed: _containers.RepeatedScalarFieldContainer[bytes]
     keys: _containers.ScalarMap[str, bytes]
     receipt: bytes
-    def __init__(self, tags: _Optional[bytes] = ..., sealed: _Optional[_Iterable[bytes]] = ..., keys: _Optional[_Mapping[str, bytes]] = ..., receipt: _Optional[bytes] = ...) -> None: ...
+    untouched: bytes
+    def __init__(self, tags: _Optional[bytes] = ..., sealed: _Optional[_Iterable[bytes]] = ..., keys: _Optional[_Mapping[str, bytes]] = ..., receipt: _Optional[bytes] = ..., untouched: _Optional[bytes] = ...) -> None: ...
 
 class JobState(_message.Message):
     __slots__ = ("id", "state", "rounds")

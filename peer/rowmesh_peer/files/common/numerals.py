@@ -150,7 +150,10 @@ def is_value(cell: str) -> bool:
 def refusal(cell: str, decimal: str, place: str, hint: str = "") -> InputError:
     """Why the cell at this `place` is not a number."""
     if not cell:
-        return InputError(f"{place}: the cell is empty; write 0 if it is zero{hint}")
+        return InputError(
+            f"{place}: the cell is empty; write 0 if it is zero, or leave out its row if it is "
+            f"unknown{hint}"
+        )
     if cell in ("i", "j") or _PAIR.fullmatch(cell):
         hint += "; write a complex number as in 0+1j"
     if re.fullmatch(r"[+-]?(nan|inf|infinity)", cell, re.IGNORECASE | re.ASCII):

@@ -82,11 +82,14 @@ def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
             f"the best x has a residual of only {best.residual:.1e}, but misses {rows} by more "
             f"than {tol:g} of their own terms"
         )
+    if job.problem.is_least_squares and best.needs_row_test:
+        return (
+            f"the best x leaves a residual of {best.residual:.1e}, but rounding hid whether "
+            "another x could fit better"
+        )
     # The residual counts as a failure only where x must meet the equations.
     figures = {"residual": best.residual if best.needs_row_test else 0.0, "gap": best.gap}
-    if (
-        best.gap == best.residual and best.needs_row_test
-    ):  # a fit that could only be proved as equations
+    if best.gap == best.residual and best.needs_row_test:  # the rows are all that there is to meet
         del figures["gap"]
     failed = [f"a {name} of {value:.1e}" for name, value in figures.items() if not value <= tol]
     # Under a noise bound σ, the error is the larger of the gap and ‖r‖ / σ − 1.

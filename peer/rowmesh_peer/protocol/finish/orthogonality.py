@@ -274,8 +274,8 @@ def distance_to_orthogonal(
         # No sum may tell how many entries were cut, so allow for one in every row.
         return distance + unvouched * check.cut * math.sqrt(scales.rows)
     # Entries of ν that are only rounding can keep a column from cancelling, so they may be cut off.
-    # They are about cosine · ‖ν‖ in size. The cuts tried are none, and then two well above that.
-    for cut in (0.0, 100 * max(cosine, _EXACT), 1e4 * max(cosine, _EXACT)):
+    # They are about cosine · ‖ν‖ in size, or up to A's condition number times that.
+    for cut in (multiple * max(cosine, _EXACT) for multiple in (0.0, 1e2, 1e4, 1e6, 1e8)):
         known = None if cut else found.cancellation
         measured = known or (yield from sums.cancellation(found, cut * found.nu_norm))
         if not (unvouched and measured.uncancelled):

@@ -34,8 +34,8 @@ def with_undetermined(sums: Sums, ending: Ending, columns: Indices, unnamed: int
     """
     parts = sums.job.field.parts
     message = ending.message
-    if unnamed:
-        message += f" Undetermined among the unknowns that owners keep local: {unnamed // parts:,}."
+    if count := unnamed // parts + sums.job.untouched:
+        message += f" Undetermined among the unknowns that owners keep local: {count:,}."
     return replace(ending, message=message, undetermined=np.unique(columns // parts))
 
 

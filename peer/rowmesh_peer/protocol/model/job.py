@@ -63,6 +63,7 @@ class Job:
     # Whether some owners have further columns, which no other touches and which stay with them.
     keep_local: bool = False
     receipts: tuple[bytes, ...] = ()  # with that: by which each peer knows its names as matched
+    untouched: int = 0  # with that: how many unknowns are kept local, though no row touches them
     base: str = ""  # an earlier job whose A the peers have kept, so that they are handed only b
 
     def __post_init__(self) -> None:
