@@ -2,15 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-cluster lint stubs bench
+.PHONY: demo test test-slow test-cluster compiled lint stubs bench
 
 demo: $(VENV)/.run
 	$(BIN)/rowmesh solve examples/A.csv examples/b.csv --peers 4
 
-test: $(VENV)/.dev
+# The tests start hundreds of processes, which PYTHONDONTWRITEBYTECODE would each make compile.
+compiled: $(VENV)/.dev
+	$(BIN)/python -m compileall -q peer orchestrator protos
+
+test: compiled
 	$(BIN)/pytest -n 2
 
-test-slow: $(VENV)/.dev
+test-slow: compiled
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-cluster: $(VENV)/.dev

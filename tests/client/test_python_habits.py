@@ -25,7 +25,7 @@ A, B = [[1.0, 2.0, 0.0], [0.0, 0.0, 1.0]], [2.0, -1.0]
 def test_every_option_is_in_the_signature(function):
     parameters = inspect.signature(function).parameters.values()
     keywords = {each.name: each for each in parameters if each.kind == each.KEYWORD_ONLY}
-    assert keywords.keys() == Options.model_fields.keys()
+    assert keywords.keys() == {"owners", *Options.model_fields}
     assert (keywords["objective"].default, keywords["tol"].annotation) == ("l1", float | None)
 
 

@@ -137,6 +137,7 @@ def running(site, reserved):
 CONTROL_CALLS = {
     "Describe": pb.DescribeRequest(),
     "Tabulate": regression_pb2.TabulateRequest(),
+    "Match": pb.MatchRequest(),
     "Configure": pb.ConfigureRequest(),
     "Upload": None,
     "Start": pb.StartRequest(),

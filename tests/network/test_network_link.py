@@ -30,7 +30,7 @@ def answer(number, vector=LONG):
 
 class Neighbour:
     def __init__(self):
-        self.link = Link(1, "west", Mock(greeting=Join))
+        self.link = Link(1, "west", Mock(greeting=lambda _: Join()))
         self.frames, self._packets = asyncio.Queue(), 0
         self.read = self.frames.get
 

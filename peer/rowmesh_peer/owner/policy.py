@@ -58,7 +58,8 @@ class Policy:
         allowed = self.roster if self.dispensable is None else self.dispensable
         if needed := [name for name in absent if name not in allowed]:
             raise InputError(
-                f"its owner allows no job without {', '.join(needed)}: see --allow-without"
+                "the job's roster or links differ from those in its cluster file, and its owner "
+                f"allows no job without {', '.join(needed)}: see --allow-without"
             )
         if self.private and len(self.roster) - len(absent) < FEWEST_PRIVATE_PEERS:
             raise InputError("it runs with --private, which needs a job of at least three peers")

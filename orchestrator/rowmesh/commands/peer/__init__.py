@@ -5,6 +5,7 @@ import asyncio
 import logging
 import os
 import signal
+from collections.abc import Callable
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -132,7 +133,9 @@ async def _serve(
     from rowmesh_peer.network.server import PeerServer
     from rowmesh_peer.network.tls_gate import gate_of
 
-    stopping = _stop_on_signals()
+    stopping = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        _on_signal(number, stopping.set)
     host, port = split_address(args.listen or cluster.peer(args.name).address)
     # Only TLS makes it safe to listen more widely than the owner said.
     host = await listening_host(host, may_widen=not (args.listen or args.insecure))
@@ -140,7 +143,7 @@ async def _serve(
     owner = _owner(args, policy, source, gate.signer)
     server, data = PeerServer(owner, gate), owner.data
     if _HANGUP:
-        asyncio.get_running_loop().add_signal_handler(_HANGUP, server.peer.reloader.on_signal)
+        _on_signal(_HANGUP, server.peer.reloader.on_signal)
     if owner.expires:
         _warn_of_expiry(owner.expires)
     server.add_health_check()
@@ -166,14 +169,12 @@ async def _serve(
     os._exit(0)
 
 
-def _stop_on_signals() -> asyncio.Event:
-    stopping, loop = asyncio.Event(), asyncio.get_running_loop()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        try:
-            loop.add_signal_handler(number, stopping.set)
-        except NotImplementedError:  # on Windows
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stopping.set))
-    return stopping
+def _on_signal(number: int, action: Callable[[], None]) -> None:
+    loop = asyncio.get_running_loop()
+    try:
+        loop.add_signal_handler(number, action)
+    except NotImplementedError:  # on Windows
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(action))
 
 
 def _owner(
