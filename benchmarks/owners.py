@@ -87,4 +87,6 @@ def keep_local() -> None:
     against(f"{what}: sent", "30,000 buses", large.bytes / 1e6, small.bytes / 1e6, "MB", None)
     # Each region's equivalent at its borders is a dense matrix on its shared columns.
     each = [result.bytes / result.sums / result.x.size**2 for result in (large, small)]
-    against(f"{what}: for each sum and pair of shared columns", "30,000 buses", *each, "bytes", 1)
+    against(
+        f"{what}: for each sum and pair of shared columns", "30,000 buses", *each, "bytes", None
+    )
