@@ -24,6 +24,7 @@ from rowmesh_peer.protocol.finish.attempts import remeasure_best
 from rowmesh_peer.protocol.finish.least_norm import solved_fit
 from rowmesh_peer.protocol.finish.orthogonality import (
     Independent,
+    Thorough,
     bound_range_part,
     distance_to_orthogonal,
     null_level,
@@ -148,10 +149,12 @@ class Prover:
         sums = self._sums
         evaluation = yield from self._with_range_part(fit)
         passed = yield from sums.certifies(evaluation)
-        if not passed and fit.independent:
+        if not passed:
             # Known independence gives a second proof, which does not need each entry of Aᵀr to
             # cancel against its own terms. That fails where entries of r are below their rounding.
-            inverse = Independent(lambda v: as_program(fit.solve(v)))
+            # Without independence, more digits of ν may let such columns cancel too.
+            kind = Independent if fit.independent else Thorough
+            inverse = kind(lambda v: as_program(fit.solve(v)))
             evaluation = yield from bound_range_part(sums, evaluation, inverse)
             passed = yield from sums.certifies(evaluation)
         rank = sums.system.used if fit.independent and sums.job.problem.bounds.free else None

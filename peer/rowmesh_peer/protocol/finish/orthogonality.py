@@ -76,17 +76,24 @@ class Direct:
 
 
 @dataclass(frozen=True, eq=False)
-class Independent:
-    """An Inverse for an x whose nonempty columns off a bound were found to be independent.
+class Thorough:
+    """An Inverse with which to refine ν to all its digits. It vouches for no column.
 
-    Their condition was not measured. It is taken for the worst that a factor can have, so ν must be
-    orthogonal to many more digits.
+    That lets a column cancel even where all its terms are far smaller than ν's other entries.
     """
 
     solve: Inverse
 
     def __call__(self, v: Vector) -> Program[Vector]:
         return self.solve(v)
+
+
+class Independent(Thorough):
+    """An Inverse for an x whose nonempty columns off a bound were found to be independent.
+
+    Their condition was not measured. It is taken for the worst that a factor can have, so ν must be
+    orthogonal to many more digits.
+    """
 
 
 def null_level(sums: Sums) -> float:
@@ -184,7 +191,7 @@ def _orthogonal_residual(
             left = found.columns.violation
             # A double's digits are enough only if the proof can go on to compare Aᵀν with the
             # summed terms |A|ᵀ|ν|. It cannot under masks, and does not on `Independent` columns.
-            enough = _EXACT if sums.job.private or isinstance(inverse, Independent) else EPSILON
+            enough = _EXACT if sums.job.private or isinstance(inverse, Thorough) else EPSILON
         # The error of the fixed-point sum counts too. It goes with the bound on ‖ν‖ that was given
         # beforehand, which is loose only in the first pass.
         left += found.resolution
