@@ -11,7 +11,7 @@ from rowmesh.job import topology
 from rowmesh.job.declarations import DEFAULT_PEERS, DEFAULT_PERIOD
 from rowmesh.job.options import Options
 from rowmesh.job.owners import Pooled
-from rowmesh.job.partition import assign, divide, groups_in, read_partition, rows_to_peers
+from rowmesh.job.partition import divide, groups_in, read_partition, rows_to_peers
 from rowmesh.job.progress import Watcher
 from rowmesh.job.report import Report
 from rowmesh_peer.errors import InputError
@@ -42,7 +42,6 @@ def graphs_for(options: Options, usual: int = DEFAULT_PEERS) -> list[Graph]:
 
 async def solve_here(system: System, options: Options, watcher: Watcher) -> Report:
     options.refuse_without_cluster()
-    is_pooled = isinstance(system, Pooled)
     how = (
         system.row_peers
         if isinstance(system, Pooled)
@@ -51,7 +50,7 @@ async def solve_here(system: System, options: Options, watcher: Watcher) -> Repo
     graphs = graphs_for(options, groups_in(how) or min(DEFAULT_PEERS, system.b.size))
     peers = len(graph := topology.union(graphs))
     # Both of these refuse bad input, before any process is started.
-    row_peers = rows_to_peers(system, peers, None) if is_pooled else assign(system, peers, how)
+    row_peers = rows_to_peers(system, peers, how)
     job = options.job_for(system, "memory", local_names(peers), graph, row_peers)
     if options.transport == "memory":
         return await _simulate(job, divide(system, peers, row_peers), graphs, options, watcher)
