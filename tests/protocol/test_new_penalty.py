@@ -47,8 +47,8 @@ class ElasticNet(Penalty):
 @pytest.fixture(autouse=True)
 def objectives(monkeypatch):
     rows = {
-        "elastic": Objective(Equations(), ElasticNet, ("weights", "nonnegative", "sigma")),
-        "elastic-fit": Objective(Squares(), ElasticNet, ("weights", "nonnegative", "penalty")),
+        "elastic": Objective(lambda _: Equations(), ElasticNet, ("weights", "sigma")),
+        "elastic-fit": Objective(lambda _: Squares(), ElasticNet, ("weights", "penalty")),
     }
     for name, row in rows.items():
         monkeypatch.setitem(OBJECTIVES, name, row)

@@ -145,7 +145,7 @@ class SolveKeywords(_SharedKeywords, total=False):
         Group.PROBLEM, f"a weight of 0 or more for each column, for {those_taking('weights')}",
         "FILE", check=Any, python="An array or a file.")]
     nonnegative: Annotated[bool | None, Spec(
-        Group.PROBLEM, f"require x >= 0, for {those_taking('nonnegative')}", default=False)]
+        Group.PROBLEM, "require x >= 0", default=False)]
     union: Annotated[bool | None, Spec(
         Group.PROBLEM, "let each owner have only the columns that it touches, matched by name",
         default=False)]

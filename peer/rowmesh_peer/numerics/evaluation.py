@@ -77,11 +77,20 @@ class Cancellation(NamedTuple):
     uncancelled: float  # the number of columns whose entry of Aᵀν is not tiny beside its terms
 
 
+class RowTotals(NamedTuple):
+    """Sums over the rows, which only a loss on single rows needs. See `problem/row_losses.py`."""
+
+    loss: float = 0.0
+    gap: float = 0.0  # the rows' part of the duality gap
+    scale: float = 0.0  # the loss of residuals as large as the data, which no outlier inflates
+    rounding: float = 0.0  # how far rounding x to doubles can raise the loss
+
+
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """The totals for one x and one set of multipliers ν, with r = b − A x.
 
-    A proof reads only its numbers, and none of its three vectors. So those may hold just the
+    A proof reads only its numbers, and none of its vectors. So those may hold just the
     columns that one peer knows, as they do in an elimination, and it is then not `whole`.
     """
 
@@ -106,6 +115,8 @@ class Evaluation:
     duals: DualParts = NO_DUAL_PARTS
     cancellation: Cancellation | None = None  # with nothing cut, if the same sum has measured it
     whole: bool = True
+    rows: RowTotals = RowTotals()  # noqa: RUF009 (it is immutable)
+    terms: Vector | None = None  # |A|ᵀ|ν|, if it has been measured
 
     def relative_residual(self, scales: Scales) -> float:
         """‖r‖ / ‖b‖. If b is 0, only x = 0 counts as a solution."""
@@ -141,12 +152,14 @@ class Assessment:
     needs_row_test: bool
     dual_scale: float = 1.0  # the factor that makes ν dual feasible; 0 if ν is no proof in doubles
     is_lower_bound: bool = False  # `error` is only a lower bound, so it proves nothing
+    is_feasible: bool = False  # whether x is allowed, so that a lower value is better in any case
 
     @property
     def merit(self) -> tuple[float, float]:
         """A key by which to choose the best of several unproved points. Lower is better.
 
-        It is the error, and then the relative residual. An error that is above 1, or is only a
-        lower bound, counts as 1.
+        It is the error, and then the value if x `is_feasible`, or else the relative residual. An
+        error that is above 1, or is only a lower bound, counts as 1.
         """
-        return 1.0 if self.is_lower_bound else min(self.error, 1.0), self.residual
+        error = 1.0 if self.is_lower_bound else min(self.error, 1.0)
+        return error, self.value if self.is_feasible else self.residual

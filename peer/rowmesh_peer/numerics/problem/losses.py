@@ -45,6 +45,10 @@ class Loss(ABC):
     # inconsistent.
     constrains: ClassVar[bool] = False
     radius: float = 0.0  # the ‖r‖ that a constraint allows
+    # The least and the greatest multiplier that a row may have: the loss's extreme slopes.
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    # Whether the loss is curved. A row's multiplier is then its residual, as far as `limits` allow.
+    curved: ClassVar[bool] = True
 
     @abstractmethod
     def assess(
@@ -78,6 +82,7 @@ class Equations(Loss):
     """The constraint A x = b."""
 
     enforced = constrains = True
+    curved = False
 
     def assess(
         self, evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float

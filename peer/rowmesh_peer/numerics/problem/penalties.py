@@ -33,7 +33,7 @@ class Penalty(ABC):
 
     # What the solvers may assume. A penalty that promises nothing gets the general ones.
     linear: ClassVar[bool] = False  # p_j(s) = w_j s, so an optimum can be found at a vertex
-    euclidean: ClassVar[bool] = False  # the answer is A⁺b, which is not so for ridge regression
+    euclidean: ClassVar[bool] = False  # it asks for the shortest x, which ridge regression does not
     constant: ClassVar[bool] = False  # every x costs nothing
 
     @abstractmethod
@@ -67,9 +67,14 @@ class Penalty(ABC):
     def pooled_dual_part(self, divisors: Vector, conjugates: Vector) -> DualPart:
         """The dual part for all columns, given those for its parts.
 
-        The largest divisor serves all parts, since dividing by more can only lower a conjugate.
+        Each part has divisor · penalty(x) ≥ gᵀx − divisor · conjugate, which stays true with the
+        pooled divisor on its left.
         """
-        return DualPart(float(divisors.max()), float(conjugates.sum()))
+        divisor = self._pooled_divisor(divisors)
+        return DualPart(divisor, float(divisors @ conjugates) / (divisor or 1.0))
+
+    def _pooled_divisor(self, divisors: Vector) -> float:
+        return float(divisors.max())
 
     def on(self, columns: Indices | slice) -> Self:
         """The penalty on some of the columns. Override it if more than `weights` has columns."""
@@ -122,8 +127,8 @@ class L2(Penalty):
     def pooled_value(self, values: Vector) -> float:
         return norm(values)
 
-    def pooled_dual_part(self, divisors: Vector, conjugates: Vector) -> DualPart:
-        return DualPart(norm(divisors))
+    def _pooled_divisor(self, divisors: Vector) -> float:
+        return norm(divisors)
 
     def slopes(self, sizes: Vector) -> Vector:
         """The derivatives of ½‖x‖²."""

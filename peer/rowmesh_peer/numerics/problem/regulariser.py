@@ -6,8 +6,8 @@ slopes w_j = p_j′(0). ν are multipliers of the rows of A, whose columns are a
 
 A penalty is `linear` if it is a weighted l1 norm, and `euclidean` if it asks for the shortest x, as
 the l2 norm and the lack of any penalty do. Its `slopes` are the p_j′, and its `curvature` the p_j″,
-which is one float if they are all equal. The bounds are `free`, or else x ≥ 0. `field.parts` is the
-number of entries in an unknown.
+which is one float if they are all equal. The bounds are `free`, x ≥ 0, or a `Box`. `field.parts` is
+the number of entries in an unknown.
 """
 
 import math
@@ -19,7 +19,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Indices, Sparse, Vector
 from rowmesh_peer.numerics.fields import REAL, Field
-from rowmesh_peer.numerics.problem.bounds import FREE, Bounds
+from rowmesh_peer.numerics.problem.bounds import FREE, Bounds, Box
 from rowmesh_peer.numerics.problem.penalties import L1, DualPart, Penalty
 
 # What stands in for a weight of 0, as a share of the least other weight, for columns of equal norm.
@@ -60,7 +60,7 @@ class Regulariser:
 
     def on(self, columns: Indices | slice) -> Self:
         """The regulariser of these entries of x alone."""
-        return replace(self, penalty=self.penalty.on(columns))
+        return replace(self, penalty=self.penalty.on(columns), bounds=self.bounds.on(columns))
 
     def times(self, factor: float) -> Self:
         """The regulariser with its penalty multiplied by `factor`."""
@@ -101,6 +101,12 @@ class Regulariser:
     def support(self, x: Vector) -> Indices:
         """The entries that hold a nonzero unknown."""
         return (x if self.field is REAL else self.sizes(x)).nonzero()[0]
+
+    def moving(self, x: Vector) -> Indices:
+        """The entries of x that are at no kink: off their bounds, and off 0 if it is penalised."""
+        if isinstance(self.bounds, Box):
+            return np.flatnonzero(~self.bounds.active(x) & ((x != 0) | self.penalty.euclidean))
+        return np.arange(x.size) if self.smooth else self.support(x)
 
     def value(self, x: Vector) -> float:
         return self.cost(x) if self.bounds.contain(x) else math.inf
@@ -169,10 +175,13 @@ class Regulariser:
         """|g_j| / w_j for g = Aᵀν, or g_j / w_j if x ≥ 0. x_j = 0 is optimal if it is at most 1."""
         return self.pull(g) / self.weights
 
-    def dual_part(self, g: Vector, error: Vector | float) -> DualPart:
+    def dual_part(self, g: Vector, error: Vector, x: Vector) -> DualPart:
         """The divisor and conjugate with which regulariser(x) ≥ νᵀA x / divisor − conjugate.
 
-        That holds for every x, and for any Aᵀν whose entries are within `error` of g's.
+        That holds for every x, and for any Aᵀν whose entries are within `error` of g's. The given
+        `x` is the one to be proved.
         """
+        if isinstance(self.bounds, Box):
+            return self.bounds.dual_part(self.penalty, g, error, x)
         sizes = np.maximum(self.pull(g) + error, 0.0)
         return self.per_unknown.dual_part(sizes[:: self.field.parts])

@@ -18,7 +18,7 @@ from rowmesh_peer.numerics.rows import norm
 
 
 class ColumnTotals(NamedTuple):
-    """`Bounds.violation` and `Bounds.pull` say how the bounds on x change |g_j| in the maxima."""
+    """`Bounds.violation` says how the bounds on x change |g_j| in the maxima."""
 
     cost: float  # the penalty of x
     # Sums.
@@ -34,7 +34,7 @@ class ColumnTotals(NamedTuple):
     residual_violation: float  # |a_jᵀr| / ‖a_j‖
     violation: float  # |g_j| / ‖a_j‖
     slope_ratio: float  # |g_j| over the penalty's slope at x_j, where that is above 0
-    pull: float  # g's pull over ‖a_j‖, on the nonempty columns; −∞ if there are none
+    pull: float  # `violation` on the nonempty columns, even if it is negative; −∞ if there are none
     pull_on_bounds: float  # the same, on those where x_j lies on a bound
 
 
@@ -51,7 +51,8 @@ def column_totals(
     bounds, nonempty = regulariser.bounds, norms > 0
     divisors, terms = np.where(nonempty, norms, 1.0), norms * x
     slopes = regulariser.linearised(x).weights
-    pull = bounds.pull(g) / divisors
+    violation = bounds.violation(g, x)
+    pull, moduli = violation / divisors, regulariser.field.combine(violation)
     return ColumnTotals(
         cost=regulariser.cost(x),
         nonzeros=float(np.count_nonzero(x)),
@@ -62,8 +63,8 @@ def column_totals(
         length=norm(x),
         term_norm=norm(terms),
         residual_violation=float(bounds.violation(correlation / divisors, x).max(initial=0.0)),
-        violation=float(bounds.violation(g / divisors, x).max(initial=0.0)),
-        slope_ratio=float((regulariser.pull(g)[slopes > 0] / slopes[slopes > 0]).max(initial=0.0)),
+        violation=float(pull.max(initial=0.0)),
+        slope_ratio=float((moduli[slopes > 0] / slopes[slopes > 0]).max(initial=0.0)),
         pull=float(pull[nonempty].max(initial=-math.inf)),
         pull_on_bounds=float(pull[nonempty & bounds.active(x)].max(initial=-math.inf)),
     )

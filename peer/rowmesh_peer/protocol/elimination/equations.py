@@ -204,9 +204,9 @@ class LeastPenalty:
         # `mine` are the columns that this member counts in a sum, so that each is counted once.
         system, mine = self._system, np.arange(x.size)[self._system.mine]
         # `priced` is the regulariser with infinite weights on the unpenalised columns, which so set
-        # no limit on g. The 0 is the error allowed for in g. The members' conjugates add up, and
+        # no limit on g. No error is allowed for in g. The members' conjugates add up, and
         # the largest of their divisors serves for all.
-        divisor, conjugate = self._offers.priced.on(mine).dual_part(g[mine], 0.0)
+        divisor, conjugate = self._offers.priced.on(mine).dual_part(g[mine], 0 * g[mine], x[mine])
         value = self._regulariser.penalty.on(mine).value(np.abs(x[mine]))
         totals = yield from system.exchange([value, system.b @ y, conjugate], [divisor])
         value, dual_objective, conjugate = totals.sums.tolist()

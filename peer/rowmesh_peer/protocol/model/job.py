@@ -7,7 +7,8 @@ value, which is shown as a flag on the command line and as a keyword in Python.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from operator import index
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import InputError, Option
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.numerics.fields import COMPLEX, REAL, Field
-from rowmesh_peer.numerics.problem.bounds import FREE, NONNEGATIVE
+from rowmesh_peer.numerics.problem.bounds import FREE, NONNEGATIVE, Bounds, Box
 from rowmesh_peer.numerics.problem.losses import NoiseBall
-from rowmesh_peer.numerics.problem.problem import Problem
+from rowmesh_peer.numerics.problem.problem import Problem, has_sign_solvers
+from rowmesh_peer.numerics.problem.row_losses import RowLoss
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
 from rowmesh_peer.protocol.model.regression import Model
 
@@ -45,7 +47,12 @@ class Job:
     weights: Vector | None = None  # of each column in the l1 norm
     sigma: float = 0.0  # if not 0, ‖A x − b‖ ≤ σ replaces A x = b
     paired: bool = False  # the columns, and their weights, are those of complex unknowns in pairs
+    quantile: float | None = None  # the τ of that objective
+    threshold: float | None = None  # the |r| beyond which Huber's loss grows linearly
     nonnegative: bool = False
+    # Bounds on x, which may be infinite: one for each column, or a single one for all.
+    lower: Vector | None = None
+    upper: Vector | None = None
     finish: bool = True  # whether a direct method, the *finish*, may take over from gossip
     step: float = 0.02  # the flow's time step
     delta_bar: float = 0.1  # the flow's l1 term has the factor δ̄ / (t + 1) + δ
@@ -69,6 +76,7 @@ class Job:
     def __post_init__(self) -> None:
         self._check_network()
         self._check_numbers()
+        self._check_bounds()
         self._check_combination()
         if self.keep_local:
             self._check_keeping_local()
@@ -94,15 +102,31 @@ class Job:
     def problem_on(self, columns: int) -> Problem:
         """The problem for a peer with so many columns: the job's, and any that it keeps local."""
         objective = OBJECTIVES[self.objective]
-        weights = self.weights
+        weights, own_number = self.weights, self.quantile or self.threshold or 0.0
         if weights is None:  # they are 1, or 0 for an objective that takes no weights
             weights = np.full(columns, float("weights" in objective.takes))
-        return Problem(
-            NoiseBall(self.sigma) if self.sigma else objective.loss,
-            objective.penalty(weights).times(self.penalty or 1.0),
-            NONNEGATIVE if self.nonnegative else FREE,
-            self.field,
-        )
+        loss = NoiseBall(self.sigma) if self.sigma else objective.loss(own_number)
+        penalty = objective.penalty(weights).times(self.penalty or 1.0)
+        lower, upper = self._box
+        bounds: Bounds = Box(np.broadcast_to(lower, columns), np.broadcast_to(upper, columns))
+        # The simplest kind of bounds that serves has the quickest solvers.
+        if (upper == math.inf).all() and (lower == -math.inf).all():
+            bounds = FREE
+        elif (upper == math.inf).all() and not lower.any() and has_sign_solvers(loss, penalty):
+            bounds = NONNEGATIVE
+        return Problem(loss, penalty, bounds, self.field)
+
+    @property
+    def _box(self) -> tuple[Vector, Vector]:
+        """The lower and upper bounds that the three settings make together."""
+        lower = np.array([-math.inf]) if self.lower is None else self.lower
+        upper = np.array([math.inf]) if self.upper is None else self.upper
+        return np.maximum(lower, 0.0 if self.nonnegative else -math.inf), upper
+
+    @property
+    def weighs_rows(self) -> bool:
+        """Whether the rows' weights matter. They do not where A x = b must hold, or in a fit."""
+        return not self.problem.loss.enforced and self.model is None
 
     @property
     def shares_dual(self) -> bool:
@@ -162,7 +186,9 @@ class Job:
             _need(0 <= value < math.inf, Option(name), f" must be 0 or more, not {value:g}")
         if self.delta + self.delta_bar == 0:
             raise InputError(Option("delta"), " and ", Option("delta_bar"), " cannot both be 0")
-        for name in ("penalty", "step", "timeout", "grace"):
+        if (tau := self.quantile) is not None:
+            _need(0 < tau < 1, Option("quantile"), f" must be above 0 and below 1, not {tau:g}")
+        for name in ("penalty", "threshold", "step", "timeout", "grace"):
             if (value := getattr(self, name)) is not None:
                 _need(0 < value < math.inf, Option(name), f" must be above 0, not {value}")
         if self.weights is not None:
@@ -176,6 +202,39 @@ class Job:
                     f"{self.weights[place]:g}",
                 )
 
+    def _check_bounds(self) -> None:
+        """Refuse bounds that no x can meet, or that are not one for each column."""
+        for name, impossible in (("lower", math.inf), ("upper", -math.inf)):
+            if (bound := getattr(self, name)) is None:
+                continue
+            option, size = Option(name), bound.size
+            _need(not self.paired, option, " needs real data: complex numbers have no order")
+            _need(
+                size in (1, self.columns), option, f" has {size} values for {self.columns} columns"
+            )
+            too_large = np.isfinite(bound) & (np.abs(bound) > limits.MAX_MAGNITUDE)
+            for place in np.flatnonzero(np.isnan(bound) | (bound == impossible) | too_large)[:1]:
+                where = f" for {self.unknown(place)}" * (size > 1)
+                raise InputError(
+                    option,
+                    f" cannot be {bound[place]:g}{where}: give a number of at most "
+                    f"{limits.MAX_MAGNITUDE:g} in size, or {-impossible:g} for no bound",
+                )
+        lower, upper = np.broadcast_arrays(*self._box)
+        for place in np.flatnonzero(lower > upper)[:1]:
+            from_sign = self.nonnegative and lower[place] == 0
+            raise InputError(
+                Option("nonnegative", True) if from_sign else Option("lower"),
+                f" asks for at least {lower[place]:.15g}, but ",
+                Option("upper"),
+                f" for at most {upper[place]:.15g}",
+                f", for {self.unknown(place)}" * (lower.size > 1),
+            )
+
+    def unknown(self, column: SupportsIndex) -> str:
+        """What to call a real column in a message: its name in quotes, or else x1, x2 and so on."""
+        return repr(self.names[column][:80]) if self.names else f"x{index(column) + 1}"
+
     def _check_combination(self) -> None:
         """Refuse an unknown objective or method, and options that cannot go together."""
         objective, method = self.objective, self.method
@@ -184,14 +243,13 @@ class Job:
             _need(value in known, Option(name, value, quoted=True), f": use {', '.join(known)}")
         # `takes` names the options that the objective allows, and "flow" if the flow can solve it.
         takes, flow = OBJECTIVES[objective].takes, Option("method", "flow")
-        if "penalty" in takes and self.penalty is None:
-            raise InputError(Option("objective", objective), " needs ", Option("penalty"))
-        nonnegative = Option("nonnegative", True)
+        numbers = {name: getattr(self, name) for name in ("penalty", "quantile", "threshold")}
+        for name in (name for name, value in numbers.items() if name in takes and value is None):
+            raise InputError(Option("objective", objective), " needs ", Option(name))
         given = {
-            Option("penalty"): self.penalty is not None,
+            **{Option(name): value is not None for name, value in numbers.items()},
             Option("weights"): self.weights is not None,
             Option("sigma"): self.sigma > 0,
-            nonnegative: self.nonnegative,
         }
         for option in given:
             if given[option] and option.name not in takes:
@@ -202,6 +260,7 @@ class Job:
             raise InputError(flow, " meets the equations exactly, so it has no ", Option("sigma"))
         if self.paired:
             if self.nonnegative:
+                nonnegative = Option("nonnegative", True)
                 raise InputError(nonnegative, " needs real data: complex numbers have no sign")
             if method == "flow":
                 raise InputError(
@@ -215,6 +274,16 @@ class Job:
             )
         if method == "flow":
             _need("flow" in takes, flow, " solves ", those_taking("flow"), f", not {objective}")
+        if isinstance(OBJECTIVES[objective].loss(1.0), RowLoss):
+            chosen = Option("objective", objective)
+            _need(not self.paired, chosen, " needs real data")
+            _need(
+                method != "private",
+                chosen,
+                " depends on single rows, and ",
+                Option("method", "private"),
+                " sums only what AᵀA and Aᵀb determine: use the default method, or least-squares",
+            )
         if method == "private" and not self.finish:
             no_finish, private = Option("no_finish", True), Option("method", "private")
             raise InputError(no_finish, " needs gossip, and ", private, " has none")
@@ -223,7 +292,8 @@ class Job:
             # so the job may add no factor and no weights.
             posed = (method, objective, self.columns, self.penalty or 1.0, self.weights is None)
             wanted = ("private", self.model.objective, len(self.model.terms), 1.0, True)
-            _need(posed == wanted, "the job's settings are not those of its model")
+            unbounded = self.lower is None and self.upper is None
+            _need(posed == wanted and unbounded, "the job's settings are not those of its model")
 
     def _check_keeping_local(self) -> None:
         """Refuse what would need the unknowns that owners keep: only elimination does without."""
@@ -232,6 +302,8 @@ class Job:
         _need(self.finish, why, Option("no_finish", True))
         _need(self.own_rows and self.shared is not None, why, "rows that are handed out")
         _need(self.weights is None, why, Option("weights"))
+        for name, bound in (("lower", self.lower), ("upper", self.upper)):
+            _need(bound is None or bound.size == 1, why, "a file for ", Option(name))
 
 
 def _need(condition: bool, *complaint: str | Option) -> None:

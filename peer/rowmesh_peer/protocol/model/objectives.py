@@ -7,22 +7,23 @@ from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import Option
 from rowmesh_peer.numerics.problem.losses import Equations, Loss, Squares
 from rowmesh_peer.numerics.problem.penalties import L1, L2, NoPenalty, Penalty
+from rowmesh_peer.numerics.problem.row_losses import Huber, RowLoss
 
 
 @dataclass(frozen=True)
 class Objective:
     """One row of the table.
 
-    `takes` lists what a job may ask for with it:
+    `takes` lists what a job may ask for with it, besides bounds on x:
 
     - "weights" for the columns. They are 1 by default, and 0 if the objective takes none.
     - "penalty", a factor on the weights, which must then be given.
     - "sigma", which replaces the loss by a noise ball.
-    - "nonnegative", the bounds x ≥ 0.
+    - "quantile" or "threshold", the loss's own number, which must then be given.
     - "flow", the paper's method.
     """
 
-    loss: Loss
+    loss: Callable[[float], Loss]  # makes the loss from its own number, if it has one
     penalty: Callable[[Vector], Penalty]  # makes the penalty from the columns' weights
     takes: tuple[str, ...] = ()
     label: str | None = None  # for its value in a summary; None if it has no value to show
@@ -33,19 +34,24 @@ class Objective:
 
 OBJECTIVES = {
     "l1": Objective(
-        Equations(),
+        lambda _: Equations(),
         L1,
-        ("weights", "sigma", "nonnegative", "flow"),
+        ("weights", "sigma", "flow"),
         label="l1 norm",
         weighted_label="weighted",
         has_dual=True,
     ),
-    "l2": Objective(Equations(), L2, label="l2 norm"),
-    "any": Objective(Equations(), NoPenalty, ("flow",)),
-    "least-squares": Objective(Squares(), NoPenalty, ("nonnegative",), label="|Ax - b|"),
+    "l2": Objective(lambda _: Equations(), L2, label="l2 norm"),
+    "any": Objective(lambda _: Equations(), NoPenalty, ("flow",)),
+    "least-squares": Objective(lambda _: Squares(), NoPenalty, label="|Ax - b|"),
     "lasso": Objective(
-        Squares(), L1, ("weights", "penalty", "nonnegative"), label="objective", digits=12
+        lambda _: Squares(), L1, ("weights", "penalty"), label="objective", digits=12
     ),
+    "least-absolute": Objective(lambda _: RowLoss((-1.0, 1.0)), NoPenalty, label="objective"),
+    "quantile": Objective(
+        lambda tau: RowLoss((tau - 1, tau)), NoPenalty, ("quantile",), label="objective"
+    ),
+    "huber": Objective(lambda c: Huber((-c, c)), NoPenalty, ("threshold",), label="objective"),
 }
 
 
