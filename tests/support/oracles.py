@@ -59,3 +59,67 @@ def conic(a, b, *, sigma=0.0, penalty=None, weights=None, nonnegative=False):
     found = clarabel.DefaultSolver(square, cost, *constraints, settings).solve()
     assert str(found.status).endswith(("Solved", "PrimalInfeasible")), found.status
     return found.obj_val if str(found.status).endswith("Solved") else None
+
+
+def objective_at(a, b, x, objective, row_weights=1.0, weights=1.0, penalty=None, **options):
+    """The value of x, as the manual defines each objective."""
+    r, l1 = row_weights * (b - a @ x), np.sum(weights * np.abs(x))
+    tau, c = options.get("quantile", 0.5), options.get("threshold", 1.0)
+    return {
+        "l1": l1,
+        "l2": np.linalg.norm(x),
+        "any": 0.0,
+        "least-squares": np.linalg.norm(r),
+        "lasso": r @ r / 2 + (penalty or 0) * l1,
+        "least-absolute": np.abs(r).sum(),
+        "quantile": np.maximum(tau * r, (tau - 1) * r).sum(),
+        "huber": np.where(np.abs(r) <= c, r**2 / 2, c * np.abs(r) - c**2 / 2).sum(),
+    }[objective]
+
+
+def bounded_optimum(a, b, objective, lower=-np.inf, upper=np.inf, **options):
+    """The best x within bounds, by HiGHS for a linear program and else by Clarabel.
+
+    None if no x is feasible. The variables are x, bounds t on |x|, the linear parts u and v of the
+    weighted residual, and its squared part e. They have A x + u − v + e = b.
+    """
+    w = options.get("row_weights", 1.0) * np.ones(b.size)
+    a, b, sigma = sparse.csr_array(sparse.diags_array(w) @ a), w * b, options.get("sigma", 0.0)
+    (count, width), tau = a.shape, options.get("quantile")
+    slopes = {"least-absolute": (1, 1), "huber": (options.get("threshold"),) * 2}
+    slopes = (tau, 1 - tau) if tau else slopes.get(objective)
+    squared = objective in ("least-squares", "lasso", "huber") or sigma
+    sizes = [width, width * (objective in ("l1", "lasso")), *[count * bool(slopes)] * 2]
+    sizes.append(count * bool(squared))
+    pick = sparse.eye_array(sum(sizes), format="csr")
+    x, t, u, v, e = (pick[each] for each in np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]))
+    equations = a @ x + (u - v if slopes else 0) + (e if squared else 0)
+    lower, upper = (np.broadcast_to(each, width).astype(float) for each in (lower, upper))
+    rows = [-x[np.isfinite(lower)], x[np.isfinite(upper)], -u, -v]
+    cost = np.zeros(sum(sizes))
+    if t.shape[0]:
+        rows += [x - t, -x - t]
+        cost += options.get("penalty", 1.0) * options.get("weights", np.ones(width)) @ t
+    if slopes:
+        cost += slopes[0] * u.sum(axis=0) + slopes[1] * v.sum(axis=0)
+    rows = sparse.vstack(rows)
+    right = np.concatenate([-lower[np.isfinite(lower)], upper[np.isfinite(upper)]])
+    right = np.pad(right, (0, rows.shape[0] - right.size))
+    if not squared and objective != "l2":
+        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+        found = linprog(cost, rows, right, equations, b, bounds=(None, None), options=tight)
+        assert found.status in (0, 2), found.message
+        return np.clip(found.x[:width], lower, upper) if found.status == 0 else None
+    cones = [clarabel.ZeroConeT(count), clarabel.NonnegativeConeT(right.size)]
+    rows, right = [equations, rows], [b, right]
+    if sigma:
+        rows, right = [*rows, 0 * pick[[0]], -e], [*right, [sigma], 0 * b]
+        cones.append(clarabel.SecondOrderConeT(1 + count))
+    square = x.T @ x if objective == "l2" else e.T @ e * (not sigma)
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    constraints = sparse.csc_matrix(sparse.vstack(rows)), np.concatenate(right), cones
+    found = clarabel.DefaultSolver(sparse.csc_matrix(square), cost, *constraints, settings).solve()
+    assert str(found.status).endswith(("Solved", "PrimalInfeasible")), found.status
+    return np.clip(found.x[:width], lower, upper) if str(found.status).endswith("Solved") else None

@@ -1,7 +1,7 @@
 """A peer's equations Q x = c as the local step in `step.py` uses them, and its Newton systems.
 
 Q x = c has the same solutions as the peer's A x = b. S is the set of *active* columns, outside
-which x is zero, and Q_S holds those columns of Q.
+which x is zero or on a bound, and Q_S holds those columns of Q.
 
 Newton's matrix is P Pᵀ + δI, where δ is the *damping* and P = Q_S mixᵀ. The matrix mixᵀmix is the
 Jacobian of the proximal map on S, up to a multiple. With no `mix` it is I, and P = Q_S.
@@ -90,8 +90,12 @@ class DenseBlock:
         """Return Qᵀy."""
         return y @ self._q
 
+    def product(self, x: Vector) -> Vector:
+        """Return Q x."""
+        return self._q @ x
+
     def times(self, x: Vector, active: Indices) -> Vector:
-        """Return Q x for an x that is zero outside `active`, and make that the set S."""
+        """Return Q_S x_S, where S becomes the set `active`."""
         self.active_set_unchanged = (
             self._active is not None and active.tobytes() == self._active.tobytes()
         )
@@ -103,7 +107,9 @@ class DenseBlock:
             elif active.size <= self._columns_per_copy or active.size < len(self._q):
                 row_major = self._q.flags.c_contiguous  # the wrong way is several times slower
                 self._q_active = self._q.take(active, axis=1) if row_major else self._q[:, active]
-        return self._q @ x if self._q_active is None else self._q_active @ x[active]
+        if self._q_active is None:
+            return self._q @ (x * np.bincount(active, minlength=x.size))
+        return self._q_active @ x[active]
 
     def newton_direction(
         self, residual: Vector, damping: float, mix: "Sparse | None" = None
@@ -212,8 +218,12 @@ class SparseBlock:
         """Return Qᵀy."""
         return np.asarray(y @ self._q)
 
+    def product(self, x: Vector) -> Vector:
+        """Return Q x."""
+        return np.asarray(self._q @ x)
+
     def times(self, x: Vector, active: Indices) -> Vector:
-        """Return Q x for an x that is zero outside `active`, and make that the set S."""
+        """Return Q_S x_S, where S becomes the set `active`."""
         self._q_active = self._q if active.size == x.size else self._q[:, active]
         return np.asarray(self._q_active @ x[active])
 

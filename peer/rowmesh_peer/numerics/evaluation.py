@@ -85,6 +85,15 @@ class RowTotals(NamedTuple):
     scale: float = 0.0  # the loss of residuals as large as the data, which no outlier inflates
     rounding: float = 0.0  # how far rounding x to doubles can raise the loss
 
+    def relative(self, gap: float) -> float:
+        """A duality gap over the loss, or over the data's `scale` if that is less.
+
+        So one huge outlier does not make the test easier. A gap that rounding x would cause need
+        only be small beside that scale.
+        """
+        whole = self.scale if gap <= self.rounding else min(self.loss, self.scale)
+        return gap / whole if whole else math.inf if gap else 0.0
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
@@ -119,7 +128,12 @@ class Evaluation:
     terms: Vector | None = None  # |A|ᵀ|ν|, if it has been measured
 
     def relative_residual(self, scales: Scales) -> float:
-        """‖r‖ / ‖b‖. If b is 0, only x = 0 counts as a solution."""
+        """‖r‖ / ‖b‖. If b is 0, only x = 0 counts as a solution.
+
+        Bounds that keep x from 0 act as a further b, which is the divisor if it is the larger.
+        """
+        if self.columns.forced_norm > scales.working_b:
+            return self.scaled_residual / self.columns.forced_norm
         if scales.b_norm:
             return self.residual / scales.b_norm
         return np.inf if self.columns.nonzeros or self.residual else 0.0

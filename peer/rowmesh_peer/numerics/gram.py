@@ -56,6 +56,10 @@ class Factor:
         """Return R as one array, with its columns in A's order."""
         return np.hstack([self._r11, self._r12])[:, np.argsort(self._order)]
 
+    def solve_root(self, y: Vector) -> Vector:
+        """Return R₁₁⁻¹y, the coefficients of the basis columns that make up Q y."""
+        return self._solve_triangular(self._r11, y, lower=False)
+
     def inverse_root(self) -> Dense:
         """Return R₁₁⁻¹, which makes the basis orthonormal: Q = A[:, basis] R₁₁⁻¹."""
         return self._solve_triangular(self._r11, np.eye(self.rank), lower=False)

@@ -85,6 +85,20 @@ class Rows:
         rows.scale = self.scale
         return rows
 
+    def densely_on(self, columns: Indices) -> "Rows":
+        """The same as `on`, as an array. Dense rows are not copied if those are all the columns."""
+        a = self.a if columns.size == self.width else self.a[:, columns]
+        dense = a if isinstance(a, np.ndarray) else a.toarray()
+        rows = Rows(dense, self.b, balanced=self.balanced, field=self.field)
+        rows.scale = self.scale
+        return rows
+
+    def weighted(self, weights: Vector) -> "Rows":
+        """The same rows, for sums in which each counts so many times: S = diag(weights)^½."""
+        rows = Rows(self.a, self.b, balanced=True, field=self.field)
+        rows.scale = np.sqrt(weights)
+        return rows
+
     def with_b(self, b: Vector) -> "Rows":
         """The same A, with all that is known of it, and another right-hand side."""
         rows = copy.copy(self)

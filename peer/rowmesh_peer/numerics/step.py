@@ -1,7 +1,7 @@
 """The local step: the one kernel that every method applies to a peer's own rows.
 
 It is the proximal map of the regulariser (the penalty and the bounds on x) under the peer's
-equations. The *active* columns are those on which x is not zero.
+equations. The *active* columns are those on which x is neither zero nor held by a bound.
 """
 
 import math
@@ -10,7 +10,10 @@ import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Vector
 from rowmesh_peer.numerics.block import block_of
+from rowmesh_peer.numerics.problem.bounds import Box
+from rowmesh_peer.numerics.problem.problem import Problem
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
+from rowmesh_peer.numerics.problem.row_losses import RowLoss
 from rowmesh_peer.numerics.rows import Rows, norm
 
 _NEWTON_STEPS = 200
@@ -23,6 +26,8 @@ _LEAST_DAMPING = 1e-10
 _SLIGHT_DAMPING = 1e-14
 # The most lengths that one line search tries.
 _LINE_STEPS = 30
+# The most rounds of splitting within one step, under a loss on single rows.
+_SPLITTINGS = 10
 
 
 class Stepper:
@@ -44,7 +49,7 @@ class Stepper:
         self._row_square = self.block.squared_norm / max(1, self._dual.size) or 1.0
         # About the length of the shortest solution of these rows.
         self.solution_norm = float(np.linalg.norm(self.block.c)) / math.sqrt(self._row_square)
-        self._all_columns = np.arange(rows.width)
+        self._target = self.block.c  # the b of the next step
         # The proximal map is 0 where every |v_j| ≤ t w_j, for the penalty's weights w. That *dead
         # zone* is taken to be t times this wide. Only the damping uses it, so a rough share of ‖w‖
         # will do.
@@ -65,9 +70,10 @@ class Stepper:
         least, fruitless = math.inf, 0
         x = regulariser.prox(point, t)
         for iteration in range(_NEWTON_STEPS):
-            # A `smooth` regulariser has no dead zone, so even a column at 0 responds to λ.
-            active = self._all_columns if regulariser.smooth else regulariser.support(x)
-            residual = block.c - block.times(x, active)
+            active = regulariser.moving(x)
+            residual = self._target - block.times(x, active)
+            if isinstance(regulariser.bounds, Box):
+                residual -= block.product(np.where(regulariser.bounds.active(x), x, 0.0))
             if softness:
                 residual -= softness * self._dual
             error = math.sqrt(residual.dot(residual))
@@ -148,3 +154,44 @@ class Stepper:
             length = 4 * length if high == math.inf else (low + high) / 2 if low else high / 4
         self._dual += direction if length == 1 else length * direction
         return new_point, new_x
+
+
+class RowLossStepper(Stepper):
+    """step(v, t) = argmin t·regulariser(x) + ½‖x − v‖² + loss(b − A x) / ε, for a `RowLoss`.
+
+    It splits off the residual as a variable e of its own, and runs ADMM on A x + e = b: a plain step
+    with a fixed softness, whose factor is kept, and then the loss's proximal map, row by row. The
+    splitting goes on from where the last step left it, so a few rounds of it are enough.
+    """
+
+    def __init__(self, rows: Rows, regulariser: Regulariser, loss: RowLoss) -> None:
+        super().__init__(rows, regulariser, enforced=False)
+        self._loss, self._softness = loss, 1.0
+        self._residual, self._nu = np.zeros(rows.count), np.zeros(rows.count)  # e, and ν = ε λ
+
+    def step(self, v: Vector, t: float, softness: float = 0.0, slack: float = 0.0) -> Vector:
+        block, loss, inner = self.block, self._loss, self._row_square
+        self._softness, stride = softness, inner / softness
+        for _ in range(_SPLITTINGS):
+            self._target = block.c - self._residual + stride * self._nu
+            x = super().step(v, t, inner, slack)
+            point, before = block.c - block.product(x) + stride * self._nu, self._nu
+            self._nu = np.clip(point / (stride + loss.curved), *loss.limits)
+            change, self._residual = (
+                point - stride * self._nu - self._residual,
+                point - stride * self._nu,
+            )
+            if math.hypot(norm(change), stride * norm(self._nu - before)) <= slack * math.sqrt(
+                inner
+            ):
+                break
+        return x
+
+    def multipliers(self) -> Vector:
+        return self._nu / self._softness
+
+
+def stepper_for(rows: Rows, problem: Problem) -> Stepper:
+    if isinstance(problem.loss, RowLoss):
+        return RowLossStepper(rows, problem.regulariser, problem.loss)
+    return Stepper(rows, problem.regulariser, enforced=problem.loss.enforced)

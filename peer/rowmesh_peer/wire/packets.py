@@ -139,10 +139,11 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
             return {"mixed_gram": {"columns": pack_indices(columns), "mix": pack_vector(mix)}}
         case q.Product(v):
             return {"product": {"v": pack_vector(v)}}
-        case q.Probe(x, u, base, with_residual, tag, precise, retain):
+        case q.Probe(x, u, base, with_residual, tag, precise, retain, by_row, cut):
             vectors = {"x": pack_vector(x), "u": pack_vector(u)}
-            flags = {"with_residual": with_residual, "precise": precise}
-            return {"probe": {**vectors, **flags, "base": base, "tag": tag, "retain": retain}}
+            flags = {"with_residual": with_residual, "precise": precise, "by_row": by_row}
+            tags = {"base": base, "tag": tag, "retain": retain}
+            return {"probe": {**vectors, **flags, **tags, "cut": cut}}
         case q.RowCheck(x, units, lenient, tol):
             vectors = {"x": pack_vector(x), "units": pack_vector(units)}
             return {"veto": {**vectors, "lenient": lenient, "tol": tol}}
@@ -209,6 +210,8 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
                 probe.tag,
                 probe.precise,
                 probe.retain,
+                probe.by_row,
+                finite(probe.cut),
             )
         case "veto":
             veto = ask.veto

@@ -192,7 +192,7 @@ class Product(_message.Message):
     def __init__(self, v: _Optional[_Union[_common_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class Probe(_message.Message):
-    __slots__ = ("x", "u", "base", "with_residual", "tag", "precise", "retain")
+    __slots__ = ("x", "u", "base", "with_residual", "tag", "precise", "retain", "by_row", "cut")
     X_FIELD_NUMBER: _ClassVar[int]
     U_FIELD_NUMBER: _ClassVar[int]
     BASE_FIELD_NUMBER: _ClassVar[int]
@@ -200,6 +200,8 @@ class Probe(_message.Message):
     TAG_FIELD_NUMBER: _ClassVar[int]
     PRECISE_FIELD_NUMBER: _ClassVar[int]
     RETAIN_FIELD_NUMBER: _ClassVar[int]
+    BY_ROW_FIELD_NUMBER: _ClassVar[int]
+    CUT_FIELD_NUMBER: _ClassVar[int]
     x: _common_pb2.Array
     u: _common_pb2.Array
     base: int
@@ -207,7 +209,9 @@ class Probe(_message.Message):
     tag: int
     precise: bool
     retain: int
-    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., u: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., base: _Optional[int] = ..., with_residual: bool = ..., tag: _Optional[int] = ..., precise: bool = ..., retain: _Optional[int] = ...) -> None: ...
+    by_row: bool
+    cut: float
+    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., u: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., base: _Optional[int] = ..., with_residual: bool = ..., tag: _Optional[int] = ..., precise: bool = ..., retain: _Optional[int] = ..., by_row: bool = ..., cut: _Optional[float] = ...) -> None: ...
 
 class Veto(_message.Message):
     __slots__ = ("x", "least_norm", "units", "lenient", "tol")

@@ -110,6 +110,10 @@ class Box(Bounds):
         """The nearer of each entry's two bounds."""
         return np.where(x - self.lower <= self.upper - x, self.lower, self.upper)
 
+    def depth(self, x: Vector) -> Vector:
+        """How far each entry is from its nearer bound. It is negative outside."""
+        return np.minimum(x - self.lower, self.upper - x)
+
     def violation(self, g: Vector, x: Vector) -> Vector:
         """The larger of g_j if x_j may rise, and −g_j if it may fall; or −∞ if it is fixed."""
         rising, falling = (

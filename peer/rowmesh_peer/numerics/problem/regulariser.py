@@ -8,6 +8,9 @@ A penalty is `linear` if it is a weighted l1 norm, and `euclidean` if it asks fo
 the l2 norm and the lack of any penalty do. Its `slopes` are the p_j′, and its `curvature` the p_j″,
 which is one float if they are all equal. The bounds are `free`, x ≥ 0, or a `Box`. `field.parts` is
 the number of entries in an unknown.
+
+A *kink* is a value at which an entry may come to rest: a bound, or 0. In a box, 0 counts only for
+the columns whose weight is above 0.
 """
 
 import math
@@ -47,6 +50,11 @@ class Regulariser:
     def polyhedral(self) -> bool:
         """Whether it is piecewise linear, so that under A x = b some vertex is optimal."""
         return self.penalty.linear and self.field is REAL
+
+    @cached_property
+    def has_crossover(self) -> bool:
+        """Whether such a vertex is looked for among several optima. In a box, any one is taken."""
+        return self.polyhedral and not isinstance(self.bounds, Box)
 
     @cached_property
     def has_unpenalised_columns(self) -> bool:
@@ -103,10 +111,42 @@ class Regulariser:
         return (x if self.field is REAL else self.sizes(x)).nonzero()[0]
 
     def moving(self, x: Vector) -> Indices:
-        """The entries of x that are at no kink: off their bounds, and off 0 if it is penalised."""
+        """The entries of x that are at no kink, and so follow a small change in the data."""
         if isinstance(self.bounds, Box):
-            return np.flatnonzero(~self.bounds.active(x) & ((x != 0) | self.penalty.euclidean))
+            return np.flatnonzero(self.signs_at(x))
         return np.arange(x.size) if self.smooth else self.support(x)
+
+    def signs_at(self, x: Vector) -> Vector:
+        """For a real x: 0 where an entry is at a kink, and else its sign, or 1 if it has none."""
+        if not isinstance(self.bounds, Box):
+            return np.sign(x)
+        at_kink = self.bounds.active(x) | ((x == 0) & (self.weights > 0))
+        return np.where(at_kink, 0.0, np.where(x < 0, -1.0, 1.0))
+
+    def settled(self, x: Vector, signs: Vector) -> Vector:
+        """A real x, with each entry whose sign is given as 0 moved to its nearest kink."""
+        if not isinstance(self.bounds, Box):
+            return np.where(signs, x, 0.0)
+        kinks = self.piece(np.where(x < 0, -1.0, 1.0)).nearest(x)
+        return self.bounds.project(np.where((signs == 0) & np.isfinite(kinks), kinks, x))
+
+    def piece(self, signs: Vector) -> Box:
+        """The interval between two kinks in which each entry of a real x moves, given its sign."""
+        box, parted = self.bounds.as_box(signs.size), self.weights > 0
+        parted |= not isinstance(self.bounds, Box)
+        lower = np.where(parted & (signs > 0), np.maximum(box.lower, 0.0), box.lower)
+        return Box(lower, np.where(parted & (signs < 0), np.minimum(box.upper, 0.0), box.upper))
+
+    def descent(self, g: Vector, x: Vector) -> tuple[Vector, Vector]:
+        """How fast the objective can fall as each entry of a real x moves, and its sign if it does.
+
+        g is the negative gradient of the loss. The rate is negative where x_j is best left alone.
+        """
+        box, slopes = self.bounds.as_box(x.size), self.penalty.slopes(np.abs(x))
+        rising = np.where(x < box.upper, g - np.where(x < 0, -slopes, slopes), -np.inf)
+        falling = np.where(x > box.lower, np.where(x > 0, slopes, -slopes) - g, -np.inf)
+        signs = np.where(x == 0, np.where(rising >= falling, 1.0, -1.0), np.sign(x))
+        return np.maximum(rising, falling), signs
 
     def value(self, x: Vector) -> float:
         return self.cost(x) if self.bounds.contain(x) else math.inf
@@ -174,6 +214,11 @@ class Regulariser:
     def dual_ratio(self, g: Vector) -> Vector:
         """|g_j| / w_j for g = Aᵀν, or g_j / w_j if x ≥ 0. x_j = 0 is optimal if it is at most 1."""
         return self.pull(g) / self.weights
+
+    def slope_ratios(self, g: Vector, x: Vector) -> Vector:
+        """The bounds' `violation` by g, over the penalty's slope at x; 0 where that slope is 0."""
+        slopes, moduli = self.linearised(x).weights, self.field.combine(self.bounds.violation(g, x))
+        return np.divide(moduli, slopes, out=np.zeros(x.size), where=slopes > 0)
 
     def dual_part(self, g: Vector, error: Vector, x: Vector) -> DualPart:
         """The divisor and conjugate with which regulariser(x) ≥ νᵀA x / divisor − conjugate.

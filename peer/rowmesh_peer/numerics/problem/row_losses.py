@@ -67,12 +67,12 @@ class RowLoss(Loss):
             nu = np.where(room < 0, compensated.from_doubles(np.array([limit])), nu)
         return nu
 
-    def totals(self, b: Vector, r: Vector, nu: Dense, terms: Vector) -> RowTotals:
-        """One peer's part of the sums over rows, for a ν within the limits. `terms` is |A||x|."""
+    def totals(self, b: Vector, fitted: Vector, r: Vector, nu: Dense, terms: Vector) -> RowTotals:
+        """One peer's part of the sums. ν is within the limits, and `terms` is |A||x|."""
         slopes, sizes = self.slopes(r), np.abs(b[b != 0])
         gaps = ((slopes - nu[0]) - nu[1]) * (r - self.curved * (slopes + nu[0]) / 2)
         usual = math.exp(np.log(sizes).mean()) if sizes.size else 0.0  # the geometric mean
-        data = np.abs(b - r) + usual
+        data = np.abs(fitted) + usual
         return RowTotals(
             loss=float(self.costs(r).sum()),
             gap=float(np.abs(gaps).sum()),
@@ -96,10 +96,7 @@ class RowLoss(Loss):
     def assess(
         self, evaluation: Evaluation, scales: Scales, regulariser: Regulariser, tol: float
     ) -> Assessment:
-        """The error is the duality gap over the loss, or over the data's `scale` if that is less.
-
-        So one huge outlier does not make the test easier. A gap that rounding x would cause need
-        only be small beside that scale. An x that meets the equations needs no gap.
+        """The error is the relative duality gap, unless x meets the equations and so needs none.
 
         In double precision, the cosine between ν and the columns stands in for their part of the
         gap. The result is then marked `is_lower_bound`, and proves nothing.
@@ -109,8 +106,7 @@ class RowLoss(Loss):
             return Assessment(math.inf, residual, math.inf, math.inf, needs_row_test=False)
         estimated = evaluation.roundoff == ROUNDOFF
         gap = rows.gap + (0.0 if estimated else evaluation.duals.measured.conjugate)
-        gap = float(np.minimum(gap, rows.loss))  # no loss is below 0
-        error = ratio(gap, rows.scale if gap <= rows.rounding else min(rows.loss, rows.scale))
+        error = rows.relative(float(np.minimum(gap, rows.loss)))  # no loss is below 0
         if estimated:
             error = worst(error, ratio(evaluation.columns.violation, evaluation.nu_norm))
         if residual <= tol and not evaluation.unmet_rows and (estimated or not error <= tol):

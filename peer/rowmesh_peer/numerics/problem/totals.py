@@ -30,6 +30,7 @@ class ColumnTotals(NamedTuple):
     # Euclidean norms.
     length: float  # of x
     term_norm: float  # of the ‖a_j‖ x_j
+    forced_norm: float  # the same, for the x nearest 0 that the bounds allow
     # Maxima.
     residual_violation: float  # |a_jᵀr| / ‖a_j‖
     violation: float  # |g_j| / ‖a_j‖
@@ -38,7 +39,7 @@ class ColumnTotals(NamedTuple):
     pull_on_bounds: float  # the same, on those where x_j lies on a bound
 
 
-_SUMS, _NORMS, _MAXIMA = slice(1, 6), slice(6, 8), slice(8, None)
+_SUMS, _NORMS, _MAXIMA = slice(1, 6), slice(6, 9), slice(9, None)
 
 # What an evaluation holds until its columns are measured. No proof passes with it.
 UNMEASURED = ColumnTotals(*[math.nan] * len(ColumnTotals._fields))
@@ -50,9 +51,7 @@ def column_totals(
     """The totals over some columns, given their `norms` ‖a_j‖ and their entries of x, Aᵀr and g."""
     bounds, nonempty = regulariser.bounds, norms > 0
     divisors, terms = np.where(nonempty, norms, 1.0), norms * x
-    slopes = regulariser.linearised(x).weights
-    violation = bounds.violation(g, x)
-    pull, moduli = violation / divisors, regulariser.field.combine(violation)
+    pull = bounds.violation(g, x) / divisors
     return ColumnTotals(
         cost=regulariser.cost(x),
         nonzeros=float(np.count_nonzero(x)),
@@ -62,9 +61,10 @@ def column_totals(
         g_dot_x=float(g @ x),
         length=norm(x),
         term_norm=norm(terms),
+        forced_norm=norm(norms * bounds.project(np.zeros(x.size))),
         residual_violation=float(bounds.violation(correlation / divisors, x).max(initial=0.0)),
         violation=float(pull.max(initial=0.0)),
-        slope_ratio=float((moduli[slopes > 0] / slopes[slopes > 0]).max(initial=0.0)),
+        slope_ratio=float(regulariser.slope_ratios(g, x).max(initial=0.0)),
         pull=float(pull[nonempty].max(initial=-math.inf)),
         pull_on_bounds=float(pull[nonempty & bounds.active(x)].max(initial=-math.inf)),
     )

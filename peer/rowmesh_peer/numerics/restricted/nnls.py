@@ -1,6 +1,7 @@
-"""Non-negative least squares, by the active-set method of Lawson and Hanson.
+"""Least squares within bounds, by Lawson and Hanson's active-set method for x ≥ 0.
 
-The *passive* columns are those whose entries of x may be positive. The others' entries are 0.
+The *passive* columns are those whose entries of x are fitted. Each other entry rests: on a bound,
+or at first as near 0 as its bounds allow. That is Stark and Parker's extension to any bounds.
 
 SciPy's `nnls` is the same method, but it holds the interpreter's lock until it is done. On a large
 working set that would leave a peer deaf to its neighbours, and to a cancel, for minutes.
@@ -12,6 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from rowmesh_peer.arrays import EPSILON, Dense, Vector
+from rowmesh_peer.numerics.problem.bounds import NONNEGATIVE, Bounds, Box
 
 # A residual, a correlation or a gain below this relative size is rounding error.
 _ROUNDING = 8 * EPSILON
@@ -22,7 +24,7 @@ _STEPS_PER_COLUMN = 30
 
 
 class _PassiveSet:
-    """The columns whose entries of x may be positive, with an updated QR factorisation of them.
+    """The columns whose entries of x are fitted, with an updated QR factorisation of them.
 
     There is room for `capacity` columns of `height` entries. With k columns, Q is the first k
     columns of `_q`, and R the leading k × k block of `_r`.
@@ -62,53 +64,68 @@ class _PassiveSet:
         del self.columns[place]
 
 
-def nnls(matrix: Dense, target: Vector, poll: Callable[[], None]) -> Vector:
-    """Return the x ≥ 0 that minimises ‖matrix · x − target‖.
+def nnls(
+    matrix: Dense, target: Vector, poll: Callable[[], None], bounds: Bounds = NONNEGATIVE
+) -> Vector:
+    """Return the x within the bounds that minimises ‖matrix · x − target‖.
 
     `poll` is called in each step, and may raise an exception to interrupt the solve.
     """
     norms: Vector = np.linalg.norm(matrix, axis=0)
     norms[norms == 0] = 1.0
-    # Until it is returned, x holds the coefficients of the columns scaled to unit length.
-    x, passive = np.zeros(norms.size), _PassiveSet(len(matrix), min(matrix.shape))
+    box, passive = bounds.as_box(norms.size), _PassiveSet(len(matrix), min(matrix.shape))
+    x = box.project(np.zeros(norms.size))
+
+    def left() -> Vector:
+        """The part of the target that the resting entries leave to the passive ones."""
+        resting = np.setdiff1d(np.flatnonzero(x), passive.columns)
+        return target - matrix[:, resting] @ x[resting]
+
     for _ in range(_STEPS_PER_COLUMN * norms.size + 1):
         poll()
         full = len(passive.columns) == min(matrix.shape)
-        if full or not _add_best_column(passive, matrix, norms, target):
-            return x / norms
-        while passive.columns and (fit := passive.fit(target)).min() <= 0:
-            # Move towards the unconstrained fit until an entry reaches zero, and drop its column.
-            current, blocked = x[passive.columns], np.flatnonzero(fit <= 0)
-            decrease = np.maximum(current[blocked] - fit[blocked], np.finfo(float).tiny)
-            ratios = current[blocked] / decrease  # the floor above prevents 0 / 0
+        if full or not _add_best_column(passive, matrix, norms, left(), box, x):
+            return x
+        while places := passive.columns:
+            fit, own = passive.fit(left()) / norms[places], box.on(np.array(places))
+            if not (blocked := np.flatnonzero(own.depth(fit) <= 0)).size:
+                x[places] = fit
+                break
+            # Move towards that fit until an entry reaches its bound, and drop its column.
+            current, stops = x[places], own.project(fit)
+            change = np.maximum(np.abs(fit - current), np.finfo(float).tiny)  # prevents 0 / 0
+            ratios = (np.abs(stops - current) / change)[blocked]
             place = int(blocked[np.argmin(ratios)])
-            x[passive.columns] = np.maximum(current + ratios.min() * (fit - current), 0.0)
-            x[passive.columns[place]] = 0.0
+            x[places] = own.project(current + ratios.min() * (fit - current))
+            x[places[place]] = stops[place]
             passive.drop(place)
-        if passive.columns:
-            x[passive.columns] = fit
-    raise FloatingPointError("a non-negative fit did not settle")
+    raise FloatingPointError("a fit within bounds did not settle")
 
 
-def _add_best_column(passive: _PassiveSet, matrix: Dense, norms: Vector, target: Vector) -> bool:
+def _add_best_column(
+    passive: _PassiveSet, matrix: Dense, norms: Vector, target: Vector, box: Box, x: Vector
+) -> bool:
     """Make passive the column most correlated with the residual, and return whether there was one.
 
     The residual is that of the `target`'s fit on the passive columns, and `norms` are the
-    columns' norms. A column is passed over if it depends on the passive ones, or if it would change
-    the fit by no more than rounding.
+    columns' norms. A column is passed over if x's bound is in the way, if it depends on the passive
+    ones, or if it would change the fit by no more than rounding.
     """
     _, residual = passive.split(target)
     residual_norm, floor = np.linalg.norm(residual), _ROUNDING * np.linalg.norm(target)
     correlation = residual @ matrix / norms
-    correlation[passive.columns] = 0.0
+    gains = box.violation(correlation, x)
+    gains[passive.columns] = 0.0
     while (
-        residual_norm > floor
-        and correlation[column := int(np.argmax(correlation))] > _ROUNDING * residual_norm
+        residual_norm > floor and gains[column := int(np.argmax(gains))] > _ROUNDING * residual_norm
     ):
         coordinates, remainder = passive.split(matrix[:, column] / norms[column])
         length = np.linalg.norm(remainder)
-        if length > _DEPENDENT and remainder @ residual > floor * length:
+        if (
+            length > _DEPENDENT
+            and np.sign(correlation[column]) * remainder @ residual > floor * length
+        ):
             passive.add(column, coordinates, remainder)
             return True
-        correlation[column] = 0.0
+        gains[column] = 0.0
     return False

@@ -1,4 +1,4 @@
-"""Problems on the working set that come down to one non-negative least-squares fit.
+"""Problems on the working set that come down to one least-squares fit within bounds.
 
 A has only the working set's columns, and is known by its Gram matrix, whose factor is the R of
 A = QR. The factor's `times` applies R, and its `projected_residual` turns Aᵀr into Qᵀr. w are the
@@ -11,6 +11,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Dense, Vector
 from rowmesh_peer.numerics.gram import Gram
+from rowmesh_peer.numerics.problem.bounds import Bounds
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.restricted.nnls import nnls
 
@@ -30,15 +31,17 @@ def least_distance(columns: Dense, excess: Vector, poll: Callable[[], None]) -> 
     return u / squared_residual if squared_residual > _INFEASIBLE else None
 
 
-def nonnegative_fit(gram: Gram, x: Vector, gradient: Vector, poll: Callable[[], None]) -> Vector:
-    """Return the z ≥ 0 that minimises ‖A z − b‖, given the `gradient` Aᵀ(b − A x) at any x.
+def bounded_fit(
+    gram: Gram, x: Vector, gradient: Vector, bounds: Bounds, poll: Callable[[], None]
+) -> Vector:
+    """Return the z within bounds that minimises ‖A z − b‖, given Aᵀ(b − A x) at any x.
 
     With A = QR, that is the minimiser of ‖R z − Qᵀb‖, where Qᵀb = R x + Qᵀ(b − A x).
     """
     factor = gram.factor()
-    target = factor.times(x) + factor.projected_residual(gradient)
-    scale = float(np.linalg.norm(target))
-    return nnls(factor.matrix(), target / scale, poll) * scale if scale else 0 * x
+    return nnls(
+        factor.matrix(), factor.times(x) + factor.projected_residual(gradient), poll, bounds
+    )
 
 
 def lasso_by_pivoting(

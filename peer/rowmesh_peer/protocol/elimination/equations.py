@@ -16,14 +16,23 @@ import numpy as np
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.fields import REAL
 from rowmesh_peer.numerics.interior.path import LEAST_PROXIMAL, Costs
-from rowmesh_peer.numerics.problem.bounds import FREE
+from rowmesh_peer.numerics.problem.bounds import FREE, NONNEGATIVE, Box
+from rowmesh_peer.numerics.problem.duality import ratio
+from rowmesh_peer.numerics.problem.losses import Equations
+from rowmesh_peer.numerics.rows import UNDERFLOW
 from rowmesh_peer.protocol.elimination import support
 from rowmesh_peer.protocol.elimination.exchange import FailedTest, Steps
 from rowmesh_peer.protocol.elimination.fits import are_all_independent
-from rowmesh_peer.protocol.elimination.interior import PROXIMAL, Path
+from rowmesh_peer.protocol.elimination.interior import PROXIMAL, AnyPath, Path
+from rowmesh_peer.protocol.elimination.linear.refinement import (
+    ROUNDING,
+    project,
+    reconcile,
+    refine_dual,
+)
+from rowmesh_peer.protocol.elimination.linear.system import System
 from rowmesh_peer.protocol.elimination.offers import Offers
-from rowmesh_peer.protocol.elimination.refinement import ROUNDING, project, reconcile, refine_dual
-from rowmesh_peer.protocol.elimination.system import System
+from rowmesh_peer.protocol.elimination.saddle import SaddlePath
 
 # The most steps of refinement that are spent on projecting an interior point.
 _PROJECTION_STEPS = 3
@@ -76,13 +85,18 @@ class LeastPenalty:
             b = system.b
             yield from self._offers.contradiction()
 
-        def run(proximal: float, negative_price: float = 0.0) -> Steps[Path]:
+        def run(proximal: float, negative_price: float = 0.0) -> Steps[AnyPath]:
             """One run, with a proximal term of this strength, which damps each step in x.
 
             A `negative_price` lifts x ≥ 0, and charges negative entries that many times the price.
             """
-            costs = Costs(self._regulariser.penalty, prices, negative_price, proximal)
-            path = Path(system, b, (FREE if negative_price else bounds).signs, costs, soft=False)
+            path: AnyPath
+            if isinstance(bounds, Box):
+                path = SaddlePath(system, b, Equations(), self._regulariser, prices, proximal)
+            else:
+                costs = Costs(self._regulariser.penalty, prices, negative_price, proximal)
+                signs = (FREE if negative_price else bounds).signs
+                path = Path(system, b, signs, costs, soft=False)
             yield from path.start(start.x)
             yield from self._follow(path, b)
             return path
@@ -94,28 +108,29 @@ class LeastPenalty:
         held_back = first.proximal < PROXIMAL and not self._x_fades
         if held_back if system.proved else first.came_near:
             yield from run(LEAST_PROXIMAL)
-        for price in () if bounds.free else _NEGATIVE_PRICES:
+        for price in _NEGATIVE_PRICES if bounds is NONNEGATIVE else ():
             if not system.proved:
                 yield from run(PROXIMAL, price)
 
-    def _follow(self, path: Path, b: Vector) -> Steps[None]:
+    def _follow(self, path: AnyPath, b: Vector) -> Steps[None]:
         """Each time that the run predicts the signs of x, offer its iterate, and then its polish.
 
         It stops early once an answer is proved and the polish has met the equations to rounding:
         with its final x (`exact`), or only with entries that it then had to drop (`fading`).
         """
-        system, bounds = self._system, self._regulariser.bounds
+        system, regulariser = self._system, self._regulariser
         while (signs := (yield from path.next_signs())) is not None:
             if not system.proved:
                 yield from self._offer_interior(path, signs, b)
             # A run with a negative price may predict signs that the bounds forbid. They become 0.
-            polish = yield from support.polish(system, path.x, bounds.project(signs), b, path)
+            allowed = np.maximum(signs, 0.0) if regulariser.bounds is NONNEGATIVE else signs
+            polish = yield from support.polish(system, path.x, allowed, b, regulariser, path)
             if polish is not None:
-                yield from self._offer_polished(polish, b, path.y, path.iterate.g)
+                yield from self._offer_polished(polish, b, path.y, path.g)
                 if system.proved and (polish.exact or polish.fading):
                     return
 
-    def _offer_interior(self, path: Path, signs: Vector, b: Vector) -> Steps[None]:
+    def _offer_interior(self, path: AnyPath, signs: Vector, b: Vector) -> Steps[None]:
         """Offer the iterate as a fallback, projected on A x = b; and again if that can be mended.
 
         A failed gap gets multipliers that are more precise on the columns with nonzero `signs`,
@@ -141,9 +156,10 @@ class LeastPenalty:
         unpenalised, y is first corrected so that g equals the penalty's gradient where x is not 0.
         """
         system, offers, x, tol = self._system, self._offers, polish.x, self._tol
+        moving = self._regulariser.signs_at(x) != 0
         # Half the tolerance leaves a margin for the rounding that `_gap` ignores.
         if (gap := (yield from self._gap(x, y, g))) > tol / 2 or offers.any_unpenalised:
-            theta = (x != 0) / system.column_squares
+            theta = moving / system.column_squares
             system.factor(theta, soft=False)
             y, g = yield from refine_dual(system, y, g, self._regulariser.gradient(x), theta)
             gap = yield from self._gap(x, y, g)
@@ -155,7 +171,7 @@ class LeastPenalty:
         # Otherwise crossover is not worth its cost until x has passed, as a fallback.
         g = yield from offers.prove(x, y)
         if system.failed is FailedTest.GAP and gap <= _ROUNDING_GAP * tol:
-            y = yield from offers.with_precise_dual(x, y, g, x != 0, polished=False)
+            y = yield from offers.with_precise_dual(x, y, g, moving, polished=False)
         if not system.failed:
             yield from offers.vertex(x, b, y)
         elif system.failed is FailedTest.ROWS:
@@ -176,11 +192,15 @@ class LeastPenalty:
         x = regulariser.bounds.project(solution.x)
         gradient, theta = regulariser.gradient(x), 1 / system.column_squares
         y, _ = yield from refine_dual(system, 0 * system.b, zero, gradient, theta)
-        signs = support.significant_signs(system, solution, np.sign(x))
+        signs = support.significant_signs(system, solution, regulariser.signs_at(x), regulariser)
         # x is polished already if the bounds cut off none of its entries, and none is rounding.
-        is_polished = not (yield from system.count(signs != np.sign(solution.x)))
+        is_polished = not (yield from system.count(signs != regulariser.signs_at(solution.x)))
         g = yield from offers.prove(x, y, polished=is_polished)
-        polish = None if is_polished else (yield from support.polish(system, x, signs, system.b))
+        polish = (
+            None
+            if is_polished
+            else (yield from support.polish(system, x, signs, system.b, regulariser))
+        )
         # A polish that misses A x = b by more than rounding is offered only if nothing is proved.
         if polish and (polish.exact or not system.proved):
             yield from system.offer(polish.x, y)
@@ -202,13 +222,16 @@ class LeastPenalty:
         the proof's, it ignores rounding and the condition g = 0 on unpenalised columns.
         """
         # `mine` are the columns that this member counts in a sum, so that each is counted once.
-        system, mine = self._system, np.arange(x.size)[self._system.mine]
-        # `priced` is the regulariser with infinite weights on the unpenalised columns, which so set
-        # no limit on g. No error is allowed for in g. The members' conjugates add up, and
-        # the largest of their divisors serves for all.
-        divisor, conjugate = self._offers.priced.on(mine).dual_part(g[mine], 0 * g[mine], x[mine])
-        value = self._regulariser.penalty.on(mine).value(np.abs(x[mine]))
-        totals = yield from system.exchange([value, system.b @ y, conjugate], [divisor])
-        value, dual_objective, conjugate = totals.sums.tolist()
-        bound = dual_objective / float(totals.maxima[0]) - conjugate
-        return abs(value - bound) / value if value else 0.0
+        system, mine = self._system, self._system.mine
+        x, g, regulariser = x[mine], g[mine], self._regulariser.on(mine)
+        # An unpenalised column is given a weight that its g meets. No error is allowed for in g.
+        weights = np.where(regulariser.weights > 0, regulariser.weights, np.abs(g) + UNDERFLOW)
+        part = regulariser.with_weights(weights).dual_part(g, 0 * g, x)
+        figures = np.array([regulariser.cost(x), system.b @ y, *part])
+        values, dual_objectives, *parts = (yield from system.listed(figures)).reshape(-1, 4).T
+        divisor, conjugate = regulariser.penalty.pooled_dual_part(*parts)
+        value, bound = (
+            regulariser.penalty.pooled_value(values),
+            ratio(dual_objectives.sum(), divisor),
+        )
+        return min(abs(value - bound + conjugate) / value, 1.0) if value else 0.0

@@ -11,7 +11,10 @@ from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
 from typing import Protocol, TypeVar
 
-from rowmesh_peer.arrays import Vector
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.protocol.finish.program import Ending
 
 
@@ -31,6 +34,10 @@ class Exchange:
 T = TypeVar("T")
 # A part of the members' program, which receives the root's replies and returns a T.
 Steps = Generator[Exchange, Vector, T]
+# For a v, it gives the z with AᵀA z = v, where A's rows may be weighted and some columns left out.
+Solver = Callable[[Vector], Steps[Vector]]
+# Gives that Solver for the columns in a mask, and for these weights on the rows.
+Factoring = Callable[[NDArray[np.bool_], Vector], Solver]
 
 
 class Claim(Enum):
@@ -56,7 +63,7 @@ class Fit:
     x: Vector
     residual: Vector
     claim: Claim
-    solve: Callable[[Vector], Steps[Vector]]  # for a v, gives the z with AᵀA z = v
+    solve: Solver
     independent: bool = False  # whether the columns off a bound were found to be independent
 
 
@@ -70,6 +77,9 @@ class Judge(Protocol):
 
     def fit(self, fit: Fit) -> Steps[None]:
         """Test a fit as what it claims to be."""
+
+    def balanced(self, x: Vector, y: Dense, factoring: Factoring) -> Steps[None]:
+        """Test x under a loss on single rows, after balancing the double-double multipliers y."""
 
 
 class Concluded(Exception):

@@ -15,10 +15,11 @@ from rowmesh_peer.arrays import Indices
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.rows import Rows
-from rowmesh_peer.protocol.elimination.budget import Budget
 from rowmesh_peer.protocol.elimination.exchange import Concluded
+from rowmesh_peer.protocol.elimination.linear.budget import Budget
+from rowmesh_peer.protocol.elimination.linear.system import Position
 from rowmesh_peer.protocol.elimination.member import Member, opening
-from rowmesh_peer.protocol.elimination.system import Position
+from rowmesh_peer.protocol.finish.orthogonality import with_binding
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program
 from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.undetermined import with_undetermined
@@ -67,7 +68,7 @@ class _Leader:
         For each sum, the root's program yields a `conclude` that turns the total into the reply.
         """
         sums, member = self._sums, self._member
-        reply = opening(sums.scales, reuse=sums.ledger.reusable)
+        reply = opening(sums.job, sums.scales, reuse=sums.ledger.reusable)
         steps, step, sums.ledger.reusable = member.steps(reply), 0, False
         while True:
             try:
@@ -90,10 +91,12 @@ class _Leader:
     def conclude(self, ending: Ending) -> Program[Ending]:
         """The members' ending with its whole x. Their factors may then serve the next job."""
         assert ending.evaluation is not None
-        whole, undetermined, unnamed = yield from self._gathered(ending.evaluation)
+        whole, marked, unnamed = yield from self._gathered(ending.evaluation)
         ending, self._sums.factors.run = replace(ending, evaluation=whole), self._member.run
         if ending.status is Status.SOLVED and self._member.knows_undetermined:
-            return with_undetermined(self._sums, ending, undetermined, unnamed)
+            return with_undetermined(self._sums, ending, marked, unnamed)
+        if ending.status is Status.INCONSISTENT and not self._sums.bounds.free:
+            return with_binding(self._sums, ending, marked, unnamed)
         return ending
 
     def adopt_answer(self) -> Program[None]:
@@ -117,12 +120,12 @@ class _Leader:
         return self._sums.late() or bool(long_job and self._member.ledger.unpolished)
 
     def _gathered(self, evaluation: Evaluation) -> Program[tuple[Evaluation, Indices, int]]:
-        """The evaluation with x on all the job's columns; and those that A leaves undetermined.
+        """The evaluation with x on all the job's columns; and those that `Part` has `marked`.
 
-        Last comes the number of undetermined columns that owners keep local.
+        Last comes the number of marked columns that owners keep local.
         """
         (unnamed,), x, marks = yield from self._sums.gather(evaluation.tag)
         shared = self._member.part(evaluation.tag)
         assert shared is not None
         whole = replace(evaluation, x=x + shared.x, g=_NOTHING, whole=True)
-        return whole, np.union1d(np.flatnonzero(marks), shared.undetermined), round(unnamed)
+        return whole, np.union1d(np.flatnonzero(marks), shared.marked), round(unnamed)

@@ -12,14 +12,16 @@ soft serves to project on A x = b. `fit(system, x, b, slope)` minimises ½‖b �
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.problem.bounds import Bounds
 from rowmesh_peer.protocol.elimination import support
 from rowmesh_peer.protocol.elimination.exchange import Claim, Fit, Steps
-from rowmesh_peer.protocol.elimination.interior import Path
-from rowmesh_peer.protocol.elimination.refinement import fit, project
-from rowmesh_peer.protocol.elimination.system import REGULARISATION, System
+from rowmesh_peer.protocol.elimination.interior import path_for_squares
+from rowmesh_peer.protocol.elimination.linear.dense import DenseSystem
+from rowmesh_peer.protocol.elimination.linear.refinement import fit, project
+from rowmesh_peer.protocol.elimination.linear.system import REGULARISATION, System
 from rowmesh_peer.protocol.finish.undetermined import nonzero_entries
 
 # The accuracy of a solve for a proof. It can be low, since the proof refines iteratively.
@@ -37,21 +39,28 @@ def least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]
     """Offer minimisers of ‖b − A x‖ within bounds. If none passes, give the last residual."""
     if not bounds.free:
         return (yield from _bounded_least_squares(system, bounds, claim))
-    zero, free = np.zeros(system.columns.size), np.ones(system.columns.size, dtype=bool)
+    zero = np.zeros(system.columns.size)
     system.factor(zero + np.inf, soft=True, name=FOR_FITS)
     x, r = yield from fit(system, zero, system.b, zero)
     # Only an answer needs the test of rank, and only a matrix that is not wide can pass it.
     if claim is Claim.BEST_FIT:
-        if system.independent is None:
-            tall = system.height >= system.used
-            system.independent = tall and (yield from _have_full_rank(system, free))
-        yield from find_undetermined(system)
+        yield from find_rank(system)
         if not system.independent:  # of all the best fits, take the shortest
             system.factor(zero + 1, soft=False)
             x = (yield from project(system, zero, system.times(x), shortest=True)).x
     independent = claim is Claim.BEST_FIT and bool(system.independent)
     yield from offer_fit(system, x, r, None, claim, independent)
     return r
+
+
+def find_rank(system: System) -> Steps[None]:
+    """Set `system.independent` and `system.undetermined`, after a solve with the factor FOR_FITS."""
+    if isinstance(system, DenseSystem) and system.undetermined is None:
+        yield from system.find_rank()
+    if system.independent is None:
+        tall, free = system.height >= system.used, np.ones(system.columns.size, dtype=bool)
+        system.independent = tall and (yield from _have_full_rank(system, free))
+    yield from find_undetermined(system)
 
 
 def _bounded_least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]:
@@ -64,24 +73,24 @@ def _bounded_least_squares(system: System, bounds: Bounds, claim: Claim) -> Step
     (b_square,) = yield from system.total(system.b @ system.b)
     # The method needs a scale for each column's dual slack. This is a typical |a_jᵀb|.
     prices = np.sqrt(system.column_squares * (b_square or 1.0) / system.height)
-    path = yield from Path.for_squares(system, bounds.signs, unpenalised.penalty, prices)
+    path = yield from path_for_squares(system, unpenalised, prices)
     while (signs := (yield from path.next_signs())) is not None:
         x, r, _ = yield from support.best_fit(system, path.x, signs, unpenalised)
-        independent = claim is Claim.BEST_FIT and (yield from _have_full_rank(system, x != 0))
-        yield from offer_fit(system, x, r, x != 0, claim, independent)
+        free = ~bounds.active(x)
+        independent = claim is Claim.BEST_FIT and (yield from _have_full_rank(system, free))
+        yield from offer_fit(system, x, r, free, claim, independent)
     return r
 
 
 def contradiction_near(system: System, x: Vector, bounds: Bounds) -> Steps[None]:
     """Offer Farkas's proof within bounds, from the best fit near an x that is nearly right."""
-    x, r, _ = yield from support.best_fit(
-        system, x, np.sign(x), support.unpenalised(system, bounds)
-    )
-    yield from offer_fit(system, x, r, x != 0, Claim.CONTRADICTION, independent=False)
+    unpenalised = support.unpenalised(system, bounds)
+    x, r, _ = yield from support.best_fit(system, x, unpenalised.signs_at(x), unpenalised)
+    yield from offer_fit(system, x, r, ~bounds.active(x), Claim.CONTRADICTION, independent=False)
 
 
 def offer_fit(
-    system: System, x: Vector, r: Vector, free: Vector | None, claim: Claim, independent: bool
+    system: System, x: Vector, r: Vector, free: NDArray[np.bool_] | None, claim: Claim, independent: bool
 ) -> Steps[None]:
     """Put a fit and its residual to the proof, and solve with AᵀA while that is refined.
 
@@ -145,7 +154,7 @@ def find_undetermined(system: System) -> Steps[None]:
     system.undetermined = yield from nonzero_entries(null, np.sqrt(system.column_squares), correct)
 
 
-def _is_recovered(system: System, free: Vector | float = 1.0) -> Steps[bool]:
+def _is_recovered(system: System, free: NDArray[np.bool_] | bool = True) -> Steps[bool]:
     """Whether the free columns are independent: a random v on them is recovered from its A v.
 
     The system must be factored for projections on them.
@@ -166,7 +175,7 @@ def is_near(system: System, u: Vector, v: Vector) -> Steps[bool]:
     return lost < _NULL_PART**2
 
 
-def _have_full_rank(system: System, free: Vector) -> Steps[bool]:
+def _have_full_rank(system: System, free: NDArray[np.bool_]) -> Steps[bool]:
     """Whether the free columns are independent, tried first with the present soft factor.
 
     That factor is of AᵀA + δ D for a small δ, so δ (AᵀA + δ D)⁻¹ D keeps only the part of a vector

@@ -19,10 +19,13 @@ from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.numerics.interior.cones import Cone, DiagonalScaling, Orthant, Scaling
 from rowmesh_peer.numerics.interior.newton import Direction, RightSide, Totals
 from rowmesh_peer.numerics.interior.path import LEAST_PROXIMAL, PATIENCE, CentralPath, Costs
-from rowmesh_peer.numerics.problem.penalties import Penalty
+from rowmesh_peer.numerics.problem.bounds import Box
+from rowmesh_peer.numerics.problem.losses import Squares
+from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.protocol.elimination.exchange import Steps
-from rowmesh_peer.protocol.elimination.refinement import project
-from rowmesh_peer.protocol.elimination.system import System
+from rowmesh_peer.protocol.elimination.linear.refinement import project
+from rowmesh_peer.protocol.elimination.linear.system import System
+from rowmesh_peer.protocol.elimination.saddle import SaddlePath
 
 # The factor is regularised in proportion to the largest θ of a row, so a huge θ would hide the
 # columns that x needs only a little of. A proximal term of this strength caps θ.
@@ -125,21 +128,10 @@ class Path(CentralPath):
         # The error to reach before the next reading of the signs, and the readings so far.
         self._target, self._readings = _FIRST_ERROR, 0
 
-    @classmethod
-    def for_squares(
-        cls, system: System, signs: tuple[float, ...], penalty: Penalty, prices: Vector
-    ) -> Steps["Path"]:
-        """Start a run that minimises ½‖A x − b‖² + penalty(x), with the allowed `signs`.
-
-        `prices` give each column's cost a positive scale, even where its weight is 0. The run
-        starts from the ridge regression that minimises ‖A x − b‖² + 10⁻³ Σ ‖a_j‖² x_j².
-        """
-        costs = Costs(penalty, prices, proximal=LEAST_PROXIMAL)
-        path = cls(system, system.b, signs, costs, soft=True)
-        system.factor(1e3 / system.column_squares, soft=True)
-        ridge, _ = yield from system.solve(np.zeros(prices.size), system.b)
-        yield from path.start(ridge)
-        return path
+    @property
+    def g(self) -> Vector:
+        """Aᵀy."""
+        return self.iterate.g
 
     @property
     def y(self) -> Vector:
@@ -184,3 +176,25 @@ class Path(CentralPath):
         """For each x_j, the dual slack of its part with the sign of direction_j; inf if none."""
         allowed = self._orthant.adjoint(direction) > 0
         return np.asarray(np.where(allowed, self.iterate.slack, np.inf).min(axis=0))
+
+
+# A run of either method. `SaddlePath` is the one for a box of bounds.
+AnyPath = Path | SaddlePath
+
+
+def path_for_squares(system: System, regulariser: Regulariser, prices: Vector) -> Steps[AnyPath]:
+    """Start a run that minimises ½‖A x − b‖² + regulariser(x).
+
+    `prices` give each column's cost a positive scale, even where its weight is 0. The run starts
+    from the ridge regression that minimises ‖A x − b‖² + 10⁻³ Σ ‖a_j‖² x_j².
+    """
+    path: AnyPath
+    if isinstance(regulariser.bounds, Box):
+        path = SaddlePath(system, system.b, Squares(), regulariser, prices)
+    else:
+        costs = Costs(regulariser.penalty, prices, proximal=LEAST_PROXIMAL)
+        path = Path(system, system.b, regulariser.bounds.signs, costs, soft=True)
+    system.factor(1e3 / system.column_squares, soft=True)
+    ridge, _ = yield from system.solve(np.zeros(prices.size), system.b)
+    yield from path.start(ridge)
+    return path

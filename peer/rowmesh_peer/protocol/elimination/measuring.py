@@ -19,10 +19,11 @@ from numpy.typing import ArrayLike
 from rowmesh_peer.arrays import EPSILON, Dense, Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.evaluation import Cancellation, DualParts, Evaluation
+from rowmesh_peer.numerics.problem.bounds import Bounds
 from rowmesh_peer.numerics.problem.problem import Problem
 from rowmesh_peer.numerics.problem.totals import ColumnTotals, column_totals, pooled_totals
 from rowmesh_peer.protocol.elimination.exchange import Exchange, Steps, T
-from rowmesh_peer.protocol.elimination.system import System
+from rowmesh_peer.protocol.elimination.linear.system import System
 from rowmesh_peer.protocol.finish.evaluating import Evaluator
 from rowmesh_peer.protocol.finish.program import Program
 from rowmesh_peer.protocol.finish.sums import (
@@ -48,17 +49,21 @@ class MemberSums(Sums):
     """One member's view of the sums that a proof takes. All members call each of them together.
 
     `scales.column_norms` and `problem` are on this member's columns. `points` has its part of each
-    recent x, under the tag of the multipliers with which that was measured.
+    recent evaluation, under the tag of the multipliers.
     """
 
     system: System
     problem: Problem
     evaluator: Evaluator
-    points: dict[int, Vector] = field(default_factory=dict)
+    points: dict[int, Evaluation] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
         return self.system.all_columns
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.problem.bounds
 
     def count(self, entries: ArrayLike) -> Program[int]:
         """How many entries of a vector over the columns are nonzero, over all members."""
@@ -78,11 +83,13 @@ class MemberSums(Sums):
         u: Vector | None = None,
         with_residual: bool = False,
         precise: bool = False,
+        cut: float = 0.0,
     ) -> Program[Evaluation]:
         """As `Sums.probe`. It takes one sum, and another if there is a dual bound to prove."""
         precise = precise or self.attempt.precise
         tag, retain = self.new_tag(), self.ledger.answer_tag
-        probe = q.Probe(refuse_overflow(x), u, base, with_residual, tag, precise, retain)
+        x, by_row = refuse_overflow(x), self.problem.has_row_loss
+        probe = q.Probe(x, u, base, with_residual, tag, precise, retain, by_row, cut)
         found = yield from as_program(self._evaluate(probe))
         # Machines may round differently. A proof must be of one x, so all take the root's.
         if not isinstance(found, Evaluation):
@@ -90,8 +97,9 @@ class MemberSums(Sums):
             found = yield from as_program(self._evaluate(probe))
         if not isinstance(found, Evaluation):
             raise FloatingPointError("the peers could not agree on x")
-        if not self.problem.penalty.constant:
+        if self.problem.has_dual_bound:
             found = replace(found, duals=(yield from as_program(self._dual_parts(found))))
+        self._remember(found)
         return self.record(found)
 
     def cancellation(self, found: Evaluation, cut: float) -> Program[Cancellation]:
@@ -102,9 +110,9 @@ class MemberSums(Sums):
         def conclude(total: Vector) -> Vector:
             """At the root: add the two figures of the shared columns to those of the peers."""
             g, terms = total[5:].reshape(2, -1)
-            return np.append(total[:3], total[3:5] + self._cancelling(x[shared], g, terms))
+            return np.append(total[:3], total[3:5] + self._cancelling(x, g, terms, shared))
 
-        mine = self._cancelling(x[own], g[own], terms[own])
+        mine = self._cancelling(x, g[own], terms[own], own)
         values = np.concatenate([numbers, mine, g[shared], terms[shared]])
         reply = yield from as_program(_one(Exchange(values, conclude)))
         return cancellation_of(reply[:3], *reply[3:].tolist())
@@ -126,13 +134,12 @@ class MemberSums(Sums):
         answer = _kept(self.evaluator.probe(system.rows, probe, weights))
         numbers, correlation, g = map(_in_double_double, answer)
         uncut, _, terms = _kept(self.evaluator.terms(system.rows, q.Terms(probe.tag, 0.0)))
-        self._remember(probe.tag, x)
 
         def figures(place: slice, correlation: Vector, g: Vector, terms: Vector) -> list[float]:
             """The `ColumnTotals` of some columns, and then the two figures of `_cancelling`."""
             regulariser, norms = problem.regulariser.on(place), self.scales.column_norms[place]
             totals = column_totals(regulariser, norms, x[place], correlation, g)
-            return [*totals, *self._cancelling(x[place], g, terms)]
+            return [*totals, *self._cancelling(x, g, terms, place)]
 
         own_g = g[:, own].sum(axis=0)
         mine = _finite(figures(own, correlation[:, own].sum(axis=0), own_g, terms[own]))
@@ -144,11 +151,11 @@ class MemberSums(Sums):
 
         def conclude(total: Vector) -> Vector:
             """At the root: reply with a 1, the totals, and Aᵀν on the shared columns."""
-            checksums, numbers, uncut, slots, correlation, g, terms = np.split(total, ends)
+            checksums, numbers, uncut, slots, correlation, g, terms[shared] = np.split(total, ends)
             if checksums[0] != checksum * (len(self.job.peers) + 1):
                 return np.append(0.0, x[shared])
             table = _restored(slots).reshape(-1, mine.size)
-            table[-1] = figures(shared, correlation, g, terms)
+            table[-1] = figures(shared, correlation, g, terms[shared])
             totals = pooled_totals(problem.regulariser, table[:, :-2].tolist())
             cancelling = table[:, -2:].sum(axis=0)
             return np.concatenate([[1.0], numbers, uncut, _finite([*totals, *cancelling]), g])
@@ -159,9 +166,7 @@ class MemberSums(Sums):
             return reply[1:]
         _, all_numbers, uncut, pooled, shared_g = np.split(reply, [*ends[:3], ends[2] + mine.size])
         *totals, x_terms, uncancelled = _restored(pooled).tolist()
-        found = evaluation_of(
-            probe, q.ProbeNumbers(*all_numbers.tolist()), _NOTHING, np.append(own_g, shared_g)
-        )
+        found = evaluation_of(probe, all_numbers, _NOTHING, np.append(own_g, shared_g))
         # Each addition of double-doubles on the way to the root may be out by about ε² / 2.
         summing = len(self.job.peers) * EPSILON**2 / 2 * probe.precise
         return replace(
@@ -170,23 +175,26 @@ class MemberSums(Sums):
             columns=ColumnTotals(*totals),
             cancellation=cancellation_of(uncut, x_terms, uncancelled),
             whole=False,
+            terms=terms,  # a peer has only its own part of those on the shared columns
         )
 
     def _dual_parts(self, evaluation: Evaluation) -> Steps[DualParts]:
         """The penalty's part of the dual bound over all columns. It needs ‖ν‖, and so a sum."""
         system, mine = self.system, self.system.mine
-        counted = replace(evaluation, x=evaluation.x[mine], g=evaluation.g[mine])
+        assert evaluation.terms is not None
+        x, g, terms = evaluation.x[mine], evaluation.g[mine], evaluation.terms[mine]
+        counted = replace(evaluation, x=x, g=g, terms=terms)
         parts = self.problem.on(mine).dual_parts(counted, self.scales.column_norms[mine])
         slots = yield from system.listed(_finite(np.ravel(parts)))
         divisors, conjugates = _restored(slots).reshape(-1, len(parts), 2).T
         pool = self.problem.penalty.pooled_dual_part
         return DualParts(*map(pool, divisors, conjugates))
 
-    def _remember(self, tag: int, x: Vector) -> None:
-        """Keep x under this tag, and forget each x whose multipliers have been forgotten."""
+    def _remember(self, found: Evaluation) -> None:
+        """Keep an evaluation, and forget each one whose multipliers have been forgotten."""
         for old in [each for each in self.points if self.evaluator.multipliers(each) is None]:
             del self.points[old]
-        self.points[tag] = x
+        self.points[found.tag] = replace(found, terms=None)
 
 
 def _one(exchange: Exchange) -> Steps[Vector]:

@@ -7,16 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from rowmesh_peer.arrays import Indices, Vector
-from rowmesh_peer.errors import WireError
+from rowmesh_peer.errors import Refusal, WireError
 from rowmesh_peer.numerics.evaluation import Assessment, Evaluation, Scales
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS
 from rowmesh_peer.protocol.elimination.exchange import Concluded, Steps
+from rowmesh_peer.protocol.elimination.linear.dense import DenseSystem, suits_dense
+from rowmesh_peer.protocol.elimination.linear.sparse import SparseSystem
+from rowmesh_peer.protocol.elimination.linear.system import Position
 from rowmesh_peer.protocol.elimination.measuring import MemberSums
 from rowmesh_peer.protocol.elimination.programs import program
 from rowmesh_peer.protocol.elimination.proof import Prover
-from rowmesh_peer.protocol.elimination.system import Position, System
 from rowmesh_peer.protocol.finish.evaluating import Evaluator
+from rowmesh_peer.protocol.finish.orthogonality import binding
 from rowmesh_peer.protocol.finish.sums import Ledger
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
@@ -31,13 +34,20 @@ class Part:
     """A member's part of an answer, on all the columns of its rows and with 0 on the others'."""
 
     x: Vector
-    undetermined: Indices  # the columns that it counts, on which other x fit as well
+    # Of the columns that it counts, those on which other x fit as well; or where x lies on bounds,
+    # those whose bounds take part if the multipliers are Farkas's proof.
+    marked: Indices
     multipliers: Vector
 
 
-def opening(scales: Scales, *, reuse: bool) -> Vector:
-    """The root's first reply: whether to use kept factors, ‖b‖, and ‖b‖ on the scaled rows."""
-    return np.array([reuse, scales.b_norm, scales.working_b], np.float64)
+def opening(job: Job, scales: Scales, *, reuse: bool) -> Vector:
+    """The root's first reply: whether to use kept factors, or dense ones; ‖b‖; and ‖S b‖.
+
+    Other problems than those of a loss on single rows leave dense rows to the working set.
+    """
+    dense = job.problem.has_row_loss and not job.keep_local
+    dense = dense and suits_dense(scales.rows, job.columns, scales.nonzeros, len(job.peers))
+    return np.array([reuse, dense, scales.b_norm, scales.working_b], np.float64)
 
 
 class Member:
@@ -66,12 +76,15 @@ class Member:
 
     def steps(self, first_reply: Vector) -> Steps[None]:
         """The program, given the root's `opening`. It raises `Concluded` if it ends the job."""
-        job, (reuse, b_norm, working_b) = self._job, first_reply.tolist()
+        job, (reuse, dense, b_norm, working_b) = self._job, first_reply.tolist()
         system, self._kept.run = self._kept.system, 0
         if reuse:
             system.take_new_b(self._rows.b, self._position)
         else:
-            self._kept.system = system = System(self._rows, self._position, job.columns)
+            if dense and job.keep_local:
+                raise Refusal("the root asked to share all columns, in a job under --keep-local")
+            kind = DenseSystem if dense else SparseSystem
+            self._kept.system = system = kind(self._rows, self._position, job.columns)
             enforced, any_x = job.problem.loss.enforced, job.problem.takes_any_solution
             yield from system.plan(soft=not enforced, soft_unless_wide=any_x)
         # The root marks its factors only at the end. Rows rescaled for a retry suit no other job.
@@ -104,7 +117,12 @@ class Member:
             return None
         system, x = self._sums.system, np.zeros(self._rows.width)
         counted = system.columns[system.mine]
-        x[counted] = self._sums.points[tag][system.mine]
+        found, bounds = self._sums.points[tag], self._job.problem_on(x.size).bounds
+        # The root answers for the columns that no row touches.
+        x[system.empty] = bounds.project(x)[system.empty]
+        x[counted] = found.x[system.mine]
+        if not bounds.free:
+            return Part(x, counted[binding(self._sums, found)[system.mine]], multipliers)
         loose = system.undetermined[system.mine] if system.undetermined is not None else slice(0)
         return Part(x, np.append(counted[loose], system.empty), multipliers)
 
@@ -120,7 +138,7 @@ class Member:
         The term is 1 if the arithmetic broke down and else 0, followed by the step's values.
         """
         if query.step == 0 and self._steps is None:
-            if query.reply.size != 3:
+            if query.reply.size != 4:
                 raise WireError("an elimination opens with the wrong length")
             if query.reply[0] and not self._kept.run:  # it has restarted since it was asked
                 return None

@@ -13,8 +13,8 @@ from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.protocol.elimination import fits, support
 from rowmesh_peer.protocol.elimination.exchange import Claim, FailedTest, Steps
-from rowmesh_peer.protocol.elimination.refinement import refine_dual
-from rowmesh_peer.protocol.elimination.system import System
+from rowmesh_peer.protocol.elimination.linear.refinement import refine_dual
+from rowmesh_peer.protocol.elimination.linear.system import System
 
 # The most corrections of y in double-double, each of which is followed by an offer.
 _PRECISE_PASSES = 3
@@ -37,9 +37,6 @@ class Offers:
         # for an unpenalised column the median positive weight.
         typical = np.median(everywhere[everywhere > 0]) if self.any_unpenalised else 1.0
         self.prices = np.where(weights > 0, weights, typical)
-        # An unpenalised column's condition, Aᵀy = 0, is left to the very end. An infinite weight
-        # leaves it out of the members' own tests of |Aᵀy| ≤ w.
-        self.priced = self.regulariser.with_weights(np.where(weights > 0, weights, np.inf))
 
     def prove(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:
         """Offer x with the multipliers y, and give Aᵀy as the proof has measured it.
@@ -63,14 +60,14 @@ class Offers:
     def vertex(self, x: Vector, image: Vector, y: Vector) -> Steps[None]:
         """Offer a vertex that is as good as x and has A x = `image`; and failing that, x itself.
 
-        Only a piecewise linear penalty has vertices. With one, x itself counts as polished only if
+        Vertices are sought only if the regulariser `has_crossover`. Then x itself counts as polished only if
         it has no more nonzeros than A has rows (`system.height`). Both go with the multipliers y.
         """
         system, regulariser = self._system, self.regulariser
-        corner, weights, polyhedral = None, regulariser.weights, regulariser.polyhedral
+        corner, weights, polyhedral = None, regulariser.weights, regulariser.has_crossover
         # `corner` stays None if there are no vertices, or if crossover loses A x = image.
         if polyhedral:
-            corner = yield from support.vertex(system, x, image, weights)
+            corner = yield from support.vertex(system, x, image, regulariser)
         for each in (x,) if corner is None else (corner, x):
             polished = each is corner or not polyhedral
             polished = polished or (yield from system.count(x)) <= system.height
@@ -78,7 +75,7 @@ class Offers:
             if self.any_unpenalised and system.failed:
                 # Unpenalised columns need Aᵀy = 0, or only Aᵀy ≤ 0 where x is on its bound. So
                 # pin them all to 0, except those on a bound that meet that inequality already.
-                pinned = (weights == 0) & (~regulariser.bounds.active(x) | (g > 0))
+                pinned = (weights == 0) & (regulariser.bounds.violation(g, x) >= 0)
                 yield from self.with_precise_dual(each, y, g, pinned, polished=polished)
 
     def with_precise_dual(

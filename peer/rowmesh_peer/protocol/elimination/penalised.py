@@ -14,13 +14,14 @@ import numpy as np
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.noise_search import NoiseSearch, newton_factor
+from rowmesh_peer.numerics.problem.bounds import Box
 from rowmesh_peer.numerics.problem.losses import Loss
 from rowmesh_peer.protocol.elimination import support
 from rowmesh_peer.protocol.elimination.exchange import Steps
-from rowmesh_peer.protocol.elimination.interior import Path
+from rowmesh_peer.protocol.elimination.interior import AnyPath, path_for_squares
+from rowmesh_peer.protocol.elimination.linear.refinement import fit
+from rowmesh_peer.protocol.elimination.linear.system import System
 from rowmesh_peer.protocol.elimination.offers import Offers
-from rowmesh_peer.protocol.elimination.refinement import fit
-from rowmesh_peer.protocol.elimination.system import System
 
 # If |Aᵀr| exceeds the penalty's slope by more than this fraction, the support is wrong. The search
 # for β also stops when its bracket is this narrow.
@@ -54,16 +55,18 @@ def denoise(system: System, offers: Offers, loss: Loss, tol: float) -> Steps[Non
     leaves more than σ, a proof of inconsistency is tried. σ is the `loss`'s radius, and `tol` the
     share of it by which the root lets ‖r‖ exceed it.
     """
-    sigma, zero = loss.radius, np.zeros(system.columns.size)
-    (b_square,) = yield from system.total(system.b @ system.b)
-    if b_square <= sigma**2:  # x = 0 is feasible and costs nothing, so it needs no multipliers
-        yield from system.offer(zero, None)
+    sigma, zero, bounds = loss.radius, np.zeros(system.columns.size), offers.regulariser.bounds
+    # The x nearest 0 that the bounds allow costs least. Its residual takes the place of b.
+    b = system.b - system.times(rest := bounds.project(zero))
+    (b_square,) = yield from system.total(b @ b)
+    if b_square <= sigma**2:  # it is feasible, so it needs no multipliers
+        yield from system.offer(rest, None)
         return
     # Plain least squares gives the least ‖r‖² that any x can have.
     system.factor(zero + np.inf, soft=True)
     _, r = yield from fit(system, zero, system.b, zero)
     (least_square,) = yield from system.total(r @ r)
-    largest = yield from _dual_norm(system, offers, zero, system.b)  # the β that makes x zero
+    largest = yield from _dual_norm(system, offers, rest, b)  # the β that keeps x there
     # The first β assumes that ‖r‖ grows in proportion to β, up to ‖b‖ at `largest`, which is also
     # the top of the bracket. If that β is 0, there is nothing to search.
     search = NoiseSearch(largest * sigma / math.sqrt(b_square), largest)
@@ -91,22 +94,24 @@ def denoise(system: System, offers: Offers, loss: Loss, tol: float) -> Steps[Non
         moved, r = x + (factor - 1) * x_rate, r + (factor - 1) * r_rate
         # The extrapolated x is optimal if no penalised entry has changed sign, and Aᵀr is still
         # within the penalty's slopes.
-        signs_hold = factor and not (yield from system.count(moved * x * scaled.weights < 0))
+        crossed = (moved * x * scaled.weights < 0) | (bounds.project(moved) != moved)
+        signs_hold = factor and not (yield from system.count(crossed))
         most = factor * beta * (1 + _ROUGHLY)
         if signs_hold and (yield from _dual_norm(system, offers, moved, r)) <= most:
             yield from offers.vertex(moved, system.times(moved), r)
             if system.proved:
                 return
+        if not factor and square > target**2 and isinstance(bounds, Box):
+            yield from offers.contradiction()  # the bounds may be what keeps ‖r‖ above σ
         search.advance(residual_is_short=square < target**2, factor=factor)
         if search.is_narrower_than(_ROUGHLY):
             break
     yield from offers.contradiction()
 
 
-def _start_lasso(system: System, offers: Offers, beta: float) -> Steps[Path]:
+def _start_lasso(system: System, offers: Offers, beta: float) -> Steps[AnyPath]:
     """A run of the interior-point method for ½‖A x − b‖² plus β times the penalty."""
-    signs, penalty = offers.regulariser.bounds.signs, offers.regulariser.penalty.times(beta)
-    return Path.for_squares(system, signs, penalty, beta * offers.prices)
+    return path_for_squares(system, offers.regulariser.times(beta), beta * offers.prices)
 
 
 def _offer_scaled(system: System, x: Vector, y: Vector, sigma: float) -> Steps[None]:
@@ -128,9 +133,8 @@ def _offer_scaled(system: System, x: Vector, y: Vector, sigma: float) -> Steps[N
 def _dual_norm(system: System, offers: Offers, x: Vector, y: Vector) -> Steps[float]:
     """The largest ratio of |Aᵀy|_j to the penalty's slope at x_j, over all penalised columns.
 
-    For the l1 norm that is ‖Aᵀy / w‖∞. Under x ≥ 0, only positive entries of Aᵀy count.
+    For the l1 norm that is ‖Aᵀy / w‖∞. On a bound, only an Aᵀy that points inwards counts.
     """
     g, _ = yield from system.transposed(y)
-    # `priced` has infinite weights on the unpenalised columns, so their ratios are 0.
-    ratio = offers.priced.linearised(x).dual_ratio(g).max(initial=0.0)
+    ratio = offers.regulariser.slope_ratios(g, x).max(initial=0.0)
     return float((yield from system.exchange(maxima=[ratio])).maxima[0])

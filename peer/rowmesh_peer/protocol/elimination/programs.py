@@ -4,14 +4,18 @@ The members are the peers and the root, which all run it in step. An offer that 
 ends the job, so the code after an offer runs only if it did not.
 
 A loss is `enforced` if A x = b must hold, and `constrains` if it is that or ‖A x − b‖ ≤ σ. Any
-other is the cost ½‖A x − b‖². A *soft* factor is that of least squares, and one that is not serves
+other is a cost. A *soft* factor is that of least squares, and one that is not serves
 to project on A x = b. A has `system.height` rows and `system.used` nonempty columns.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.problem.bounds import FREE
-from rowmesh_peer.numerics.problem.penalties import L1
+from rowmesh_peer.numerics.problem.losses import Loss
+from rowmesh_peer.numerics.problem.penalties import L1, L2
 from rowmesh_peer.numerics.problem.problem import Problem
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.protocol.elimination import penalised
@@ -26,9 +30,15 @@ from rowmesh_peer.protocol.elimination.fits import (
     offer_fit,
     random_vector,
 )
+from rowmesh_peer.protocol.elimination.linear.refinement import (
+    ROUNDING,
+    project,
+    reconcile,
+    solve_plainly,
+)
+from rowmesh_peer.protocol.elimination.linear.system import System
 from rowmesh_peer.protocol.elimination.offers import Offers
-from rowmesh_peer.protocol.elimination.refinement import ROUNDING, project, reconcile, solve_plainly
-from rowmesh_peer.protocol.elimination.system import System
+from rowmesh_peer.protocol.elimination.robust import robust_fit
 
 # The most solutions of A x = b that one call offers.
 _PASSES = 3
@@ -38,11 +48,15 @@ _NEARLY_MET = 1e-4
 
 def program(system: System, problem: Problem, tol: float) -> Steps[None]:
     """Run the program that suits the problem."""
-    loss = problem.loss
+    loss, bounds = problem.loss, problem.bounds.on(system.columns)
+    if problem.has_row_loss:
+        yield from robust_fit(system, problem)
+        return
     if problem.takes_any_solution:
         yield from (_only_solution if loss.enforced else _only_fit)(system)
     if problem.is_least_squares:
-        yield from _best_fit(system, problem, tol)
+        r = yield from least_squares(system, bounds, Claim.BEST_FIT)
+        yield from _solve_if_nearly_met(system, problem, r, tol)
     elif problem.regulariser.smooth:  # A x = b with the least l2 norm or no penalty, and no bounds
         # With a `constant` penalty any solution will do. If A is wide, and so has many, the
         # shortest is still tried first, as it is by the working-set finish.
@@ -53,13 +67,21 @@ def program(system: System, problem: Problem, tol: float) -> Steps[None]:
         if problem.penalty.constant:
             yield from _solve_equations(system, tol, shortest=False)
     else:
-        offers = Offers(system, problem.regulariser, may_contradict=loss.constrains)
-        if loss.enforced:  # A x = b
-            yield from LeastPenalty(system, offers, tol).run()
-        elif loss.constrains:  # ‖A x − b‖ ≤ σ
-            yield from penalised.denoise(system, offers, loss, tol)
-        else:
-            yield from penalised.lasso(system, offers)
+        regulariser = problem.regulariser
+        if problem.penalty.constant:  # any x within the bounds will do, so take the shortest
+            regulariser = replace(regulariser, penalty=L2(regulariser.weights))
+        offers = Offers(system, regulariser, may_contradict=loss.constrains)
+        yield from least_penalty(system, offers, loss, tol)
+
+
+def least_penalty(system: System, offers: Offers, loss: Loss, tol: float) -> Steps[None]:
+    """Run the program for a penalty that has kinks, or for any penalty within bounds."""
+    if loss.enforced:  # A x = b
+        yield from LeastPenalty(system, offers, tol).run()
+    elif loss.constrains:  # ‖A x − b‖ ≤ σ
+        yield from penalised.denoise(system, offers, loss, tol)
+    else:
+        yield from penalised.lasso(system, offers)
 
 
 def _only_solution(system: System) -> Steps[None]:
@@ -89,9 +111,8 @@ def _only_fit(system: System) -> Steps[None]:
             yield from offer_fit(system, *found, None, Claim.BEST_FIT, independent=True)
 
 
-def _best_fit(system: System, problem: Problem, tol: float) -> Steps[None]:
-    """Least squares. If a bounded fit is unproved but nearly exact, solve A x = b by least l1."""
-    r = yield from least_squares(system, problem.bounds, Claim.BEST_FIT)
+def _solve_if_nearly_met(system: System, problem: Problem, r: Vector, tol: float) -> Steps[None]:
+    """If an unproved fit within bounds leaves hardly any residual r, solve A x = b by least l1."""
     r_square, b_square = yield from system.total(r @ r, system.b @ system.b)
     if not problem.bounds.free and r_square <= _NEARLY_MET**2 * b_square:
         l1_norm = Regulariser(L1(np.ones(system.width)), problem.bounds)

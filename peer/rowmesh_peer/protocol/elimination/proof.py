@@ -14,16 +14,27 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.evaluation import Evaluation
-from rowmesh_peer.protocol.elimination.exchange import Claim, Concluded, FailedTest, Fit, Steps, T
+from rowmesh_peer.protocol.elimination.exchange import (
+    Claim,
+    Concluded,
+    Factoring,
+    FailedTest,
+    Fit,
+    Steps,
+    T,
+)
 from rowmesh_peer.protocol.elimination.measuring import MemberSums, as_program
 from rowmesh_peer.protocol.finish.attempts import remeasure_best
+from rowmesh_peer.protocol.finish.balancing import prove_by_balancing
 from rowmesh_peer.protocol.finish.least_norm import solved_fit
 from rowmesh_peer.protocol.finish.orthogonality import (
     Independent,
+    Inverse,
     Thorough,
     bound_range_part,
     distance_to_orthogonal,
@@ -70,6 +81,20 @@ class Prover:
             raise Concluded(ending)
         self._become_lenient()
 
+    def balanced(self, x: Vector, y: Dense, factoring: Factoring) -> Steps[None]:
+        """Test x under a loss on single rows. `finish/balancing.py` says how."""
+        sums = self._sums
+
+        def inverse_on(pinned: NDArray[np.bool_]) -> Program[Inverse]:
+            yield from ()  # the factor travels with the first solve
+            assert sums.evaluator.room is not None
+            solve = factoring(pinned, sums.evaluator.room)
+            return lambda v: as_program(solve(v))
+
+        if found := (yield from _as_steps(prove_by_balancing(sums, x, self._keep(y), inverse_on))):
+            full_rank = sums.system.independent and sums.bounds.free
+            raise Concluded(solved_fit(sums, found, sums.system.used if full_rank else None))
+
     def best_again(self) -> Steps[None]:
         """The last resort: measure the best x so far once more, in double-double."""
         lenient = self._sums.attempt.lenient
@@ -93,12 +118,12 @@ class Prover:
     def _measure(self, x: Vector, y: Vector | None) -> Program[Evaluation]:
         """Probe an offered optimum, in double-double if the rounding of the probe may matter."""
         sums, problem = self._sums, self._sums.job.problem
-        x, base = problem.bounds.project(x), 0 if y is None else self._keep(y)
+        x, base = sums.bounds.project(x), 0 if y is None else self._keep(y)
         # Only double-double can show that Aᵀν is 0 on a column whose weight is 0.
         precise = problem.regulariser.has_unpenalised_columns
         evaluation = yield from sums.probe(x, base=base, precise=precise)
         gap = sums.assess(evaluation).gap
-        if base and not precise and gap > sums.job.tol:
+        if base and not (precise or problem.has_row_loss) and gap > sums.job.tol:
             # The part of the gap that is an allowance for rounding in double precision.
             duals = evaluation.duals._replace(measured=evaluation.duals.exact)
             sharper = replace(evaluation, roundoff=compensated.RELATIVE_ERROR, duals=duals)

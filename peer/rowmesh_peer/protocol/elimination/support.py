@@ -1,7 +1,9 @@
 """From an interior point to exact zeros: solves that use only the columns that x needs.
 
 Those columns are the *support*. `signs` is a guess at the optimum's: 1 or −1 on the support, and 0
-elsewhere. `system.factor(θ)` sets the norm Σ Δx_j² / θ_j in which `project` moves x to A x = b, so
+elsewhere. In a box of bounds, read a *kink* for each zero here: a bound, or a penalised 0.
+
+`system.factor(θ)` sets the norm Σ Δx_j² / θ_j in which `project` moves x to A x = b, so
 θ_j = 0 fixes x_j, and `system.column_squares` holds ‖a_j‖². `system.proved` says that the root has
 a proved answer already, which only lacks its exact zeros. Each member (a peer, or the root) holds
 its own share of every vector, and each `yield from` takes sums over all of them.
@@ -15,6 +17,7 @@ A member's columns are first the `system.own` that only it touches, and then tho
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from rowmesh_peer import limits
 from rowmesh_peer.arrays import EPSILON, Vector
@@ -23,9 +26,9 @@ from rowmesh_peer.numerics.problem.penalties import NoPenalty
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.sparse import crossover
 from rowmesh_peer.protocol.elimination.exchange import Exchange, Steps
-from rowmesh_peer.protocol.elimination.interior import Path
-from rowmesh_peer.protocol.elimination.refinement import ROUNDING, Projection, fit, project
-from rowmesh_peer.protocol.elimination.system import System
+from rowmesh_peer.protocol.elimination.interior import AnyPath
+from rowmesh_peer.protocol.elimination.linear.refinement import ROUNDING, Projection, fit, project
+from rowmesh_peer.protocol.elimination.linear.system import System
 
 # An entry is rounding if |x_j| ‖a_j‖ is below this fraction of the largest entry of |A||x| + |b|.
 _NEGLIGIBLE = 1e-14
@@ -60,9 +63,11 @@ def unpenalised(system: System, bounds: Bounds) -> Regulariser:
     return Regulariser(NoPenalty(np.zeros(system.columns.size)), bounds)
 
 
-def significant_signs(system: System, solution: Projection, signs: Vector) -> Vector:
-    """These signs, with 0 where the entry of x has the other sign or is no more than rounding."""
-    terms = solution.x * signs * np.sqrt(system.column_squares)
+def significant_signs(
+    system: System, solution: Projection, signs: Vector, regulariser: Regulariser
+) -> Vector:
+    """These signs, with 0 where the entry of x has passed a kink or is within rounding of one."""
+    terms = regulariser.piece(signs).depth(solution.x) * np.sqrt(system.column_squares)
     return np.where(terms > _NEGLIGIBLE * solution.largest_terms, signs, 0.0)
 
 
@@ -73,7 +78,12 @@ def drop_negligible(system: System, solution: Projection) -> Vector:
 
 
 def polish(
-    system: System, x: Vector, signs: Vector, b: Vector, path: Path | None = None
+    system: System,
+    x: Vector,
+    signs: Vector,
+    b: Vector,
+    regulariser: Regulariser,
+    path: AnyPath | None = None,
 ) -> Steps[Polish | None]:
     """An x near the given one with A x = b, whose entries have these signs or are exactly 0.
 
@@ -86,10 +96,11 @@ def polish(
     has_left, errors = np.zeros(x.size, dtype=bool), []
     for _ in range(_CHANGES):
         system.factor(np.abs(signs) / system.column_squares, soft=False)
-        solution = yield from project(system, np.where(signs, x, 0.0), b)
+        solution = yield from project(system, regulariser.settled(x, signs), b)
         if solution.error > _WRONG_SUPPORT:
             return None
-        x, leaving = solution.x, significant_signs(system, solution, signs) != signs
+        x = regulariser.piece(signs).project(solution.x)
+        leaving = significant_signs(system, solution, signs, regulariser) != signs
         errors.append(solution.error)
         # With a proved answer in hand, go on only while entering columns lower the error.
         if system.proved and solution.error > ROUNDING and not (path and _is_gaining(errors)):
@@ -103,10 +114,10 @@ def polish(
             break
         if (entering := (yield from _entering(system, solution, signs, ~has_left, path))) is None:
             break
-        signs = signs + entering
-    x = np.where(x * signs > 0, x, 0.0)
+        signs = signs + np.where(x == 0, entering, np.abs(entering) * np.sign(x))
+    x = regulariser.settled(x, signs)
     if not system.proved:
-        x = yield from _spread_residual(system, replace(solution, x=x), signs, b)
+        x = yield from _spread_residual(system, replace(solution, x=x), signs, b, regulariser)
     # If some pass met the equations, they were lost again only by dropping entries.
     return Polish(x, exact=False, fading=min(errors) <= ROUNDING)
 
@@ -123,13 +134,14 @@ def project_on_all_columns(system: System, x: Vector, b: Vector, bounds: Bounds)
     from those rows. Within bounds, this gives the least-squares fit that is found from x's signs.
     """
     if not bounds.free:
-        return (yield from best_fit(system, x, np.sign(x), unpenalised(system, bounds)))[0]
+        only_bounds = unpenalised(system, bounds)
+        return (yield from best_fit(system, x, only_bounds.signs_at(x), only_bounds))[0]
     system.factor(1 / system.column_squares, soft=False)
     return drop_negligible(system, (yield from project(system, x, b)))
 
 
 def _spread_residual(
-    system: System, solution: Projection, signs: Vector, b: Vector
+    system: System, solution: Projection, signs: Vector, b: Vector, regulariser: Regulariser
 ) -> Steps[Vector]:
     """Project x twice more with θ = x², so that each entry moves in proportion to its size.
 
@@ -139,9 +151,10 @@ def _spread_residual(
     """
     x = solution.x
     for _ in range(2):
-        system.factor(x**2, soft=False)
+        system.factor((x * regulariser.signs_at(x)) ** 2, soft=False)
         x = (yield from project(system, x, b)).x
-        x = x * np.abs(significant_signs(system, replace(solution, x=x), signs))
+        kept = significant_signs(system, replace(solution, x=x), signs, regulariser)
+        x = regulariser.settled(regulariser.piece(signs).project(x), kept)
         r = b - system.times(x)
         r_square, b_square = yield from system.total(r @ r, b @ b)
         if not r_square <= _WRONG_SUPPORT**2 * b_square:
@@ -150,7 +163,7 @@ def _spread_residual(
 
 
 def _entering(
-    system: System, solution: Projection, signs: Vector, allowed: Vector, path: Path
+    system: System, solution: Projection, signs: Vector, allowed: Vector, path: AnyPath
 ) -> Steps[Vector | None]:
     """The signs of the `allowed` columns that should join the support, with 0 for the rest.
 
@@ -177,8 +190,8 @@ def best_fit(
     """Minimise ½‖b − A x‖² + regulariser(x) from a guess at its signs, by block principal pivoting.
 
     Each pass minimises with the signs fixed. Then all entries that lost their sign leave; or if
-    none did, all columns enter whose |a_jᵀr| (for x ≥ 0, a_jᵀr) exceeds their weight. A curved
-    penalty is replaced by its quadratic model at the given x, which must be near the optimum.
+    none did, all columns enter along which the objective falls, as far as the bounds allow. A
+    curved penalty is replaced by its quadratic model at the given x, which must be near the optimum.
 
     Gives x, its residual r, and whether the signs settled, which makes x optimal. The system is
     left factored for least squares on the last pass's support.
@@ -194,39 +207,39 @@ def best_fit(
     theta = np.divide(1.0, curvature, out=np.full(x.size, np.inf), where=curvature > 0)
     for _ in range(_CHANGES):
         system.factor(np.where(signs, theta, 0.0), soft=True)
-        x, r = yield from fit(
-            system, np.where(signs, x, 0.0), system.b, slopes_at_zero * signs, curvature
-        )
-        # An entry also leaves if its share of A x is no more than the rounding in b.
-        leaving = (signs != 0) & (x * signs * norms <= EPSILON * np.sqrt(b_square))
+        x, piece = regulariser.settled(x, signs), regulariser.piece(signs)
+        x, r = yield from fit(system, x, system.b, slopes_at_zero * signs, curvature)
+        # An entry also leaves if its way to a kink changes A x by no more than the rounding in b.
+        leaving = (signs != 0) & (piece.depth(x) * norms <= EPSILON * np.sqrt(b_square))
+        x = piece.project(x)
         g, totals = yield from system.transposed(r, [np.count_nonzero(leaving[system.mine]), r @ r])
         any_leaving, r_square = totals.sums
-        excess = regulariser.bounds.pull(g) - weights
+        excess, signs_if_entering = regulariser.descent(g, x)
         entering = (signs == 0) & (excess > _OVER * (weights + norms * np.sqrt(r_square)))
         if any_leaving:
             signs = np.where(leaving, 0.0, signs)
         elif (yield from system.count(entering)):
-            signs = np.where(entering, np.sign(g), signs)
+            signs = np.where(entering, signs_if_entering, signs)
         else:
             return x, r, True
-    return np.where(signs, x, 0.0), r, False
+    return regulariser.settled(x, signs), r, False
 
 
-def vertex(system: System, x: Vector, b: Vector, weights: Vector) -> Steps[Vector | None]:
+def vertex(system: System, x: Vector, b: Vector, regulariser: Regulariser) -> Steps[Vector | None]:
     """Crossover: a solution of A x = b with no greater Σ w_j |x_j| than x, and perhaps more zeros.
 
     Each peer first makes its own columns in the support independent, which leaves at most as many
     nonzeros as rows and shared columns. Up to the size of the largest working set, all members then
     do the same for the whole support. None means that the result could not be put back on A x = b.
     """
-    own, moved = slice(system.own), x.copy()
+    own, moved, weights = slice(system.own), x.copy(), regulariser.weights
     # `system.a` is this member's rows. No other peer's rows feel a change in these columns.
-    moved[own] = crossover.vertex(system.a[:, own], x[own], weights[own])
+    moved[own] = crossover.vertex(sparse.csr_array(system.a[:, own]), x[own], weights[own])
     # Crossing over together would show the root the entries of x that owners keep local.
     batch: int | None = None if system.keeps_columns_local else _FIRST_BATCH
     while batch:
         moved, batch = yield from _cross_over_together(system, moved, weights, batch)
-    polished = yield from polish(system, moved, np.sign(moved), b)
+    polished = yield from polish(system, moved, np.sign(moved), b, regulariser)
     return None if polished is None else polished.x
 
 

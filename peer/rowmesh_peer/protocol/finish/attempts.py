@@ -86,12 +86,15 @@ _RETRIES = (
 _RETRIES_AT_ONE_SCALE = (_Step(_LENIENT),)
 
 
-def finish_on_working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]:
+def finish_on_working_set(
+    sums: Sums, seed: Consensus | None, in_box: Callable[[Sums], Program[Ending]]
+) -> Program[Ending]:
     """Make the attempt `sums.attempt`, and then each retry, until one ends the job.
 
     `seed` is gossip's estimate, which suggests the first columns, or None. If all attempts fail,
     the best x is measured once more, and if that is no proof either, this raises AttemptFailed. Its
     `reason` is the last breakdown of arithmetic, if any. A `final` failure is not retried.
+    `in_box` makes one attempt at any problem but least squares, where the bounds are a box.
     """
     ledger, reason = sums.ledger, ""
     ledger.finish = WORKING_SET  # the name under which the result reports this finish
@@ -102,7 +105,7 @@ def finish_on_working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]
         try:
             if step.rescale:
                 yield from step.rescale(sums.under(step.attempt))
-            return (yield from _finish(sums.under(step.attempt), seed))
+            return (yield from _finish(sums.under(step.attempt), seed, in_box))
         except AttemptFailed as failure:
             if failure.final:
                 raise
@@ -115,12 +118,16 @@ def finish_on_working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]
     raise AttemptFailed(reason)
 
 
-def _finish(sums: Sums, seed: Consensus | None) -> Program[Ending]:
+def _finish(
+    sums: Sums, seed: Consensus | None, in_box: Callable[[Sums], Program[Ending]]
+) -> Program[Ending]:
     """Make one attempt, by the program that suits the problem."""
     problem = sums.job.problem
-    # min ‖A x − b‖, with x free or x ≥ 0.
+    # min ‖A x − b‖, with x free or within bounds.
     if problem.is_least_squares:
         return least_norm.least_squares(sums) if problem.bounds.free else l1.bounded_fit(sums)
+    if problem.has_box:
+        return in_box(sums)
     # min ‖x‖₂, or any x, subject to A x = b.
     if problem.regulariser.smooth:
         return least_norm.least_norm(sums)
@@ -139,6 +146,8 @@ def remeasure_best(sums: Sums, *, lenient: bool) -> Program[Ending | None]:
     from below (`is_lower_bound`). `lenient` widens the row test, as in a lenient attempt.
     """
     if sums.ledger.unpolished or sums.job.model or not sums.ledger.best:
+        return None
+    if sums.job.problem.has_row_loss:  # its proof is in double-double already
         return None
     best, assessment = sums.ledger.best
     if assessment.is_lower_bound or not assessment.error <= _NEAR * sums.job.tol:

@@ -15,6 +15,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.numerics import compensated
+from rowmesh_peer.numerics.problem.row_losses import RowLoss
 from rowmesh_peer.numerics.rows import Rows, norm
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
@@ -33,6 +34,7 @@ class Evaluator:
     def __init__(self, job: Job, entropy: Callable[[int], bytes]) -> None:
         self._job, self._entropy = job, entropy
         self._kept: dict[int, Dense] = {}  # in double-double, with the least recently used first
+        self.room: Vector | None = None  # under a loss on single rows: see `probe`
 
     def keep(self, tag: int, nu: Vector | Dense) -> None:
         """Store ν under this tag, and forget the least recently used one if there are too many."""
@@ -55,12 +57,17 @@ class Evaluator:
         The ν whose tag is `retain` is marked as recently used, so that it stays kept. If the probe
         is `precise`, the products and each part of the answer are in double-double. `weights` are
         the penalty's.
+
+        Under a loss on single rows, ν is brought within that loss's limits. A probe without u first
+        zeroes the entries of ν below its `cut`. It then sets each row's `room`: how far its entry
+        may move before it meets a limit, or after a cut 0. In later probes, that stands for S².
         """
         if probe.base and probe.base not in self._kept:
             return None
         if probe.retain in self._kept:
             self.keep(probe.retain, self._kept[probe.retain])
         x, precise, private = probe.x, probe.precise, self._job.private
+        loss = self._job.problem.loss
 
         def times(v: Vector) -> Dense:
             """A v as a double-double array, whose low part is 0 unless the probe is precise."""
@@ -82,13 +89,17 @@ class Evaluator:
             unmet_rows=0 if private else int(np.count_nonzero(rows.unmet(x, r[0], self._job.tol))),
         )
         low_parts = q.ProbeNumbers(0.0, 0.0, 0.0, 0.0)  # only bᵀν needs a second double
-        vectors = [transposed(rows.weigh(r))]
+        # No proof of a loss on single rows reads Aᵀr.
+        unread = np.zeros((2, rows.width) if precise else rows.width)
+        vectors, nu = [unread if probe.by_row else transposed(rows.weigh(r))], 0 * r
         if probe.tag:
             nu = rows.weigh(r) * probe.with_residual
             if probe.base:
                 self.keep(probe.base, self._kept[probe.base])  # marks it as recently used
                 nu = compensated.add(nu, self._kept[probe.base])
-            if probe.u is not None:
+            if isinstance(loss, RowLoss):
+                nu = self._within_limits(loss, rows, probe, nu)
+            elif probe.u is not None:
                 nu = compensated.add(nu, rows.weigh(times(probe.u)))
             self.keep(probe.tag, nu)
             vectors.append(transposed(nu))
@@ -106,7 +117,26 @@ class Evaluator:
                     dual_terms=float(np.abs(rows.b) @ np.abs(nu[0])),
                     g_terms=ratios.max(initial=0.0),
                 )
-        return np.array([numbers, low_parts] if precise else numbers, np.float64), *vectors
+        table = np.array([numbers, low_parts], np.float64)
+        if isinstance(loss, RowLoss):
+            pair = nu if probe.tag else compensated.from_doubles(nu[0])
+            totals = loss.totals(rows.b, fitted[0], r[0], pair, rows.row_terms(x))
+            table = np.hstack([table, compensated.from_doubles(np.array(totals))])
+        return table if precise else table[0], *vectors
+
+    def _within_limits(self, loss: RowLoss, rows: Rows, probe: q.Probe, nu: Dense) -> Dense:
+        """ν as a probe changes it under a loss on single rows."""
+        if probe.u is not None:
+            change = self.weighted(rows).weigh(rows.times(probe.u))
+            return loss.clipped(compensated.add(nu, compensated.from_doubles(change)))
+        nu = loss.clipped(nu * (np.abs(nu[0]) >= probe.cut))
+        room = loss.room(nu).min(axis=0)
+        self.room = np.minimum(room, np.abs(nu[0])) if probe.cut else room
+        return nu
+
+    def weighted(self, rows: Rows) -> Rows:
+        """The rows as AᵀA is to be summed: each times its `room`, if a probe has set that."""
+        return rows if self.room is None else rows.weighted(self.room)
 
     def terms(self, rows: Rows, query: q.Terms) -> q.Parts | None:
         """Give (bᵀν, |b|ᵀ|ν|, ‖dropped / S‖²), Aᵀν and |A|ᵀ|ν|, for the ν of the query's tag.

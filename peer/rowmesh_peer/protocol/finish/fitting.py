@@ -14,7 +14,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Indices, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
-from rowmesh_peer.numerics.restricted.pivoting import nonnegative_fit
+from rowmesh_peer.numerics.restricted.pivoting import bounded_fit
 from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.finish.orthogonality import Direct, null_level, refine_exactly, refute
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program
@@ -26,6 +26,13 @@ REFINEMENTS = 8
 # A ‖r‖ / ‖b‖ below this, and well inside the tolerance, that more columns do not halve is noise in
 # b, not a missing column.
 _NOISE = 1e-11
+
+
+def at_rest(sums: Sums) -> Program[tuple[Evaluation, Vector]]:
+    """Evaluate the x nearest 0 within the bounds, and score how much each column could lower ‖r‖."""
+    evaluation = yield from sums.probe(sums.bounds.project(np.zeros(sums.job.columns)))
+    violation = sums.job.field.combine(sums.bounds.violation(evaluation.correlation, evaluation.x))
+    return evaluation, np.maximum(violation / sums.scales.safe_column_norms, -np.finfo(float).max)
 
 
 def fit(
@@ -59,7 +66,7 @@ def fit(
             # Drop columns so little used that, all together, they add only rounding to A x.
             work.prune(evaluation.x, rounding / work.columns.size)
             return evaluation
-        new = correlated_columns(sums, work, free, evaluation.correlation, rounding)
+        new = correlated_columns(sums, work, free, evaluation.x, evaluation.correlation, rounding)
         if not new.size:
             if residual <= tol and not rows_in_doubt:
                 return evaluation
@@ -69,7 +76,9 @@ def fit(
                 return exact
             # That was no proof, but it has measured the residual to many more digits, as a vector
             # ν with `g` = Aᵀν. That may show columns which correlate beyond the rounding in A.
-            new = correlated_columns(sums, work, free, exact.g, null_level(sums) * exact.nu_norm)
+            new = correlated_columns(
+                sums, work, free, exact.x, exact.g, null_level(sums) * exact.nu_norm
+            )
             # If ν has all but vanished, r came only from the rounding of x.
             if residual <= tol and (not new.size or exact.nu_norm <= EPSILON * left):
                 return evaluation
@@ -91,18 +100,18 @@ def fit_within(
     or half of what rounding can leave. With `to_rounding`, only a sixteenth of that is small, as a
     proof of least squares needs. It starts from the x of `evaluation`.
     """
-    columns, bounds, precise = work.columns, sums.job.problem.bounds, sums.attempt.precise
+    columns, bounds, precise = work.columns, sums.bounds.on(work.columns), sums.attempt.precise
     x, free, before = evaluation.x[columns], np.arange(columns.size), np.inf
     for _ in range(REFINEMENTS):
         earlier = free
         if bounds.free:
             x = x + work.gram.factor().solve(evaluation.correlation[columns])
         else:
-            x = nonnegative_fit(work.gram, x, evaluation.correlation[columns], sums.poll)
+            x = bounded_fit(work.gram, x, evaluation.correlation[columns], bounds, sums.poll)
         if precise:
             x = yield from refit(sums, work, x, np.flatnonzero(~bounds.active(x)))
         free = np.flatnonzero(~bounds.active(x))
-        evaluation = yield from sums.probe(work.spread(x))
+        evaluation = yield from sums.probe(work.whole_x(x))
         if precise and not np.array_equal(free, earlier):
             continue  # these columns were chosen from a coarser residual
         # ‖Qᵀr‖, for an orthonormal basis Q of the free columns.
@@ -123,18 +132,18 @@ def refit(sums: Sums, work: WorkingSet, x: Vector, places: Indices) -> Program[V
     """x on W, with the entries at these places fitted by least squares to their last bit."""
     # One factor of those columns both solves for each correction and measures when to stop.
     inverse = Direct.on(work, places)
-    x = (yield from refine_exactly(sums, work.spread(x), inverse, inverse))[work.columns]
-    return sums.job.problem.bounds.project(x)
+    x = yield from refine_exactly(sums, work.whole_x(x), inverse, inverse)
+    return sums.bounds.project(x)[work.columns]
 
 
 def correlated_columns(
-    sums: Sums, work: WorkingSet, free: Indices, gradient: Vector, floor: float
+    sums: Sums, work: WorkingSet, free: Indices, x: Vector, gradient: Vector, floor: float
 ) -> Indices:
     """The best columns outside W whose |aᵀr| / ‖a‖ is above `floor` and twice the fit's error.
 
     `gradient` is Aᵀr. The fit's error is the largest such value at the `free` places, where aᵀr
-    should be 0. For x ≥ 0, only a positive aᵀr counts, which `bounds.pull` sees to.
+    should be 0. Where x is on a bound, only an aᵀr that points inwards counts.
     """
     correlation = gradient / sums.scales.safe_column_norms
     error = np.abs(correlation[work.columns[free]]).max(initial=0.0)
-    return work.best(sums.job.problem.bounds.pull(correlation), max(floor, 2 * error))
+    return work.best(sums.bounds.violation(correlation, x), max(floor, 2 * error))

@@ -49,7 +49,7 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
     """
     problem, careful, work = sums.job.problem, sums.attempt.careful, WorkingSet.for_sparse_x(sums)
     regulariser = problem.regulariser.with_positive_weights(sums.scales.safe_column_norms)
-    fitted = yield from first_fit(sums, work, regulariser, seed)
+    fitted = yield from first_fit(sums, work, seed)
     if isinstance(fitted, Ending):
         return fitted
     if not careful and problem.bounds.free and not problem.penalty.weights[work.columns].all():
@@ -92,19 +92,23 @@ def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
 
 
 def bounded_fit(sums: Sums) -> Program[Ending]:
-    """Least squares with x ≥ 0: W grows until no other column can lower the residual.
+    """Least squares within bounds: W grows until no other column can lower the residual.
 
     Only a careful attempt adds columns whose correlation with r is within rounding. The proof is a
-    bound on the part of r that another x could remove, from the columns with x_j > 0 (`free`).
+    bound on the part of r that another x could remove, from the columns off their bounds (`free`).
     """
     work = WorkingSet.for_sparse_x(sums)
-    evaluation = yield from sums.probe(np.zeros(sums.job.columns))
-    new = work.best(evaluation.correlation / sums.scales.safe_column_norms, -np.inf)
+    evaluation, scores = yield from fitting.at_rest(sums)
+    new = (
+        work.first_columns(None, scores) if sums.job.problem.has_box else work.best(scores, -np.inf)
+    )
     while new.size:
         yield from work.grow(new)
         evaluation, free = yield from fitting.fit_within(sums, work, evaluation, to_rounding=True)
         floor = 0.0 if sums.attempt.careful else sums.scales.rounding(evaluation.x)
-        new = fitting.correlated_columns(sums, work, free, evaluation.correlation, floor)
+        new = fitting.correlated_columns(
+            sums, work, free, evaluation.x, evaluation.correlation, floor
+        )
     evaluation = yield from bound_range_part(sums, evaluation, Direct.on(work, free))
     if (yield from sums.certifies(evaluation)):
         return solved(evaluation)
@@ -114,21 +118,20 @@ def bounded_fit(sums: Sums) -> Program[Ending]:
 def first_fit(
     sums: Sums,
     work: WorkingSet,
-    regulariser: Regulariser,
     seed: Consensus | None,
     enough: float = 0.0,
 ) -> Program[Ending | Evaluation]:
     """Grow an empty W until it fits b, or leaves a residual below `enough`.
 
-    Gives the evaluation of that fit; or an ending, if x = 0 is the answer or no x can fit b.
+    Gives the evaluation of that fit; or an ending, if the x at rest is the answer or no x can fit b.
     """
-    evaluation = yield from sums.probe(np.zeros(sums.job.columns))
-    # x = 0 can be the answer only if some residual is allowed, or if b = 0.
-    if (enough or not evaluation.residual) and (yield from sums.certifies(evaluation)):
+    evaluation, scores = yield from fitting.at_rest(sums)
+    # That x can be the answer only if some residual is allowed, or if it leaves next to none.
+    if (enough or evaluation.relative_residual(sums.scales) <= sums.job.tol) and (
+        yield from sums.certifies(evaluation)
+    ):
         return solved(evaluation)
-    # Rank the columns by |a_jᵀb| / ‖a_j‖, or by the signed value if x ≥ 0.
-    correlation = regulariser.pull(evaluation.correlation) / sums.scales.safe_column_norms
-    yield from work.grow(work.first_columns(seed, correlation))
+    yield from work.grow(work.first_columns(seed, scores))
     return (yield from fitting.fit(sums, work, evaluation, enough))
 
 

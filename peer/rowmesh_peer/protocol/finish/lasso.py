@@ -75,7 +75,7 @@ def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
                 raise
     regulariser = sums.job.problem.regulariser.with_positive_weights(scales.safe_column_norms)
     work = WorkingSet.for_sparse_x(sums)
-    evaluation = yield from l1.first_fit(sums, work, regulariser, seed, enough=loss.radius)
+    evaluation = yield from l1.first_fit(sums, work, seed, enough=loss.radius)
     if isinstance(evaluation, Ending):
         return evaluation
     # `term_size` is the size of the terms added up in b − A x, which sets the rounding in r.

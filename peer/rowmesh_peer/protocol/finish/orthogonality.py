@@ -1,6 +1,6 @@
-"""Proving that ν is orthogonal to A's range: Aᵀν = 0, or Aᵀν ≤ 0 where x is held at 0 by a bound.
+"""Proving that ν is orthogonal to A's range: Aᵀν = 0, or points outwards where x is on a bound.
 
-Such a ν with bᵀν > 0 is Farkas's proof that no x fits. As the part of the residual r = b − A x that
+Such a ν with rᵀν > 0, for r = b − A x, is Farkas's proof that no x fits. As the part of r that
 no x can remove, it also proves a least-squares fit. A small Aᵀν is not enough, since short rows and
 nearly parallel columns give that too. So ν is refined in double-double arithmetic, and each column
 needs one of two arguments:
@@ -26,6 +26,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Indices, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
@@ -53,6 +54,7 @@ _TRUSTED = 1e14
 _BEYOND_ROUNDING = 1e-12
 # Replaces CANCELLED for a column's test against one peer's terms alone, if Aᵀν is not exactly 0.
 _CANCELLED_AT_ONE_PEER = 1e-6
+_BOUNDS_NAMED = 20  # the most in one message
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,7 @@ def null_level(sums: Sums) -> float:
 
 def inconsistent(sums: Sums, proof: Evaluation | None) -> Ending:
     """The ending for a system that no x can meet. The proof's ν is the least residual."""
-    # The noun is "x" or "non-negative x". σ is the noise bound on ‖r‖, or 0 if there is none.
+    # The noun is such as "non-negative x". σ is the noise bound on ‖r‖, or 0 if there is none.
     what, sigma = sums.job.problem.bounds.noun, sums.job.problem.loss.radius
     message = (
         f"No {what} satisfies all the equations; for noisy data use --sigma, "
@@ -118,7 +120,32 @@ def inconsistent(sums: Sums, proof: Evaluation | None) -> Ending:
             f"No {what} has a residual within --sigma {sigma:.10g}: "
             f"the least possible is {proof.nu_norm:.10g}."
         )
-    return Ending(Status.INCONSISTENT, message, proof)
+    ending = Ending(Status.INCONSISTENT, message, proof)
+    if proof is None or not proof.whole:
+        return ending
+    return with_binding(sums, ending, np.flatnonzero(binding(sums, proof)))
+
+
+def binding(sums: Sums, proof: Evaluation) -> NDArray[np.bool_]:
+    """The columns whose bounds take part in Farkas's proof: Aᵀν clearly points outwards there."""
+    outwards = sums.bounds.active(proof.x) * np.abs(proof.g)
+    return np.asarray(outwards > _BEYOND_ROUNDING * proof.nu_norm * sums.scales.column_norms)
+
+
+def with_binding(sums: Sums, ending: Ending, columns: Indices, unnamed: int = 0) -> Ending:
+    """The ending `inconsistent`, naming the bounds on these columns, and counting so many more."""
+    assert ending.evaluation is not None
+    job, x = sums.job, ending.evaluation.x
+    if not (count := columns.size + unnamed):
+        return ending
+    box = job.problem.bounds.as_box(x.size)
+    relations = np.where(box.lower == box.upper, "=", np.where(x == box.lower, ">=", "<="))
+    named = [f"{job.unknown(j)} {relations[j]} {x[j]:.10g}" for j in columns[:_BOUNDS_NAMED]]
+    if more := count - len(named):
+        named.append(f"{more:,} {'more' if named else 'that owners keep local'}")
+    verdict, _, advice = ending.message.removesuffix(".").partition("; ")
+    message = f"{verdict}. These bounds take part in the contradiction: {', '.join(named)}."
+    return replace(ending, message=f"{message} Widen one; or {advice}." if advice else message)
 
 
 def refute(sums: Sums, fitted: Evaluation, inverse: Inverse) -> Program[Ending | Evaluation]:
@@ -150,7 +177,7 @@ def bound_range_part(sums: Sums, evaluation: Evaluation, inverse: Inverse) -> Pr
         # An error in Aᵀr grows by the condition number. That in r goes with the size of its terms.
         part += (roundoff * evaluation.residual + evaluation.resolution) * factor.condition
         part += roundoff * evaluation.term_size(sums.scales)
-        if not _reaches_beyond(sums, evaluation.correlation, inverse, part):
+        if not _reaches_beyond(sums, evaluation.correlation, evaluation.x, inverse, part):
             return sums.record(replace(evaluation, range_part=min(part, evaluation.residual)))
     part = evaluation.residual
     # Skip the refinement if even the bound ‖r‖ proves the fit, with no test of single rows.
@@ -207,30 +234,29 @@ def _orthogonal_residual(
 def _cosines(sums: Sums, found: Evaluation) -> Vector:
     """|a_jᵀν| / (‖a_j‖‖ν‖) for each column, or 0 if ν is 0.
 
-    Where x_j is on its bound of 0, a_jᵀν keeps its sign, since a negative one violates nothing.
+    Where x_j is on a bound, one that points outwards is negative, since it violates nothing.
     """
-    violation = sums.job.problem.bounds.violation(found.g, found.x)
+    violation = sums.bounds.violation(found.g, found.x)
     return violation / sums.scales.safe_column_norms / (found.nu_norm or 1.0)
 
 
 def _has_unvouched_columns(sums: Sums, found: Evaluation, inverse: Inverse) -> bool:
     """Whether some column might still lower ‖ν‖, for all that the inverse can show.
 
-    That is any but the empty ones, those known to be independent, and for x ≥ 0 those whose entry
-    of Aᵀν is clearly negative, which only a negative x_j could use.
+    That is any but the empty ones, those known to be independent, and those on a bound whose
+    entry of Aᵀν clearly points outwards.
     """
     margin, totals = EPSILON * found.nu_norm, found.columns
     if isinstance(inverse, Direct):
-        return _reaches_beyond(sums, found.g, inverse, margin)
+        return _reaches_beyond(sums, found.g, found.x, inverse, margin)
     pull = totals.pull_on_bounds if isinstance(inverse, Independent) else totals.pull
     return not pull < -margin
 
 
-def _reaches_beyond(sums: Sums, g: Vector, inverse: Direct, margin: float) -> bool:
+def _reaches_beyond(sums: Sums, g: Vector, x: Vector, inverse: Direct, margin: float) -> bool:
     """`_has_unvouched_columns` for a factor. g is Aᵀν or Aᵀr, and is clear below −margin ‖a_j‖."""
     norms = sums.scales.column_norms
-    # `pull` is g itself for x ≥ 0, and otherwise |g|.
-    unvouched = (norms > 0) & ~(sums.job.problem.bounds.pull(g) < -margin * norms)
+    unvouched = (norms > 0) & ~(sums.bounds.violation(g, x) < -margin * norms)
     if inverse.factor.condition < _TRUSTED:
         unvouched[inverse.columns[inverse.factor.basis]] = False
     return bool(unvouched.any())
@@ -259,8 +285,10 @@ def distance_to_orthogonal(
     if not (found.nu_norm and cosine <= null_level(sums) and (rank_is_clear or not unvouched)):
         return None
     distance = 0.0 if unvouched else cosine * condition * found.nu_norm
-    # The lesser of bᵀν and rᵀν, less what ν's distance and the noise bound could account for.
-    contradiction = min(found.dual_objective, found.dual_objective - found.columns.g_dot_x)
+    # rᵀν, less what ν's distance and the noise bound could account for. Except in a box, the bounds
+    # add nothing to xᵀAᵀν, so bᵀν must show the contradiction too.
+    from_bounds = found.columns.g_dot_x if problem.has_box else 0.0
+    contradiction = found.dual_objective - max(from_bounds, found.columns.g_dot_x)
     contradiction -= distance * found.scaled_residual + problem.loss.radius * found.nu_norm
     if margin and not contradiction > 0:
         return None
@@ -287,7 +315,7 @@ def distance_to_orthogonal(
         measured = known or (yield from sums.cancellation(found, cut * found.nu_norm))
         if not (unvouched and measured.uncancelled):
             needed = margin * measured.terms
-            if not margin or min(measured.dual_objective, contradiction) > needed:
+            if not margin or min(measured.dual_objective - from_bounds, contradiction) > needed:
                 return distance + math.sqrt(measured.cut_square)
             break
     return None

@@ -18,6 +18,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.numerics import compensated
@@ -27,9 +28,11 @@ from rowmesh_peer.numerics.evaluation import (
     Assessment,
     Cancellation,
     Evaluation,
+    RowTotals,
     Scales,
 )
 from rowmesh_peer.numerics.gram import Factor
+from rowmesh_peer.numerics.problem.bounds import Bounds
 from rowmesh_peer.protocol.aggregation.fixed_point import RESOLUTION
 from rowmesh_peer.protocol.finish.program import Ending, Program, Reduction, solved
 from rowmesh_peer.protocol.model import queries as q
@@ -75,7 +78,7 @@ class Consensus:
     """The state of the peers' iteration, gossip or the flow, averaged over the peers."""
 
     x: Vector  # the mean of the peers' estimates
-    nonzero_share: Vector  # for each entry of x, the share of peers whose estimate of it is nonzero
+    loose_share: Vector  # for each entry, the share of peers that have it nonzero, or inside a box
     tag: int  # names the multipliers of the peers' latest steps
     motion: Motion
 
@@ -136,6 +139,16 @@ class Sums:
     def width(self) -> int:
         """The number of A's columns."""
         return self.job.columns
+
+    @property
+    def bounds(self) -> Bounds:
+        """The bounds on the columns that these sums' vectors have."""
+        return self.job.problem.bounds
+
+    def count(self, entries: ArrayLike) -> Program[int]:
+        """How many entries of a vector over the columns are nonzero."""
+        yield from ()  # the root has all of them, so this takes no sum
+        return int(np.count_nonzero(entries))
 
     def under(self, attempt: Attempt) -> Self:
         """The same sums and ledger, taken with another attempt's care against rounding."""
@@ -296,12 +309,14 @@ class Sums:
         u: Vector | None = None,
         with_residual: bool = False,
         precise: bool = False,
+        cut: float = 0.0,
     ) -> Program[Evaluation]:
         """Measure ‖r‖, Aᵀr, ‖ν‖, Aᵀν and bᵀν in one sum, and record the evaluation of x.
 
         The multipliers are ν = (the ν tagged `base`) + (r, if `with_residual`) + A u. Peers keep
         them under the evaluation's new tag. With none of the three, ν is 0 and only x is measured.
-        `precise` asks for double-double arithmetic, which the attempt may ask for too.
+        `precise` asks for double-double arithmetic, which the attempt may ask for too. Under a
+        loss on single rows, see `Evaluator.probe` for the `cut` and for what becomes of A u.
         """
         ledger, private, precise = self.ledger, self.job.private, precise or self.attempt.precise
         tag = self.new_tag() if base or with_residual or u is not None else 0
@@ -311,10 +326,14 @@ class Sums:
         nu_bound = ledger.nu_norms.get(base, 0.0) + with_residual * r_bound
         nu_bound += 0.0 if u is None else self._image_bound(u)
         bounds = (longest * r_bound, longest * nu_bound)[: 1 + bool(tag)]
-        query = q.Probe(x, u, base, with_residual, tag, precise, ledger.answer_tag)
+        if by_row := self.job.problem.has_row_loss:  # A u is weighted by the multipliers' room
+            nu_bound += 0.0 if u is None else self._most_room * self._image_bound(u)
+            nu_bound = min(nu_bound, self._most_room * math.sqrt(self.scales.rows))
+            bounds = (1.0, longest * nu_bound)[: 1 + bool(tag)]
+        query = q.Probe(x, u, base, with_residual, tag, precise, ledger.answer_tag, by_row, cut)
         numbers, *vectors = yield from self._sum(query, *bounds, units=units)
 
-        evaluation = evaluation_of(query, q.ProbeNumbers(*numbers.tolist()), *vectors)
+        evaluation = evaluation_of(query, numbers, *vectors)
         ledger.nu_norms[tag] = evaluation.nu_norm
         if private:  # |b|ᵀ|ν| is not told, but ‖b‖‖ν‖ bounds it
             evaluation = replace(evaluation, dual_terms=self.scales.working_b * evaluation.nu_norm)
@@ -326,17 +345,19 @@ class Sums:
             steps = 32 * len(self.job.peers) * (1.0 if units is not None else self._norm_ratio)
             resolution = steps * RESOLUTION * (nu_bound if tag else r_bound)
             evaluation = replace(evaluation, resolution=resolution)
+        if by_row and precise and tag:
+            evaluation = replace(evaluation, terms=(yield from self._sum(q.Terms(tag, 0.0)))[2])
         return self.record(self.job.problem.with_totals(evaluation, self.scales.column_norms))
 
     def cancellation(self, found: Evaluation, cut: float) -> Program[Cancellation]:
         """Measure how far Aᵀν cancels for the evaluation's ν, without its entries below `cut`."""
         numbers, g, terms = yield from self._sum(q.Terms(found.tag, cut))
-        return cancellation_of(numbers, *self._cancelling(found.x, g, terms))
+        return cancellation_of(numbers, *self._cancelling(found.x, g, terms, slice(None)))
 
-    def _cancelling(self, x: Vector, g: Vector, terms: Vector) -> tuple[float, float]:
-        """On some columns, with g = Aᵀν and `terms` = |A|ᵀ|ν|: termsᵀ|x|, and how many fail."""
-        cancels = self.job.problem.bounds.violation(g, x) <= CANCELLED * terms
-        return float(terms @ np.abs(x)), float(np.count_nonzero(~cancels))
+    def _cancelling(self, x: Vector, g: Vector, terms: Vector, place: slice) -> tuple[float, float]:
+        """termsᵀ|x| and how many columns fail, given g = Aᵀν and |A|ᵀ|ν| on those at `place`."""
+        cancels = self.bounds.on(place).violation(g, x[place]) <= CANCELLED * terms
+        return float(terms @ np.abs(x[place])), float(np.count_nonzero(~cancels))
 
     def certifies(self, evaluation: Evaluation) -> Program[bool]:
         """Whether an evaluation proves its x optimal. Nothing else may lead to `solved`.
@@ -375,6 +396,12 @@ class Sums:
         self.ledger.closing_bits += 1
         (failures,) = yield from self._sum(check)
         return bool(failures[0])
+
+    @property
+    def _most_room(self) -> float:
+        """The width of the limits on a row's multiplier."""
+        low, high = self.job.problem.loss.limits
+        return high - low
 
     @property
     def _norm_ratio(self) -> float:
@@ -417,9 +444,11 @@ class Sums:
 
 
 def evaluation_of(
-    probe: q.Probe, totals: q.ProbeNumbers, correlation: Vector, g: Vector | None = None
+    probe: q.Probe, numbers: Vector, correlation: Vector, g: Vector | None = None
 ) -> Evaluation:
     """The evaluation that a probe's totals give, as yet without the totals over its columns."""
+    count = len(q.ProbeNumbers._fields)
+    totals = q.ProbeNumbers(*numbers[:count].tolist())
     scaled_residual = math.sqrt(totals.scaled_residual_square)
     return Evaluation(
         x=probe.x,
@@ -436,6 +465,7 @@ def evaluation_of(
         fitted_norm=math.sqrt(totals.fitted_square),
         nu_distance=math.sqrt(totals.nu_distance_square) if probe.tag else scaled_residual,
         roundoff=compensated.RELATIVE_ERROR if probe.precise else ROUNDOFF,
+        rows=RowTotals(*numbers[count:].tolist()),
     )
 
 

@@ -65,6 +65,10 @@ class WorkingSet:
         whole[self.columns] = values
         return whole
 
+    def whole_x(self, x: Vector) -> Vector:
+        """An x on W as one over all columns, the others as near 0 as their bounds allow."""
+        return self._sums.bounds.project(self.spread(x))
+
     def best(self, scores: Vector, above: float, count: int = 0) -> Indices:
         """The columns outside W with the highest scores that are `above` a threshold, by index.
 
@@ -85,13 +89,15 @@ class WorkingSet:
         They are its largest entries among those that at least half the peers have nonzero. Failing
         that, they are up to half as many, with the highest `scores`, which hold a value for each
         column. Such columns are often nearly parallel, so an attempt in double-double (`precise`)
-        takes all the columns, if they are few.
+        takes all the columns, if they are few. So does any attempt in a box of bounds.
         """
-        if self._sums.attempt.precise and self._width <= _FIRST_MOST:
+        if (
+            self._sums.attempt.precise or self._sums.job.problem.has_box
+        ) and self._width <= _FIRST_MOST:
             return np.arange(self._width)
         count = min(_FIRST_MOST, int(_FIRST_SHARE * self._sums.scales.rows))
-        if seed is not None:
-            held = self.best(np.where(seed.nonzero_share >= 0.5, np.abs(seed.x), 0.0), 0.0, count)
+        if seed is not None and not self._sums.job.problem.has_box:
+            held = self.best(np.where(seed.loose_share >= 0.5, np.abs(seed.x), 0.0), 0.0, count)
             if held.size:
                 return held
         return self.best(scores, -np.inf, count // 2)
@@ -113,6 +119,8 @@ class WorkingSet:
         dependent (`nonbasic`) ones. For a complex unknown, |x_j| is the modulus.
         """
         size, rows = self.columns.size, self._sums.scales.rows
+        if self._sums.job.problem.has_box:  # a column would take its entry of x with it
+            return
         if _SMALL < size < _OVERFITTING * rows and not self.gram.factor().nonbasic.size:
             sizes = self._sums.job.field.sizes(x[self.columns] * self.gram.norms)
             if (kept := np.flatnonzero(sizes > noise)).size:

@@ -124,6 +124,11 @@ class Job:
         return np.maximum(lower, 0.0 if self.nonnegative else -math.inf), upper
 
     @property
+    def only_eliminates(self) -> bool:
+        """Whether there is no gossip: it would send all of x, or has no working set to rank."""
+        return self.keep_local or (self.problem.has_row_loss and self.finish)
+
+    @property
     def weighs_rows(self) -> bool:
         """Whether the rows' weights matter. They do not where A x = b must hold, or in a fit."""
         return not self.problem.loss.enforced and self.model is None

@@ -20,6 +20,7 @@ import numpy as np
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.errors import WireError
 from rowmesh_peer.limits import MAX_PEERS, MAX_WORKING_SET
+from rowmesh_peer.numerics.evaluation import RowTotals
 
 Parts = tuple[Vector, ...]
 
@@ -111,8 +112,9 @@ class ColumnSquares:
 
 @dataclass(frozen=True)
 class Survey:
-    """The four figures of gossip's `Motion`, Σ x_i, and how many peers have each entry nonzero.
+    """The four figures of gossip's `Motion`, Σ x_i, and how many peers have each entry *loose*.
 
+    That is off its bounds if they are a box, and otherwise nonzero.
     x_i is peer i's estimate. Each peer keeps its multipliers as `tag`. From then on, rows that need
     not hold exactly cost ‖r‖² / 2ε in gossip, where ε is the `softness`.
     """
@@ -179,6 +181,9 @@ class Probe:
     """The residual r of x, with Aᵀr; and, given a `tag`, Aᵀν for new multipliers of that name.
 
     They are ν = (the multipliers named `base`) + (r, if `with_residual`) + A u.
+
+    Under a loss on single rows, the loose numbers go on with its `RowTotals`, and ν is kept within
+    its limits. See `Evaluator.probe` for how, and for the `cut`.
     """
 
     x: Vector
@@ -188,10 +193,12 @@ class Probe:
     tag: int = 0
     precise: bool = False  # in double-double arithmetic, and summed in fixed point
     retain: int = 0  # the tag of an older ν that the peers must not forget yet
+    by_row: bool = False  # whether the loss is one on single rows
+    cut: float = 0.0
 
     def sizes(self, n: int) -> tuple[int, ...]:
         _check_length(n, self.x, self.u)
-        numbers = len(ProbeNumbers._fields)
+        numbers = len(ProbeNumbers._fields) + self.by_row * len(RowTotals._fields)
         return (numbers, n, n) if self.tag else (numbers, n)
 
 
@@ -273,8 +280,9 @@ class Eliminate:
 class Gather:
     """Each peer's own entries of the x that an elimination has measured under this `tag`.
 
-    Then comes a 1 for each of its own columns that A leaves undetermined. An owner that keeps its
-    columns local gives zeros for both, and as the one loose number how many are undetermined.
+    Then comes a 1 for each of its own columns that is *marked*: that A leaves undetermined, or whose
+    bound takes part in a contradiction. An owner that keeps its columns local gives zeros for both,
+    and as the one loose number how many are marked.
     """
 
     tag: int
@@ -389,10 +397,11 @@ def triangle(side: int) -> int:
 def longest_step(n: int) -> int:
     """The most values that one step of an elimination on n columns may send.
 
-    It allows two triangles of the largest dense Schur complement, eight vectors over the columns,
-    and forty figures from each peer. It only serves to refuse a message that is far too long.
+    It allows a triangle from each peer, up to two of the largest dense Schur complement; eight
+    vectors over the columns; and forty figures from each peer. It only serves to refuse a message
+    that is far too long.
     """
-    return 2 * triangle(min(n, MAX_WORKING_SET)) + 8 * n + 40 * MAX_PEERS
+    return min(MAX_PEERS * triangle(n), 2 * triangle(MAX_WORKING_SET)) + 8 * n + 40 * MAX_PEERS
 
 
 def upper_triangle(square: Dense) -> Vector:

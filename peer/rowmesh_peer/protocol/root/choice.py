@@ -86,7 +86,7 @@ class Choice:
         `seed` is gossip's estimate, which suggests the first columns, or None if there is none.
         """
         try:
-            return (yield from finish_on_working_set(replace(self._sums, guard=self._guard), seed))
+            return (yield from working_set(replace(self._sums, guard=self._guard), seed))
         except _TakenOver as other:
             return other.ending
 
@@ -179,8 +179,19 @@ class Choice:
         return None
 
 
+def working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]:
+    """The working-set finish, which in a box of bounds borrows elimination's programs."""
+
+    def in_box(attempt: Sums) -> Program[Ending]:
+        from rowmesh_peer.protocol.elimination import at_root  # it imports scipy.sparse
+
+        return at_root.least_penalty_in_box(attempt)
+
+    return finish_on_working_set(sums, seed, in_box)
+
+
 def eliminate_or_fail(sums: Sums) -> Program[Ending]:
-    """Eliminate at any cost, since no other finish can serve owners that keep columns local."""
+    """Eliminate at any cost, as no other finish serves --keep-local, or a loss on single rows."""
     from rowmesh_peer.protocol.elimination.finish import eliminate  # it imports scipy.sparse
 
     ledger, problem, reasons = sums.ledger, sums.job.problem, []
@@ -196,9 +207,8 @@ def eliminate_or_fail(sums: Sums) -> Program[Ending]:
     if lacks_cones:
         reasons.append("elimination finds a complex x of least l1 norm only if no other x fits")
     why = "; ".join(filter(None, reasons)) or "no x was reached"
-    return Ending(
-        Status.NOT_CONVERGED, f"Not solved: {why}. Under --keep-local no other finish can be tried."
-    )
+    last = " Under --keep-local no other finish can be tried." * sums.job.keep_local
+    return Ending(Status.NOT_CONVERGED, f"Not solved: {why}.{last}")
 
 
 def _suits_elimination(sums: Sums) -> bool:

@@ -10,11 +10,19 @@ evaluation, `g` is Aᵀν and `correlation` is Aᵀr. `sums.assess` turns it int
 a duality `gap`, and the `error` that must be within tol. `sums.certifies` is the whole proof.
 """
 
-import numpy as np
+import math
+from functools import partial
 
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh_peer import limits
 from rowmesh_peer.numerics.evaluation import Evaluation, Scales
+from rowmesh_peer.numerics.problem.bounds import Box
 from rowmesh_peer.numerics.problem.problem import Problem
+from rowmesh_peer.numerics.problem.row_losses import RowLoss
 from rowmesh_peer.protocol.finish import fitting, least_norm
+from rowmesh_peer.protocol.finish.balancing import prove_by_balancing
 from rowmesh_peer.protocol.finish.orthogonality import Direct, Inverse, bound_range_part
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, solved
 from rowmesh_peer.protocol.finish.sums import Attempt, Consensus, Sums
@@ -26,6 +34,8 @@ _ARRIVED_GAP = 1e-2
 _NEGLIGIBLE = 10.0
 # With more nonzeros, correcting the flow's multipliers costs more than the rounds it saves.
 _MOST_NONZEROS = 300
+# A guess at the residuals of a good fit, as a share of b.
+_TYPICAL_MISFIT = 0.1
 
 
 def gossip_step_size(problem: Problem, scales: Scales) -> float:
@@ -34,6 +44,11 @@ def gossip_step_size(problem: Problem, scales: Scales) -> float:
     With an l1 penalty, one step shrinks an entry of x by about its typical size. Otherwise T is 1
     if A x = b must hold, and for least squares 1 over the mean diagonal entry of AᵀA.
     """
+    if isinstance(loss := problem.loss, RowLoss):  # as for squares, at a typical residual's slope
+        residual = _TYPICAL_MISFIT * scales.b_norm / math.sqrt(scales.rows)
+        return (
+            max(float(loss.curved), residual / max(map(abs, loss.limits))) / scales.curvature or 1.0
+        )
     if problem.penalty.euclidean:  # no penalty, or the l2 norm
         return 1.0 if problem.loss.enforced else 1.0 / scales.curvature
     weights = problem.penalty.weights[problem.penalty.weights > 0]
@@ -43,9 +58,11 @@ def gossip_step_size(problem: Problem, scales: Scales) -> float:
 def evaluate_mean(sums: Sums, consensus: Consensus) -> Program[Evaluation]:
     """Evaluate the mean of the peers' states, with the multipliers of their last steps."""
     x, problem = consensus.x, sums.job.problem
-    if problem.is_least_squares and not problem.bounds.free:
-        # This proof needs exact zeros, so an entry is 0 if any peer has it on the bound of 0.
-        x = np.where(consensus.nonzero_share == 1, x, 0.0)
+    # These proofs need x to lie exactly on its bounds, so an entry does if any peer has it there.
+    if isinstance(box := problem.bounds, Box):
+        x = np.where(consensus.loose_share == 1, box.project(x), box.nearest(x))
+    elif problem.is_least_squares and not problem.bounds.free:
+        x = np.where(consensus.loose_share == 1, x, 0.0)
     return sums.probe(x, base=consensus.tag)
 
 
@@ -87,6 +104,11 @@ class MeanProver:
         assessment = sums.assess(evaluation)
         if not assessment.error <= tol:
             return None
+        if sums.job.problem.has_row_loss and not assessment.needs_row_test:
+            found = yield from prove_by_balancing(
+                sums, evaluation.x, evaluation.tag, self._inverse_on
+            )
+            return solved(found, polished=False) if found else None
         # Least squares is proved as a fit, unless x solves A x = b and passes the row test.
         if sums.job.problem.is_least_squares and (
             evaluation.unmet_rows or not assessment.needs_row_test
@@ -97,7 +119,9 @@ class MeanProver:
             # exactly so.
             sizes = np.abs(evaluation.x) * sums.scales.column_norms
             if evaluation.x[tiny := sizes < tol * sizes.max()].any():
-                rounded = yield from sums.probe(evaluation.x * ~tiny, base=evaluation.tag)
+                rounded = yield from sums.probe(
+                    sums.bounds.project(evaluation.x * ~tiny), base=evaluation.tag
+                )
                 if (yield from sums.certifies(rounded)):
                     return solved(rounded, polished=False)
         proved = yield from sums.certifies(evaluation)
@@ -107,24 +131,31 @@ class MeanProver:
         """The ending `solved` if x is proved a least-squares fit as it stands, or else None.
 
         The proof bounds the part of r in A's range, which is all that another x could remove. It
-        needs a solver of AᵀA z = v: on all columns if x is free, and for x ≥ 0 on those with
-        x_j > 0.
+        needs a solver of AᵀA z = v: on all columns if x is free, and else on those that are off
+        their bounds.
         """
         sums, bounds = self._sums, self._sums.job.problem.bounds
         if bounds.free:
             self._inverse = inverse = self._inverse or (yield from least_norm.inverse_of(sums))
         else:
-            work, free = WorkingSet(sums), ~bounds.active(evaluation.x)
-            if free.any():
-                yield from work.grow(np.flatnonzero(free))
-            # Factor the free columns only, since the working set may have taken in others too.
-            inverse = Direct.on(work, np.flatnonzero(free[work.columns]))
+            inverse = yield from self._inverse_on(~bounds.active(evaluation.x))
         evaluation = yield from bound_range_part(sums, evaluation, inverse)
         if not (yield from sums.certifies(evaluation)):
             return None
         # A factor of all of AᵀA gives A's rank. There is none if conjugate gradients were used.
         factor = sums.ledger.factor if bounds.free else None
         return least_norm.solved_fit(sums, evaluation, factor.rank if factor else None)
+
+    def _inverse_on(self, chosen: NDArray[np.bool_]) -> Program[Inverse]:
+        """A solver of AᵀA z = v on the columns in a mask: a factor, unless they are too many."""
+        sums, work = self._sums, WorkingSet(self._sums)
+        if np.count_nonzero(chosen) > limits.MAX_WORKING_SET:
+            units = chosen / sums.scales.safe_column_norms
+            return partial(least_norm.conjugate_gradients, sums, units)
+        if chosen.any():
+            yield from work.grow(np.flatnonzero(chosen))
+        # The working set may have taken in other columns too.
+        return Direct.on(work, np.flatnonzero(chosen[work.columns]))
 
 
 def diagnose(sums: Sums) -> Program[Ending | None]:
@@ -135,12 +166,12 @@ def diagnose(sums: Sums) -> Program[Ending | None]:
     try:
         if sums.job.problem.bounds.free:
             return (yield from least_norm.contradiction(sums))
-        # For x ≥ 0, fit b by the surer solvers, on a working set that starts from the columns most
+        # Within bounds, fit b by the surer solvers, on a working set that starts from the columns most
         # correlated with b. The fit gives an Ending only if it proves a contradiction.
         sums = sums.under(Attempt(careful=True))
         work = WorkingSet(sums)
-        evaluation = yield from sums.probe(np.zeros(sums.job.columns))
-        yield from work.grow(work.best(evaluation.correlation, -np.inf))
+        evaluation, scores = yield from fitting.at_rest(sums)
+        yield from work.grow(work.best(scores, -np.inf))
         fitted = yield from fitting.fit(sums, work, evaluation)
         return fitted if isinstance(fitted, Ending) else None
     except (AttemptFailed, FloatingPointError):

@@ -18,7 +18,6 @@ from dataclasses import replace
 import numpy as np
 
 from rowmesh_peer.numerics.evaluation import Evaluation
-from rowmesh_peer.protocol.finish.attempts import finish_on_working_set
 from rowmesh_peer.protocol.finish.explanation import explain
 from rowmesh_peer.protocol.finish.orthogonality import inconsistent
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, Start
@@ -27,7 +26,7 @@ from rowmesh_peer.protocol.finish.working_set import TAKEN_WHOLE
 from rowmesh_peer.protocol.model.messages import Status
 from rowmesh_peer.protocol.regression.program import regression
 from rowmesh_peer.protocol.root import consensus
-from rowmesh_peer.protocol.root.choice import Choice, eliminate_or_fail
+from rowmesh_peer.protocol.root.choice import Choice, eliminate_or_fail, working_set
 from rowmesh_peer.protocol.root.consensus import MeanProver
 from rowmesh_peer.protocol.root.reach import Reach
 from rowmesh_peer.protocol.root.restarts import Restarts
@@ -58,13 +57,13 @@ def gossip(sums: Sums) -> Program[Ending]:
     Elimination goes first if it is the quicker. Otherwise gossip runs for a few rounds, and hands
     over to the finish. It goes on only with --no-finish, or if the finish has met a limit of size.
     Each check then may restart it, prove its mean, or give up. If an owner keeps columns local,
-    there is only elimination.
+    there is only elimination, which is also the only finish for a loss on single rows.
     """
     job, loss = sums.job, sums.job.problem.loss
     yield from sums.measure_scales(may_eliminate=job.finish)
     if ending := (yield from _refute_impossible_rows(sums)):
         return ending
-    if job.keep_local:
+    if job.only_eliminates:
         return (yield from eliminate_or_fail(sums))
     choice = Choice(sums)
     if ending := (yield from choice.eliminate_if_quicker()):
@@ -162,14 +161,16 @@ def _refute_impossible_rows(sums: Sums) -> Program[Ending | None]:
     if sums.job.keep_local:  # the root cannot have an x measured
         return inconsistent(sums, None)
     yield from sums.measure_columns()
-    return inconsistent(sums, (yield from sums.probe(np.zeros(sums.job.columns))))
+    return inconsistent(
+        sums, (yield from sums.probe(sums.bounds.project(np.zeros(sums.job.columns))))
+    )
 
 
 def _finish_without_gossip(sums: Sums) -> Program[Ending]:
     """Measure the rows and run the working-set finish, which stops early if it cannot succeed."""
     yield from sums.measure_scales()
     try:
-        return (yield from finish_on_working_set(replace(sums, guard=Reach(sums).guard), None))
+        return (yield from working_set(replace(sums, guard=Reach(sums).guard), None))
     except AttemptFailed as failure:
         # A regression needs more than a proved x, so it cannot end with the fallback.
         if sums.ledger.fallback and sums.job.model is None:

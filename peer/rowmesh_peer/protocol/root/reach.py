@@ -43,9 +43,9 @@ class Reach:
         problem, large = sums.job.problem, min(sums.scales.rows, sums.job.columns)
         self._sums, self._products_in_a_row = sums, 0
         # A sparse x needs no more nonzeros than A has rows or columns. There is no estimate for a
-        # `smooth` problem, whose x is not sparse, or for a noise bound ‖A x − b‖ ≤ `radius`.
+        # `smooth` problem, whose x is not sparse, for a noise bound ‖A x − b‖ ≤ `radius`, or in a box.
         self._may_estimate = large > limits.MAX_WORKING_SET and not (
-            problem.regulariser.smooth or problem.loss.radius
+            problem.regulariser.smooth or problem.loss.radius or problem.has_box
         )
 
     def is_exceeded(self, columns: float) -> Program[bool]:

@@ -13,7 +13,7 @@ import numpy as np
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, Refusal, TrustError, WireError
 from rowmesh_peer.numerics.rows import Rows
-from rowmesh_peer.numerics.step import Stepper
+from rowmesh_peer.numerics.step import stepper_for
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS, Echo
 from rowmesh_peer.protocol.finish.program import Ending
 from rowmesh_peer.protocol.iteration.flow import Lockstep
@@ -304,9 +304,9 @@ class Node:
                 job, self.me, self._rows, self._entropy, signer, self._safeguards
             )
             return
-        if job.keep_local:  # gossip would send all of x
+        if job.only_eliminates:
             return
-        party.stepper = stepper = Stepper(self._rows, job.problem.regulariser, enforced=enforced)
+        party.stepper = stepper = stepper_for(self._rows, job.problem)
         start = np.zeros(job.columns) if self._start is None else self._start
         if job.method == "flow":
             party.iteration = Lockstep(

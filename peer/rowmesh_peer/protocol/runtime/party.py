@@ -85,7 +85,7 @@ class Party:
 
     def _answer(self, query: q.Query) -> Parts | None:
         """This peer's term of the sum, before any mask; or None if it has lost what that needs."""
-        rows = self._rows
+        rows, weighted = self._rows, self.evaluator.weighted(self._rows)
         match query:
             case q.Totals():
                 totals = self._totals(query.units)
@@ -100,20 +100,22 @@ class Party:
             case q.Survey():
                 assert self.iteration is not None
                 # Keep the iteration's multipliers for later queries. Report the figures that decide
-                # gossip's restarts, this peer's x, and which of its entries are nonzero.
+                # gossip's restarts, this peer's x, and which of its entries are loose.
                 self.evaluator.keep(query.tag, self.iteration.multipliers())
                 if isinstance(self.iteration, Gossip):
                     self.iteration.softness = query.softness  # the ε of the loss ‖r‖² / 2ε
                 x = self.iteration.x
-                return self.iteration.motion(), x, (x != 0).astype(np.float64)
+                problem = self._job.problem
+                loose = ~problem.bounds.active(x) if problem.has_box else x != 0
+                return self.iteration.motion(), x, loose.astype(np.float64)
             case q.GramBlock():
-                cross, square = rows.gram(query.old, query.new)
+                cross, square = weighted.gram(query.old, query.new)
                 return _NO_NUMBERS, cross.ravel(), upper_triangle(square)
             case q.MixedGram():
                 mix = from_upper_triangle(query.mix, query.columns.size, symmetric=False)
-                return _NO_NUMBERS, upper_triangle(rows.mixed_gram(query.columns, mix))
+                return _NO_NUMBERS, upper_triangle(weighted.mixed_gram(query.columns, mix))
             case q.Product():
-                return _NO_NUMBERS, rows.transposed(rows.weigh(rows.times(query.v)))
+                return _NO_NUMBERS, rows.transposed(weighted.weigh(rows.times(query.v)))
             case q.Eliminate():
                 return self._eliminate(query)
             case q.Gather():
@@ -136,15 +138,15 @@ class Party:
         """
         if self._member is None or self._member.run != query.run:
             # These import scipy.sparse.
+            from rowmesh_peer.protocol.elimination.linear.system import Position
             from rowmesh_peer.protocol.elimination.member import Member
-            from rowmesh_peer.protocol.elimination.system import Position
 
             position = Position(self._me, len(self._job.peers))
             self._member = Member(self._job, self._rows, position, query.run, self.factors)
         return self._member.answer(query)
 
     def _gather(self, tag: int) -> Parts | None:
-        """This peer's own entries of an elimination's x, and a mark on each undetermined one.
+        """This peer's own entries of an elimination's x, and a 1 for each that is marked.
 
         It keeps that answer's multipliers, and its part on any columns that stay local.
         """
@@ -152,11 +154,13 @@ class Party:
             return None
         self.evaluator.keep(tag, part.multipliers)
         common, marks = self._job.columns, np.zeros(part.x.size)
-        marks[part.undetermined] = 1.0
+        marks[part.marked] = 1.0
         if self.keep_local:
             if part.x[:common].any():
                 raise Refusal("the root asked for unknowns that only this peer touches")
-            undetermined = np.flatnonzero(marks[common :: self._job.field.parts])
+            undetermined = np.flatnonzero(
+                marks[common :: self._job.field.parts] * self._job.problem.bounds.free
+            )
             self.local = dict([*self.local.items()][-1:])
             self.local[tag] = LocalPart(part.x[common:], undetermined)
         return marks[common:].sum(keepdims=True), part.x[:common], marks[:common]

@@ -26,7 +26,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Vector
 from rowmesh_peer.protocol.elimination.exchange import Steps
-from rowmesh_peer.protocol.elimination.system import System, ceiling
+from rowmesh_peer.protocol.elimination.linear.system import System, ceiling
 
 # A `Projection.error` of at most this is rounding, so the equations count as met.
 ROUNDING = 4 * EPSILON

@@ -3,8 +3,8 @@
     [ −H  Aᵀ ] [x]   [f]
     [  A  D  ] [y] = [g]
 
-H = diag(1 / θ) gives each column a weight θ_j ≥ 0. D is I in a *soft* system, which is that of
-least squares with the residual y; and otherwise 0, which imposes A x = g.
+H = diag(1 / θ) gives each column a weight θ_j ≥ 0. D is positive in a *soft* system, which
+is that of least squares with the rows' weights 1 / D; and otherwise 0, which imposes A x = g.
 
 The *members* are the peers and the root, which has no rows. A column is a peer's *own* if no other
 peer touches it, and *shared* if several do. A member's x holds its own columns and then all shared
@@ -17,33 +17,26 @@ the reply that all receive.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import SupportsFloat
+from typing import Any, ClassVar, SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 
-from rowmesh_peer.arrays import Indices, Sparse, Vector
+from rowmesh_peer.arrays import Indices, Matrix, Vector
 from rowmesh_peer.errors import Refusal
 from rowmesh_peer.numerics.interior.newton import Totals
 from rowmesh_peer.numerics.rows import Rows
-from rowmesh_peer.numerics.sparse.local import Coupling, LocalFactor
-from rowmesh_peer.numerics.sparse.ordering import Cost
-from rowmesh_peer.numerics.sparse.schur import Schur
-from rowmesh_peer.protocol.elimination.budget import Budget
 from rowmesh_peer.protocol.elimination.exchange import Exchange, FailedTest, Judge, Steps
-from rowmesh_peer.protocol.model.queries import triangle
+from rowmesh_peer.protocol.elimination.linear.budget import Budget
 
 # What stands in for a zero on the diagonal, as a fraction of what elimination adds to that entry.
 # It is some hundreds of machine epsilons, so that dependent rows and columns still have a factor.
 REGULARISATION = 1e-13
-# These are tried in turn, while rounding spoils a pivot.
-_RETRIES = tuple(REGULARISATION * each for each in (1.0, 1e2, 1e4, 1e8))
-_SHARP = 1e-16  # is tried before them where the columns may well be independent
 _SHARPENINGS = 3  # steps of iterative refinement
-_FIXED = 1e200  # H for a column that must not move
+FIXED = 1e200  # H for a column that must not move, and D for a row that does not count
 _EXACT_BITS = 53  # of a double
 _NOTHING = np.zeros(0)
 
@@ -70,7 +63,7 @@ class Position:
         return table.ravel()
 
 
-class System:
+class System(ABC):
     """One member's share of the system. Call `plan`, then `factor`, and then solve.
 
     Its rows have `width` columns. The first `common` are the job's, and any others are its own.
@@ -88,13 +81,21 @@ class System:
         a, b            the same, each multiplied by its `Rows.scale`
     """
 
+    # A column is shared if this many peers touch it.
+    _fewest_sharing: ClassVar[int] = 2
     all_columns: int
+    column_squares: Vector
+    a: Matrix
+    _squared: Matrix
+    _absolute: Matrix
+    _shared: Matrix  # the shared columns of `a`
+    _shared_transposed: Any
+    _h: Vector  # H as it was factored
     judge: Judge  # puts this job's offers to the proof
 
     def __init__(self, rows: Rows, position: Position, common: int) -> None:
         self.rows, self.width, self._common = rows, rows.width, common
         self._term: Vector | None = None  # its term of S, from `factor` until that is sent
-        self._schur: Schur | None = None  # S and its factor; only the root has one
         self._factored = ""  # the name of the present factor, if it has one
         # What has been found out about A, and so holds for any b. None means not yet.
         self.independent: bool | None = None  # whether the nonempty columns are
@@ -118,50 +119,32 @@ class System:
         """Whether a quarter of --timeout has passed. Only the root knows: peers get False."""
         return self._position.budget is not None and self._position.budget.late()
 
+    @abstractmethod
     def plan(self, *, soft: bool, soft_unless_wide: bool = False) -> Steps[None]:
-        """Find the shared columns, an order of pivots, and the layout of S in a sum.
+        """Find the shared columns, and prepare for factors, of which the first is `soft` or not.
 
-        The order is chosen for the system that comes first, `soft` or not. The root raises
-        TooCostly as soon as the counts show that the factors would exceed its budget.
+        The root raises TooCostly as soon as the counts show that they would exceed its budget.
         """
-        position, budget = self._position, self._position.budget
-        yield from self._find_shared_columns()
-        soft |= soft_unless_wide and self.height >= self.used
-        side = self.columns.size - self.own
-        # S has `side` rows. This peer's term of it is made of dense blocks, whose sides are
-        # `sizes`. The root is sent the largest side, and a bound on the entries of the term.
-        self._coupling = Coupling(self.a[:, : self.own], self.a[:, self.own :])
-        sizes = self._coupling.sizes
-        squares: Vector = np.asarray(self._squared.sum(axis=0))
-        extents = position.slots([sizes.max(initial=0.0), sizes @ (sizes + 1) / 2])
 
-        def check_coupling(total: Vector) -> Vector:
-            """At the root: check the terms' sizes. Reply with the operations allowed and ‖a_j‖²."""
-            assert budget is not None
-            budget.check_coupling(side, *total[side:].reshape(-1, 2).T)
-            return np.append(budget.operations, total[:side])
+    @abstractmethod
+    def _take(self, rows: Rows) -> None:
+        """Set `rows`, `a`, and the squares and sizes of a's entries, on this member's columns."""
 
-        reply = yield Exchange(np.append(squares[self.own :], extents), check_coupling)
-        most, squares[self.own :] = reply[0], reply[1:]
-        self.column_squares = np.maximum(squares, 1e-290)  # never 0, since it is a divisor
-        # The rows' pivots (D) go first in a soft or tall system, and otherwise the columns' (H).
-        # `keys` name the entries of this peer's term of S.
-        self._factor = LocalFactor(
-            self._coupling, rows_first=soft or self.height > self.used, most=most
-        )
-        keys, cost = self._coupling.keys, self._factor.cost
+    @abstractmethod
+    def _factor_block(self, h: Vector, d: Vector | None, *, soft: bool, sharp: bool) -> Vector:
+        """Factor this member's rows and own columns, set `_h`, and give its term of S."""
 
-        def check_factors(slots: Vector) -> Vector:
-            """At the root: check the factors' costs, and reply with each term's entry count."""
-            assert budget is not None
-            counts, entries, operations = slots.reshape(-1, 3).T
-            budget.check_peers(side, counts.sum(), Cost(entries.max(), operations.max()))
-            return counts
+    @abstractmethod
+    def _solve_block(self, f: Vector, g: Vector) -> tuple[Vector, Vector]:
+        """x on the own columns, and y, for an x that is 0 on the shared ones."""
 
-        counts = yield Exchange(
-            position.slots([keys.size, cost.entries, cost.operations]), check_factors
-        )
-        yield from self._agree_on_places(keys, counts.astype(np.int64), side)
+    @abstractmethod
+    def _factor_shared(self, terms: Vector) -> None:
+        """At the root: factor S, given the sum of the terms. It still lacks the root's H."""
+
+    @abstractmethod
+    def _solve_shared(self, v: Vector) -> Vector:
+        """At the root: S⁻¹v, where v may have several columns."""
 
     def _find_shared_columns(self) -> Steps[None]:
         """Count the peers that touch each column, and cut `a` down to the own and shared ones.
@@ -176,7 +159,8 @@ class System:
             """At the root: reply with `height`, `all_columns`, `used` and the shared columns."""
             assert budget is not None
             owners = _unpacked(total[2:], bits)[:common]  # how many peers touch each column
-            shared, self.empty = np.flatnonzero(owners > 1), np.flatnonzero(owners == 0)
+            shared = np.flatnonzero(owners >= self._fewest_sharing)
+            self.empty = np.flatnonzero(owners == 0)
             counts = total[[0, 1, 1]] + np.array([0, common, common - self.empty.size])
             budget.check_shared(shared.size, round(counts[2]))
             return np.append(counts, shared)
@@ -192,53 +176,22 @@ class System:
         self.columns: Indices = np.concatenate([np.flatnonzero(touched), shared])
         # The entries of x that this member counts in a sum, so that each is counted once.
         self.mine = slice(None) if budget else slice(self.own)
-        self.rows = rows.on(self.columns)
-        self.a: Sparse = sparse.csr_array(self.rows.a, copy=True)
-        self.a.data *= np.repeat(rows.scale, np.diff(self.a.indptr))
+        self._take(rows)
         self._a_transposed = self.a.T
-        self._squared, self._absolute = self.a.power(2), abs(self.a)
 
-    def _agree_on_places(self, keys: Indices, counts: Indices, side: int) -> Steps[None]:
-        """Fix where each entry of a peer's term of S stands in the vector that is summed.
-
-        S has `side` rows. `keys` name this peer's entries (i, j) as i × side + j, and `counts` says
-        how many each member has. The terms travel side by side, which takes one sum now to tell the
-        root their keys; or added up in S's upper triangle (`packed`), if that is no longer.
-        """
-        self._length = min(int(counts.sum()), triangle(side))
-        packed = self._length == triangle(side)
-        if packed:
-            # Rows 0 to i of the upper triangle leave out i (i + 1) / 2 entries of the square.
-            i = keys // max(side, 1)
-            self._places = keys - i * (i + 1) // 2
-        else:
-            self._places = counts[: self._position.index].sum() + np.arange(keys.size)
-        self._shared_transposed = self._coupling.shared.T
-
-        def conclude(total: Vector) -> Vector:
-            """At the root: set up S for these keys, and check the cost of its factor."""
-            assert self._position.budget is not None
-            whole = np.flatnonzero(~np.tri(side, k=-1, dtype=bool)) if packed else total
-            self._schur = Schur(whole.astype(np.int64), side, self._position.budget.operations)
-            self._position.budget.check_root(side, self._schur.cost)
-            return _NOTHING
-
-        if not packed:
-            yield Exchange(self._placed(keys.astype(np.float64)), conclude)
-        elif self._position.budget:  # the root knows a whole triangle's keys without a sum
-            conclude(_NOTHING)
-
-    def _placed(self, entries: Vector) -> Vector:
-        """This peer's entries of S, at their places in the vector that is summed."""
-        placed = np.zeros(self._length)
-        placed[self._places] = entries
-        return placed
-
-    def factor(self, theta: Vector, *, soft: bool, name: str = "", sharp: bool = False) -> None:
-        """Factor this member's block for H = 1 / θ, and D = I if `soft` and else 0.
+    def factor(
+        self,
+        theta: Vector,
+        *,
+        soft: bool,
+        d: Vector | None = None,
+        name: str = "",
+        sharp: bool = False,
+    ) -> None:
+        """Factor this member's block for H = 1 / θ. D is 0, or if `soft` it is diag(d) or else I.
 
         This takes no sum: the term of S travels with the next `exchange`. A column with θ = 0 stays
-        at zero, and in a soft system θ may be infinite. H if `soft`, and otherwise D, is
+        at zero, and in a soft system θ may be infinite. H if `soft`, and otherwise D, may be
         regularised, so solves are only nearly exact; nearer if `sharp`. It also sets `row_squares`:
         the diagonal of A diag(θ) Aᵀ with 1 in place of 0, or all ones if `soft`.
 
@@ -246,26 +199,11 @@ class System:
         """
         if name and name == self._factored:
             return
-        self._factored = name
-        # This kind of system may need the other order of pivots than the factor was planned for.
-        if (rows_first := soft or self.height > self.used) != self._factor.rows_first:
-            other = LocalFactor(self._coupling, rows_first=rows_first)
-            # The wrong order serves too, at the price of more refinement.
-            self._factor = self._factor if other.cost.is_too_large else other
-        self._moving = theta > 0
-        h = 1 / np.maximum(theta, 1 / _FIXED)
+        self._factored, self._moving = name, theta > 0
         lengths = np.ones(self.b.size) if soft else np.asarray(self._squared @ theta)
         self.row_squares = np.where(lengths > 0, lengths, 1.0)
-        for least in (_SHARP,) * sharp + _RETRIES:
-            self._h = h + least * self.column_squares if soft else h
-            term = self._factor.factor(
-                self._h[: self.own], self.row_squares * (1.0 if soft else least)
-            )
-            # None means that rounding has spoilt a pivot, so more regularisation is tried.
-            if term is not None:
-                self._term = self._placed(term)
-                return
-        raise FloatingPointError("a peer's rows have no factor")
+        h = 1 / np.maximum(theta, 1 / FIXED)
+        self._term = self._factor_block(h, d, soft=soft, sharp=sharp)
 
     def exchange(
         self,
@@ -289,14 +227,12 @@ class System:
 
         def conclude(total: Vector) -> Vector:
             """At the root: reply with the sums, the maxima, and S⁻¹ times each right-hand side."""
-            assert self._schur is not None
             added, slots, *sides, terms = np.split(total, ends)
             if term is not None:
-                # The root has only the shared columns, so its H is what S still lacks.
-                self._schur.factor(terms, self._h)
+                self._factor_shared(terms)
             largest = slots.reshape(self._position.peers + 1, -1).max(axis=0)
             solved = (
-                self._schur.solve(v.reshape(s).T).T for v, s in zip(sides, shapes, strict=True)
+                self._solve_shared(v.reshape(s).T).T for v, s in zip(sides, shapes, strict=True)
             )
             return np.concatenate([added, largest, *(each.ravel() for each in solved)])
 
@@ -316,7 +252,7 @@ class System:
 
         Here y solves the member's own block with the shared entries of x at 0.
         """
-        y = self._factor.solve(f[..., : self.own], g)[1]
+        y = self._solve_block(f[..., : self.own], g)[1]
         return np.asarray((self._shared_transposed @ y.T).T - f[..., self.own :])
 
     def expand(self, f: Vector, g: Vector, shared: Vector) -> tuple[Vector, Vector]:
@@ -324,7 +260,7 @@ class System:
 
         Only the columns with θ_j > 0 are `_moving`. The others get x_j = 0.
         """
-        own, y = self._factor.solve(f[..., : self.own], g - (self._coupling.shared @ shared.T).T)
+        own, y = self._solve_block(f[..., : self.own], g - (self._shared @ shared.T).T)
         return np.concatenate([own, shared], axis=-1) * self._moving, y
 
     def solve(self, f: Vector, g: Vector) -> Steps[tuple[Vector, Vector]]:

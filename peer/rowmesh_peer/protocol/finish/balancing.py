@@ -1,0 +1,65 @@
+"""Balancing the multipliers ν of a loss on single rows, so that they prove an x.
+
+That proof needs Aᵀν = 0 on each column whose entry of x is free to move, to far more digits than a
+solver gives (see `numerics/problem/row_losses.py`). Each pass takes W A u off ν in double-double,
+where AᵀW A u = Aᵀν. The diagonal W holds each row's *room*: how far its multiplier is from the
+loss's limits. So the rows that x fits exactly take up the change, and outliers take none.
+
+A tiny Aᵀν can still need a large change of ν, if the columns are nearly dependent. So x counts as
+proved only if it passes both before and after a pass.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.numerics.evaluation import Evaluation
+from rowmesh_peer.protocol.finish.orthogonality import Inverse
+from rowmesh_peer.protocol.finish.program import Program
+from rowmesh_peer.protocol.finish.sums import Sums
+
+# Gives the Inverse of AᵀW A on the columns in a mask, for the rooms that the last probe has set.
+Factoring = Callable[[NDArray[np.bool_]], Program[Inverse]]
+
+_PASSES = 8
+# Entries of ν that should be 0 keep their columns from cancelling. So after a failure, those below
+# these multiples of the error in ν are cut off, and the rest move in proportion to their size.
+_CUTS = (0.0, 1e2, 1e4, 1e6)
+
+
+def prove_by_balancing(
+    sums: Sums, x: Vector, tag: int, factoring: Factoring
+) -> Program[Evaluation | None]:
+    """The evaluation that proves x, from the multipliers of this tag; or None if none is found."""
+    error, pinned = 0.0, ~sums.bounds.active(x)
+    for multiple in _CUTS:
+        found = yield from sums.probe(x, base=tag, precise=True, cut=multiple * error)
+        assessment = sums.assess(found)
+        passed = yield from sums.certifies(found)
+        if passed and (assessment.needs_row_test or not found.columns.violation):
+            return found
+        if not _rows_allow_a_proof(sums, found):
+            return None
+        # On a bound, Aᵀν need only point outwards.
+        pinned |= sums.bounds.violation(found.g, x) > 0
+        inverse = yield from factoring(pinned)
+        for _ in range(_PASSES):
+            before, u = found, (yield from inverse(found.g * pinned))
+            found = yield from sums.probe(x, base=found.tag, u=-u * pinned, precise=True)
+            passed_before, passed = passed, (yield from sums.certifies(found))
+            if passed and passed_before:
+                return found
+            error = found.columns.violation
+            stalled = not EPSILON**1.25 * found.nu_norm < error < before.columns.violation / 2
+            if stalled and not passed:
+                break
+        tag = found.tag
+    return None
+
+
+def _rows_allow_a_proof(sums: Sums, found: Evaluation) -> bool:
+    """Whether the rows' part of the duality gap, which balancing does not lower, is small enough."""
+    rows = found.rows
+    return rows.relative(min(rows.gap, rows.loss)) <= sums.job.tol
