@@ -68,6 +68,9 @@ COMMANDS = {
     ),
 }
 
+# The flags whose values may begin with a minus sign.
+_SIGNED_FLAGS = ("--missing", "--lower", "--upper")
+
 
 def _example(name: str) -> str:
     return f"example:\n  rowmesh {name} {COMMANDS[name][1]}"
@@ -111,14 +114,22 @@ def _show_warning(
     print(f"rowmesh: {kind}: {message}", file=sys.stderr)
 
 
+def _with_values_attached(words: Sequence[str]) -> list[str]:
+    """Write `--lower -inf` as `--lower=-inf`. argparse takes -inf, -1e3 or -99,-98 for a flag."""
+    attached: list[str] = []
+    for word in words:
+        if attached and attached[-1] in _SIGNED_FLAGS and not word.startswith("--"):
+            attached[-1] += f"={word}"
+        else:
+            attached.append(word)
+    return attached
+
+
 def _dispatch(words: Sequence[str]) -> int:
     if not words or words[0] not in COMMANDS:
         _overview().parse_args(words)
         return 2
-    words = list(words)
-    if "--missing" in words[:-1] and words[(at := words.index("--missing")) + 1][:2] != "--":
-        words[at : at + 2] = ["=".join(words[at : at + 2])]  # argparse takes -99,-98 for a flag
-    args = parser_for(words[0]).parse_intermixed_args(words[1:])
+    args = parser_for(words[0]).parse_intermixed_args(_with_values_attached(words[1:]))
     with warnings.catch_warnings(action="default", category=InputWarning):
         warnings.showwarning = _show_warning
         code: int = args.run(args)

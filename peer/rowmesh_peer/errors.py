@@ -63,12 +63,12 @@ class InputWarning(UserWarning):
 
 
 @contextlib.contextmanager
-def errors_about(label: str) -> Iterator[None]:
+def errors_about(label: str | Option) -> Iterator[None]:
     """Put `label`, such as a file's name, before the message of an InputError in the block."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{label}: ", *error.parts) from None
+        raise InputError(label, ": ", *error.parts) from None
 
 
 def notify(text: str) -> None:

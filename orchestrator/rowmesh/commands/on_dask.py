@@ -33,7 +33,7 @@ def run(args: argparse.Namespace, options: Options, patterns: Sequence[str]) -> 
     if not patterns:
         raise InputError("give --dask a folder or a quoted glob of files that its workers can read")
     options.model_copy(update={"topology": None}).refuse_for_cluster()
-    inputs = (options.weights, options.topology, *(f for p in patterns for f in files_in(p)))
+    inputs = (options.topology, *(f for p in patterns for f in files_in(p)))
     check_outputs(options, inputs, fit=isinstance(options, FitOptions))
 
     async def work(terminal: Terminal) -> Report:

@@ -55,9 +55,7 @@ def run(args: argparse.Namespace) -> int:
     if not files and args.rhs is not None:
         raise InputError("--rhs picks b from a table, but none is given")
     graphs = [args.topology, *args.topology.split(",")] if args.topology else []
-    check_outputs(
-        options, (*files, args.weights, args.cluster, args.start, args.partition, *graphs)
-    )
+    check_outputs(options, (*files, args.cluster, args.start, args.partition, *graphs))
     system = _read(args, options) if files else None
 
     async def work(terminal: Terminal) -> Report:

@@ -59,6 +59,7 @@ class Spec:
     default: object = None
     choices: Collection[str] | None = None  # the only values that the flag takes
     check: object = None  # the type that pydantic validates, if not the declared one
+    repeats: bool = False  # whether the flag may be repeated, each time with one or more names
     python: str = ""  # a sentence for `help()` on values that only Python can give
 
     @property
@@ -126,7 +127,7 @@ class _SharedKeywords(TypedDict, total=False):
         python="Also a list of edges or a networkx graph, and in a simulation a list of graphs.")]
     without: Annotated[Iterable[str] | None, Spec(
         Group.PEERS, "run without these peers of the cluster, if the others are still connected",
-        "NAME", default=(), check=_Names, python="A name or a list of names.")]
+        "NAME", default=(), check=_Names, repeats=True, python="A name or a list of names.")]
     transport: Annotated[str | None, Spec(
         Group.PEERS, "grpc for a process for each local peer, or memory for a simulation",
         default="grpc", choices=TRANSPORTS, check=_Transport)]
@@ -141,11 +142,21 @@ class SolveKeywords(_SharedKeywords, total=False):
         Group.PROBLEM, "the lasso's beta, in |Ax - b|^2 / 2 + beta |x|_1", "BETA")]
     sigma: Annotated[float | None, Spec(
         Group.PROBLEM, "for l1 on noisy data: allow |Ax - b| up to this, in the units of b", "S")]
+    quantile: Annotated[float | None, Spec(
+        Group.PROBLEM, "for the objective quantile: which one, above 0 and below 1", "TAU")]
+    threshold: Annotated[float | None, Spec(
+        Group.PROBLEM, "for huber: the weighted residual beyond which the loss is linear", "C")]
     weights: Annotated[ArrayLike | File | None, Spec(
         Group.PROBLEM, f"a weight of 0 or more for each column, for {those_taking('weights')}",
         "FILE", check=Any, python="An array or a file.")]
     nonnegative: Annotated[bool | None, Spec(
         Group.PROBLEM, "require x >= 0", default=False)]
+    lower: Annotated[ArrayLike | File | None, Spec(
+        Group.PROBLEM, "a lower bound on x: a number, or a file with one (or -inf) for each column",
+        "BOUND", check=Any, python="Also an array, a mapping or a Series.")]
+    upper: Annotated[ArrayLike | File | None, Spec(
+        Group.PROBLEM, "an upper bound on x: a number, or a file with one (or inf) for each column",
+        "BOUND", check=Any, python="Also an array, a mapping or a Series.")]
     union: Annotated[bool | None, Spec(
         Group.PROBLEM, "let each owner have only the columns that it touches, matched by name",
         default=False)]

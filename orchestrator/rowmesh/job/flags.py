@@ -18,7 +18,7 @@ def add_flag(parser: argparse._ActionsContainer, option: Declaration, **override
     else:
         number = types[0] if types in ((int, type(None)), (float, type(None))) else None
         settings |= {"type": number, "metavar": spec.metavar, "choices": spec.choices}
-    if option.name == "without":  # it may be repeated, and each may name several
+    if spec.repeats:
         settings |= {"action": "extend", "type": name_list}
     parser.add_argument(Option(option.name).flag, required=option.required, **settings | overrides)
 

@@ -1,5 +1,6 @@
 """The options of a solve once they are checked, and the job that they make."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -10,13 +11,14 @@ from rowmesh.job.declarations import SolveKeywords, declarations
 from rowmesh.job.owners import Columns, Pooled
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError, Option
-from rowmesh_peer.files import System, as_weights
+from rowmesh_peer.files import System, as_bounds, as_weights, single_number
 from rowmesh_peer.graph import Graph, centre
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
 
 _TOL, _FLOW_TOL = 1e-9, 1e-6
 _FLOW_OPTIONS = ("step", "delta_bar", "delta")
+_BOUNDS = ("lower", "upper")
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -91,6 +93,13 @@ class Options(BaseModel):
         """Refuse the options that would divide the rows, when they come from several owners."""
         self._refuse(["peers", "partition"], " is set by the owners, each of whom gets one peer")
 
+    @property
+    def input_files(self) -> list[str]:
+        """The files that options name for the columns, which no output may overwrite."""
+        bounds = (each for each in (self.lower, self.upper) if single_number(each) is None)
+        given = (self.weights, *bounds)
+        return [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
+
     def job_for(
         self,
         system: System,
@@ -128,6 +137,11 @@ class Options(BaseModel):
                 " cannot name the columns that an owner keeps local: let each owner divide its "
                 "columns by their weights instead",
             )
+            self._refuse(
+                [name for name in _BOUNDS if single_number(getattr(self, name)) is None],
+                " cannot name the columns that an owner keeps local: give one number for all",
+            )
+        lower, upper = (as_bounds(getattr(self, name), name, columns, names) for name in _BOUNDS)
         flow = self.model_dump(include=set(_FLOW_OPTIONS), exclude_none=True)
         default_tol = _FLOW_TOL if self.method == "flow" else _TOL
         weights = None if self.weights is None else as_weights(self.weights, columns, names)
@@ -143,7 +157,11 @@ class Options(BaseModel):
             method=self.method,
             penalty=self.penalty,
             weights=None if weights is None else weights.repeat(1 + paired),
+            quantile=self.quantile,
+            threshold=self.threshold,
             nonnegative=self.nonnegative,
+            lower=lower,
+            upper=upper,
             finish=not self.no_finish,
             tol=default_tol if self.tol is None else self.tol,
             timeout=self.timeout,

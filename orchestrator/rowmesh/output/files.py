@@ -29,6 +29,7 @@ def check_outputs(
         from rowmesh.output.plot import check_plot
 
         check_plot(options.plot)
+    inputs += tuple(options.input_files)
     # An input may be given as FILE:VARIABLE.
     taken = {Path(p).resolve() for spec in inputs if spec for p in (spec, spec.rpartition(":")[0])}
     for path in filter(None, (options.out, options.trace, options.plot)):

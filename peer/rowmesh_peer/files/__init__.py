@@ -5,7 +5,7 @@ with a function `read`, as in `matrices.npy`, and recognise it in `opening._form
 the writers.
 """
 
-from rowmesh_peer.files.callers import as_array, as_system, as_weights
+from rowmesh_peer.files.callers import as_array, as_bounds, as_system, as_weights, single_number
 from rowmesh_peer.files.common.coerce import as_vector
 from rowmesh_peer.files.common.model import ReadOptions, System
 from rowmesh_peer.files.common.names import align, listing, printable
@@ -24,6 +24,7 @@ __all__ = [
     "System",
     "align",
     "as_array",
+    "as_bounds",
     "as_system",
     "as_vector",
     "as_weights",
@@ -35,6 +36,7 @@ __all__ = [
     "printable",
     "read_system",
     "read_vector",
+    "single_number",
     "write_rows",
     "write_solution",
 ]

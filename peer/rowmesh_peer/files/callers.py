@@ -1,14 +1,17 @@
 """What Python callers pass: arrays, sparse matrices, lists, DataFrames and Series."""
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from rowmesh_peer.arrays import Dense, Vector
-from rowmesh_peer.errors import InputError, notify
+from rowmesh_peer.errors import InputError, Option, errors_about, notify
 from rowmesh_peer.files.common import coerce
 from rowmesh_peer.files.common.model import Array, System
 from rowmesh_peer.files.common.names import label_of, quote
@@ -101,23 +104,60 @@ def as_new_b(b: object, rows: int, labels: Sequence[str] | None) -> Vector:
     return np.asarray(coerce.narrowed(values))
 
 
-def as_weights(weights: object, columns: int, names: Sequence[str] | None) -> Vector:
-    """Weights from a file, a mapping or an array, in the order of the columns."""
-    if isinstance(weights, str | os.PathLike):
-        vector = read_weights(os.fspath(weights), columns)
-    elif isinstance(weights, Mapping):
-        vector = Labelled.of(_array(list(weights.values()), "weights"), "weights")
-        vector = replace(vector, labels=list(map(label_of, weights)))
-    else:
-        vector = Labelled.of(_array(weights, "weights"), "weights")
+def _labelled(given: object, what: str, length: int) -> Labelled:
+    """A vector from a file, a mapping or an array. The `length` helps to read a file."""
+    if isinstance(given, str | os.PathLike):
+        return read_weights(os.fspath(given), length)
+    if isinstance(given, Mapping):
+        vector = Labelled.of(_array(list(given.values()), what), what)
+        return replace(vector, labels=list(map(label_of, given)))
+    return Labelled.of(_array(given, what), what)
+
+
+def _by_column(given: object, what: str, columns: int, names: Sequence[str] | None) -> Vector:
+    """Real values from a file, a mapping or an array, in the order of the columns."""
+    vector = _labelled(given, what, columns)
     if names is None and vector.labels and all(map(str.isdecimal, vector.labels)):
         # Columns without names are known by their numbers, as in pandas.
         numbers = [str(column) for column in range(columns)]
         names = numbers if set(vector.labels) == set(numbers) else None
-    values = coerce.narrowed(paired(vector, names, "the columns", "leave the weights' names out"))
+    values = coerce.narrowed(paired(vector, names, "the columns", f"leave the {what}' names out"))
     if np.iscomplexobj(values):
-        raise InputError(f"{vector.origin} holds complex numbers, but weights must be real")
+        raise InputError(f"{vector.origin} holds complex numbers, but {what} must be real")
     return np.asarray(values)
+
+
+def as_weights(weights: object, columns: int, names: Sequence[str] | None) -> Vector:
+    """Weights from a file, a mapping or an array, in the order of the columns."""
+    return _by_column(weights, "weights", columns, names)
+
+
+def single_number(given: object) -> float | None:
+    """The value of one real number, or of a text that spells one. None for anything else."""
+    if isinstance(given, np.ndarray) and not given.ndim:
+        given = given.item()
+    if isinstance(given, str | Real | Decimal):
+        with contextlib.suppress(ValueError, OverflowError):
+            return float(given)
+    return None
+
+
+def as_bounds(
+    given: object, option: str, columns: int, names: Sequence[str] | None
+) -> Vector | None:
+    """The `option` lower or upper: one number for all the columns, or one for each in order."""
+    if given is None:
+        return None
+    if (number := single_number(given)) is not None:
+        return np.array([number])
+    with errors_about(Option(option)), coerce.allowing_infinity():
+        values = _by_column(given, "bounds", columns, names)
+    if values.size != columns:
+        raise InputError(
+            Option(option),
+            f" has {values.size} values for {columns} columns: give one for each, or a plain number",
+        )
+    return values
 
 
 def as_array(given: object, what: str) -> Dense:

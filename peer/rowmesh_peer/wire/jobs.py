@@ -6,7 +6,7 @@ import numpy as np
 from google.protobuf.message import Message
 
 from rowmesh_peer import limits
-from rowmesh_peer.arrays import Indices
+from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import WireError
 from rowmesh_peer.protocol.model.history import Sample
 from rowmesh_peer.protocol.model.job import Job
@@ -19,6 +19,7 @@ from rowmesh_peer.wire.arrays import (
     pack_indices,
     pack_vector,
     parse,
+    to_bytes,
     unpack_exactly,
     unpack_indices,
     unpack_vector,
@@ -60,12 +61,23 @@ def _row_peers(data: bytes) -> Indices | None:
     return np.frombuffer(data, "<u2").astype(np.int64) if data else None
 
 
+def _bounds(data: bytes) -> Vector | None:
+    """Unlike any other vector, bounds may be infinite. `Job` checks their values and number."""
+    if len(data) % 8:
+        raise WireError("a list of bounds is cut short")
+    return np.frombuffer(data, "<f8") if data else None
+
+
 def pack_job(job: Job) -> common_pb2.Job:
     return common_pb2.Job(
         peers=job.peers,
         graph=[common_pb2.Neighbours(peers=each) for each in job.graph],
         penalty=job.penalty,
         weights=pack_vector(job.weights),
+        quantile=job.quantile,
+        threshold=job.threshold,
+        lower=None if job.lower is None else to_bytes(job.lower),
+        upper=None if job.upper is None else to_bytes(job.upper),
         timeout=job.timeout,
         names=job.names,
         shared=job.shared,
@@ -82,6 +94,10 @@ def unpack_job(job: common_pb2.Job) -> Job:
         graph=tuple(tuple(each.peers) for each in job.graph),
         penalty=_optional(job, "penalty"),
         weights=unpack_vector(job.weights, limits.MAX_COLUMNS) if job.HasField("weights") else None,
+        quantile=_optional(job, "quantile"),
+        threshold=_optional(job, "threshold"),
+        lower=_bounds(job.lower),
+        upper=_bounds(job.upper),
         timeout=_optional(job, "timeout"),
         names=tuple(job.names) or None,
         shared=job.shared if job.HasField("shared") else None,

@@ -95,7 +95,8 @@ class DaskMesh:
         def outline(peers: WorkerPeers) -> Job:
             columns = given.a.shape[1] if isinstance(given, System) else None
             columns = given.columns if isinstance(given, Source) else columns
-            plain = options.model_copy(update={"weights": None, "union": False})
+            by_column = dict.fromkeys(("weights", "lower", "upper"))  # no name is known yet
+            plain = options.model_copy(update={**by_column, "union": False})
             return plain.job(
                 "lost", peers.mesh.roster, peers.mesh.graph, Columns(columns or 1, None)
             )

@@ -1,7 +1,10 @@
 """Turn whatever holds numbers into checked float64 or complex128 arrays, leaving it untouched."""
 
+import contextlib
 import numbers
 import sys
+from collections.abc import Iterator
+from contextvars import ContextVar
 from decimal import Decimal
 from typing import Any
 
@@ -13,6 +16,20 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.model import System
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.limits import MAX_COLUMNS, MAX_ENTRIES, MAX_MAGNITUDE, MAX_ROWS
+
+# Whether the values that are being read may be infinite. All readers check their values through
+# this module and `numerals`, so none of them needs to know.
+INFINITY_ALLOWED = ContextVar("infinity_allowed", default=False)
+
+
+@contextlib.contextmanager
+def allowing_infinity() -> Iterator[None]:
+    """Accept infinite values in the files and arrays that the block reads, as bounds need."""
+    token = INFINITY_ALLOWED.set(True)
+    try:
+        yield
+    finally:
+        INFINITY_ALLOWED.reset(token)
 
 
 class NoRows(InputError):
@@ -48,7 +65,15 @@ def in_range(values: NDArray[Any]) -> bool:
     """Whether every value is finite and within the limit. NaN fails both comparisons."""
     if values.dtype.kind == "c":
         return in_range(values.real) and in_range(values.imag)
+    if INFINITY_ALLOWED.get():
+        values = values[~np.isinf(values)]
     return not values.size or bool(values.min() >= -MAX_MAGNITUDE and values.max() <= MAX_MAGNITUDE)
+
+
+def is_too_large(value: complex) -> bool:
+    """Whether a number is beyond the limit, and is not an infinity that is allowed."""
+    size = max(abs(value.real), abs(value.imag))
+    return size > MAX_MAGNITUDE and not (size == np.inf and INFINITY_ALLOWED.get())
 
 
 def value_problem(value: complex) -> str:
@@ -66,7 +91,7 @@ def _at(what: str, row: int, column: int) -> str:
 
 def _first_bad(values: NDArray[Any]) -> int:
     fine = (np.abs(values.real) <= MAX_MAGNITUDE) & (np.abs(values.imag) <= MAX_MAGNITUDE)
-    return int(np.argmin(fine))
+    return int(np.argmin(fine | (np.isinf(values) & INFINITY_ALLOWED.get())))
 
 
 def joined(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[Any]:
@@ -102,8 +127,12 @@ def _from_objects(cells: NDArray[Any], what: str) -> Any:
         if isinstance(cell, numbers.Complex | Decimal | np.bool_):
             try:
                 result[row, column] = complex(cell)
-            except (OverflowError, ValueError):
-                result[row, column] = np.inf
+            except OverflowError:
+                result[row, column] = (
+                    -np.inf if isinstance(cell, numbers.Real) and cell < 0 else np.inf
+                )
+            except ValueError:
+                result[row, column] = np.nan
         else:
             raise InputError(f"{_at(what, row, column)}: {quote(str(cell))} is not a number")
     return narrowed(result)

@@ -11,9 +11,8 @@ import numpy as np
 
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.common.coerce import in_range, value_problem
+from rowmesh_peer.files.common.coerce import INFINITY_ALLOWED, in_range, is_too_large, value_problem
 from rowmesh_peer.files.common.names import quote
-from rowmesh_peer.limits import MAX_MAGNITUDE
 
 # Such as #DIV/0! and #N/A, in the spreadsheet's own language.
 SHEET_ERROR = r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/0.]+[!?]|#N/?[ABDV]|#Н/Д"
@@ -26,6 +25,7 @@ _MISSING = re.compile(
     rf"|{SHEET_ERROR}|#{{3,}}|\\N|\.[a-z_]",
     re.IGNORECASE,
 )
+_INFINITY = re.compile(r"([+-]?)(inf|infinity|∞|1\.#inf0*)", re.IGNORECASE)
 _REAL = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:[ed][+-]?\d+)?"
 # As Python, MATLAB, Julia and spreadsheets write them. A bare i or j is a name.
 _COMPLEX = re.compile(
@@ -62,6 +62,8 @@ def parse(cell: str, decimal: str = ".") -> float | None:
     """The cell's value, or None if it is not a number with this decimal mark."""
     match = _PATTERNS[decimal].fullmatch(cell if cell.isascii() else _plain(cell))
     if match is None:
+        if INFINITY_ALLOWED.get() and (infinity := _INFINITY.fullmatch(_plain(cell))):
+            return float(f"{infinity[1]}inf")
         return _TRUTH.get(cell)
     if match["bare"] and not match["fraction"]:
         return None
@@ -167,7 +169,7 @@ def checked(cell: str, place: str) -> float:
     """The value of a cell with a decimal point, or an error that starts with its `place`."""
     if (value := parse(cell)) is None:
         raise refusal(cell, ".", place)
-    if abs(value) > MAX_MAGNITUDE:
+    if is_too_large(value):
         raise InputError(f"{place}: {value_problem(value)}")
     return value
 

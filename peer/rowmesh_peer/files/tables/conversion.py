@@ -10,7 +10,7 @@ import numpy as np
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals, text
-from rowmesh_peer.files.common.coerce import check_size, value_problem
+from rowmesh_peer.files.common.coerce import check_size, is_too_large, value_problem
 from rowmesh_peer.files.common.model import Array, Contents, Source
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.tables.cells import (
@@ -23,7 +23,6 @@ from rowmesh_peer.files.tables.cells import (
     split,
 )
 from rowmesh_peer.files.tables.layout import Grid, Layout
-from rowmesh_peer.limits import MAX_MAGNITUDE
 
 # Some rows of a table: their numbers, and their labels if they have any.
 _Part = tuple[Dense, list[str]]
@@ -76,7 +75,7 @@ def _numbers(row: Row, layout: Layout, where: str, decimal: str) -> list[complex
         value: complex | None = numerals.parse(cell, mark)
         if value is None and (value := numerals.parse_complex(cell, mark)) is None:
             raise numerals.refusal(cell, mark, f"{place} {column}", _hint(row, column, layout))
-        if max(abs(value.real), abs(value.imag)) > MAX_MAGNITUDE:
+        if is_too_large(value):
             raise InputError(f"{place} {column}: {value_problem(value)}")
         values.append(value)
     # An empty label may end the row.
