@@ -19,13 +19,13 @@ from rowmesh.job.fit_result import FitResult
 from rowmesh.job.fit_tables import designs_of, paths_among
 from rowmesh.job.keywords import python_errors, showing_options
 from rowmesh.job.options import Options
-from rowmesh.job.owners import as_owners, pool
+from rowmesh.job.owners import pool_callers
 from rowmesh.job.progress import Cancelled, Watcher
 from rowmesh.job.report import Report
 from rowmesh.job.result import Result
 from rowmesh.job.topology import Topology
 from rowmesh.output.files import check_outputs, write_outputs
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, Option
 from rowmesh_peer.files import System, as_system
 
 if TYPE_CHECKING:
@@ -79,12 +79,12 @@ def _on_dask(mesh: "AnyMesh") -> "TypeGuard[DaskMesh]":
     return isinstance(mesh, DaskMesh)
 
 
-def _system(a: object, b: object) -> System:
+def _system(a: object, b: object, options: Options) -> System:
     if is_collection(a) or is_collection(b):
         from rowmesh.backends.dask.shuffles import computed_together
 
         a, b = computed_together(a, b)
-    return as_system(a, b)
+    return as_system(a, b, options.row_weights)
 
 
 @python_errors()
@@ -93,6 +93,8 @@ def _start_solve(
 ) -> _Job[Result]:
     options = Options.parse(given)
     check_outputs(options)
+    if is_collection(options.row_weights):
+        raise InputError(Option("row_weights"), " cannot be a Dask collection: compute it first")
     if mesh is not None:
         options.refuse_for_cluster()
     solve_on = launch.solve_here if mesh is None else mesh.solve
@@ -100,19 +102,24 @@ def _start_solve(
         if a is not None or b is not None:
             raise InputError("give either A and b or owners, not both")
         options.refuse_for_owners()
-        pooled = pool(as_owners(owners), union=options.union)
+        pooled = pool_callers(owners, options.row_weights, union=options.union)
         return _Job(options, partial(solve_on, pooled, options))
     if mesh is None:
         if a is None and b is None:
             raise InputError("give A and b, or owners=[(A, b), ...]")
-        return _Job(options, partial(solve_on, _system(a, b), options))
+        return _Job(options, partial(solve_on, _system(a, b, options), options))
     if is_collection(a) and _on_dask(mesh):
         from rowmesh.backends.dask.sources import Arrays
 
+        if options.row_weights is not None:
+            raise InputError(
+                Option("row_weights"),
+                " is not for a Dask collection: multiply each row of A and b by its weight instead",
+            )
         return _Job(options, partial(mesh.solve, Arrays(a, b), options))
     if a is None:
         return _Job(options, partial(mesh.solve, None if b is None else NewB(b), options))
-    return _Job(options, partial(mesh.solve, _system(a, b), options))
+    return _Job(options, partial(mesh.solve, _system(a, b, options), options))
 
 
 @python_errors(FitOptions)

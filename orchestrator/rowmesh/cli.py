@@ -9,6 +9,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from rowmesh_peer.errors import InputError, InputWarning
 
@@ -72,6 +73,18 @@ COMMANDS = {
 _SIGNED_FLAGS = ("--missing", "--lower", "--upper")
 
 
+class _CommandParser(argparse.ArgumentParser):
+    def parse_intermixed_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Read `--lower -inf` as `--lower=-inf`. argparse takes -inf, -1e3 or -9,-8 for a flag."""
+        words: list[str] = []
+        for word in args:
+            if words and words[-1] in _SIGNED_FLAGS and not word.startswith("--"):
+                words[-1] += f"={word}"
+            else:
+                words.append(word)
+        return super().parse_intermixed_args(words, namespace)
+
+
 def _example(name: str) -> str:
     return f"example:\n  rowmesh {name} {COMMANDS[name][1]}"
 
@@ -79,7 +92,7 @@ def _example(name: str) -> str:
 def parser_for(name: str) -> argparse.ArgumentParser:
     """The parser of one command. What it parses has the command's function as `run`."""
     command = importlib.import_module(f"rowmesh.commands.{name}")
-    parser = argparse.ArgumentParser(
+    parser = _CommandParser(
         prog=f"rowmesh {name}",
         description=COMMANDS[name][0],
         allow_abbrev=False,
@@ -114,22 +127,11 @@ def _show_warning(
     print(f"rowmesh: {kind}: {message}", file=sys.stderr)
 
 
-def _with_values_attached(words: Sequence[str]) -> list[str]:
-    """Write `--lower -inf` as `--lower=-inf`. argparse takes -inf, -1e3 or -99,-98 for a flag."""
-    attached: list[str] = []
-    for word in words:
-        if attached and attached[-1] in _SIGNED_FLAGS and not word.startswith("--"):
-            attached[-1] += f"={word}"
-        else:
-            attached.append(word)
-    return attached
-
-
 def _dispatch(words: Sequence[str]) -> int:
     if not words or words[0] not in COMMANDS:
         _overview().parse_args(words)
         return 2
-    args = parser_for(words[0]).parse_intermixed_args(_with_values_attached(words[1:]))
+    args = parser_for(words[0]).parse_intermixed_args(words[1:])
     with warnings.catch_warnings(action="default", category=InputWarning):
         warnings.showwarning = _show_warning
         code: int = args.run(args)

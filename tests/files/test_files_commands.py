@@ -102,7 +102,7 @@ def test_the_documented_version_1_layout_opens(tmp_path):
     np.savez(path, rowmesh_version=1, names=["p", "q"], **arrays)
     system = read_system(path)
     assert (system.a.toarray().tolist(), system.names) == ([[0, 2.5]], ("p", "q"))
-    np.savez(path, rowmesh_version=2, **arrays)
+    np.savez(path, rowmesh_version=3, **arrays)
     with pytest.raises(InputError, match="upgrade"):
         read_system(path)
 

@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rowmesh.backends.processes import PeerProcesses, local_names
@@ -53,7 +54,8 @@ async def solve_here(system: System, options: Options, watcher: Watcher) -> Repo
     row_peers = rows_to_peers(system, peers, how)
     job = options.job_for(system, "memory", local_names(peers), graph, row_peers)
     if options.transport == "memory":
-        return await _simulate(job, divide(system, peers, row_peers), graphs, options, watcher)
+        report = await _simulate(job, divide(system, peers, row_peers), graphs, options, watcher)
+        return replace(report, row_labels=system.labels)
     async with local_mesh(graph) as mesh:
         return await mesh.solve(
             system, options.model_copy(update={"partition": row_peers}), watcher

@@ -177,6 +177,7 @@ class Simulation:
             safeguards=self._safeguards[peer] if self._safeguards else None,
             start=None if self._starts is None else self._starts[peer],
             kept=self._kept[peer] if self._kept else None,
+            row_weights=block.row_weights,
         )
         self._stations[peer] = _SimulatedPeer(node)
         self._unfinished += 1

@@ -57,7 +57,9 @@ class Handout:
         # A few rows travel with the job. Any more wait until every peer is reserved.
         enclosed: list[list[UploadRequest]] = [[] for _ in remotes]
         if blocks and all(rows.are_few(block.a, block.b) for block in blocks):
-            enclosed = [list(rows.upload(job.id, block.a, block.b)) for block in blocks]
+            enclosed = [
+                list(rows.upload(job.id, each.a, each.b, each.row_weights)) for each in blocks
+            ]
 
         async def reserve(index: int) -> None:
             """The first peer goes first, so that of two orchestrators one gets all the peers."""

@@ -90,7 +90,8 @@ class Mesh:
     ) -> Report:
         """Hand out a system, or a new b for the last one. With neither, peers use their own rows.
 
-        Those are `placed` if the orchestrator put them there, as on Dask. It then gets their dual.
+        Those are `placed` if the orchestrator put them there, as on Dask. It then gets their dual
+        and residuals.
         """
         mesh = self._without(options.without)
         if isinstance(given, NewB):
@@ -102,7 +103,8 @@ class Mesh:
         handout, _ = await mesh._meet(options, watcher, own_data=False)
         job = options.job_for(given, job_name(), mesh.roster, mesh.graph, row_peers)
         self._handed = Handed.of(job, given, row_peers, options.partition)
-        return await mesh._run(job, divide(given, len(mesh.roster), row_peers), handout, watcher)
+        report = await mesh._run(job, divide(given, len(mesh.roster), row_peers), handout, watcher)
+        return replace(report, row_labels=given.labels)
 
     async def _solve_own(self, options: Options, watcher: Watcher, *, placed: bool) -> Report:
         handout, abouts = await self._meet(options, watcher, own_data=True)
@@ -134,9 +136,9 @@ class Mesh:
             raise InputError(
                 Option("partition"), " cannot move rows that the peers keep: give A too"
             )
-        blocks = handed.blocks(b)
+        system = handed.checked(b, options.row_weights)
         handout, _ = await self._meet(options, watcher, own_data=False)
-        paired = handed.is_complex or blocks[0].is_complex
+        paired = handed.is_complex or system.is_complex
         job = options.job(
             job_name(),
             self.roster,
@@ -145,7 +147,9 @@ class Mesh:
             row_peers=handed.row_peers,
             paired=paired,
         )
-        return await self._run(replace(job, base=handed.job), blocks, handout, watcher)
+        blocks = divide(system, len(self.roster), handed.row_peers)
+        report = await self._run(replace(job, base=handed.job), blocks, handout, watcher)
+        return replace(report, row_labels=system.labels)
 
     async def fit(
         self, designs: "Designs | None", options: "FitOptions", watcher: Watcher

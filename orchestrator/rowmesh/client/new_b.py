@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from rowmesh.job.owners import Columns
-from rowmesh.job.partition import divide, read_partition
+from rowmesh.job.partition import read_partition
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.files import System
 from rowmesh_peer.files.callers import as_new_b
@@ -36,7 +36,7 @@ class Handed:
     @classmethod
     def of(cls, job: Job, system: System, row_peers: Indices | None, partition: object) -> Self:
         columns = Columns(job.unknowns, job.names, job.shared)
-        labels = None if system.labels is None else tuple(system.labels)
+        labels = tuple(system.labels) if system.labels and system.a_has_labels else None
         way = partition if isinstance(partition, str) else None
         return cls(job.id, job.peers, columns, job.paired, system.b.size, labels, row_peers, way)
 
@@ -49,7 +49,6 @@ class Handed:
             return isinstance(how, str) and how == "in-order" and self.row_peers is None
         return np.array_equal(how, self.row_peers)
 
-    def blocks(self, new: NewB) -> list[System]:
-        """Each peer's part of the new b, as rows of no columns."""
-        b = as_new_b(new.values, self.rows, self.labels)
-        return divide(System(np.zeros((self.rows, 0)), b), len(self.roster), self.row_peers)
+    def checked(self, new: NewB, row_weights: object) -> System:
+        """The new b and its weights in the order of A's rows, as a system of no columns."""
+        return as_new_b(new.values, row_weights, self.rows, self.labels)

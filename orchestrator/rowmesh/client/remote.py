@@ -97,7 +97,7 @@ class Remote:
             try:
                 # If the peer ends the call early, its status says why.
                 with contextlib.suppress(asyncio.InvalidStateError, grpc.aio.BaseError):
-                    requests = rows.upload(job, block.a, block.b)
+                    requests = rows.upload(job, block.a, block.b, block.row_weights)
                     await call.write(next(requests))
                     # Writing to a call that has been refused would wipe out the reason.
                     if GO_AHEAD_KEY in await call.initial_metadata():

@@ -11,6 +11,7 @@ from rowmesh.job.progress import Terminal
 from rowmesh.job.report import Report
 from rowmesh.output.files import check_outputs
 from rowmesh_peer.errors import InputError
+from rowmesh_peer.files.row_weights import names_a_column
 
 
 def add_argument(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +34,8 @@ def run(args: argparse.Namespace, options: Options, patterns: Sequence[str]) -> 
     if not patterns:
         raise InputError("give --dask a folder or a quoted glob of files that its workers can read")
     options.model_copy(update={"topology": None}).refuse_for_cluster()
+    if options.row_weights is not None and not names_a_column(options.row_weights):
+        raise InputError("with --dask each file holds its own weights: give --row-weights COLUMN")
     inputs = (options.topology, *(f for p in patterns for f in files_in(p)))
     check_outputs(options, inputs, fit=isinstance(options, FitOptions))
 
@@ -41,7 +44,9 @@ def run(args: argparse.Namespace, options: Options, patterns: Sequence[str]) -> 
             if isinstance(options, FitOptions):
                 files = Files(patterns, "add_table", (used_by(options), read_options(args)))
                 return await mesh.fit(files, options, terminal)
-            files = Files(patterns, "read_rows", (args.rhs, read_options(args)))
+            files = Files(
+                patterns, "read_rows", (args.rhs, read_options(args), options.row_weights)
+            )
             return await mesh.solve(files, options, terminal)
 
     return running.conclude(running.run_cancellable(work), options, as_json=args.json)

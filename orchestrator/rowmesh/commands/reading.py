@@ -38,7 +38,7 @@ def add_read_arguments(
     group.add_argument(
         "--comments", choices=ANSWERS, help="whether a line such as '# zinc,0,1' is a comment"
     )
-    pair = "pair b with A's rows whatever their labels" if has_b else argparse.SUPPRESS
+    pair = "pair b and weights with A's rows whatever their labels" if has_b else argparse.SUPPRESS
     group.add_argument("--by-position", action="store_true", help=pair)
     parsing = {
         "delimiter": _by_name_or_itself(_DELIMITERS),

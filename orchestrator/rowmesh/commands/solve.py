@@ -15,6 +15,8 @@ from rowmesh.job.report import Report
 from rowmesh.output.files import check_outputs
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import System, printable, read_system
+from rowmesh_peer.files.reading import read_row_weights
+from rowmesh_peer.files.row_weights import names_a_column
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -75,10 +77,15 @@ def _read(args: argparse.Namespace, options: Options) -> System:
     """The system of A and b, or the one that the files of --owners make together."""
     reading = read_options(args)
     if not args.owners:
-        return read_system(args.A, args.b, args.rhs, reading)
+        return read_system(args.A, args.b, args.rhs, reading, args.row_weights)
+    # A column is in each owner's file, and a file of weights is for all their rows in turn.
+    column = args.row_weights if names_a_column(args.row_weights) else None
     systems = {}
     for file in args.owners:
         if (label := printable(file)) in systems:
             raise InputError(f"--owners lists {label} twice")
-        systems[label] = read_system(file, None, args.rhs, reading)
-    return pool(systems, union=options.union)
+        systems[label] = read_system(file, None, args.rhs, reading, column)
+    pooled = pool(systems, union=options.union)
+    if args.row_weights is None or column is not None:
+        return pooled
+    return read_row_weights(pooled, "the owners' files", args.row_weights, reading)

@@ -6,8 +6,7 @@ import os
 import sys
 
 from rowmesh.commands.reading import add_read_arguments, read_options
-from rowmesh.job.declarations import SolveKeywords, declarations
-from rowmesh.job.flags import add_flag
+from rowmesh.job.flags import add_solve_flags
 from rowmesh.job.partition import assign, divide, read_partition
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import atomic_write, check_writable, printable, read_system, write_rows
@@ -19,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     owners = parser.add_mutually_exclusive_group(required=True)
     owners.add_argument("--peers", type=int, metavar="N", help="write peer1.npz to peerN.npz")
     owners.add_argument("--cluster", metavar="FILE", help="write NAME.npz for each of its peers")
-    add_flag(parser, next(o for o in declarations(SolveKeywords) if o.name == "partition"))
+    add_solve_flags(parser, "row_weights", "partition")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the files")
     parser.add_argument("--force", action="store_true", help="replace files that exist")
     add_read_arguments(parser)
@@ -44,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
         from rowmesh_peer.trust.cluster import load_cluster
 
         names = list(load_cluster(args.cluster).names)
-    system = read_system(args.a, args.b, args.rhs, read_options(args))
+    system = read_system(args.a, args.b, args.rhs, read_options(args), args.row_weights)
     peers, how = len(names) or args.peers, read_partition(args.partition, system.b.size)
     parts = divide(system, peers, assign(system, peers, how))
     names = names or [f"peer{number}" for number in range(1, len(parts) + 1)]

@@ -149,6 +149,11 @@ class SolveKeywords(_SharedKeywords, total=False):
     weights: Annotated[ArrayLike | File | None, Spec(
         Group.PROBLEM, f"a weight of 0 or more for each column, for {those_taking('weights')}",
         "FILE", check=Any, python="An array or a file.")]
+    row_weights: Annotated[ArrayLike | File | None, Spec(
+        Group.PROBLEM,
+        "a weight above 0 that multiplies each row, such as 1/sigma for a meter: a file, or the "
+        "column of A's table that holds them", "FILE", check=Any,
+        python="Also an array, a mapping or a Series; with owners, also a list of one for each.")]
     nonnegative: Annotated[bool | None, Spec(
         Group.PROBLEM, "require x >= 0", default=False)]
     lower: Annotated[ArrayLike | File | None, Spec(
@@ -205,6 +210,8 @@ class SolveKeywords(_SharedKeywords, total=False):
 
     out: Annotated[File | None, Spec(
         Group.OUTPUT, "write x to this .csv, .npy, .mtx or .mat file", "FILE", check=_Path)]
+    residuals: Annotated[File | None, Spec(
+        Group.OUTPUT, "write b - Ax to this file, in the same formats", "FILE", check=_Path)]
     trace: Annotated[File | None, Spec(
         Group.OUTPUT, "write the run's history to this file, as CSV", "FILE", check=_Path)]
     plot: Annotated[File | None, Spec(

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import groupby
 from typing import Any, get_args
 
-from rowmesh.job.declarations import Declaration, Group, name_list
+from rowmesh.job.declarations import Declaration, Group, SolveKeywords, declarations, name_list
 from rowmesh_peer.errors import Option
 
 
@@ -21,6 +21,13 @@ def add_flag(parser: argparse._ActionsContainer, option: Declaration, **override
     if spec.repeats:
         settings |= {"action": "extend", "type": name_list}
     parser.add_argument(Option(option.name).flag, required=option.required, **settings | overrides)
+
+
+def add_solve_flags(parser: argparse.ArgumentParser, *names: str) -> None:
+    """Add the flags of these options of a solve to another command."""
+    for option in declarations(SolveKeywords):
+        if option.name in names:
+            add_flag(parser, option)
 
 
 def add_flags(parser: argparse.ArgumentParser, options: Iterable[Declaration]) -> None:

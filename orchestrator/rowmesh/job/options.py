@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
@@ -19,6 +18,10 @@ from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
 _TOL, _FLOW_TOL = 1e-9, 1e-6
 _FLOW_OPTIONS = ("step", "delta_bar", "delta")
 _BOUNDS = ("lower", "upper")
+OWNERS_KEEP_RESIDUALS = (
+    " is for rows that were handed out: the residuals of an owner's own rows stay with it, in "
+    "results/JOB.json of its peer's --state"
+)
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -95,9 +98,9 @@ class Options(BaseModel):
 
     @property
     def input_files(self) -> list[str]:
-        """The files that options name for the columns, which no output may overwrite."""
+        """The files that options name for rows and columns, which no output may overwrite."""
         bounds = (each for each in (self.lower, self.upper) if single_number(each) is None)
-        given = (self.weights, *bounds)
+        given = (self.weights, self.row_weights, *bounds)
         return [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
 
     def job_for(
@@ -129,6 +132,12 @@ class Options(BaseModel):
         if own_rows:
             why = " divides A, but none is given: the peers use their own rows"
             self._refuse(["partition"], why)
+            self._refuse(
+                ["row_weights"],
+                " is for rows that are given here, and the peers use their own: each owner gives "
+                "its weights to `rowmesh peer`",
+            )
+            self._refuse(["residuals"], OWNERS_KEEP_RESIDUALS)
         if shared is None:
             self._refuse(["union"], " is for several owners' rows, not for one A that is divided")
         if receipts:
@@ -172,8 +181,17 @@ class Options(BaseModel):
             keep_local=bool(receipts),
             receipts=receipts,
             untouched=untouched,
+            row_peers=row_peers,
             **flow,
         )
         if "sigma" not in OBJECTIVES[job.objective].takes:  # to a Job, a σ of 0 is none at all
             self._refuse(["sigma"], " is for ", those_taking("sigma"), f", not {job.objective}")
-        return replace(job, row_peers=row_peers) if job.shares_dual else job
+        if not job.weighs_rows:
+            served = [name for name, row in OBJECTIVES.items() if not row.loss(0.5).enforced]
+            self._refuse(
+                ["row_weights"],
+                f" is for {', '.join(served)} and ",
+                Option("sigma"),
+                f": under {job.objective} every equation holds exactly, whatever its weight",
+            )
+        return job

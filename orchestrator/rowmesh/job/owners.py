@@ -2,8 +2,9 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
+from numbers import Number
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError, Option, errors_about, notify
 from rowmesh_peer.files import System, align, as_system, listing, printable
+from rowmesh_peer.files.callers import as_row_weights
 from rowmesh_peer.files.common.coerce import system_of
 from rowmesh_peer.files.common.names import distinct_names, folded, places_among, quote, spread
+from rowmesh_peer.files.row_weights import ROW_WEIGHTS, names_a_column, stacked_weights
 
 K = TypeVar("K", bound=Hashable)
 
@@ -133,20 +136,40 @@ def pool(systems: Mapping[str, System], *, union: bool) -> Pooled:
         a = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
     whole = system_of(a, np.concatenate([each.b for each in systems.values()]), columns.names)
     row_peers = np.repeat(np.arange(len(systems)), [each.b.size for each in systems.values()])
-    return Pooled(whole.a, whole.b, whole.names, row_peers=row_peers, shared=columns.shared)
+    labels, weights = None, stacked_weights(list(systems.values()))
+    if all(each.labels for each in systems.values()):
+        labels = [label for each in systems.values() for label in each.labels or ()]
+    return Pooled(
+        whole.a, whole.b, whole.names, labels, weights, row_peers=row_peers, shared=columns.shared
+    )
 
 
-def as_owners(given: object) -> dict[str, System]:
+def pool_callers(given: object, row_weights: object, *, union: bool) -> System:
+    """The one system of a caller's `owners`.
+
+    `row_weights` is a list with each owner's own, or the name of a column that each has; or else
+    it is for the stacked rows.
+    """
+    listed = row_weights if isinstance(row_weights, list | tuple) else ()
+    if names_a_column(row_weights) or (listed and not any(isinstance(w, Number) for w in listed)):
+        return pool(_as_owners(given, row_weights), union=union)
+    return as_row_weights(pool(_as_owners(given), union=union), row_weights, "the owners' system")
+
+
+def _as_owners(given: object, row_weights: object = None) -> dict[str, System]:
     """Check a caller's list of (A, b) or (A, b, names), and name the owners as in that list."""
     form = "owners must be a list with (A, b) or (A, b, names) for each owner"
     if not isinstance(given, list | tuple) or not given:
         raise InputError(form)
+    weights = row_weights if isinstance(row_weights, list | tuple) else [row_weights] * len(given)
+    if len(weights) != len(given):
+        raise InputError(ROW_WEIGHTS, f" lists {len(weights)} arrays for {len(given)} owners")
     systems = {}
     for number, owner in enumerate(given):
         if not isinstance(owner, list | tuple) or len(owner) not in (2, 3):
             raise InputError(f"{form}, and owners[{number}] is neither")
         with errors_about(label := f"owners[{number}]"):
-            systems[label] = _named(as_system(*owner[:2]), *owner[2:])
+            systems[label] = _named(as_system(owner[0], owner[1], weights[number]), *owner[2:])
     return systems
 
 
@@ -158,7 +181,7 @@ def _named(system: System, names: object = None) -> System:
     listed = tuple(map(str, names))
     if len(listed) != system.a.shape[1]:
         raise InputError(f"there are {len(listed)} names for {system.a.shape[1]} columns")
-    return System(system.a, system.b, listed)
+    return replace(system, names=listed)
 
 
 def _difference(named: Mapping[str, Sequence[str]], first: str, second: str) -> str:

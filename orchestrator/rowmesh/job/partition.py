@@ -25,19 +25,20 @@ def partition(system: System, peers: int) -> list[System]:
         return [system]  # a slice of a sparse matrix would be a copy
     share, extra = divmod(rows, peers)
     bounds = [peer * share + min(peer, extra) for peer in range(peers + 1)]
-    return [
-        System(system.a[start:end], system.b[start:end], system.names)
-        for start, end in pairwise(bounds)
-    ]
+    return [system.take(slice(start, end)) for start, end in pairwise(bounds)]
 
 
 def divide(system: System, peers: int, row_peers: Indices | None) -> list[System]:
     """Each peer's rows, in the user's order. `row_peers` comes from `assign`."""
     if row_peers is None:
         return partition(system, peers)
-    rows = np.argsort(row_peers, kind="stable")
-    groups = np.split(rows, np.cumsum(np.bincount(row_peers))[:-1])
-    return [System(system.a[group], system.b[group], system.names) for group in groups]
+    groups = np.split(rows_by_peer(row_peers), np.cumsum(np.bincount(row_peers))[:-1])
+    return [system.take(group) for group in groups]
+
+
+def rows_by_peer(row_peers: Indices) -> Indices:
+    """The rows' numbers, peer after peer. NumPy sorts such short integers in linear time."""
+    return np.argsort(row_peers.astype(np.uint16), kind="stable")
 
 
 def assign(system: System, peers: int, how: str | Indices) -> Indices | None:

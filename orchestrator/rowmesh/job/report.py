@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rowmesh.job.fit_result import FitResult, fit_result
+from rowmesh.job.partition import rows_by_peer
 from rowmesh.job.result import PeerSummary, Result, unhidden
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import InputError
@@ -27,6 +28,8 @@ class Report:
     history: tuple[Sample, ...]
     verdict: Verdict
     labels: tuple[str, ...] = ()  # of a fit's tables
+    row_labels: Sequence[str] | None = None  # known only to whoever handed the rows out
+    row_weights: Vector | None = None  # of the rows in the result's `residuals`, if they counted
 
     @property
     def answer(self) -> Result | FitResult:
@@ -61,7 +64,10 @@ def assemble(
     x = np.array(
         next(iter(([] if verdict.x is None else [verdict.x]) + estimates), np.zeros(job.columns))
     )
-    dual, message = _gathered_dual(job, verdict, outcomes), ending.message
+    of_proof = [each for each in heard if each.verdict.tag == verdict.tag]
+    dual, message = _by_row(job, [each.dual for each in of_proof]), ending.message
+    of_x = [each for each in heard if each.verdict.x is not None and (each.verdict.x == x).all()]
+    weights = _gathered_weights(job, of_x)
     if verdict.status is Status.SOLVED and job.shares_dual and dual is None:
         lost = "a peer went away with its part of the dual"
         long = "the dual needs more digits than double precision has"
@@ -82,6 +88,7 @@ def assemble(
         gap=verdict.gap,
         disagreement=_disagreement(estimates),
         dual=dual,
+        residuals=_by_row(job, [each.residuals for each in of_x]),
         rank=verdict.rank and verdict.rank // parts,
         undetermined=None if verdict.undetermined is None else verdict.undetermined.tolist(),
         finish=verdict.finish,
@@ -100,7 +107,7 @@ def assemble(
         ],
     )
     history = max((outcome.history for outcome in heard), key=len, default=())
-    return Report(job, result, history, verdict)
+    return Report(job, result, history, verdict, row_weights=weights)
 
 
 def stale_files(job: Job, outcomes: Sequence[Outcome | None]) -> str | None:
@@ -131,19 +138,26 @@ def _deciding_verdict(verdicts: list[Verdict], root: Outcome | None) -> Verdict 
     return min(verdicts, key=lambda each: (each.x is None, len(each.message)), default=None)
 
 
-def _gathered_dual(job: Job, verdict: Verdict, outcomes: Sequence[Outcome | None]) -> Vector | None:
-    """Join the peers' multipliers in the order of the user's rows. None if any are missing."""
-    parts = [
-        outcome.dual
-        for outcome in outcomes
-        if outcome is not None and outcome.dual is not None and outcome.verdict.tag == verdict.tag
-    ]
-    if len(parts) != len(job.peers):
+def _by_row(job: Job, parts: Sequence[Vector | None]) -> NDArray[Any] | None:
+    """Join each peer's values for its rows, in the order of the user's. None if any are missing."""
+    present = [part for part in parts if part is not None]
+    if len(present) != len(job.peers):
         return None
-    dual = as_given(job, np.concatenate(parts))
+    values = as_given(job, np.concatenate(present))
     if job.row_peers is not None:
-        dual[np.argsort(job.row_peers, kind="stable")] = dual.copy()
-    return dual
+        values[rows_by_peer(job.row_peers)] = values.copy()
+    return values
+
+
+def _gathered_weights(job: Job, outcomes: Sequence[Outcome]) -> Vector | None:
+    """The weights that the rows had in the job, if any had one. The others count as 1."""
+    if all(each.row_weights is None for each in outcomes):
+        return None
+    parts = [
+        np.ones(each.rows) if each.row_weights is None else each.row_weights for each in outcomes
+    ]
+    weights = _by_row(job, parts)
+    return None if weights is None else weights.real
 
 
 def _disagreement(estimates: list[Vector]) -> float:

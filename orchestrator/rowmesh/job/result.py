@@ -28,13 +28,16 @@ class Result:
     version: int = 1
     status: str
     message: str
-    x: NDArray[Any]  # float64, or complex128 if the system is complex; and so are dual and states
+    x: NDArray[
+        Any
+    ]  # float64, or complex128 if the system is complex; so too dual, residuals, states
     names: list[str] | None
     objective_value: float | None
     residual: float | None
     gap: float | None
     disagreement: float
     dual: NDArray[Any] | None
+    residuals: NDArray[Any] | None = None  # b − A x, in the order of the user's rows
     rank: int | None = None
     undetermined: list[int] | None = None  # the columns, from 0, on which other x fit as well
     finish: str | None = None
@@ -68,7 +71,8 @@ class Result:
         plain["peers"] = [asdict(peer) for peer in self.peers]
         if self.states is None:
             del plain["states"], plain["state_rounds"]
-        for name in [name for name in ("x", "dual", "states", "state_rounds") if name in plain]:
+        arrays = "x", "dual", "residuals", "states", "state_rounds"
+        for name in [name for name in arrays if name in plain]:
             values = plain[name]
             plain[name] = None if values is None else values.real.tolist()
             if np.iscomplexobj(self.x) and name != "state_rounds":

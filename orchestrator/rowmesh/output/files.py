@@ -6,10 +6,10 @@ from dataclasses import astuple, fields
 from functools import partial
 from pathlib import Path
 
-from rowmesh.job.options import Options
+from rowmesh.job.options import OWNERS_KEEP_RESIDUALS, Options
 from rowmesh.job.report import Report
 from rowmesh.job.result import Result
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, Option, notify
 from rowmesh_peer.files import atomic_write, check_output, check_writable, write_solution
 from rowmesh_peer.protocol.model.history import Sample
 
@@ -23,6 +23,8 @@ def check_outputs(
         check_table(options.out)
     elif options.out is not None:
         check_output(options.out)
+    if options.residuals is not None:
+        check_output(options.residuals)
     if options.trace is not None:
         check_writable(options.trace)
     if options.plot is not None:
@@ -32,7 +34,7 @@ def check_outputs(
     inputs += tuple(options.input_files)
     # An input may be given as FILE:VARIABLE.
     taken = {Path(p).resolve() for spec in inputs if spec for p in (spec, spec.rpartition(":")[0])}
-    for path in filter(None, (options.out, options.trace, options.plot)):
+    for path in filter(None, (options.out, options.residuals, options.trace, options.plot)):
         if Path(path).resolve() in taken:
             raise InputError(f"{path} is already an input or an output: choose another name")
         taken.add(Path(path).resolve())
@@ -50,6 +52,8 @@ def write_outputs(options: Options, report: Report) -> None:
         from rowmesh.output.fit import write_fit
 
         write_fit(options, result)
+        if options.residuals is not None:
+            raise InputError(Option("residuals"), " is for a solve, and this job was a fit")
         return
     if options.out is not None:
         write_solution(options.out, result.x, report.job.names)
@@ -71,3 +75,14 @@ def write_outputs(options: Options, report: Report) -> None:
             simulated=options.transport == "memory",
             states=None if result.states is None else partial(draw_states, report),
         )
+    if options.residuals is not None:
+        _write_residuals(options.residuals, report)
+
+
+def _write_residuals(path: str, report: Report) -> None:
+    if report.job.own_rows:  # only `rowmesh result` learns this so late
+        raise InputError(Option("residuals"), OWNERS_KEEP_RESIDUALS)
+    if report.result.residuals is None:
+        notify(f"{path} was not written, since not every peer gave its residuals for this x")
+    else:
+        write_solution(path, report.result.residuals, report.row_labels, "residual")

@@ -1,10 +1,12 @@
 """A job's result as one peer knows it, for that peer's `--state`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rowmesh.job.report import as_given, assemble
+from rowmesh.job.result import Result
 from rowmesh_peer.files.common.names import places_among
 from rowmesh_peer.owner.data import Data
 from rowmesh_peer.protocol.model.job import Job
@@ -12,9 +14,14 @@ from rowmesh_peer.protocol.model.outcome import Outcome
 
 
 def owner_result(name: str, data: Data, job: Job, outcome: Outcome) -> dict[str, Any]:
-    """The fields of `--json`, on the columns of the owner's file and in their order."""
+    """The fields of `--json`, on the rows and columns of the owner's file and in their order."""
     outcomes = [outcome if peer == name else None for peer in job.peers]
-    fields = assemble(job, outcomes, outcome.seconds).answer.to_dict()
+    answer = assemble(job, outcomes, outcome.seconds).answer
+    if isinstance(answer, Result) and outcome.own_residuals is not None:
+        answer = replace(answer, residuals=as_given(job, outcome.own_residuals))
+    fields = answer.to_dict()
+    if data.system is not None:
+        fields["row_labels"] = data.system.labels and list(data.system.labels)
     if job.shares_dual:  # the other peers' parts of it have not gone missing
         fields["message"] = outcome.verdict.message
     if data.system is None or (names := data.system.names) is None:

@@ -1,5 +1,7 @@
 """A result as a person reads it."""
 
+import numpy as np
+
 from rowmesh.job.report import Report
 from rowmesh.job.result import largest_entries, undetermined
 from rowmesh_peer.files import printable
@@ -8,6 +10,7 @@ from rowmesh_peer.protocol.model.objectives import OBJECTIVES
 from rowmesh_peer.protocol.model.outcome import SOLVED_MESSAGE
 
 _ENTRIES_SHOWN = 20
+_RESIDUALS_SHOWN = 5
 
 
 def summarise(report: Report, *, simulated: bool = False, tip: str | None = None) -> str:
@@ -48,9 +51,34 @@ def summarise(report: Report, *, simulated: bool = False, tip: str | None = None
     if tip is not None:
         lines.append(("tip", tip))
 
-    entries = undetermined(result, _unnamed)
+    entries = [] if job.problem.loss.enforced else _largest_residuals(report)
+    entries += undetermined(result, _unnamed)
     entries += largest_entries(result, _ENTRIES_SHOWN, _unnamed, " (--out writes all)")
     return "\n".join([f"{label:<10} {text}" for label, text in lines] + entries)
+
+
+def _largest_residuals(report: Report) -> list[str]:
+    """A heading, and a line for each of the rows with the largest |w r|, the largest first."""
+    residuals, weights, labels = report.result.residuals, report.row_weights, report.row_labels
+    if residuals is None or not residuals.any():
+        return []
+    weighted = residuals if weights is None else weights * residuals
+    order = np.argsort(-np.abs(weighted), kind="stable")[:_RESIDUALS_SHOWN]
+    rows = [row for row in order.tolist() if residuals[row]]
+    names = [printable(labels[row]) if labels and labels[row] else f"row {row + 1}" for row in rows]
+    values = [f"{residuals[row]: .6g}" for row in rows]
+    if weights is not None:
+        width = max(map(len, values))
+        values = [
+            f"{value:<{width}}  weighted {weighted[row]: .6g}"
+            for value, row in zip(values, rows, strict=True)
+        ]
+    heading = f"the largest {len(rows)} of {residuals.size:,}" + ", once weighted" * (
+        weights is not None
+    )
+    width = max(map(len, names))
+    lines = [f"  {name:<{width}} {value}" for name, value in zip(names, values, strict=True)]
+    return [f"{'b - Ax':<10} {heading} (--residuals writes all)", *lines]
 
 
 def _unnamed(column: int) -> str:

@@ -15,9 +15,13 @@ from rowmesh_peer.errors import InputError, Option, errors_about, notify
 from rowmesh_peer.files.common import coerce
 from rowmesh_peer.files.common.model import Array, System
 from rowmesh_peer.files.common.names import label_of, quote
-from rowmesh_peer.files.pairing import Labelled, paired, refuse_b_in_a
-from rowmesh_peer.files.reading import read_array, read_weights
+from rowmesh_peer.files.pairing import Labelled, labelled_system, paired, refuse_b_in_a
+from rowmesh_peer.files.reading import read_array, read_weights, weights_column
+from rowmesh_peer.files.row_weights import ROW_WEIGHTS, names_a_column, with_weights
 from rowmesh_peer.files.screening import screened
+
+_ROW_WEIGHTS = ROW_WEIGHTS.keyword
+_BY_POSITION = "pass {}.to_numpy() to pair them by position"
 
 
 def _index(value: Any) -> Any:
@@ -51,63 +55,105 @@ def _array(value: Any, what: str) -> Array:
     )
 
 
-def _paired_b(a: object, table: Array, b: object) -> Vector:
-    vector = Labelled.of(_array(b, "b"), "b")
-    if len(vector.values) != (rows := table.values.shape[0]):
-        raise InputError(f"b has {len(vector.values)} values, but A has {rows} rows")
-    by_position = "pass b.to_numpy() to pair them by position"
-    if table.labels and vector.labels:
-        values = paired(vector, table.labels, "A's rows", by_position)
-    else:
-        values, labels = vector.values, table.labels or vector.labels
-        # The default index may be the original order, or be what was left when an index was lost.
-        if labels and _index(a) is not None and _index(b) is not None:
-            if set(labels) == set(map(str, range(rows))):
-                raise InputError(
-                    "A and b have the same row labels in different orders; "
-                    f"pass b.loc[A.index] to pair them by label, or {by_position}"
-                )
-            if all(map(str.isdecimal, labels)):
-                notify(
-                    "b is matched to A's rows by position, as one of them has no index of its own"
-                )
-    refuse_b_in_a(table, values, vector.name, "A", "pass A.drop(columns=NAME)")
-    return values
+def _by_row(
+    vector: Labelled, what: str, rows: int, labels: Sequence[str] | None, whose: str = "A"
+) -> Vector:
+    """The values of b or of the weights, in the order of so many rows with these `labels`."""
+    if len(vector.values) != rows:
+        raise InputError(f"{what} has {len(vector.values)} values, but {whose} has {rows} rows")
+    if not (labels and vector.labels):
+        return vector.values
+    return paired(vector, labels, "A's rows", _BY_POSITION.format(what))
 
 
-def as_system(a: object, b: object) -> System:
-    """Check a caller's A and b. A C-contiguous float64 A is shared, not copied."""
+def _numbers_named(vector: Labelled, count: int) -> list[str] | None:
+    """The numbers from 0, if the vector's labels are just those, in any order.
+
+    As in pandas, they stand for the rows or columns of an A that has no names for them.
+    """
+    if not (vector.labels and all(map(str.isdecimal, vector.labels))):
+        return None
+    numbers = [str(number) for number in range(count)]
+    return numbers if set(vector.labels) == set(numbers) else None
+
+
+def _check_lone_index(a: object, table: Array, given: object, vector: Labelled, what: str) -> None:
+    """Object if only one of two pandas objects has an index of its own, and that is of numbers.
+
+    The other's default index may be the original order, or be what was left when an index was lost.
+    """
+    if bool(table.labels) == bool(vector.labels) or _index(a) is None or _index(given) is None:
+        return
+    labels = table.labels or vector.labels or ()
+    if set(labels) == set(map(str, range(len(vector.values)))):
+        raise InputError(
+            f"A and {what} have the same row labels in different orders; pass "
+            f"{what}.loc[A.index] to pair them by label, or {_BY_POSITION.format(what)}"
+        )
+    if all(map(str.isdecimal, labels)):
+        notify(f"{what} is matched to A's rows by position, as one of them has no index of its own")
+
+
+def as_system(a: object, b: object, row_weights: object = None) -> System:
+    """Check a caller's A and b. A C-contiguous float64 A is shared, not copied.
+
+    `row_weights` is as `as_row_weights` takes it, or the name of the column of A that holds them.
+    """
     if not hasattr(a, "columns"):
         a = coerce.array_like(a, "A")
     if len(shape := np.shape(a)) != 2:  # type: ignore[arg-type]
         raise InputError(f"A must have two dimensions, but its shape is {shape}")
-    table = screened(_array(a, "A"), "A", None, frame=True)
-    values = _paired_b(a, table, b)
+    table, weights = _array(a, "A"), None
+    if isinstance(row_weights, str) and (
+        row_weights in (table.names or ()) or names_a_column(row_weights)
+    ):
+        table, weights = weights_column(table, row_weights, "A")
+    table, vector = screened(table, "A", None, frame=True), Labelled.of(_array(b, "b"), "b")
+    values = _by_row(vector, "b", shape[0], table.labels)
+    _check_lone_index(a, table, b, vector, "b")
+    refuse_b_in_a(table, values, vector.name, "A", "pass A.drop(columns=NAME)")
     for notice in table.notices:
         notify(f"A: {notice}")
-    for name, dtype in zip(table.names or (), getattr(a, "dtypes", ()), strict=False):
+    for name, dtype in zip(_names(a, shape[1]) or (), getattr(a, "dtypes", ()), strict=False):
         if str(dtype) == "category":
             notify(f"A: the categories of the column {quote(name)} are taken as numbers")
-    return replace(coerce.system_of(table.values, values, table.names), labels=table.labels)
+    system = labelled_system(table, values, vector.labels)
+    if weights is not None:
+        return with_weights(system, weights, weights.values)
+    if _index(row_weights) is not None:
+        weights = _labelled(row_weights, _ROW_WEIGHTS, shape[0])
+        _check_lone_index(a, table, row_weights, weights, _ROW_WEIGHTS)
+    return as_row_weights(system, row_weights)
 
 
-def as_new_b(b: object, rows: int, labels: Sequence[str] | None) -> Vector:
-    """Check another b for an A that has so many rows, and perhaps these `labels` on them."""
-    vector = Labelled.of(_array(b, "b"), "b")
-    if len(vector.values) != rows:
-        raise InputError(f"b has {len(vector.values)} values, but the last job's A has {rows} rows")
-    if vector.labels and not labels and set(vector.labels) == set(map(str, range(rows))):
-        labels = [str(row) for row in range(rows)]  # a default index, which b has in another order
-    values = vector.values
-    if labels and vector.labels:
-        values = paired(vector, labels, "A's rows", "pass b.to_numpy() to pair them by position")
-    return np.asarray(coerce.narrowed(values))
+def as_row_weights(system: System, given: object, whose: str = "A") -> System:
+    """The system with the weights of an array, a Series, a mapping or a file, if any is given."""
+    if given is None:
+        return system
+    rows = system.b.size
+    vector = _labelled(given, _ROW_WEIGHTS, rows)
+    # As with b, a Series beside rows without labels goes by position, whatever its index.
+    labels = system.labels or (_numbers_named(vector, rows) if _index(given) is None else None)
+    weights = _by_row(vector, _ROW_WEIGHTS, rows, labels, whose)
+    return with_weights(system, replace(vector, labels=None) if labels else vector, weights)
+
+
+def as_new_b(b: object, row_weights: object, rows: int, labels: Sequence[str] | None) -> System:
+    """Check another b for an A that has so many rows, and perhaps these `labels` on them.
+
+    It is given back with its weights, as a system of no columns.
+    """
+    vector, whose = Labelled.of(_array(b, "b"), "b"), "the last job's A"
+    labels = labels or _numbers_named(vector, rows)
+    values = coerce.narrowed(_by_row(vector, "b", rows, labels, whose))
+    system = System(np.zeros((rows, 0)), values, labels=labels or vector.labels)
+    return as_row_weights(system, row_weights, whose)
 
 
 def _labelled(given: object, what: str, length: int) -> Labelled:
     """A vector from a file, a mapping or an array. The `length` helps to read a file."""
     if isinstance(given, str | os.PathLike):
-        return read_weights(os.fspath(given), length)
+        return read_weights(os.fspath(given), length, of_rows=what == _ROW_WEIGHTS)
     if isinstance(given, Mapping):
         vector = Labelled.of(_array(list(given.values()), what), what)
         return replace(vector, labels=list(map(label_of, given)))
@@ -117,10 +163,7 @@ def _labelled(given: object, what: str, length: int) -> Labelled:
 def _by_column(given: object, what: str, columns: int, names: Sequence[str] | None) -> Vector:
     """Real values from a file, a mapping or an array, in the order of the columns."""
     vector = _labelled(given, what, columns)
-    if names is None and vector.labels and all(map(str.isdecimal, vector.labels)):
-        # Columns without names are known by their numbers, as in pandas.
-        numbers = [str(column) for column in range(columns)]
-        names = numbers if set(vector.labels) == set(numbers) else None
+    names = _numbers_named(vector, columns) if names is None else names
     values = coerce.narrowed(paired(vector, names, "the columns", f"leave the {what}' names out"))
     if np.iscomplexobj(values):
         raise InputError(f"{vector.origin} holds complex numbers, but {what} must be real")
@@ -155,7 +198,7 @@ def as_bounds(
     if values.size != columns:
         raise InputError(
             Option(option),
-            f" has {values.size} values for {columns} columns: give one for each, or a plain number",
+            f" has {values.size} values for {columns} columns: give one each, or a plain number",
         )
     return values
 

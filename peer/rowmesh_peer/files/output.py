@@ -12,7 +12,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.common.model import ROWS_VERSION, System
+from rowmesh_peer.files.common.model import ROWS_VERSION, WEIGHTED_ROWS_VERSION, System
 from rowmesh_peer.files.common.names import printable
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
@@ -110,7 +110,7 @@ def _numeral(value: complex) -> str:
     return f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(value)
 
 
-def _write_csv(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
+def _write_csv(file: BinaryIO, x: Vector, names: Sequence[str] | None, title: str) -> None:
     if names is None:
         file.write("".join(f"{_numeral(value)}\n" for value in x.tolist()).encode())
         return
@@ -118,34 +118,34 @@ def _write_csv(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
         f"{text_cell(name)},{_numeral(value)}\n"
         for name, value in zip(names, x.tolist(), strict=True)
     )
-    text = "name,x\n" + "".join(rows)
+    text = f"name,{title}\n" + "".join(rows)
     # Without a byte-order mark, Excel reads UTF-8 in the local code page.
     file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def _write_npy(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
+def _write_npy(file: BinaryIO, x: Vector, names: Sequence[str] | None, title: str) -> None:
     np.save(file, x, allow_pickle=False)
 
 
-def _write_mtx(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
+def _write_mtx(file: BinaryIO, x: Vector, names: Sequence[str] | None, title: str) -> None:
     field = "complex" if np.iscomplexobj(x) else "real"
     file.write(f"%%MatrixMarket matrix array {field} general\n{len(x)} 1\n".encode())
     if field == "real":
-        _write_csv(file, x, None)
+        _write_csv(file, x, None, title)
     else:
         file.write("".join(f"{z.real!r} {z.imag!r}\n" for z in x.tolist()).encode())
 
 
-def _write_mat(file: BinaryIO, x: Vector, names: Sequence[str] | None) -> None:
+def _write_mat(file: BinaryIO, x: Vector, names: Sequence[str] | None, title: str) -> None:
     from scipy.io import savemat
 
     cells = {} if names is None else {"names": np.array(list(map(printable, names)), dtype=object)}
     held = io.BytesIO()  # savemat seeks, which a pipe cannot
-    savemat(held, {"x": x, **cells}, oned_as="column")  # type: ignore[arg-type]
+    savemat(held, {title: x, **cells}, oned_as="column")  # type: ignore[arg-type]
     file.write(held.getvalue())
 
 
-_Writer = Callable[[BinaryIO, Vector, Sequence[str] | None], None]
+_Writer = Callable[[BinaryIO, Vector, Sequence[str] | None, str], None]
 _WRITERS: dict[str, _Writer] = {
     ".csv": _write_csv,
     ".npy": _write_npy,
@@ -167,11 +167,16 @@ def check_output(path: str) -> None:
     _writer(path)
 
 
-def write_solution(path: str, x: Vector, names: Sequence[str] | None) -> None:
-    """Write x in the format that the extension names, with the names where it has room."""
+def write_solution(path: str, x: Vector, names: Sequence[str] | None, title: str = "x") -> None:
+    """Write x in the format that the extension names, with the names where it has room.
+
+    The `title` heads the values in CSV, and is their variable in a MATLAB file.
+    """
     writer = _writer(path)
     with atomic_write(path) as file:
-        writer(file, np.asarray(x, np.complex128 if np.iscomplexobj(x) else np.float64), names)
+        writer(
+            file, np.asarray(x, np.complex128 if np.iscomplexobj(x) else np.float64), names, title
+        )
 
 
 def write_rows(file: BinaryIO, system: System) -> None:
@@ -184,4 +189,8 @@ def write_rows(file: BinaryIO, system: System) -> None:
         arrays["A_shape"] = a.shape
     if system.names is not None:
         arrays["names"] = np.array(system.names, dtype=np.str_)
+    if system.labels is not None:
+        arrays["labels"] = np.array(system.labels, dtype=np.str_)
+    if system.row_weights is not None:
+        arrays |= {"rowmesh_version": WEIGHTED_ROWS_VERSION, "row_weights": system.row_weights}
     np.savez(file, **arrays)

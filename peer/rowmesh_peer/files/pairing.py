@@ -1,17 +1,17 @@
-"""Pair b with A's rows, and weights with its columns: by name where both sides have names."""
+"""Pair vectors with A's rows or columns: by name where both sides have names."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unicodedata import normalize
 
 import numpy as np
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, notify
-from rowmesh_peer.files.common.coerce import as_vector
-from rowmesh_peer.files.common.model import Array
+from rowmesh_peer.files.common.coerce import as_vector, system_of
+from rowmesh_peer.files.common.model import Array, System
 from rowmesh_peer.files.common.names import counts, differences, listing, printable, quote
 
 # What one format adds to a label and another does not: a midnight, a zero fraction, and the
@@ -73,12 +73,26 @@ def paired(vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: s
     )
 
 
+def labelled_system(a: Array, b: Vector, b_labels: Sequence[str] | None) -> System:
+    """The system of A and a b that is in the order of its rows, with A's labels or else b's."""
+    system = system_of(a.values, b, a.names)
+    return replace(system, labels=a.labels or b_labels, a_has_labels=bool(a.labels))
+
+
+def is_among_columns(
+    a: Matrix, names: Sequence[str] | None, values: Vector, name: str | None
+) -> bool:
+    """Whether A has a column of this name with these very values, beside others."""
+    if not (name and names and name in names and len(names) > 1):
+        return False
+    column = names.index(name)
+    return np.array_equal(as_vector(a[:, column : column + 1], "A"), values)
+
+
 def refuse_b_in_a(a: Array, b: Vector, name: str | None, what: str, remedy: str) -> None:
     """With b among its columns, A x = b is solved by that column alone."""
-    if name and a.names and name in a.names and len(a.names) > 1:
-        column = a.names.index(name)
-        if np.array_equal(as_vector(a.values[:, column : column + 1], what), b):
-            raise InputError(
-                f"{what} has b among its columns, as {quote(name)}; "
-                + remedy.replace("NAME", quote(name))
-            )
+    if name and is_among_columns(a.values, a.names, b, name):
+        raise InputError(
+            f"{what} has b among its columns, as {quote(name)}; "
+            + remedy.replace("NAME", quote(name))
+        )

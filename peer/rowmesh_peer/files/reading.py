@@ -8,17 +8,19 @@ import numpy as np
 
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, notify
-from rowmesh_peer.files.common.coerce import as_vector, narrowed, system_of
-from rowmesh_peer.files.common.model import Array, ReadOptions, System
+from rowmesh_peer.files.common.coerce import as_vector, narrowed
+from rowmesh_peer.files.common.model import ROWS_FORMAT, Array, ReadOptions, System
 from rowmesh_peer.files.common.names import chosen_columns, listing, printable, quote
 from rowmesh_peer.files.opening import File, opened, split_spec
-from rowmesh_peer.files.pairing import Labelled, paired, refuse_b_in_a
+from rowmesh_peer.files.pairing import Labelled, labelled_system, paired, refuse_b_in_a
+from rowmesh_peer.files.row_weights import ROW_WEIGHTS, names_a_column, with_weights
 from rowmesh_peer.files.screening import screened
 
 _DETECT = ReadOptions()
 _MATRIX_NAMES = ("A", "a")
 _RHS_NAMES = ("b", "y", "B", "Y")
 _WEIGHT_NAMES = ("weights", "w", "x")
+_ROW_WEIGHT_NAMES = ("row_weights", "weights", "w")
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,17 @@ def _take_rhs(array: Array, rhs: str, label: str) -> tuple[Array, Vector]:
     return _take_out(array, rhs, label, "has one column, so --rhs leaves none for A")
 
 
+def weights_column(array: Array, wanted: str, label: str) -> tuple[Array, Labelled]:
+    """The table without the column that holds its rows' weights, and that column."""
+    if wanted not in (array.names or ()) and not wanted.isdecimal():
+        has = f", which has {listing(array.names)}" if array.names else ""
+        raise InputError(
+            ROW_WEIGHTS, f": {quote(wanted)} is no file, and no column of {label}{has}"
+        )
+    array, values = _take_out(array, wanted, label, "has no column left besides the weights")
+    return array, Labelled(values, None, None, f"{label}, column {quote(wanted)}")
+
+
 def _own_rhs(file: File, matrix: str) -> Labelled:
     """The b that is stored beside A."""
     contents, label, parent = file.contents, file.label, matrix[: matrix.rfind(".") + 1]
@@ -173,48 +186,95 @@ def read_array(spec: str) -> Matrix:
         return screened(_load(file, choose(file, ())), file.spec, None).values
 
 
-def read_weights(spec: str, length: int) -> Labelled:
+def read_weights(spec: str, length: int, *, of_rows: bool = False) -> Labelled:
     """No option applies to this file, so its length tells marked names from comments."""
     attempts = [_DETECT, ReadOptions(comments=False), ReadOptions(comments=True)]
-    return _vector(spec, attempts, length, _WEIGHT_NAMES)
+    return _vector(spec, attempts, length, _ROW_WEIGHT_NAMES if of_rows else _WEIGHT_NAMES)
 
 
-def _own_column(file: File, b: str) -> str | None:
-    """The column that b's FILE:NAME picks, if that file is A's."""
-    path, column = split_spec(b)
-    if column is None or column in file.contents.variables:
+def _own_column(file: File, array: Array, spec: str) -> str | None:
+    """The column that FILE:NAME picks, if that file is A's and A has other columns."""
+    path, column = split_spec(spec)
+    if column is None or column in file.contents.variables or len(array.names or ()) < 2:
         return None
     return column if os.path.samefile(file.path, path) else None
 
 
-def _paired_rhs(array: Array, what: str, vector: Labelled, options: ReadOptions) -> Vector:
-    rows, columns = array.values.shape
+def _by_row(vector: Labelled, noun: str, a: Array, what: str, options: ReadOptions) -> Vector:
+    """The values of b or of the weights, in the order of the rows of `what`."""
+    rows, columns = a.values.shape
     if len(vector.values) != rows:
         raise InputError(
-            f"b ({vector.origin}) has {len(vector.values)} values, but A ({what}) has {rows} rows "
-            f"and {columns} columns; rowmesh inspect FILE shows how each was read"
+            f"{noun} ({vector.origin}) has {len(vector.values)} values, but A ({what}) has {rows} "
+            f"rows and {columns} columns; rowmesh inspect FILE shows how each was read"
         )
     if options.by_position:
         vector = replace(vector, labels=None)
-    b = paired(vector, array.labels, f"the rows of {what}", "give --by-position")
-    refuse_b_in_a(array, b, vector.name, what, "give --rhs NAME in place of b's file")
-    return b
+    return paired(vector, a.labels, f"the rows of {what}", "give --by-position")
+
+
+def _weighed(system: System, what: str, weights: Labelled, options: ReadOptions) -> System:
+    a = Array(system.a, labels=system.labels)
+    return with_weights(system, weights, _by_row(weights, ROW_WEIGHTS.flag, a, what, options))
+
+
+def read_row_weights(system: System, what: str, spec: str, options: ReadOptions) -> System:
+    """The system, which is called `what`, with the weights in a file that is read as b's is."""
+    if spec in (system.names or ()):
+        raise InputError(
+            ROW_WEIGHTS, f": {quote(spec)} is both a file and a column of {what}; rename the file"
+        )
+    weights = _vector(spec, _attempts(options), system.b.size, _ROW_WEIGHT_NAMES)
+    return _weighed(system, what, weights, options)
+
+
+def _own_weights(
+    file: File, array: Array, rhs: str | None, spec: str | None
+) -> tuple[Array, str | None, Labelled | None]:
+    """Find the rows' weights in A's own file, if they are there.
+
+    Gives the array without their column, what `rhs` is called among the rest, and the weights.
+    """
+    if spec is None and file.contents.format == ROWS_FORMAT:
+        spec = "row_weights" if "row_weights" in file.contents.variables else None
+    elif spec is not None and not names_a_column(spec):
+        spec = _own_column(file, array, spec)
+    if spec is None:
+        return array, rhs, None
+    if spec and spec in file.contents.variables and spec not in (array.names or ()):
+        stored = file.contents.variables[spec]()
+        return array, rhs, Labelled.of(stored, f"{file.label}:{printable(spec)}")
+    rest, weights = weights_column(array, spec, file.spec)
+    if rhs is not None:
+        of_b, of_weights = (_column(array, each, file.spec) for each in (rhs, spec))
+        if of_b == of_weights:
+            raise InputError(f"{weights.origin} cannot hold both b and the rows' weights")
+        rhs = rhs if rhs in (array.names or ()) else str(of_b + (of_b < of_weights))
+    return rest, rhs, weights
 
 
 def read_system(
-    a: str, b: str | None = None, rhs: str | None = None, options: ReadOptions = _DETECT
+    a: str,
+    b: str | None = None,
+    rhs: str | None = None,
+    options: ReadOptions = _DETECT,
+    row_weights: str | None = None,
 ) -> System:
-    """Read A, and take b from its own file, from A's column `rhs`, or from beside A."""
+    """Read A, and take b from its own file, from A's column `rhs`, or from beside A.
+
+    `row_weights` names a file, or a column or array in A's. A file of `split` may have its own.
+    """
     if b is not None and rhs is not None:
         raise InputError("give b either as a file or with --rhs, not both")
     with opened(a, options) as file:
         name, what = choose(file), file.spec
         array = _load(file, name)
-        if b is not None and array.names and len(array.names) > 1:
-            rhs = _own_column(file, b)
+        if b is not None:
+            rhs = _own_column(file, array, b)
+        array, rhs, weights = _own_weights(file, array, rhs, row_weights)
         if rhs is not None:
             array, values = _take_rhs(array, rhs, what)
-        array = screened(array, what, options.index)
+        array, b_labels = screened(array, what, options.index), None
         if rhs is None:
             rows = array.values.shape[0]
             vector = (
@@ -222,10 +282,14 @@ def read_system(
                 if b is None
                 else _vector(b, _attempts(options), rows, _RHS_NAMES)
             )
-            values = _paired_rhs(array, what, vector, options)
+            values, b_labels = _by_row(vector, "b", array, what, options), vector.labels
+            refuse_b_in_a(array, values, vector.name, what, "give --rhs NAME in place of b's file")
     for notice in array.notices:
         notify(f"{what}: {notice}")
-    return system_of(array.values, values, array.names)
+    system = labelled_system(array, values, b_labels)
+    if weights is not None:
+        return _weighed(system, what, weights, options)
+    return system if row_weights is None else read_row_weights(system, what, row_weights, options)
 
 
 def description_of(file: File, rhs: str | None = None) -> Description:

@@ -29,6 +29,7 @@ from rowmesh_peer.protocol.runtime.node import Node
 from rowmesh_peer.protocol.runtime.termination import TerminationBroadcast
 from rowmesh_peer.wire import packets
 from rowmesh_peer.wire.jobs import analyst_of, open_job
+from rowmesh_peer.wire.rows import Download
 from rowmesh_peer.wire.version import PROTOCOL, upgrade_advice
 from rowmesh_protos.v1 import common_pb2, control_pb2, mesh_pb2
 
@@ -56,6 +57,7 @@ class JobRecord:
     versions_compared: bool = False
     stale: bool = False  # whether the owner's files had changed, unread, when it was accepted
     kept_a: "Matrix | None" = None  # for a job that hands out only b
+    row_weights: Vector | None = None  # of its `rows`
     uploads: int = 0
     started: bool = False
     outcome: Outcome | None = None
@@ -71,13 +73,19 @@ class JobRecord:
             return self.outcome.verdict.status.value
         return "running" if self.started else "configured"
 
-    def load(self, rows: tuple[Matrix, Vector]) -> None:
-        """Rows that are sent again after the start are dropped."""
+    def load(self, download: Download) -> None:
+        """Take the rows that have arrived. Any that are sent again after the start are dropped."""
+        rows = download.finish()
         if self.started:
             return
         if self.kept_a is not None and self.kept_a.shape[0] != rows[1].size:
             raise WireError("the new b has another length than the rows that it kept")
         self.rows = rows if self.kept_a is None else (self.kept_a, rows[1])
+        self.row_weights = download.row_weights
+
+    def mark_started(self) -> None:
+        """From now on it needs its rows no more, and must not keep them in memory."""
+        self.started, self.rows, self.kept_a, self.row_weights = True, None, None, None
 
 
 class Peer:
@@ -172,12 +180,19 @@ class Peer:
                 "it no longer has the rows of that job, as it has restarted or been handed others: "
                 "give A again"
             )
+        own = self.owner.data.system
         if self._folder:
-            system = self.owner.data.system
-            self._folder.accepted(request, job, (system and system.names) or ())
+            self._folder.accepted(request, job, own)
         if not (job.own_rows or job.base):  # make room for the rows that will come
             self._handed, self._kept = {}, Kept()
-        self.records[job.id] = JobRecord(job, signed, rows, self._loop.time(), kept_a=kept_a)
+        self.records[job.id] = JobRecord(
+            job,
+            signed,
+            rows,
+            self._loop.time(),
+            kept_a=kept_a,
+            row_weights=own.row_weights if own else None,
+        )
         for old in list(self.records)[:-KEPT_RESULTS]:
             del self.records[old]
         return self.records[job.id]
@@ -215,8 +230,8 @@ class Peer:
             return
         if record.rows is None:
             raise InputError("its rows have not arrived")
-        job, (a, b) = record.job, record.rows
-        record.started, record.rows, record.kept_a = True, None, None
+        job, (a, b), row_weights = record.job, record.rows, record.row_weights
+        record.mark_started()
         me = job.peers.index(self.name)
         if self.owner.data.is_empty and not (job.base or job.model):
             self._handed = {(job.id, analyst_of(record.signed)): a}
@@ -226,7 +241,7 @@ class Peer:
         record.attendance = attend(job, me, self.owner.data.digest, self.owner.key)
         record.register.add([record.attendance])
         try:
-            safeguards = self.owner.begin(job, a, b)
+            safeguards = self.owner.begin(job, a, b, row_weights)
             node = Node(
                 job,
                 me,
@@ -238,6 +253,7 @@ class Peer:
                 signer=self._signer,
                 safeguards=safeguards,
                 kept=None if job.private or self.owner.data.placed else self._kept,
+                row_weights=row_weights,
             )
         except InputError as error:
             message = f"Peer {self.name} stopped the job: {error}."
@@ -355,7 +371,7 @@ class Peer:
 
     def _abandon(self, record: JobRecord, verdict: Verdict) -> None:
         """End a job that has not started to run here."""
-        record.started, record.rows, record.kept_a = True, None, None
+        record.mark_started()
         self._announce(record, verdict)
         self._ended(record, Outcome(verdict, None, None, 0, 0, 0, 0.0, None, ()), self.traffic)
 

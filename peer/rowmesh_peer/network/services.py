@@ -192,7 +192,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
                 download = _download(record, _rows_header(peer, request.rows[0]))
                 for chunk in request.rows[1:]:
                     download.add(chunk.data)
-                record.load(download.finish())
+                record.load(download)
             return pb.ConfigureResponse(protocol=PROTOCOL)
 
     async def Upload(
@@ -211,7 +211,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
                     download.add(request.data)
             finally:
                 record.uploads -= 1
-            record.load(download.finish())
+            record.load(download)
             return pb.UploadResponse()
 
     async def Start(self, request: pb.StartRequest, context: Context) -> pb.StartResponse:

@@ -32,7 +32,7 @@ class Data:
         self.system, self.offer = system, offer
         self.digest = ""  # of the data as it was read; it never leaves the host
         if system is not None:
-            self.digest = digest_rows(system.a, system.b, system.names)
+            self.digest = digest_rows(system.a, system.b, system.names, system.row_weights)
         elif offer is not None:
             self.digest = digest_table(offer.table)
 

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from rowmesh_peer.files.records.table import Table
 
 
-def digest_rows(a: Matrix, b: Vector, names: Sequence[str] | None = None) -> str:
+def digest_rows(
+    a: Matrix, b: Vector, names: Sequence[str] | None = None, row_weights: Vector | None = None
+) -> str:
     digest = hashlib.sha256(repr((a.shape, names and list(names))).encode())
     values = "<c16" if np.iscomplexobj(b) else "<f8"
     if isinstance(a, np.ndarray):
@@ -24,6 +26,8 @@ def digest_rows(a: Matrix, b: Vector, names: Sequence[str] | None = None) -> str
         for part, kind in ((a.indptr, "<i8"), (a.indices, "<i4"), (a.data, values)):
             digest.update(np.ascontiguousarray(part, kind).data)
     digest.update(np.ascontiguousarray(b, values).data)
+    if row_weights is not None:
+        digest.update(np.ascontiguousarray(row_weights, "<f8").data)
     return f"sha256:{digest.hexdigest()}"
 
 

@@ -59,11 +59,15 @@ class Owner:
             raise InputError(f"it cannot read its changed files: {cause}") from None
         log.info("read its files again: %d rows", self.data.rows)
 
-    def begin(self, job: Job, a: Matrix, b: Vector) -> Safeguards:
+    def begin(
+        self, job: Job, a: Matrix, b: Vector, row_weights: Vector | None = None
+    ) -> Safeguards:
         """Record that an admitted job starts on these rows, and give what its peer must enforce."""
         safeguards, offer = Safeguards(keep_local=self.policy.keep_local), self.data.offer
         if self.folder is not None:
-            self.folder.started(job, b.size, self.data.digest or digest_rows(a, b))
+            self.folder.started(
+                job, b.size, self.data.digest or digest_rows(a, b, None, row_weights)
+            )
             safeguards = replace(safeguards, count_bit=partial(self.folder.count_bit, job))
         if offer is None:
             return safeguards

@@ -1,6 +1,7 @@
 """Jobs, verdicts and outcomes."""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 from google.protobuf.message import Message
@@ -203,6 +204,8 @@ def encode_outcome(job: Job, outcome: Outcome) -> bytes:
         verdict=pack_verdict(outcome.verdict),
         estimate=pack_vector(outcome.estimate),
         dual=pack_vector(outcome.dual),
+        residuals=pack_vector(outcome.residuals),
+        row_weights=pack_vector(outcome.row_weights),
         rows=outcome.rows,
         rounds=outcome.rounds,
         hops=outcome.hops,
@@ -217,10 +220,17 @@ def encode_outcome(job: Job, outcome: Outcome) -> bytes:
 def decode_outcome(data: bytes) -> tuple[Job, Outcome]:
     sent = parse(control_pb2.Outcome, data)
     job, has = unpack_job(sent.job), sent.HasField
+
+    def by_row(field: Any) -> Vector | None:
+        rows = min(sent.rows, job.field.parts * limits.MAX_ROWS)
+        return unpack_exactly(getattr(sent, field), rows) if has(field) else None
+
     return job, Outcome(
         verdict=unpack_verdict(sent.verdict, job.columns),
         estimate=unpack_exactly(sent.estimate, job.columns) if has("estimate") else None,
-        dual=unpack_exactly(sent.dual, min(sent.rows, limits.MAX_ROWS)) if has("dual") else None,
+        dual=by_row("dual"),
+        residuals=by_row("residuals"),
+        row_weights=by_row("row_weights"),
         rows=sent.rows,
         rounds=sent.rounds,
         hops=sent.hops,

@@ -24,7 +24,9 @@ def _kind(header: control_pb2.RowsHeader) -> str:
     return "<c16" if header.is_complex else "<f8"
 
 
-def upload(job: str, a: Matrix, b: Vector) -> Iterator[control_pb2.UploadRequest]:
+def upload(
+    job: str, a: Matrix, b: Vector, row_weights: Vector | None = None
+) -> Iterator[control_pb2.UploadRequest]:
     header = control_pb2.RowsHeader(job=job, rows=b.size, is_complex=np.iscomplexobj(b))
     kind = _kind(header)
     parts: list[tuple[NDArray[Any], str]] = [(b, kind)]
@@ -33,6 +35,9 @@ def upload(job: str, a: Matrix, b: Vector) -> Iterator[control_pb2.UploadRequest
     else:
         header.nonzeros = a.nnz
         parts += [(a.indptr, "<i4"), (a.indices, "<i4"), (a.data, kind)]
+    if row_weights is not None:
+        header.weighted = True
+        parts.append((row_weights, "<f8"))
     yield control_pb2.UploadRequest(header=header)
     for array, dtype in parts:
         # A design is stored by columns, so it is put in the order of rows a slab at a time.
@@ -44,6 +49,8 @@ def upload(job: str, a: Matrix, b: Vector) -> Iterator[control_pb2.UploadRequest
 
 
 class Download:
+    """Rows as they arrive. Once `finish` has given A and b, any `row_weights` are checked too."""
+
     def __init__(self, header: control_pb2.RowsHeader, columns: int, fewest: int = 1) -> None:
         rows, self._sparse = header.rows, header.HasField("nonzeros")
         entries = header.nonzeros if self._sparse else rows * columns
@@ -55,7 +62,9 @@ class Download:
         structure = [(rows + 1, "<i4"), (entries, "<i4")] if self._sparse else []
         layout = [(rows, _kind(header)), *structure, (entries, _kind(header))]
         self._arrays: list[NDArray[Any]] = [np.empty(size, dtype) for size, dtype in layout]
-        self._unfilled = [array.view(np.uint8) for array in self._arrays if array.size]
+        self.row_weights: Vector | None = np.empty(rows, "<f8") if header.weighted else None
+        arrays = self._arrays + ([] if self.row_weights is None else [self.row_weights])
+        self._unfilled = [array.view(np.uint8) for array in arrays if array.size]
 
     def add(self, data: bytes) -> None:
         chunk = np.frombuffer(data, np.uint8)
@@ -75,6 +84,10 @@ class Download:
             low, high = array.min(initial=0.0), array.max(initial=0.0)
             if not -limits.MAX_MAGNITUDE <= low <= high <= limits.MAX_MAGNITUDE:
                 raise WireError("the rows hold a value that is not finite, or is too large")
+        if (w := self.row_weights) is not None and not (
+            (w > 0) & (w <= limits.MAX_MAGNITUDE)
+        ).all():
+            raise WireError("a row's weight is not above 0, or is too large")
         if not self._sparse:
             return values.reshape(self._shape), b
         from scipy.sparse import csr_array

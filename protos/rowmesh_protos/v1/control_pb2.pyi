@@ -122,16 +122,18 @@ class UploadRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[RowsHeader, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class RowsHeader(_message.Message):
-    __slots__ = ("job", "rows", "nonzeros", "is_complex")
+    __slots__ = ("job", "rows", "nonzeros", "is_complex", "weighted")
     JOB_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     NONZEROS_FIELD_NUMBER: _ClassVar[int]
     IS_COMPLEX_FIELD_NUMBER: _ClassVar[int]
+    WEIGHTED_FIELD_NUMBER: _ClassVar[int]
     job: str
     rows: int
     nonzeros: int
     is_complex: bool
-    def __init__(self, job: _Optional[str] = ..., rows: _Optional[int] = ..., nonzeros: _Optional[int] = ..., is_complex: bool = ...) -> None: ...
+    weighted: bool
+    def __init__(self, job: _Optional[str] = ..., rows: _Optional[int] = ..., nonzeros: _Optional[int] = ..., is_complex: bool = ..., weighted: bool = ...) -> None: ...
 
 class UploadResponse(_message.Message):
     __slots__ = ()
@@ -202,7 +204,7 @@ class GatherResponse(_message.Message):
     def __init__(self, piece: _Optional[_Union[_common_pb2.Piece, _Mapping]] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("job", "verdict", "estimate", "dual", "rows", "rounds", "hops", "bytes", "seconds", "flow_time", "history", "stale")
+    __slots__ = ("job", "verdict", "estimate", "dual", "rows", "rounds", "hops", "bytes", "seconds", "flow_time", "history", "stale", "residuals", "row_weights")
     JOB_FIELD_NUMBER: _ClassVar[int]
     VERDICT_FIELD_NUMBER: _ClassVar[int]
     ESTIMATE_FIELD_NUMBER: _ClassVar[int]
@@ -215,6 +217,8 @@ class Outcome(_message.Message):
     FLOW_TIME_FIELD_NUMBER: _ClassVar[int]
     HISTORY_FIELD_NUMBER: _ClassVar[int]
     STALE_FIELD_NUMBER: _ClassVar[int]
+    RESIDUALS_FIELD_NUMBER: _ClassVar[int]
+    ROW_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     job: _common_pb2.Job
     verdict: _common_pb2.Verdict
     estimate: _common_pb2.Array
@@ -227,7 +231,9 @@ class Outcome(_message.Message):
     flow_time: float
     history: _containers.RepeatedCompositeFieldContainer[Sample]
     stale: bool
-    def __init__(self, job: _Optional[_Union[_common_pb2.Job, _Mapping]] = ..., verdict: _Optional[_Union[_common_pb2.Verdict, _Mapping]] = ..., estimate: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., dual: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., rows: _Optional[int] = ..., rounds: _Optional[int] = ..., hops: _Optional[int] = ..., bytes: _Optional[int] = ..., seconds: _Optional[float] = ..., flow_time: _Optional[float] = ..., history: _Optional[_Iterable[_Union[Sample, _Mapping]]] = ..., stale: bool = ...) -> None: ...
+    residuals: _common_pb2.Array
+    row_weights: _common_pb2.Array
+    def __init__(self, job: _Optional[_Union[_common_pb2.Job, _Mapping]] = ..., verdict: _Optional[_Union[_common_pb2.Verdict, _Mapping]] = ..., estimate: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., dual: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., rows: _Optional[int] = ..., rounds: _Optional[int] = ..., hops: _Optional[int] = ..., bytes: _Optional[int] = ..., seconds: _Optional[float] = ..., flow_time: _Optional[float] = ..., history: _Optional[_Iterable[_Union[Sample, _Mapping]]] = ..., stale: bool = ..., residuals: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., row_weights: _Optional[_Union[_common_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class CancelRequest(_message.Message):
     __slots__ = ("job", "for_good")

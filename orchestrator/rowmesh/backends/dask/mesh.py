@@ -111,7 +111,7 @@ class DaskMesh:
             solving = peers.mesh.solve(None, options, watcher, placed=True)
             report = await _unless_lost(peers, solving)
             self._pieces = dict([*self._pieces.items(), (report.job.id, pieces)][-KEPT_RESULTS:])
-            return self._with_dual_in_order(report)
+            return self._with_rows_in_order(report)
 
         return await self._job(outline, work, watcher)
 
@@ -147,7 +147,7 @@ class DaskMesh:
         return await self._job(outline, work, watcher)
 
     async def result(self, name: str | None, watcher: Watcher) -> Report:
-        return self._with_dual_in_order(await self._running.mesh.result(name, watcher))
+        return self._with_rows_in_order(await self._running.mesh.result(name, watcher))
 
     async def cancel(self, name: str | None, watcher: Watcher) -> tuple[list[str], bool]:
         return await self._running.mesh.cancel(name, watcher)
@@ -186,11 +186,17 @@ class DaskMesh:
         finally:
             self._busy = False
 
-    def _with_dual_in_order(self, report: Report) -> Report:
-        dual, pieces = report.result.dual, self._pieces.get(report.job.id)
-        if dual is None or pieces is None:
+    def _with_rows_in_order(self, report: Report) -> Report:
+        """Put all that the report has for each row in the order of the user's rows."""
+        if (pieces := self._pieces.get(report.job.id)) is None:
             return report
-        return replace(report, result=replace(report.result, dual=dual[_row_order(pieces)]))
+        order, result = _row_order(pieces), report.result
+        dual, residuals, weights = (
+            None if each is None else each[order]
+            for each in (result.dual, result.residuals, report.row_weights)
+        )
+        result = replace(result, dual=dual, residuals=residuals)
+        return replace(report, result=result, row_weights=weights)
 
 
 async def _unless_lost(

@@ -17,6 +17,7 @@ from rowmesh_peer.files.common.coerce import NoRows
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.sources import as_table
 from rowmesh_peer.files.records.table import stacked
+from rowmesh_peer.files.row_weights import stacked_weights
 from rowmesh_peer.owner.data import Data
 from rowmesh_peer.owner.table.offer import Offer
 from rowmesh_peer.owner.table.rules import Rules
@@ -70,10 +71,17 @@ class Store(Data):
             except InputError as error:
                 raise InputError(re.sub(r"^([Ab], row )(\d+)", renumber, str(error))) from None
 
-    def read_rows(self, place: int, path: str, rhs: str | None, reading: ReadOptions) -> None:
-        """Add the rows of a file that holds its own part of b."""
+    def read_rows(
+        self,
+        place: int,
+        path: str,
+        rhs: str | None,
+        reading: ReadOptions,
+        row_weights: str | None = None,
+    ) -> None:
+        """Add the rows of a file that holds its own part of b, and of any weights."""
         with self._adding(label := printable(path)):
-            self._keep(place, label, read_system(path, None, rhs, reading))
+            self._keep(place, label, read_system(path, None, rhs, reading, row_weights))
 
     def add_table(
         self, place: int, given: object, used: Sequence[str], reading: ReadOptions
@@ -102,19 +110,20 @@ class Store(Data):
                 "one peer: add workers, or spread the rows with client.rebalance()"
             )
         b = np.concatenate([np.zeros(0), *(self._pieces[each.place][1].b for each in pieces)])
+        weights = stacked_weights([self._pieces[each.place][1] for each in pieces])
         blocks = (self._take(piece, layout).a for piece in pieces)
         if layout.sparse:
             from scipy import sparse
 
             empty = sparse.csr_array((0, layout.columns), dtype=b.dtype)
             whole = sparse.vstack([empty, *map(sparse.csr_array, blocks)], format="csr")
-            self.system = System(whole, b, layout.names)
+            self.system = System(whole, b, layout.names, row_weights=weights)
         else:
             a, start = np.empty((rows, layout.columns), b.dtype), 0
             for block in blocks:
                 a[start : start + block.shape[0]] = block
                 start += block.shape[0]
-            self.system = System(a, b, layout.names)
+            self.system = System(a, b, layout.names, row_weights=weights)
 
     def join_tables(self, names: tuple[str, ...]) -> None:
         """Offer these columns of the tables, under no rules: they are the orchestrator's own."""

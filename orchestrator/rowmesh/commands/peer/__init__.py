@@ -14,11 +14,13 @@ from rowmesh.commands import running
 from rowmesh.commands.peer.offering import add_table_arguments, offer_reader
 from rowmesh.commands.reading import add_read_arguments, read_options
 from rowmesh.job.declarations import name_list
+from rowmesh.job.flags import add_solve_flags
 from rowmesh.job.result import unhidden
 from rowmesh.output.owner import owner_result
 from rowmesh_peer.errors import InputError, errors_about
 from rowmesh_peer.files import read_system
 from rowmesh_peer.files.common.names import distinct_names
+from rowmesh_peer.files.row_weights import names_a_column
 from rowmesh_peer.network.addresses import join_address, listening_host
 from rowmesh_peer.owner.data import Data
 from rowmesh_peer.owner.notices import log_notices
@@ -43,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("A", nargs="?", help="its own rows, which it never uploads")
     parser.add_argument("b", nargs="?", help="their right-hand side, unless the first file has it")
     running.add_cluster_arguments(parser, as_peer=True)
+    add_solve_flags(parser, "row_weights")
     parser.add_argument("--private", action="store_true", help="take part in --method private only")
     parser.add_argument(
         "--allow-without",
@@ -109,17 +112,20 @@ def _source(args: argparse.Namespace) -> Source | None:
     read_offer = offer_reader(args)
     if args.A is None and args.rhs is not None:
         raise InputError("--rhs picks b from a table, but none is given")
+    if args.A is None and args.row_weights is not None:
+        raise InputError("--row-weights is for a peer with its own rows: give the files of A and b")
 
     def read() -> Data:
         if read_offer is not None:
             return Data(offer=read_offer())
-        system = read_system(args.A, args.b, args.rhs, read_options(args))
+        system = read_system(args.A, args.b, args.rhs, read_options(args), args.row_weights)
         if args.keep_local:
             with errors_about(f"--keep-local cannot use {args.A}"):
                 distinct_names(system.names)
         return Data(system)
 
-    if files := [each for each in (args.table, args.A, args.b) if each is not None]:
+    weights = None if names_a_column(args.row_weights) else args.row_weights
+    if files := [each for each in (args.table, args.A, args.b, weights) if each is not None]:
         return Source(files, read, automatic=args.reload)
     if args.reload:
         raise InputError("--reload is for a peer with files: give it A and b, or --table")

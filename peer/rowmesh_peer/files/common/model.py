@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
-from rowmesh_peer.arrays import Matrix, Vector
+from rowmesh_peer.arrays import Indices, Matrix, Vector
 
-# Stored files must open in every later release, so a new layout needs a new version.
-ROWS_VERSION = 1
+# Stored files must open in every later release, so a new layout needs a new version. Only rows
+# with weights take the second, so that an earlier release refuses them and drops no weights.
+ROWS_VERSION, WEIGHTED_ROWS_VERSION = 1, 2
+ROWS_FORMAT = "rowmesh rows"
 
 # How a user writes the truth values of `ReadOptions`, as in --index no.
 ANSWERS = {"yes": True, "no": False}
@@ -23,11 +25,21 @@ class System:
     a: Matrix
     b: Vector
     names: tuple[str, ...] | None = None
-    labels: Sequence[str] | None = None  # of the rows of a caller's DataFrame
+    labels: Sequence[str] | None = None  # of the rows: A's own, or else b's or the weights'
+    row_weights: Vector | None = None  # real and positive; None stands for 1 on every row
+    a_has_labels: bool = False  # whether the `labels` are A's own, which a new b must then match
 
     @property
     def is_complex(self) -> bool:
         return self.b.dtype.kind == "c"
+
+    def take(self, rows: slice | Indices) -> "System":
+        """These rows alone, with their labels and weights. A slice of a dense A is a view."""
+        labels, weights = self.labels, self.row_weights
+        if labels is not None:
+            labels = labels[rows] if isinstance(rows, slice) else [labels[k] for k in rows.tolist()]
+        weights = None if weights is None else weights[rows]
+        return System(self.a[rows], self.b[rows], self.names, labels, weights, self.a_has_labels)
 
 
 @dataclass(frozen=True)

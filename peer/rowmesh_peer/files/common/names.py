@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from unicodedata import normalize
 
 import numpy as np
@@ -141,7 +142,7 @@ def align(system: System, names: Sequence[str]) -> System:
             raise InputError(
                 f"these rows have {system.a.shape[1]} columns, but {len(wanted)} are expected"
             )
-        return System(system.a, system.b, wanted)
+        return replace(system, names=wanted)
     if system.names == wanted:
         return system
     ours, theirs = Counter(system.names), Counter(wanted)
@@ -158,7 +159,7 @@ def align(system: System, names: Sequence[str]) -> System:
     position = {name: column for column, name in enumerate(system.names)}
     order = np.array([position[name] for name in wanted])
     if isinstance(system.a, np.ndarray):
-        return System(system.a.take(order, axis=1), system.b, wanted)
+        return replace(system, a=system.a.take(order, axis=1), names=wanted)
     a = system.a[:, order]
     a.sort_indices()
-    return System(a, system.b, wanted)
+    return replace(system, a=a, names=wanted)

@@ -11,7 +11,14 @@ from rowmesh_peer.arrays import Matrix
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.coerce import as_matrix, check_size, expand_pointers, from_entries
 from rowmesh_peer.files.common.damage import damage_reported
-from rowmesh_peer.files.common.model import ROWS_VERSION, Array, Contents, Source
+from rowmesh_peer.files.common.model import (
+    ROWS_FORMAT,
+    ROWS_VERSION,
+    WEIGHTED_ROWS_VERSION,
+    Array,
+    Contents,
+    Source,
+)
 from rowmesh_peer.files.common.names import printable, quote
 from rowmesh_peer.files.matrices import npy
 
@@ -66,29 +73,46 @@ def _sparse(archive: _Archive, layout: str, prefix: str = "") -> Matrix:
     return from_entries(what, (rows, columns), row, column, data)
 
 
+def _strings(archive: _Archive, key: str, count: int, each: str) -> tuple[str, ...] | None:
+    """The names of A's columns or the labels of its rows, if the file has them."""
+    if key not in archive.keys:
+        return None
+    strings = archive.load(key)
+    if strings.dtype.kind != "U" or strings.shape != (count,):
+        raise InputError(f"{archive.what(key)} must hold one string for each {each} of A")
+    return tuple(strings.tolist())
+
+
 def _named(archive: _Archive, key: str) -> Array:
-    """A, with the names that are stored beside it."""
+    """A, with the names and labels that are stored beside it."""
     with damage_reported(archive.label, ".npz file"):
         values = archive.array(key).values if key in archive.keys else _sparse(archive, "csr", "A_")
-        if "names" not in archive.keys:
-            return Array(values)
-        names = archive.load("names")
-        if names.dtype.kind != "U" or names.shape != (values.shape[1],):
-            raise InputError(f"{archive.what('names')} must hold one string for each column of A")
-        return Array(values, tuple(names.tolist()))
+        names = _strings(archive, "names", values.shape[1], "column")
+        return Array(values, names, labels=_strings(archive, "labels", values.shape[0], "row"))
+
+
+def _rows(archive: _Archive) -> Contents:
+    """A file of `rowmesh split`."""
+    version = archive.load("rowmesh_version").item()
+    if version not in (ROWS_VERSION, WEIGHTED_ROWS_VERSION):
+        raise InputError(
+            f"{archive.label} has format version {quote(str(version))}, and this release "
+            f"reads versions {ROWS_VERSION} and {WEIGHTED_ROWS_VERSION}; upgrade rowmesh"
+        )
+    if (weighted := "row_weights" in archive.keys) != (version == WEIGHTED_ROWS_VERSION):
+        raise InputError(
+            f"{archive.label} must have format version {WEIGHTED_ROWS_VERSION} if it holds "
+            f"row_weights, and {ROWS_VERSION} if it does not"
+        )
+    vectors = {key: partial(archive.array, key) for key in ["b", *["row_weights"] * weighted]}
+    return Contents(ROWS_FORMAT, {"A": partial(_named, archive, "A"), **vectors})
 
 
 def read(source: Source) -> Contents:
     with damage_reported(source.label, ".npz file"):
         archive = _Archive(source)
         if "rowmesh_version" in archive.keys:
-            if (version := archive.load("rowmesh_version").item()) != ROWS_VERSION:
-                raise InputError(
-                    f"{source.label} has format version {quote(str(version))}, and this release "
-                    f"reads version {ROWS_VERSION}; upgrade rowmesh"
-                )
-            both = {"A": partial(_named, archive, "A"), "b": partial(archive.array, "b")}
-            return Contents("rowmesh rows", both)
+            return _rows(archive)
         if {"format", "shape", "data"} <= set(archive.keys):
             layout = str(archive.load("format").astype(str).item())
             array = Array(_sparse(archive, layout))

@@ -7,13 +7,13 @@ import logging
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files import atomic_write, check_writable
+from rowmesh_peer.files import System, atomic_write, check_writable
 from rowmesh_peer.files.output import sync_folder
 from rowmesh_peer.owner.state.audit import AuditLog
 from rowmesh_peer.owner.state.results import Results
@@ -29,6 +29,7 @@ log = logging.getLogger("rowmesh")
 
 # The most that a job leaves: x as text and twice in binary, and the longest history.
 _BYTES_PER_COLUMN = 48
+_BYTES_PER_ROW = 32  # a residual as text, and the quotes of its label
 _BYTES_PER_JOB = 1 << 20
 
 
@@ -95,14 +96,21 @@ class StateFolder:
 
         offer.recall(memory.load(path := self._path / "groups.npz"), keep)
 
-    def accepted(self, request: Request, job: Job, own_names: Sequence[str] = ()) -> None:
-        """Record that a job was accepted, after checking that there is room for its result."""
+    def accepted(self, request: Request, job: Job, own: System | None = None) -> None:
+        """Record that a job was accepted, after checking that there is room for its result.
+
+        That result has the residuals of the owner's `own` rows, if it has any.
+        """
         names = sum(12 * len(name) + 8 for name in job.names or ())  # escaped, and twice
-        if job.keep_local:
-            names += sum(6 * len(name) + _BYTES_PER_COLUMN for name in own_names)
+        if own and job.keep_local:
+            names += sum(6 * len(name) + _BYTES_PER_COLUMN for name in own.names or ())
+        rows = 0
+        if own:
+            rows = _BYTES_PER_ROW * job.field.parts * own.b.size
+            rows += 6 * sum(map(len, own.labels or ()))
         with self._writing():
             check_writable(str(self.results.readable / f"{job.id}.json"))
-            needed = _BYTES_PER_JOB + _BYTES_PER_COLUMN * job.columns + names
+            needed = _BYTES_PER_JOB + _BYTES_PER_COLUMN * job.columns + names + rows
             if shutil.disk_usage(self.results.readable).free < needed:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             self._audit.append("accepted", request.fields())

@@ -35,6 +35,11 @@ class Outcome:
     bytes: int = 0  # of this peer's traffic during the job
     stale: bool = False  # whether the owner's file has changed since the job's data was read
     local: LocalPart | None = None
+    # b − A x on rows that were handed out, for the verdict's x; and their weights, if they counted.
+    residuals: Vector | None = None
+    row_weights: Vector | None = None
+    # b − A x on an owner's own rows. Like `local`, it has no form on the wire.
+    own_residuals: Vector | None = None
 
 
 def timeout_message(job: Job) -> str:

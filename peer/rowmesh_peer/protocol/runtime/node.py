@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rowmesh_peer import limits
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, Refusal, TrustError, WireError
 from rowmesh_peer.numerics.rows import Rows
@@ -38,6 +39,24 @@ class _Interrupted(Exception):
     """The job was stopped, or its time ran out, in the middle of a long computation."""
 
 
+def _weighted(a: Matrix, b: Vector, weights: Vector) -> tuple[Matrix, Vector]:
+    """diag(w) A and diag(w) b. A sparse result shares its structure with A."""
+    if isinstance(a, np.ndarray):
+        a = values = a * weights[:, None]
+    else:
+        values = a.data * weights.repeat(np.diff(a.indptr))
+        a = type(a)((values, a.indices, a.indptr), shape=a.shape)
+    b = b * weights
+    for array in (values, b):
+        for part in (array.real, array.imag) if np.iscomplexobj(array) else (array,):
+            if max(part.max(initial=0.0), -part.min(initial=0.0)) > limits.MAX_MAGNITUDE:
+                raise InputError(
+                    f"a weight takes its row beyond the limit of {limits.MAX_MAGNITUDE:g}: "
+                    "rescale the weights"
+                )
+    return a, b
+
+
 class Node:
     """The state machine of peer number `me`, which holds the rows a x = b.
 
@@ -46,6 +65,9 @@ class Node:
     and `clock()` seconds from any origin. The iteration begins at `start`, or else at zero.
     `signer` signs the keys of the method `private`, and is None if the peer cannot sign. The
     owner's `safeguards` add to what the job asks. `kept` carries factors from job to job.
+
+    If the job `weighs_rows`, each row is multiplied by its entry of `row_weights` here, so that no
+    solver knows of them. The outcome's multipliers and residuals are for the rows as given.
 
     `_party` holds the iteration, and computes this peer's term of each sum from its rows. `_echo`
     carries sums along a spanning tree, and its `unanswered` is a request that still awaits that
@@ -66,6 +88,7 @@ class Node:
         safeguards: Safeguards | None = None,
         start: Vector | None = None,
         kept: Kept | None = None,
+        row_weights: Vector | None = None,
     ) -> None:
         self.job, self.me, self.clock = job, me, clock
         # A random number, by which the others can tell that this peer has restarted.
@@ -78,6 +101,10 @@ class Node:
         self._outbox: list[tuple[int, m.Packet]] = []
         # Rows may be rescaled only if A x = b is a constraint, and never under `private`.
         balanced = job.problem.loss.enforced and not job.private
+        self._row_weights: Vector | None = None  # one for each real row
+        if row_weights is not None and job.weighs_rows:
+            a, b = _weighted(a, b, row_weights)
+            self._row_weights = row_weights.repeat(job.field.parts)
         # `embed` writes complex equations as real ones, and leaves real ones as they are.
         self._rows = Rows(*job.field.embed(a, b), balanced=balanced, field=job.field)
         self._party = Party(job, me, self._rows, entropy)
@@ -362,12 +389,13 @@ class Node:
         return m.Verdict(status, message)
 
     def _end(self, verdict: m.Verdict) -> None:
-        """Record this peer's outcome, with its estimate of x and the multipliers of its rows.
+        """Record this peer's outcome, with its estimate and its rows' multipliers and residuals.
 
         The estimate is the solution if there is one, or else this peer's iterate, or else the last
         x that the root had it evaluate. The multipliers are those kept under the verdict's `tag`
         (or zeros), times its `dual_scale`. They are left out if that scale is 0, if the job
-        is unsolved or does not share them, or if they are no longer kept.
+        is unsolved or does not share them, or if they are no longer kept. The residuals of an
+        owner's own rows go in a field that is never sent.
         """
         job, party, iteration = self.job, self._party, self._party.iteration
         solved = verdict.status is m.Status.SOLVED
@@ -386,6 +414,10 @@ class Node:
                 else np.zeros(self._rows.count)
             )
             dual = None if nu is None else nu * verdict.dual_scale
+        if dual is not None and self._row_weights is not None:
+            dual *= self._row_weights
+        residuals = self._residuals(verdict)
+        shared = None if job.own_rows else residuals
         self.outcome = Outcome(
             verdict=verdict,
             estimate=estimate if estimate is None or np.isfinite(estimate).all() else None,
@@ -397,7 +429,24 @@ class Node:
             flow_time=iteration.flow.time if isinstance(iteration, Lockstep) else None,
             history=tuple(map(self._redacted, self.root.history)) if self.root else (),
             local=party.local.get(verdict.tag),
+            residuals=shared,
+            row_weights=None if shared is None else self._row_weights,
+            own_residuals=residuals if job.own_rows else None,
         )
+
+    def _residuals(self, verdict: m.Verdict) -> Vector | None:
+        """b − A x for the verdict's x, without weights. None for a fit, or if x is not whole."""
+        if (x := verdict.x) is None or self.job.model is not None:
+            return None
+        if (local := self._party.local.get(verdict.tag)) is not None:
+            x = np.concatenate([x, local.x])
+        if x.size != self._rows.width:
+            return None
+        with np.errstate(all="ignore"):
+            residuals = self._rows.b - self._rows.times(x)
+            if self._row_weights is not None:
+                residuals /= self._row_weights
+        return residuals if np.isfinite(residuals).all() else None
 
     @property
     def latest(self) -> Sample | None:
