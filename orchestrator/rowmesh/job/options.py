@@ -1,7 +1,7 @@
 """The options of a solve once they are checked, and the job that they make."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
@@ -10,13 +10,18 @@ from rowmesh.job.declarations import SolveKeywords, declarations
 from rowmesh.job.owners import Columns, Pooled
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError, Option
-from rowmesh_peer.files import System, as_weights
+from rowmesh_peer.files import System, as_bounds, as_weights, single_number
 from rowmesh_peer.graph import Graph, centre
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
 
 _TOL, _FLOW_TOL = 1e-9, 1e-6
 _FLOW_OPTIONS = ("step", "delta_bar", "delta")
+_BOUNDS = ("lower", "upper")
+OWNERS_KEEP_RESIDUALS = (
+    " is for rows that were handed out: the residuals of an owner's own rows stay with it, in "
+    "results/JOB.json of its peer's --state"
+)
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -91,6 +96,13 @@ class Options(BaseModel):
         """Refuse the options that would divide the rows, when they come from several owners."""
         self._refuse(["peers", "partition"], " is set by the owners, each of whom gets one peer")
 
+    @property
+    def input_files(self) -> list[str]:
+        """The files that options name for rows and columns, which no output may overwrite."""
+        bounds = (each for each in (self.lower, self.upper) if single_number(each) is None)
+        given = (self.weights, self.row_weights, *bounds)
+        return [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
+
     def job_for(
         self,
         system: System,
@@ -120,6 +132,12 @@ class Options(BaseModel):
         if own_rows:
             why = " divides A, but none is given: the peers use their own rows"
             self._refuse(["partition"], why)
+            self._refuse(
+                ["row_weights"],
+                " is for rows that are given here, and the peers use their own: each owner gives "
+                "its weights to `rowmesh peer`",
+            )
+            self._refuse(["residuals"], OWNERS_KEEP_RESIDUALS)
         if shared is None:
             self._refuse(["union"], " is for several owners' rows, not for one A that is divided")
         if receipts:
@@ -128,6 +146,11 @@ class Options(BaseModel):
                 " cannot name the columns that an owner keeps local: let each owner divide its "
                 "columns by their weights instead",
             )
+            self._refuse(
+                [name for name in _BOUNDS if single_number(getattr(self, name)) is None],
+                " cannot name the columns that an owner keeps local: give one number for all",
+            )
+        lower, upper = (as_bounds(getattr(self, name), name, columns, names) for name in _BOUNDS)
         flow = self.model_dump(include=set(_FLOW_OPTIONS), exclude_none=True)
         default_tol = _FLOW_TOL if self.method == "flow" else _TOL
         weights = None if self.weights is None else as_weights(self.weights, columns, names)
@@ -143,7 +166,11 @@ class Options(BaseModel):
             method=self.method,
             penalty=self.penalty,
             weights=None if weights is None else weights.repeat(1 + paired),
+            quantile=self.quantile,
+            threshold=self.threshold,
             nonnegative=self.nonnegative,
+            lower=lower,
+            upper=upper,
             finish=not self.no_finish,
             tol=default_tol if self.tol is None else self.tol,
             timeout=self.timeout,
@@ -154,8 +181,17 @@ class Options(BaseModel):
             keep_local=bool(receipts),
             receipts=receipts,
             untouched=untouched,
+            row_peers=row_peers,
             **flow,
         )
         if "sigma" not in OBJECTIVES[job.objective].takes:  # to a Job, a σ of 0 is none at all
             self._refuse(["sigma"], " is for ", those_taking("sigma"), f", not {job.objective}")
-        return replace(job, row_peers=row_peers) if job.shares_dual else job
+        if not job.weighs_rows:
+            served = [name for name, row in OBJECTIVES.items() if not row.loss(0.5).enforced]
+            self._refuse(
+                ["row_weights"],
+                f" is for {', '.join(served)} and ",
+                Option("sigma"),
+                f": under {job.objective} every equation holds exactly, whatever its weight",
+            )
+        return job
