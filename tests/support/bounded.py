@@ -90,7 +90,14 @@ def assert_optimal(a, b, options, result, tol=1e-8):
         allowed = options.get("sigma", 0.0) * (1 + tol) or tol * np.linalg.norm(b)
         assert np.linalg.norm(r) <= allowed
     ours = objective_at(a, b, x, **options)
-    theirs = objective_at(a, b, bounded_optimum(a, b, **options), **options)
+    # Bounds far beyond x cost the rivals their accuracy, and do not change a convex optimum.
+    reach = 1e3 * (np.abs(x) + np.median(np.abs(x)) + 1)
+    near = {
+        side: np.where(sign * options[side] > reach, sign * np.inf, options[side])
+        for side, sign in (("lower", -1), ("upper", 1))
+        if side in options
+    }
+    theirs = objective_at(a, b, bounded_optimum(a, b, **options | near), **options)
     # An optimum of 0 has no relative error, so then the loss of x = 0 is the measure.
     nothing = 1e-4 * tol * objective_at(a, b, 0 * x, **options)
     assert abs(result.objective_value - ours) <= tol * ours + nothing

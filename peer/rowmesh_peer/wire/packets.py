@@ -163,8 +163,8 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
         case q.Eliminate(run, step, reply, size, doubled):
             fields = {"run": run, "step": step, "reply": pack_vector(reply), "size": size}
             return {"eliminate": {**fields, "doubled": doubled}}
-        case q.Gather(tag):
-            return {"gather": tag}
+        case q.Gather():
+            return {"gather": asdict(query)}
         case q.Moments() | q.Prepare() | q.FoldGram():
             return {"fit": regression.pack_query(query)}
         case _:
@@ -231,7 +231,7 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
             reply = arrays.unpack_vector(step.reply, q.longest_step(n))
             return q.Eliminate(step.run, _count(step.step), reply, step.size, step.doubled)
         case "gather":
-            return q.Gather(ask.gather)
+            return q.Gather(ask.gather.tag, finite(ask.gather.nu_norm))
         case "fit":
             return regression.unpack_query(ask.fit)
     raise WireError("a question is of no known kind")

@@ -124,8 +124,9 @@ class _Leader:
 
         Last comes the number of marked columns that owners keep local.
         """
-        (unnamed,), x, marks = yield from self._sums.gather(evaluation.tag)
-        shared = self._member.part(evaluation.tag)
+        query = q.Gather(evaluation.tag, evaluation.nu_norm)
+        (unnamed,), x, marks = yield from self._sums.gather(query)
+        shared = self._member.part(query)
         assert shared is not None
         whole = replace(evaluation, x=x + shared.x, g=_NOTHING, whole=True)
         return whole, np.union1d(np.flatnonzero(marks), shared.marked), round(unnamed)

@@ -49,13 +49,13 @@ class MemberSums(Sums):
     """One member's view of the sums that a proof takes. All members call each of them together.
 
     `scales.column_norms` and `problem` are on this member's columns. `points` has its part of each
-    recent evaluation, under the tag of the multipliers.
+    recent x and Aᵀν, under the tag of the multipliers ν.
     """
 
     system: System
     problem: Problem
     evaluator: Evaluator
-    points: dict[int, Evaluation] = field(default_factory=dict)
+    points: dict[int, tuple[Vector, Vector]] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -99,7 +99,6 @@ class MemberSums(Sums):
             raise FloatingPointError("the peers could not agree on x")
         if self.problem.has_dual_bound:
             found = replace(found, duals=(yield from as_program(self._dual_parts(found))))
-        self._remember(found)
         return self.record(found)
 
     def cancellation(self, found: Evaluation, cut: float) -> Program[Cancellation]:
@@ -141,8 +140,9 @@ class MemberSums(Sums):
             totals = column_totals(regulariser, norms, x[place], correlation, g)
             return [*totals, *self._cancelling(x, g, terms, place)]
 
-        own_g = g[:, own].sum(axis=0)
-        mine = _finite(figures(own, correlation[:, own].sum(axis=0), own_g, terms[own]))
+        whole_g = g.sum(axis=0)  # on the shared columns, once the reply has come
+        self._remember(probe.tag, x, whole_g)
+        mine = _finite(figures(own, correlation[:, own].sum(axis=0), whole_g[own], terms[own]))
         checksum = zlib.crc32((x[shared] + 0.0).tobytes())  # adding 0 takes the sign from −0
         parts = [[checksum], numbers, uncut, system.slots(mine)]
         parts += [correlation[:, shared], g[:, shared], terms[shared]]
@@ -164,9 +164,9 @@ class MemberSums(Sums):
         reply = yield Exchange(values[: 1 + probe.precise].ravel(), conclude, probe.precise)
         if not reply[0]:
             return reply[1:]
-        _, all_numbers, uncut, pooled, shared_g = np.split(reply, [*ends[:3], ends[2] + mine.size])
+        _, all_numbers, uncut, pooled, whole_g[shared] = np.split(reply, [*ends[:3], ends[2] + mine.size])
         *totals, x_terms, uncancelled = _restored(pooled).tolist()
-        found = evaluation_of(probe, all_numbers, _NOTHING, np.append(own_g, shared_g))
+        found = evaluation_of(probe, all_numbers, _NOTHING, whole_g)
         # Each addition of double-doubles on the way to the root may be out by about ε² / 2.
         summing = len(self.job.peers) * EPSILON**2 / 2 * probe.precise
         return replace(
@@ -190,11 +190,14 @@ class MemberSums(Sums):
         pool = self.problem.penalty.pooled_dual_part
         return DualParts(*map(pool, divisors, conjugates))
 
-    def _remember(self, found: Evaluation) -> None:
-        """Keep an evaluation, and forget each one whose multipliers have been forgotten."""
+    def _remember(self, tag: int, x: Vector, g: Vector) -> None:
+        """Keep x and Aᵀν under this tag, and forget those whose multipliers have been forgotten.
+
+        That is done before their sum, since the peers hear no reply to the last one of all.
+        """
         for old in [each for each in self.points if self.evaluator.multipliers(each) is None]:
             del self.points[old]
-        self.points[found.tag] = replace(found, terms=None)
+        self.points[tag] = x, g
 
 
 def _one(exchange: Exchange) -> Steps[Vector]:

@@ -111,18 +111,19 @@ class Member:
         self.cause = prover.cause
         yield from prover.best_again()
 
-    def part(self, tag: int) -> Part | None:
-        """This member's part of the x that was measured under this tag, unless it is forgotten."""
+    def part(self, query: q.Gather) -> Part | None:
+        """This member's part of the x that was measured under a tag, unless it is forgotten."""
+        tag = query.tag
         if self._sums is None or (multipliers := self._sums.evaluator.multipliers(tag)) is None:
             return None
         system, x = self._sums.system, np.zeros(self._rows.width)
         counted = system.columns[system.mine]
-        found, bounds = self._sums.points[tag], self._job.problem_on(x.size).bounds
+        (found, g), bounds = self._sums.points[tag], self._job.problem_on(x.size).bounds
         # The root answers for the columns that no row touches.
         x[system.empty] = bounds.project(x)[system.empty]
-        x[counted] = found.x[system.mine]
+        x[counted] = found[system.mine]
         if not bounds.free:
-            return Part(x, counted[binding(self._sums, found)[system.mine]], multipliers)
+            return Part(x, counted[binding(self._sums, found, g, query.nu_norm)[system.mine]], multipliers)
         loose = system.undetermined[system.mine] if system.undetermined is not None else slice(0)
         return Part(x, np.append(counted[loose], system.empty), multipliers)
 

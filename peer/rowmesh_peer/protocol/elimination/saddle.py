@@ -36,8 +36,13 @@ _MOST_STEPS, _PATIENCE = 250, 15
 # The error at which the iterate is first read, how much lower it is for each later reading, and how
 # many readings there are.
 _FIRST_ERROR, _FURTHER, _READINGS = 2e-10, 1e-2, 3
-# Below this error, a run has come near to an optimum.
-_NEAR = 1e-2
+# Once the gap is this share of the error, only rounding is left, and there are fewer such steps.
+_SPENT, _PATIENCE_IF_SPENT = 1e-4, 3
+# A run that stalls above this error has started too close to its bounds, unless there is no
+# solution. It starts again so many times wider, up to the last number.
+_NEAR, _WIDER, _WIDEST = 1e-2, 1e3, 1e6
+# An imbalance in Aᵀy counts for only this much under a loss on single rows, whose proof removes it.
+_BALANCED = 1e-4
 # A loss of less than this share of the data's is measured against that share, as it may be 0.
 _NO_LOSS = 1e-5
 # The factor's D is at least this share of a typical residual over the width of the limits.
@@ -91,8 +96,7 @@ class SaddlePath:
         self._lower, self._upper = np.where(self._split, halves, whole)
         self._fixed = self._lower == self._upper
         self._target, self._readings = _FIRST_ERROR, 0
-        self.error = self.least_error = self._least_products = math.inf
-        self._steps = self._last_gain = 0
+        self._binding: NDArray[np.bool_] | None = None  # the parts' bounds, at a reading
 
     @property
     def x(self) -> Vector:
@@ -123,13 +127,18 @@ class SaddlePath:
     def came_near(self) -> bool:
         return self.least_error <= _NEAR
 
-    def start(self, x: Vector) -> Steps[None]:
-        """Begin near x, well inside the bounds, with y = 0 and all products s z of about one size."""
+    def start(self, x: Vector, widening: float = 1.0) -> Steps[None]:
+        """Begin near x, with y = 0, all products s z alike, and sizes so many times the likely."""
         system, loss, prices = self._system, self._loss, self._prices
-        x = self._box.project(x)
-        cost, b_cost = yield from system.total(system.dot(prices, np.abs(x)), np.abs(self._b).sum())
-        # The size that an entry would have if all cost the same.
-        self._sizes = (cost / system.used or b_cost / system.height or 1.0) / prices
+        self._origin, self._widening, x = x, widening, self._box.project(x)
+        cut_off = system.times(self._origin - x)
+        cost, b_cost, cut_square = yield from system.total(
+            system.dot(prices, np.abs(x)), np.abs(self._b).sum(), cut_off @ cut_off
+        )
+        # An entry may be as large as if all cost the same, or must make up for those cut off.
+        even = (cost / system.used or b_cost / system.height or 1.0) / prices
+        needed = np.sqrt(cut_square / system.used / system.column_squares)
+        self._sizes = widening * np.maximum(even, needed)
         margin = np.minimum(self._sizes, (self._upper - self._lower) / 2)
         parts = np.where(self._split, np.maximum(_SIGNS * x, 0.0) + self._sizes, [x, 0 * x])
         parts = np.clip(parts, self._lower + margin, self._upper - margin)
@@ -137,21 +146,18 @@ class SaddlePath:
         penalty, misfit, self._data, self._b_square = yield from system.total(
             system.dot(np.abs(slopes), margin),
             self._misfit(r),
-            self._misfit(self._b - r) + self._misfit(self._b),
-            self._b @ self._b + r @ r,
+            self._misfit(system.times(x)) + self._misfit(self._b),
+            self._b @ self._b + cut_off @ cut_off,
         )
         count = system.used + system.height * isinstance(loss, RowLoss)
-        self._mu = mu = (penalty + misfit or self._data or 1.0) / count
-        columns = Barrier.centred(parts, self._lower, self._upper, mu)
-        rows = Barrier.centred(np.zeros(r.size), *loss.limits, mu)
+        self._mu = self._typical = (penalty + misfit or self._data or 1.0) / count
+        columns = Barrier.centred(parts, self._lower, self._upper, widening * self._mu)
+        rows = Barrier.centred(np.zeros(r.size), *loss.limits, widening * self._mu)
         beyond = r - np.clip(r, *loss.limits) * loss.curved
-        self._now = self._best = _Iterate(
-            columns.pressed(slopes, np.abs(parts) + self._sizes),
-            rows.pressed(-beyond, np.inf),
-            0 * x,
-        )
-        self._binding: NDArray[np.bool_] | None = None
-        self._typical = mu  # the loss of a typical row
+        columns = columns.pressed(slopes, np.abs(parts) + self._sizes)
+        self._now = self._best = _Iterate(columns, rows.pressed(-beyond, np.inf), 0 * x)
+        self.least_error = self._least_products = math.inf
+        self._steps = self._last_gain = 0
 
     def next_signs(self) -> Steps[Vector | None]:
         """Step until the error is small, and predict the optimum's signs, with 0 for a kink.
@@ -188,7 +194,11 @@ class SaddlePath:
                 self.least_error, self._least_products = self.error, self._products
             if self.error <= self._target:
                 return True
-            stalled = self._steps - self._last_gain >= _PATIENCE or self._steps >= _MOST_STEPS
+            patience = _PATIENCE if self._gap > _SPENT * self.error else _PATIENCE_IF_SPENT
+            stalled = self._steps - self._last_gain >= patience or self._steps >= _MOST_STEPS
+            if stalled and not self.came_near and self._widening < _WIDEST:
+                yield from self.start(self._origin, _WIDER * self._widening)
+                continue
             if stalled or not math.isfinite(self.error):
                 self._now = self._best
                 yield from self._linearise()
@@ -241,7 +251,7 @@ class SaddlePath:
             if loss.enforced
             else self._misfit(missed) + np.abs(missed) @ np.abs(self.y),
             system.dot(lengths, unbalanced**2),
-            self.y @ self.y + system.dot(lengths, np.abs(slopes).max(axis=0) ** 2),
+            self.y @ self.y + system.dot(lengths, (np.abs(slopes) + parts.price.sum(axis=0)).max(axis=0) ** 2),
         ]
         totals = yield from system.exchange(figures, [system.late], [self._right(side)])
         products, self._count, penalty, misfit, image, primal, dual, forces = totals.sums.tolist()
@@ -259,7 +269,10 @@ class SaddlePath:
             math.sqrt(ratio(primal, self._b_square)) if loss.enforced else ratio(primal, scale)
         )
         self._dual = math.sqrt(ratio(dual, forces + loss.curved * scale))
+        self._dual *= _BALANCED if isinstance(loss, RowLoss) else 1.0
         self.error = worst(self._gap, self._primal, self._dual)
+        if not loss.enforced:  # no objective is below 0
+            self.error = float(np.minimum(self.error, ratio(penalty + misfit, scale)))
         self._affine = self._moves(side, *system.expand(*self._right(side), totals.shared[0]))
         import os
 

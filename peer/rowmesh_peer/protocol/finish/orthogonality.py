@@ -123,13 +123,13 @@ def inconsistent(sums: Sums, proof: Evaluation | None) -> Ending:
     ending = Ending(Status.INCONSISTENT, message, proof)
     if proof is None or not proof.whole:
         return ending
-    return with_binding(sums, ending, np.flatnonzero(binding(sums, proof)))
+    return with_binding(sums, ending, np.flatnonzero(binding(sums, proof.x, proof.g, proof.nu_norm)))
 
 
-def binding(sums: Sums, proof: Evaluation) -> NDArray[np.bool_]:
-    """The columns whose bounds take part in Farkas's proof: Aᵀν clearly points outwards there."""
-    outwards = sums.bounds.active(proof.x) * np.abs(proof.g)
-    return np.asarray(outwards > _BEYOND_ROUNDING * proof.nu_norm * sums.scales.column_norms)
+def binding(sums: Sums, x: Vector, g: Vector, nu_norm: float) -> NDArray[np.bool_]:
+    """The columns whose bounds take part in Farkas's proof: where g = Aᵀν is clearly not 0."""
+    outwards = sums.bounds.active(x) * np.abs(g)
+    return np.asarray(outwards > _BEYOND_ROUNDING * nu_norm * sums.scales.column_norms)
 
 
 def with_binding(sums: Sums, ending: Ending, columns: Indices, unnamed: int = 0) -> Ending:

@@ -297,9 +297,9 @@ class Sums:
             raise FloatingPointError("the elimination broke down at a peer")
         return values
 
-    def gather(self, tag: int) -> Program[Parts]:
-        """Collect the x that an elimination has measured under this tag. See `queries.Gather`."""
-        return (yield from self._sum(q.Gather(tag)))
+    def gather(self, query: q.Gather) -> Program[Parts]:
+        """Collect the x that an elimination has measured."""
+        return (yield from self._sum(query))
 
     def probe(
         self,

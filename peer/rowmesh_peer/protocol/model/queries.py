@@ -286,6 +286,7 @@ class Gather:
     """
 
     tag: int
+    nu_norm: float = 0.0  # of the multipliers, against which a bound's part is measured
 
     def sizes(self, n: int) -> tuple[int, ...]:
         return (1, n, n)

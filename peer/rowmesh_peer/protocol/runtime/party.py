@@ -119,7 +119,7 @@ class Party:
             case q.Eliminate():
                 return self._eliminate(query)
             case q.Gather():
-                return self._gather(query.tag)
+                return self._gather(query)
             case q.Probe():
                 self.last_probed = query.x
                 return self.evaluator.probe(rows, query, self._job.problem.penalty.weights)
@@ -145,14 +145,14 @@ class Party:
             self._member = Member(self._job, self._rows, position, query.run, self.factors)
         return self._member.answer(query)
 
-    def _gather(self, tag: int) -> Parts | None:
+    def _gather(self, query: q.Gather) -> Parts | None:
         """This peer's own entries of an elimination's x, and a 1 for each that is marked.
 
         It keeps that answer's multipliers, and its part on any columns that stay local.
         """
-        if self._member is None or (part := self._member.part(tag)) is None:
+        if self._member is None or (part := self._member.part(query)) is None:
             return None
-        self.evaluator.keep(tag, part.multipliers)
+        self.evaluator.keep(query.tag, part.multipliers)
         common, marks = self._job.columns, np.zeros(part.x.size)
         marks[part.marked] = 1.0
         if self.keep_local:
@@ -162,7 +162,7 @@ class Party:
                 marks[common :: self._job.field.parts] * self._job.problem.bounds.free
             )
             self.local = dict([*self.local.items()][-1:])
-            self.local[tag] = LocalPart(part.x[common:], undetermined)
+            self.local[query.tag] = LocalPart(part.x[common:], undetermined)
         return marks[common:].sum(keepdims=True), part.x[:common], marks[:common]
 
     def _totals(self, units: Vector | None) -> Vector:
