@@ -27,8 +27,8 @@ from support.sites import (
 )
 
 A, B = (np.loadtxt(path, delimiter=",") for path in EXAMPLE)
-FIELDS = """version status message x names objective_value residual gap disagreement dual rank
-    undetermined finish polished rounds sums hops bytes seconds flow_time peers"""
+FIELDS = """version status message x names objective_value residual gap disagreement dual
+    residuals rank undetermined finish polished rounds sums hops bytes seconds flow_time peers"""
 
 
 def test_the_result_and_its_files(tmp_path):

@@ -100,7 +100,7 @@ def test_each_owner_gets_the_result_in_its_own_columns(site):
     result = site.client.solve(method="private")
     for name in NAMES:
         own = kept(site, name, latest(site))
-        assert own.keys() == result.to_dict().keys()
+        assert own.keys() == {*result.to_dict(), "row_labels"}
         assert own["names"] == COLUMNS[ORDER[name]]
         assert_solved(own, X[ORDER[name]])
 
