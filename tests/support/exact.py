@@ -69,3 +69,61 @@ def lasso(a, b, weights, nonnegative, likely):
         if (x * signs >= 0).all() and ((g if nonnegative else np.abs(g)) <= weights).all():
             return x
     raise AssertionError("every lasso has a minimiser")
+
+
+def _lemke(m, q):
+    """A z ≥ 0 with m z + q ≥ 0 and zᵀ(m z + q) = 0, for a monotone m; or None if there is none.
+
+    The tableau is kept in integers by Bareiss's rule, and ties are broken lexicographically.
+    """
+    size = q.size
+    if min(q) >= 0:
+        return 0 * q
+    rows = np.column_stack([q, -m])
+    rows = [row * max(each.denominator for each in row) for row in rows]  # all are powers of two
+    rows = np.array([[int(each) for each in row] for row in rows], dtype=object)
+    one = np.eye(size, dtype=int).astype(object)
+    table = np.column_stack([rows[:, 0], one, rows[:, 1:], -one.sum(axis=1)])
+    basis, last, artificial = list(range(size)), 1, 2 * size
+    entering, row = artificial, min(range(size), key=lambda i: tuple(table[i, : size + 1]))
+    while True:
+        pivot, column = table[row].copy(), table[:, 1 + entering].copy()
+        table = (table * column[row] - np.outer(column, pivot)) // last
+        table[row], last = pivot, column[row]
+        leaving, basis[row] = basis[row], entering
+        if leaving == artificial:
+            values = {name: Fraction(value, last) for name, value in zip(basis, table[:, 0], strict=True)}
+            return np.array([values.get(size + j, Fraction(0)) for j in range(size)], dtype=object)
+        entering = (leaving + size) % artificial
+        tied = [i for i in range(size) if table[i, 1 + entering] * last > 0]
+        if not tied:
+            return None
+        for place in range(size + 1):
+            ratios = {i: Fraction(table[i, place], table[i, 1 + entering]) for i in tied}
+            if len(tied := [i for i in tied if ratios[i] == min(ratios.values())]) == 1:
+                break
+        row = tied[0]
+
+
+def bounded_optimum(a, b, objective, lower, upper, weights, slopes):
+    """The best x within bounds, given as floats, or None if no x is feasible.
+
+    It is a quadratic program in z ≥ 0, with G z ≥ h. z holds the two signs' parts of x, and under a
+    loss on single rows the parts of the residual that cost the two `slopes`.
+    """
+    (count, width), extra = a.shape, a.shape[0] * 2 * bool(slopes)
+    pick = exact(np.eye(2 * width + extra))
+    x = pick[:width] - pick[width : 2 * width]
+    fitted = a @ x + (pick[2 * width :][:count] - pick[2 * width :][count:] if slopes else 0)
+    cost = np.concatenate([weights, weights, exact(np.repeat(slopes or (), count))])
+    rows, right = [x[np.isfinite(lower)], -x[np.isfinite(upper)]], [
+        exact(lower[np.isfinite(lower)]),
+        -exact(upper[np.isfinite(upper)]),
+    ]
+    if objective in ("least-squares", "lasso", "huber"):
+        square, cost = fitted.T @ fitted, cost - b @ fitted
+    else:
+        square, rows, right = x.T @ x * (objective == "l2"), [*rows, fitted, -fitted], [*right, b, -b]
+    g, h = np.vstack(rows), np.concatenate(right)
+    z = _lemke(np.block([[square, -g.T], [g, exact(np.zeros((h.size,) * 2))]]), np.append(cost, -h))
+    return None if z is None else x @ z[: cost.size]

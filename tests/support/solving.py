@@ -8,6 +8,7 @@ from rowmesh.job import topology
 from rowmesh.job.partition import partition
 from rowmesh_peer.files import as_system
 from rowmesh_peer.graph import centre
+from rowmesh_peer.protocol.elimination import member
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.root.choice import Choice
 from support.systems import dense
@@ -22,6 +23,11 @@ def solve(a, b, **options):
 def eliminate_first(monkeypatch):
     """However small the system is."""
     monkeypatch.setattr(Choice, "_first_budget", lambda self: np.inf)
+
+
+def use_sparse_factors(monkeypatch):
+    """Under a loss on single rows, however small or dense the system is."""
+    monkeypatch.setattr(member, "suits_dense", lambda *_: False)
 
 
 def make_job(columns, peers=4, shape="ring", **settings):

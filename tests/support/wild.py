@@ -63,3 +63,38 @@ def make_case(seed):
         options["weights"] = np.round(np.random.default_rng(seed).random(x.size))
     options["peers"] = int(min(b.size, random.integers(1, 4)))
     return Case(a, b, consistent, options)
+
+
+def make_bounded_case(seed):
+    """A case with a box of bounds, a loss on single rows, or both; and perhaps weights on rows."""
+    random = np.random.default_rng([seed, 1])
+    objective, a = (*OBJECTIVES, "least-absolute", "quantile", "huber")[seed % 8], matrix(random)
+    by_row, (count, width) = objective not in OBJECTIVES, a.shape
+    x = random.standard_normal(width) * (random.random(width) < 0.8)
+    if random.random() < 0.2:
+        x[random.integers(width)] *= 10 ** random.uniform(3, 12)
+    private = seed // 8 % 2 and not by_row
+    options = {"objective": objective, "method": "private" if private else "gossip"}
+    # Each bound is absent, far, near, on x itself, or (if it need not be met) past x.
+    consistent = random.random() < 0.7
+    gaps = [np.inf, np.inf, 1e9, 1.0, 1e-3, 0.0, 0.0 if consistent else -0.3]
+    lower, upper = (x + side * random.choice(gaps, width) * (abs(x) + 0.1) for side in (-1, 1))
+    b = a @ x
+    if objective not in ("l1", "l2", "any") and random.random() < 0.8:
+        b += random.standard_normal(count) * 10 ** random.uniform(-8, 1)
+        b[0] += random.choice([0, 0, 1e3, 1e12])
+    rows, units = powers_of_two(random, count), powers_of_two(random, width)
+    if objective not in ("l1", "l2", "any") and random.random() < 0.5:
+        options["row_weights"], rows = rows, np.ones(count)
+    a, b = rows[:, None] * a * units, rows * b
+    if not by_row or random.random() < 0.5:
+        options |= {"lower": np.minimum(lower, upper) / units, "upper": upper / units}
+    if objective in ("l1", "lasso") and random.random() < 0.3:
+        options["weights"] = 10 ** random.uniform(-6, 0, width) * (random.random(width) < 0.8)
+    options |= {
+        "lasso": {"penalty": (np.abs(a.T @ b).max() or 1.0) * 10 ** random.uniform(-12, 0.2)},
+        "quantile": {"quantile": random.choice([0.001, 0.25, 0.5, 0.9])},
+        "huber": {"threshold": (np.median(np.abs(b)) or 1.0) * 10 ** random.uniform(-6, 3)},
+    }.get(objective, {})
+    options["peers"] = int(min(count, random.integers(1, 4)))
+    return Case(a, b, consistent, options)

@@ -22,6 +22,8 @@ ROUNDOFF = EPSILON / 4
 _ROUNDINGS = 16 * EPSILON
 # With smaller data, the squares of residuals underflow and would read as zero.
 SMALLEST_NORM = 1e-130
+# A column *cancels* if its entry of Aᵀν is below this fraction of its terms, (|A|ᵀ|ν|)_j.
+CANCELLED = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +87,14 @@ class RowTotals(NamedTuple):
     scale: float = 0.0  # the loss of residuals as large as the data, which no outlier inflates
     rounding: float = 0.0  # how far rounding x to doubles can raise the loss
 
-    def relative(self, gap: float) -> float:
+    def relative(self, gap: float, tol: float) -> float:
         """A duality gap over the loss, or over the data's `scale` if that is less.
 
         So one huge outlier does not make the test easier. A gap that rounding x would cause need
-        only be small beside that scale.
+        only be within `tol` of that scale.
         """
-        whole = self.scale if gap <= self.rounding else min(self.loss, self.scale)
+        whole = min(self.loss, self.scale)
+        whole = self.scale if tol * whole < gap <= self.rounding else whole
         return gap / whole if whole else math.inf if gap else 0.0
 
 

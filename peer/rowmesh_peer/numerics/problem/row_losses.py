@@ -23,6 +23,7 @@ import numpy as np
 from rowmesh_peer.arrays import EPSILON, Dense, Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.evaluation import (
+    CANCELLED,
     ROUNDOFF,
     Assessment,
     DualParts,
@@ -36,7 +37,7 @@ from rowmesh_peer.numerics.problem.losses import Loss
 from rowmesh_peer.numerics.problem.penalties import DualPart
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 
-# A few roundings: of an entry of A, or of the terms of A x.
+# A few roundings of the terms of A x.
 _ROUNDINGS = 4 * EPSILON
 
 
@@ -88,7 +89,8 @@ class RowLoss(Loss):
         if terms is None:
             return DualParts(*[DualPart(1.0, math.inf)] * 3)
         error = evaluation.roundoff * terms + evaluation.resolution * norms
-        nothing = np.maximum(VANISHING * evaluation.nu_norm * norms, _ROUNDINGS * terms)
+        most = evaluation.nu_norm * norms  # that |g_j| could be
+        nothing = np.maximum(VANISHING * most, np.minimum(EPSILON * most, CANCELLED * terms))
         gains = bounds.as_box(x.size).most_gained(g, error, x)
         gains = np.where(np.abs(g) + error <= nothing, np.minimum(gains, np.abs(g * x)), gains)
         return DualParts(*[DualPart(1.0, float(gains.sum()))] * 3)
@@ -106,7 +108,7 @@ class RowLoss(Loss):
             return Assessment(math.inf, residual, math.inf, math.inf, needs_row_test=False)
         estimated = evaluation.roundoff == ROUNDOFF
         gap = rows.gap + (0.0 if estimated else evaluation.duals.measured.conjugate)
-        error = rows.relative(float(np.minimum(gap, rows.loss)))  # no loss is below 0
+        error = rows.relative(float(np.minimum(gap, rows.loss)), tol)  # no loss is below 0
         if estimated:
             error = worst(error, ratio(evaluation.columns.violation, evaluation.nu_norm))
         if residual <= tol and not evaluation.unmet_rows and (estimated or not error <= tol):

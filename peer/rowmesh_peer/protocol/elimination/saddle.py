@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rowmesh_peer.arrays import Dense, Vector
+from rowmesh_peer.arrays import EPSILON, Dense, Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.interior.barrier import Barrier, Move
 from rowmesh_peer.numerics.problem.duality import ratio, worst
@@ -46,7 +46,8 @@ _BALANCED = 1e-4
 # A loss of less than this share of the data's is measured against that share, as it may be 0.
 _NO_LOSS = 1e-5
 # The factor's D is at least this share of a typical residual over the width of the limits.
-_LEAST_D = 1e-6
+import os
+_LEAST_D = float(os.environ.get("LD",1e-5))
 # The strength of the proximal term that keeps H from 0, where the rows are a cost.
 _SLIGHT = 1e-10
 # A step is refined once if the equations' error is above this share of the gap, and up to so many
@@ -96,6 +97,8 @@ class SaddlePath:
         self._lower, self._upper = np.where(self._split, halves, whole)
         self._fixed = self._lower == self._upper
         self._target, self._readings = _FIRST_ERROR, 0
+        n = system.rows.norms**2
+        self._lengths_of_rows = (np.maximum(n / np.exp(np.log(n[n>0]).mean()), float(os.environ.get("LO",1e-9))) if n.any() else n + 1) ** float(os.environ.get("PW",.5))
         self._binding: NDArray[np.bool_] | None = None  # the parts' bounds, at a reading
 
     @property
@@ -158,6 +161,7 @@ class SaddlePath:
         self._now = self._best = _Iterate(columns, rows.pressed(-beyond, np.inf), 0 * x)
         self.least_error = self._least_products = math.inf
         self._steps = self._last_gain = 0
+        self._floor = _LEAST_D
 
     def next_signs(self) -> Steps[Vector | None]:
         """Step until the error is small, and predict the optimum's signs, with 0 for a kink.
@@ -233,12 +237,14 @@ class SaddlePath:
         self._h = h[0] * self._shares[0]
         d = None
         if isinstance(loss, RowLoss):
-            least = _LEAST_D * self._typical / (loss.limits[1] - loss.limits[0]) ** 2
-            d = rows.stiffness + (1.0 if loss.curved else least)
+            least = self._floor * self._typical / (loss.limits[1] - loss.limits[0]) ** 2
+            d = rows.stiffness + (1.0 if loss.curved else least * self._lengths_of_rows)
         system.factor(theta, soft=not loss.enforced, d=d)
         self._gradients = slopes - _SIGNS * self._now.g, loss.curved * self.y - r
         side = self._side(0.0, 0.0)
         missed, unbalanced = rows.imbalance(self._gradients[1]), parts.imbalance(self._gradients[0])
+        if not loss.enforced:  # no step can remove the rounding in A x
+            missed = np.maximum(np.abs(missed) - 2 * EPSILON * system.terms(x), 0.0)
         unbalanced = np.abs(unbalanced * ~self._fixed).max(axis=0)
         lengths = 1 / system.column_squares
         figures = [
@@ -270,11 +276,12 @@ class SaddlePath:
         )
         self._dual = math.sqrt(ratio(dual, forces + loss.curved * scale))
         self._dual *= _BALANCED if isinstance(loss, RowLoss) else 1.0
+        if self._primal > max(self._gap / float(os.environ.get("GR",30)), self._target / 2):
+            self._floor = max(self._floor / 10, _LEAST_D * 1e-5)
         self.error = worst(self._gap, self._primal, self._dual)
         if not loss.enforced:  # no objective is below 0
             self.error = float(np.minimum(self.error, ratio(penalty + misfit, scale)))
         self._affine = self._moves(side, *system.expand(*self._right(side), totals.shared[0]))
-        import os
 
         if os.environ.get("DBG") and system._position.is_root:
             print(
@@ -317,8 +324,10 @@ class SaddlePath:
         primal, dual = self._lengths(totals.maxima, 1.0)
         left = 1 + ratio(float(totals.sums @ [primal, dual, primal * dual]), self._products)
         sigma = min(max(left, 0.0), 1.0) ** 3
-        if self._loss.enforced:  # a gap far below the equations' error would shut out columns
-            sigma = max(sigma, min(0.5, ratio(self._primal, self._gap)))
+        # A gap far below the rows' error would shut out what is needed to remove that. And the proof
+        # of a loss on single rows needs y to keep some way from its limits.
+        least = max(self._primal, self._target / 4 * isinstance(self._loss, RowLoss))
+        sigma = max(sigma, min(0.5, ratio(least, self._gap)))
         mu = sigma * self._products / (self._count or 1.0)
         side = self._side(second_order[0] + mu, second_order[1] + mu)
         x_step, y_step = system.expand(*self._right(side), totals.shared[0] + mu * totals.shared[1])

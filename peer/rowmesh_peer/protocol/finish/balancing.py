@@ -26,7 +26,7 @@ Factoring = Callable[[NDArray[np.bool_]], Program[Inverse]]
 _PASSES = 8
 # Entries of ν that should be 0 keep their columns from cancelling. So after a failure, those below
 # these multiples of the error in ν are cut off, and the rest move in proportion to their size.
-_CUTS = (0.0, 1e2, 1e4, 1e6)
+_CUTS = (0.0, 0.0, 0.0, 1e4, 1e6, 1e8)
 
 
 def prove_by_balancing(
@@ -52,7 +52,9 @@ def prove_by_balancing(
             if passed and passed_before:
                 return found
             error = found.columns.violation
-            stalled = not EPSILON**1.25 * found.nu_norm < error < before.columns.violation / 2
+            import os
+            if os.environ.get("BAL") and (not hasattr(sums,"system") or sums.system._position.is_root): print("  bal", multiple, f"{before.columns.violation:.1e} {error:.1e}", found.rows.gap, found.duals.measured.conjugate, passed)
+            stalled = not EPSILON**1.25 * found.nu_norm < error < before.columns.violation / 10
             if stalled and not passed:
                 break
         tag = found.tag
@@ -62,4 +64,4 @@ def prove_by_balancing(
 def _rows_allow_a_proof(sums: Sums, found: Evaluation) -> bool:
     """Whether the rows' part of the duality gap, which balancing does not lower, is small enough."""
     rows = found.rows
-    return rows.relative(min(rows.gap, rows.loss)) <= sums.job.tol
+    return rows.relative(min(rows.gap, rows.loss), sums.job.tol) <= sums.job.tol

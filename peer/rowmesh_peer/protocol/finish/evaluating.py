@@ -130,8 +130,9 @@ class Evaluator:
             change = self.weighted(rows).weigh(rows.times(probe.u))
             return loss.clipped(compensated.add(nu, compensated.from_doubles(change)))
         nu = loss.clipped(nu * (np.abs(nu[0]) >= probe.cut))
-        room = loss.room(nu).min(axis=0)
-        self.room = np.minimum(room, np.abs(nu[0])) if probe.cut else room
+        import os
+        room = np.minimum(loss.room(nu).min(axis=0) * float(os.environ.get("K",1e5)), loss.limits[1] - loss.limits[0])
+        self.room = room * (np.abs(nu[0]) >= probe.cut)
         return nu
 
     def weighted(self, rows: Rows) -> Rows:

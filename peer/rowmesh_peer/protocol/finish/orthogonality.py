@@ -29,11 +29,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Indices, Vector
-from rowmesh_peer.numerics.evaluation import Evaluation
+from rowmesh_peer.numerics.evaluation import CANCELLED, Evaluation
 from rowmesh_peer.numerics.gram import Factor
 from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.finish.program import Ending, Program
-from rowmesh_peer.protocol.finish.sums import CANCELLED, Sums
+from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import Status

@@ -23,6 +23,7 @@ from numpy.typing import ArrayLike
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.evaluation import (
+    CANCELLED,
     ROUNDOFF,
     SMALLEST_NORM,
     Assessment,
@@ -50,8 +51,6 @@ _EVEN_COLUMNS = 2.0**10
 _RESOLVED = 2.0**-60
 # Up to this many columns, their norms cost less to send at once than a sum of their own does.
 _FEW_NORMS = 4_096
-# A column *cancels* if its entry of Aᵀν is below this fraction of its terms, (|A|ᵀ|ν|)_j.
-CANCELLED = 1e-12
 
 
 @dataclass(frozen=True)
