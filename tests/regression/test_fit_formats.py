@@ -55,9 +55,24 @@ def some(pool):
     return st.lists(st.sampled_from(pool), min_size=2, max_size=4, unique=True)
 
 
-@settings(max_examples=6, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
-@given(some(WORDS), some(CODES), st.integers(0, 99), st.permutations(range(5)))
-def test_every_format_gives_the_same_model(tmp_path, words, codes, seed, order):
+@pytest.mark.parametrize("examples", [3, pytest.param(6, marks=pytest.mark.slow)])
+def test_every_format_gives_the_same_model(tmp_path, examples):
+    """An example takes seconds, since each statistics file is read by a process of its own."""
+
+    @settings(
+        max_examples=examples,
+        derandomize=True,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(some(WORDS), some(CODES), st.integers(0, 99), st.permutations(range(5)))
+    def check(words, codes, seed, order):
+        assert_one_model_in_every_format(tmp_path, words, codes, seed, order)
+
+    check()
+
+
+def assert_one_model_in_every_format(tmp_path, words, codes, seed, order):
     random, rows = np.random.default_rng(seed), 60
     days = random.integers(18_000, 20_000, rows)
     table = pd.DataFrame(
@@ -117,8 +132,19 @@ def test_a_statistics_file_that_is_cut_off_is_refused(tmp_path, kind):
         fit(path)
 
 
-@pytest.mark.parametrize("how", [{}, {"sep": ";", "decimal": ","}, {"quoting": 2, "na_rep": "NA"}])
-@pytest.mark.parametrize("ending", ["", "# checked\n", "Source: the registry\n"])
+DIALECTS = [{}, {"sep": ";", "decimal": ","}, {"quoting": 2, "na_rep": "NA"}]
+ENDINGS = ["", "# checked\n", "Source: the registry\n"]
+
+
+@pytest.mark.parametrize(
+    ("how", "ending"),
+    [
+        # The quick run has every dialect with no ending, and every ending in the plain dialect.
+        pytest.param(how, ending, marks=[pytest.mark.slow] if how and ending else [])
+        for how in DIALECTS
+        for ending in ENDINGS
+    ],
+)
 @pytest.mark.filterwarnings("ignore::rowmesh.InputWarning")
 def test_a_long_file_is_read_alike_with_and_without_arrow(tmp_path, monkeypatch, how, ending):
     random, rows = np.random.default_rng(0), 21_000
