@@ -92,7 +92,9 @@ def highs_flow(a: Matrix, b: Vector, limits: Vector) -> tuple[float, float]:
 
 
 def huber_loss(r: Vector) -> float:
-    return float(np.where(np.abs(r) < THRESHOLD, r * r / 2, THRESHOLD * (abs(r) - THRESHOLD / 2)).sum())
+    return float(
+        np.where(np.abs(r) < THRESHOLD, r * r / 2, THRESHOLD * (abs(r) - THRESHOLD / 2)).sum()
+    )
 
 
 def clarabel_huber(a: Matrix, b: Vector, optimum: float) -> float:
@@ -113,7 +115,9 @@ def clarabel_huber(a: Matrix, b: Vector, optimum: float) -> float:
     return solvers.loosest_seconds("Clarabel", run, lambda x: huber_loss(b - a @ x) / optimum - 1)
 
 
-def _ours(a: Matrix, b: Vector, value: Callable[[Vector], float], **options: Any) -> tuple[Run, float]:
+def _ours(
+    a: Matrix, b: Vector, value: Callable[[Vector], float], **options: Any
+) -> tuple[Run, float]:
     """The run, and its x's value as computed here. The first solve also loads the libraries."""
     run = measure(a, b, warm_up=(a, b), partition="graph", timeout=180, **options)
     found = value(run.result.x)
@@ -128,7 +132,9 @@ def _agree(ours: float, theirs: float) -> None:
 
 
 def _least_absolute(what: str, a: Matrix, b: Vector, w: Vector, *targets: Any) -> None:
-    run, value = _ours(a, b, lambda x: w @ abs(b - a @ x), objective="least-absolute", row_weights=w)
+    run, value = _ours(
+        a, b, lambda x: w @ abs(b - a @ x), objective="least-absolute", row_weights=w
+    )
     theirs, optimum = highs_absolute(a, b, w)
     _agree(value, optimum)
     compare(f"least-absolute, {what}", run, "HiGHS", theirs, *targets)

@@ -40,7 +40,7 @@ def test_every_option_is_in_the_docstring():
         ({"method": "flow", "no_finish": True}, "no_finish=True is for method='gossip':"),
         ({"objective": "lasso"}, "objective='lasso' needs penalty"),
         ({"objective": "l3"}, "objective='l3': use l1"),
-        ({"objective": "l2", "nonnegative": True}, "nonnegative=True is for l1"),
+        ({"nonnegative": True, "upper": -1}, "nonnegative=True asks for at least 0"),
         ({"nonnegative": "maybe"}, "nonnegative should be a valid boolean"),
         ({"delta_bar": 1}, "delta_bar is for method='flow'"),
         ({"loss": 0.1}, "loss is for transport='memory'"),

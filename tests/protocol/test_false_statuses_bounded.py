@@ -1,4 +1,4 @@
-"""Losses on single rows, and boxes of bounds, in wild units. They are judged in rational arithmetic.
+"""Losses on single rows, and boxes of bounds, in wild units, judged in rational arithmetic.
 
 Some of these cannot be proved in double precision, so `not_converged` is a right answer to any one
 of them. Each batch must still have a stated share of proofs.
@@ -49,7 +49,9 @@ def is_true(case, result):
     rows_are_met = (np.abs(r) <= 1.01 * TOL * (terms + np.abs(b)) + specks).all()
     if slopes:
         ours, least = (loss_of(b - a @ v, objective, slopes) for v in (x, best))
-        rounding = max(loss_of(side * 8 * Fraction(EPSILON) * terms, objective, slopes) for side in (1, -1))
+        rounding = max(
+            loss_of(side * 8 * Fraction(EPSILON) * terms, objective, slopes) for side in (1, -1)
+        )
         return ours - least <= 2 * TOL * least + rounding or rows_are_met
     if objective == "least-squares":
         rounding = 8 * EPSILON * (length(b) + length(terms))
@@ -69,7 +71,8 @@ def run(seed, **overrides):
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["as chosen", "by sparse elimination"])
 @pytest.mark.parametrize(
-    "first", [pytest.param(n * BATCH, marks=[pytest.mark.slow] * (n > 0)) for n in range(ALL_BATCHES)]
+    "first",
+    [pytest.param(n * BATCH, marks=[pytest.mark.slow] * (n > 0)) for n in range(ALL_BATCHES)],
 )
 def test_no_status_is_false_and_most_are_proofs(first, sparse, monkeypatch):
     if sparse:

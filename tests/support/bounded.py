@@ -43,7 +43,7 @@ def matrix(random, kind, size, tall):
 
 
 def make_problem(seed, objective, kind, bounds=None, *, weighted=False, size=20):
-    """A, b and the options. Bounds bind, yet leave the equations a solution where they must hold."""
+    """A, b and the options. Bounds bind, yet leave a solution where the equations must hold."""
     random = np.random.default_rng([seed, KINDS.index(kind)])
     exact = objective in ("l1", "l2", "any")
     a = matrix(random, kind, size, tall=objective in (*ROW_LOSSES, "least-squares"))
@@ -61,7 +61,9 @@ def make_problem(seed, objective, kind, bounds=None, *, weighted=False, size=20)
             lower[::2], upper[::3] = -1e9 * (units + 0 * x)[::2], 1e9 * (units + 0 * x)[::3]
         elif bounds == "mixed":  # some are infinite, some fix x, and some keep it from 0
             which = random.integers(0, 8, width)
-            lower = np.select([which == 0, which == 1, which == 2], [-np.inf, upper, upper / 2], lower)
+            lower = np.select(
+                [which == 0, which == 1, which == 2], [-np.inf, upper, upper / 2], lower
+            )
             upper = np.select([which == 0, which == 3, which == 4], [np.inf, np.inf, 0.0], upper)
         options |= {"lower": lower, "upper": upper}
         x = np.clip(x, lower, upper) if exact or objective == "sigma" else x

@@ -92,7 +92,9 @@ def _lemke(m, q):
         table[row], last = pivot, column[row]
         leaving, basis[row] = basis[row], entering
         if leaving == artificial:
-            values = {name: Fraction(value, last) for name, value in zip(basis, table[:, 0], strict=True)}
+            values = {
+                name: Fraction(value, last) for name, value in zip(basis, table[:, 0], strict=True)
+            }
             return np.array([values.get(size + j, Fraction(0)) for j in range(size)], dtype=object)
         entering = (leaving + size) % artificial
         tied = [i for i in range(size) if table[i, 1 + entering] * last > 0]
@@ -116,14 +118,21 @@ def bounded_optimum(a, b, objective, lower, upper, weights, slopes):
     x = pick[:width] - pick[width : 2 * width]
     fitted = a @ x + (pick[2 * width :][:count] - pick[2 * width :][count:] if slopes else 0)
     cost = np.concatenate([weights, weights, exact(np.repeat(slopes or (), count))])
-    rows, right = [x[np.isfinite(lower)], -x[np.isfinite(upper)]], [
-        exact(lower[np.isfinite(lower)]),
-        -exact(upper[np.isfinite(upper)]),
-    ]
+    rows, right = (
+        [x[np.isfinite(lower)], -x[np.isfinite(upper)]],
+        [
+            exact(lower[np.isfinite(lower)]),
+            -exact(upper[np.isfinite(upper)]),
+        ],
+    )
     if objective in ("least-squares", "lasso", "huber"):
         square, cost = fitted.T @ fitted, cost - b @ fitted
     else:
-        square, rows, right = x.T @ x * (objective == "l2"), [*rows, fitted, -fitted], [*right, b, -b]
+        square, rows, right = (
+            x.T @ x * (objective == "l2"),
+            [*rows, fitted, -fitted],
+            [*right, b, -b],
+        )
     g, h = np.vstack(rows), np.concatenate(right)
     z = _lemke(np.block([[square, -g.T], [g, exact(np.zeros((h.size,) * 2))]]), np.append(cost, -h))
     return None if z is None else x @ z[: cost.size]

@@ -159,9 +159,9 @@ class Stepper:
 class RowLossStepper(Stepper):
     """step(v, t) = argmin t·regulariser(x) + ½‖x − v‖² + loss(b − A x) / ε, for a `RowLoss`.
 
-    It splits off the residual as a variable e of its own, and runs ADMM on A x + e = b: a plain step
-    with a fixed softness, whose factor is kept, and then the loss's proximal map, row by row. The
-    splitting goes on from where the last step left it, so a few rounds of it are enough.
+    It splits off the residual as a variable e of its own, and runs ADMM on A x + e = b: a plain
+    step with a fixed softness, whose factor is kept, and then the loss's proximal map, row by row.
+    The splitting goes on from where the last step left it, so a few rounds of it are enough.
     """
 
     def __init__(self, rows: Rows, regulariser: Regulariser, loss: RowLoss) -> None:

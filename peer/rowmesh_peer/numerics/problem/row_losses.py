@@ -10,9 +10,10 @@ bounds is better than x by more than
     Σ_k (loss(r_k) − ν_k r_k + c ν_k² / 2)  +  Σ_j max g_j (x′_j − x_j).
 
 No term is negative, so nothing cancels. The second sum is finite only if g_j = 0 wherever x′_j may
-be arbitrarily large, which rounding never gives. So ν is refined in double-double, until each such
-g_j has vanished to that precision. Columns that are dependent but for the rounding of their entries
-cannot all get so far. For those it is enough that rounding A's entries could account for g_j.
+be arbitrarily large, which rounding never gives. So g is measured in double-double, and such a
+column passes as it does in the proof of least squares: if g_j has vanished to that precision; or if
+it is below the rounding of ‖a_j‖‖ν‖, and also a tiny share of its own terms (|A|ᵀ|ν|)_j.
+`protocol/finish/balancing.py` finds such a ν, and measures what is left of g through a factor.
 """
 
 import math

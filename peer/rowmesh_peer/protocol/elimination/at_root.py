@@ -2,9 +2,9 @@
 
 It does so on a working set W of the columns, with A_W = Q R. The Gram matrix gives it R, and the
 rows R x = Qᵀb stand in for the peers' own. Each answer is refined and proved by sums over the true
-rows, with the multipliers ν = Q y. A column outside W rests as near 0 as its bounds allow, and joins
-W if Aᵀν shows that it should move. No sum depends on more than AᵀA, Aᵀb and bᵀb, so this serves the
-method `private` too.
+rows, with the multipliers ν = Q y. A column outside W rests as near 0 as its bounds allow, and
+joins W if Aᵀν shows that it should move. No sum depends on more than AᵀA, Aᵀb and bᵀb, so this
+serves the method `private` too.
 """
 
 import math
@@ -88,7 +88,7 @@ def _alone(steps: Steps[T]) -> Program[T]:
 
 
 class _OnTrueRows:
-    """The `system` R x = Qᵀb on W, as an evaluation of any x gives it, and that system's `Judge`."""
+    """The `system` R x = Qᵀb on W, made from an evaluation of any x; and its `Judge`."""
 
     def __init__(self, sums: Sums, work: WorkingSet, found: Evaluation) -> None:
         self._sums, self._work, self._loss = sums, work, sums.job.problem.loss
@@ -113,7 +113,8 @@ class _OnTrueRows:
     def optimum(
         self, x: Vector, y: Vector | None, *, polished: bool
     ) -> Steps[tuple[Vector, FailedTest]]:
-        return cast(Any, self._optimum(self._regulariser.bounds.project(x), y, polished=polished))  # type: ignore[no-any-return]
+        program = self._optimum(self._regulariser.bounds.project(x), y, polished=polished)
+        return cast(Steps[tuple[Vector, FailedTest]], program)
 
     def fit(self, fit: Fit) -> Steps[None]:
         raise AssertionError("the working set has fitted b before this program begins")

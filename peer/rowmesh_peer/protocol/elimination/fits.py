@@ -54,7 +54,7 @@ def least_squares(system: System, bounds: Bounds, claim: Claim) -> Steps[Vector]
 
 
 def find_rank(system: System) -> Steps[None]:
-    """Set `system.independent` and `system.undetermined`, after a solve with the factor FOR_FITS."""
+    """Set the system's `independent` and `undetermined`, after a solve with FOR_FITS."""
     if isinstance(system, DenseSystem) and system.undetermined is None:
         yield from system.find_rank()
     if system.independent is None:
@@ -90,7 +90,12 @@ def contradiction_near(system: System, x: Vector, bounds: Bounds) -> Steps[None]
 
 
 def offer_fit(
-    system: System, x: Vector, r: Vector, free: NDArray[np.bool_] | None, claim: Claim, independent: bool
+    system: System,
+    x: Vector,
+    r: Vector,
+    free: NDArray[np.bool_] | None,
+    claim: Claim,
+    independent: bool,
 ) -> Steps[None]:
     """Put a fit and its residual to the proof, and solve with AᵀA while that is refined.
 

@@ -164,7 +164,9 @@ class MemberSums(Sums):
         reply = yield Exchange(values[: 1 + probe.precise].ravel(), conclude, probe.precise)
         if not reply[0]:
             return reply[1:]
-        _, all_numbers, uncut, pooled, whole_g[shared] = np.split(reply, [*ends[:3], ends[2] + mine.size])
+        _, all_numbers, uncut, pooled, whole_g[shared] = np.split(
+            reply, [*ends[:3], ends[2] + mine.size]
+        )
         *totals, x_terms, uncancelled = _restored(pooled).tolist()
         found = evaluation_of(probe, all_numbers, _NOTHING, whole_g)
         # Each addition of double-doubles on the way to the root may be out by about ε² / 2.

@@ -123,7 +123,9 @@ class Member:
         x[system.empty] = bounds.project(x)[system.empty]
         x[counted] = found[system.mine]
         if not bounds.free:
-            return Part(x, counted[binding(self._sums, found, g, query.nu_norm)[system.mine]], multipliers)
+            return Part(
+                x, counted[binding(self._sums, found, g, query.nu_norm)[system.mine]], multipliers
+            )
         loose = system.undetermined[system.mine] if system.undetermined is not None else slice(0)
         return Part(x, np.append(counted[loose], system.empty), multipliers)
 

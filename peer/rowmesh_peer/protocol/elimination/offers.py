@@ -60,8 +60,9 @@ class Offers:
     def vertex(self, x: Vector, image: Vector, y: Vector) -> Steps[None]:
         """Offer a vertex that is as good as x and has A x = `image`; and failing that, x itself.
 
-        Vertices are sought only if the regulariser `has_crossover`. Then x itself counts as polished only if
-        it has no more nonzeros than A has rows (`system.height`). Both go with the multipliers y.
+        Vertices are sought only if the regulariser `has_crossover`. Then x itself counts as
+        polished only if it has no more nonzeros than A has rows (`system.height`). Both go with the
+        multipliers y.
         """
         system, regulariser = self._system, self.regulariser
         corner, weights, polyhedral = None, regulariser.weights, regulariser.has_crossover

@@ -50,6 +50,10 @@ _BORDERLINE = (
     "even the best fit leaves a residual of {:.1e}, too much for some rows to be met and too "
     "little to prove a contradiction (--objective least-squares gives that fit)"
 )
+_UNBALANCED = (
+    "that can happen if columns are nearly dependent, or if the rows' sizes and weights lie very "
+    "many orders of magnitude apart"
+)
 
 
 def _as_steps(program: Program[T]) -> Steps[T]:
@@ -94,6 +98,7 @@ class Prover:
         if found := (yield from _as_steps(prove_by_balancing(sums, x, self._keep(y), inverse_on))):
             full_rank = sums.system.independent and sums.bounds.free
             raise Concluded(solved_fit(sums, found, sums.system.used if full_rank else None))
+        self.cause = _UNBALANCED
 
     def best_again(self) -> Steps[None]:
         """The last resort: measure the best x so far once more, in double-double."""

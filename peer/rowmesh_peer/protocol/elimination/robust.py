@@ -16,7 +16,7 @@ from rowmesh_peer.protocol.elimination.saddle import SaddlePath
 
 
 def robust_fit(system: System, problem: Problem) -> Steps[None]:
-    """Offer the minimisers of the problem's loss within its bounds. One that passes ends the job."""
+    """Offer minimisers of the problem's loss within its bounds. One that passes ends the job."""
     zero, regulariser = np.zeros(system.columns.size), problem.regulariser.on(system.columns)
     system.factor(zero + np.inf, soft=True, name=FOR_FITS)
     x, _ = yield from system.solve(zero, system.b)

@@ -5,11 +5,12 @@ It is Mehrotra's method on the saddle point
     min over x, max over y:   penalty(x) + yᵀ(b − A x) − c ‖y‖² / 2,
 
 with x within its bounds, and each row's multiplier y_k within the loss's limits. c is 1 if the loss
-is `curved`, and else 0. Both sets of bounds are a `Barrier`. Those on x add to the diagonal H of the
+is `curved`, and else 0. Each set of bounds is a `Barrier`. Those on x add to the diagonal H of the
 members' system, and those on y to its D, so neither adds a shared column or leaves its peer.
 
 An entry of x whose penalty has a kink at 0 is split into two *parts* v₀ − v₁, both at least 0. Any
-other is v₀ alone. A step takes one factor and three sums over the members, or more if it is refined.
+other is v₀ alone. Each bound has a slack s and a price z, and the *gap* is Σ s z over the
+objective. A step takes one factor and three sums over the members, or more if it is refined.
 """
 
 import math
@@ -45,9 +46,10 @@ _NEAR, _WIDER, _WIDEST = 1e-2, 1e3, 1e6
 _BALANCED = 1e-4
 # A loss of less than this share of the data's is measured against that share, as it may be 0.
 _NO_LOSS = 1e-5
-# The factor's D is at least this share of a typical residual over the width of the limits.
-import os
-_LEAST_D = float(os.environ.get("LD",1e-5))
+# The factor's D is at least this share of a typical residual over the width of the limits. That
+# keeps the rows that x fits exactly from swamping the others. It is lowered, as far as the second
+# number, while it holds the rows' error above the share `_LAGGING` of the gap.
+_FIRST_FLOOR, _LEAST_FLOOR = 1e-5, 1e-10
 # The strength of the proximal term that keeps H from 0, where the rows are a cost.
 _SLIGHT = 1e-10
 # A step is refined once if the equations' error is above this share of the gap, and up to so many
@@ -62,6 +64,19 @@ class _Iterate:
     parts: Barrier  # of x
     rows: Barrier  # y
     g: Vector  # Aᵀy
+
+
+class _Figures(NamedTuple):
+    """The sums from which an iterate's errors are made."""
+
+    products: float  # Σ s z
+    bounds: float  # the number of those products
+    penalty: float
+    misfit: float  # the loss
+    image: float  # the loss that a residual of A x would have
+    primal: float  # the error in the rows' equations
+    dual: float  # the squared imbalance of the columns, each divided by its norm
+    forces: float  # the square of what is to be balanced there
 
 
 class _Side(NamedTuple):
@@ -97,13 +112,14 @@ class SaddlePath:
         self._lower, self._upper = np.where(self._split, halves, whole)
         self._fixed = self._lower == self._upper
         self._target, self._readings = _FIRST_ERROR, 0
-        n = system.rows.norms**2
-        self._lengths_of_rows = (np.maximum(n / np.exp(np.log(n[n>0]).mean()), float(os.environ.get("LO",1e-9))) if n.any() else n + 1) ** float(os.environ.get("PW",.5))
+        # A long row weighs more in the factor, so its floor on D is higher.
+        norms = np.where(system.rows.norms > 0, system.rows.norms, 1.0)
+        self._row_lengths = norms / (math.exp(np.log(norms).mean()) if norms.size else 1.0)
         self._binding: NDArray[np.bool_] | None = None  # the parts' bounds, at a reading
 
     @property
     def x(self) -> Vector:
-        """The iterate's x, whose entries at a reading are on the kinks that they are heading for."""
+        """The iterate's x. At a reading, entries that are heading for a kink are put on it."""
         parts = np.clip(self._now.parts.value, self._lower, self._upper)
         if self._binding is not None:
             parts = np.where(self._binding[0], self._lower, parts)
@@ -161,7 +177,7 @@ class SaddlePath:
         self._now = self._best = _Iterate(columns, rows.pressed(-beyond, np.inf), 0 * x)
         self.least_error = self._least_products = math.inf
         self._steps = self._last_gain = 0
-        self._floor = _LEAST_D
+        self._floor = _FIRST_FLOOR
 
     def next_signs(self) -> Steps[Vector | None]:
         """Step until the error is small, and predict the optimum's signs, with 0 for a kink.
@@ -187,15 +203,15 @@ class SaddlePath:
         return np.where(allowed, np.where(direction > 0, rising, falling) + 1e-300, np.inf)
 
     def _follow(self) -> Steps[bool]:
-        """Step until the error meets the target, and say so; or else go back to the best iterate."""
+        """Step until the error meets the target and say so, or go back to the best iterate."""
         system = self._system
         while True:
             yield from self._linearise()
             # While the loss falls as fast as the products do, their ratio shows no gain.
-            closing = self._gap >= self.error and self._products < 0.9 * self._least_products
+            closing = self._gap >= self.error and self._totals.products < 0.9 * self._least_products
             if self.error < 0.9 * self.least_error or closing:
                 self._best, self._last_gain = self._now, self._steps
-                self.least_error, self._least_products = self.error, self._products
+                self.least_error, self._least_products = self.error, self._totals.products
             if self.error <= self._target:
                 return True
             patience = _PATIENCE if self._gap > _SPENT * self.error else _PATIENCE_IF_SPENT
@@ -223,71 +239,71 @@ class SaddlePath:
         return np.where(self._fixed, 0.0, np.where(self._split, 1.0, np.sign(parts)) * slopes)
 
     def _linearise(self) -> Steps[None]:
-        """Factor Newton's equations at the iterate, measure its errors, and find the affine step."""
+        """Factor Newton's equations at the iterate, measure its errors and find the affine step."""
         system, loss, parts, rows = self._system, self._loss, self._now.parts, self._now.rows
+        self._factor()
         x = parts.value[0] - parts.value[1]
         fitted, slopes = system.times(x), self._slopes(parts.value)
-        r, reach = self._b - fitted, np.maximum(np.abs(parts.value), self._sizes)
-        h = parts.stiffness + self._regulariser.penalty.curvature(np.abs(parts.value))
-        h = np.where(self._fixed, FIXED, h + self.proximal * self._mu / (self._sizes * reach))
+        self._gradients = slopes - _SIGNS * self._now.g, loss.curved * self.y - (self._b - fitted)
+        missed = rows.imbalance(self._gradients[1])
+        if loss.enforced:
+            primal = float(missed @ missed)
+        else:  # what it could add to the objective, less the rounding in A x, which has to stay
+            missed = np.maximum(np.abs(missed) - 2 * EPSILON * system.terms(x), 0.0)
+            primal = self._misfit(missed) + float(missed @ np.abs(self.y))
+        unbalanced = np.abs(parts.imbalance(self._gradients[0]) * ~self._fixed).max(axis=0)
+        forces = (np.abs(slopes) + parts.price.sum(axis=0)).max(axis=0)
+        mine = _Figures(
+            products=system.dot(parts.slack, parts.price) + rows.products.sum(),
+            bounds=parts.present[..., system.mine].sum() + rows.present.sum(),
+            penalty=system.dot(np.abs(slopes), np.abs(parts.value)),
+            misfit=self._misfit(self._b - fitted),
+            image=self._misfit(fitted),
+            primal=primal,
+            dual=system.dot(unbalanced / system.column_squares, unbalanced),
+            forces=float(self.y @ self.y) + system.dot(forces / system.column_squares, forces),
+        )
+        side = self._side(0.0, 0.0)
+        totals = yield from system.exchange(mine, [system.late], [self._right(side)])
+        self._late = bool(totals.maxima[0])
+        self._take_errors(_Figures(*totals.sums.tolist()))
+        self._affine = self._moves(side, *system.expand(*self._right(side), totals.shared[0]))
+
+    def _factor(self) -> None:
+        """Factor the members' system with the H and D of the iterate."""
+        loss, parts, d = self._loss, self._now.parts, None
+        sizes = np.abs(parts.value)
+        damping = self.proximal * self._mu / (self._sizes * np.maximum(sizes, self._sizes))
+        h = parts.stiffness + self._regulariser.penalty.curvature(sizes) + damping
+        h = np.where(self._fixed, FIXED, h)
         # Eliminating the parts leaves each x_j with their two stiffnesses in series.
         self._coupling = 1 / (h[0] + h[1])
         self._shares = h[::-1] * self._coupling
-        theta = np.where(self._fixed.all(axis=0), 0.0, (1 / h).sum(axis=0))
-        self._h = h[0] * self._shares[0]
-        d = None
         if isinstance(loss, RowLoss):
-            least = self._floor * self._typical / (loss.limits[1] - loss.limits[0]) ** 2
-            d = rows.stiffness + (1.0 if loss.curved else least * self._lengths_of_rows)
-        system.factor(theta, soft=not loss.enforced, d=d)
-        self._gradients = slopes - _SIGNS * self._now.g, loss.curved * self.y - r
-        side = self._side(0.0, 0.0)
-        missed, unbalanced = rows.imbalance(self._gradients[1]), parts.imbalance(self._gradients[0])
-        if not loss.enforced:  # no step can remove the rounding in A x
-            missed = np.maximum(np.abs(missed) - 2 * EPSILON * system.terms(x), 0.0)
-        unbalanced = np.abs(unbalanced * ~self._fixed).max(axis=0)
-        lengths = 1 / system.column_squares
-        figures = [
-            system.dot(parts.slack, parts.price) + rows.products.sum(),
-            np.count_nonzero(parts.present[..., system.mine]) + np.count_nonzero(rows.present),
-            system.dot(np.abs(slopes), np.abs(parts.value)),
-            self._misfit(r),
-            self._misfit(fitted),
-            missed @ missed
-            if loss.enforced
-            else self._misfit(missed) + np.abs(missed) @ np.abs(self.y),
-            system.dot(lengths, unbalanced**2),
-            self.y @ self.y + system.dot(lengths, (np.abs(slopes) + parts.price.sum(axis=0)).max(axis=0) ** 2),
-        ]
-        totals = yield from system.exchange(figures, [system.late], [self._right(side)])
-        products, self._count, penalty, misfit, image, primal, dual, forces = totals.sums.tolist()
-        self._products, self._late = products, bool(totals.maxima[0])
-        # One huge outlier must not set the scale, and nor must a loss of 0.
-        scale = penalty + min(misfit, image or misfit)
-        scale += (
-            self._mu
-            if loss.enforced
-            else _NO_LOSS ** (1 + loss.curved) * min(image or misfit, self._data)
-        )
-        self._typical = min(self._typical, scale / system.height)
-        self._gap = ratio(products, scale)
-        self._primal = (
-            math.sqrt(ratio(primal, self._b_square)) if loss.enforced else ratio(primal, scale)
-        )
-        self._dual = math.sqrt(ratio(dual, forces + loss.curved * scale))
-        self._dual *= _BALANCED if isinstance(loss, RowLoss) else 1.0
-        if self._primal > max(self._gap / float(os.environ.get("GR",30)), self._target / 2):
-            self._floor = max(self._floor / 10, _LEAST_D * 1e-5)
-        self.error = worst(self._gap, self._primal, self._dual)
-        if not loss.enforced:  # no objective is below 0
-            self.error = float(np.minimum(self.error, ratio(penalty + misfit, scale)))
-        self._affine = self._moves(side, *system.expand(*self._right(side), totals.shared[0]))
+            floor = self._floor * self._typical / (loss.limits[1] - loss.limits[0]) ** 2
+            d = self._now.rows.stiffness + (1.0 if loss.curved else floor * self._row_lengths)
+        theta = np.where(self._fixed.all(axis=0), 0.0, (1 / h).sum(axis=0))
+        self._system.factor(theta, soft=not loss.enforced, d=d)
 
-        if os.environ.get("DBG") and system._position.is_root:
-            print(
-                self._steps,
-                f"{self._gap:.1e} {self._primal:.1e} {self._dual:.1e} {penalty + misfit:.12g} {getattr(self, '_len', 0)}",
-            )
+    def _take_errors(self, totals: _Figures) -> None:
+        """Make the relative errors of the iterate from the totals over all members."""
+        loss, self._totals = self._loss, totals
+        if loss.enforced:
+            scale = totals.penalty + self._mu
+            self._primal = math.sqrt(ratio(totals.primal, self._b_square))
+        else:  # one huge outlier must not set the scale, and nor must a loss of 0
+            data = min(totals.image or totals.misfit, self._data)
+            scale = totals.penalty + min(totals.misfit, data) + _NO_LOSS ** (1 + loss.curved) * data
+            self._primal = ratio(totals.primal, scale)
+        self._gap = ratio(totals.products, scale)
+        dual = math.sqrt(ratio(totals.dual, totals.forces + loss.curved * scale))
+        dual *= _BALANCED if isinstance(loss, RowLoss) else 1.0
+        self.error = worst(self._gap, self._primal, dual)
+        if not loss.enforced:  # no objective is below 0
+            self.error = float(np.minimum(self.error, ratio(totals.penalty + totals.misfit, scale)))
+        self._typical = min(self._typical, scale / self._system.height)
+        if self._primal > max(_LAGGING * self._gap, self._target / 2):
+            self._floor = max(self._floor / 10, _LEAST_FLOOR)
 
     def _side(self, for_parts: Dense | float, for_rows: Dense | float) -> _Side:
         """The side that removes both gradients' imbalance, and aims the products at the targets."""
@@ -322,13 +338,13 @@ class SaddlePath:
         right = [self._right(self._side(*second_order)), self._right(centring)]
         totals = yield from system.exchange(changes, self._rates(parts, rows), right)
         primal, dual = self._lengths(totals.maxima, 1.0)
-        left = 1 + ratio(float(totals.sums @ [primal, dual, primal * dual]), self._products)
+        left = 1 + ratio(float(totals.sums @ [primal, dual, primal * dual]), self._totals.products)
         sigma = min(max(left, 0.0), 1.0) ** 3
-        # A gap far below the rows' error would shut out what is needed to remove that. And the proof
-        # of a loss on single rows needs y to keep some way from its limits.
+        # A gap far below the rows' error would shut out what is needed to remove that. And the
+        # proof of a loss on single rows needs y to keep some way from its limits.
         least = max(self._primal, self._target / 4 * isinstance(self._loss, RowLoss))
         sigma = max(sigma, min(0.5, ratio(least, self._gap)))
-        mu = sigma * self._products / (self._count or 1.0)
+        mu = sigma * self._totals.products / (self._totals.bounds or 1.0)
         side = self._side(second_order[0] + mu, second_order[1] + mu)
         x_step, y_step = system.expand(*self._right(side), totals.shared[0] + mu * totals.shared[1])
 
@@ -344,7 +360,6 @@ class SaddlePath:
             more = yield from project(system, 0 * x_step, missed, reduction=1e-2, steps=passes)
             x_step, y_step = x_step + more.x, y_step + more.y
         primal, dual = self._lengths(totals.maxima, 1 - max(min(self._gap, 1e-2), 1e-4))
-        self._len = round(primal, 3), round(dual, 3)
         self._now = _Iterate(
             now.parts.moved(parts, primal, dual),
             now.rows.moved(rows, dual, primal),

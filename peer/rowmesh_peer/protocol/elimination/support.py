@@ -191,7 +191,8 @@ def best_fit(
 
     Each pass minimises with the signs fixed. Then all entries that lost their sign leave; or if
     none did, all columns enter along which the objective falls, as far as the bounds allow. A
-    curved penalty is replaced by its quadratic model at the given x, which must be near the optimum.
+    curved penalty is replaced by its quadratic model at the given x, which must be near the
+    optimum.
 
     Gives x, its residual r, and whether the signs settled, which makes x optimal. The system is
     left factored for least squares on the last pass's support.

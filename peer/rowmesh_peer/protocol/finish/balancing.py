@@ -2,8 +2,9 @@
 
 That proof needs Aᵀν = 0 on each column whose entry of x is free to move, to far more digits than a
 solver gives (see `numerics/problem/row_losses.py`). Each pass takes W A u off ν in double-double,
-where AᵀW A u = Aᵀν. The diagonal W holds each row's *room*: how far its multiplier is from the
-loss's limits. So the rows that x fits exactly take up the change, and outliers take none.
+where AᵀW A u = Aᵀν. The diagonal W holds each row's *room*, which grows with its multiplier's
+distance from the loss's limits. So the rows that x fits exactly take up the change, and outliers
+take none.
 
 A tiny Aᵀν can still need a large change of ν, if the columns are nearly dependent. So x counts as
 proved only if it passes both before and after a pass.
@@ -14,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.protocol.finish.orthogonality import Inverse
 from rowmesh_peer.protocol.finish.program import Program
@@ -23,10 +24,14 @@ from rowmesh_peer.protocol.finish.sums import Sums
 # Gives the Inverse of AᵀW A on the columns in a mask, for the rooms that the last probe has set.
 Factoring = Callable[[NDArray[np.bool_]], Program[Inverse]]
 
+# A *round* has one factor, and up to so many passes while each gains a digit.
 _PASSES = 8
-# Entries of ν that should be 0 keep their columns from cancelling. So after a failure, those below
-# these multiples of the error in ν are cut off, and the rest move in proportion to their size.
+# The first rounds only measure the rooms anew, since a multiplier that has met a limit has none. In
+# the later ones, entries of ν that should be 0 are what keeps their columns from cancelling. So
+# those below these multiples of the error in ν are cut off.
 _CUTS = (0.0, 0.0, 0.0, 1e4, 1e6, 1e8)
+# An error below this share of ‖ν‖ needs no more passes, but a cut.
+_SETTLED = 1e-20
 
 
 def prove_by_balancing(
@@ -52,9 +57,7 @@ def prove_by_balancing(
             if passed and passed_before:
                 return found
             error = found.columns.violation
-            import os
-            if os.environ.get("BAL") and (not hasattr(sums,"system") or sums.system._position.is_root): print("  bal", multiple, f"{before.columns.violation:.1e} {error:.1e}", found.rows.gap, found.duals.measured.conjugate, passed)
-            stalled = not EPSILON**1.25 * found.nu_norm < error < before.columns.violation / 10
+            stalled = not _SETTLED * found.nu_norm < error < before.columns.violation / 10
             if stalled and not passed:
                 break
         tag = found.tag
@@ -62,6 +65,6 @@ def prove_by_balancing(
 
 
 def _rows_allow_a_proof(sums: Sums, found: Evaluation) -> bool:
-    """Whether the rows' part of the duality gap, which balancing does not lower, is small enough."""
+    """Whether the rows' part of the gap, which balancing does not lower, is small enough."""
     rows = found.rows
     return rows.relative(min(rows.gap, rows.loss), sums.job.tol) <= sums.job.tol

@@ -22,6 +22,9 @@ from rowmesh_peer.protocol.model.job import Job
 
 # Sets of multipliers kept: a refinement's whole chain, and the set that it started from.
 _KEPT_MULTIPLIERS = 32
+# A multiplier's distance from its limit counts so many times in its room. Otherwise a factor would
+# lose the directions in which only multipliers close to their limits can move.
+_AMPLY = 1e5
 
 
 class Evaluator:
@@ -59,8 +62,8 @@ class Evaluator:
         the penalty's.
 
         Under a loss on single rows, ν is brought within that loss's limits. A probe without u first
-        zeroes the entries of ν below its `cut`. It then sets each row's `room`: how far its entry
-        may move before it meets a limit, or after a cut 0. In later probes, that stands for S².
+        zeroes the entries of ν below its `cut`. It then sets each row's `room`, which grows with
+        its entry's distance from the limits and is 0 if that was cut. Later probes take it for S².
         """
         if probe.base and probe.base not in self._kept:
             return None
@@ -130,8 +133,8 @@ class Evaluator:
             change = self.weighted(rows).weigh(rows.times(probe.u))
             return loss.clipped(compensated.add(nu, compensated.from_doubles(change)))
         nu = loss.clipped(nu * (np.abs(nu[0]) >= probe.cut))
-        import os
-        room = np.minimum(loss.room(nu).min(axis=0) * float(os.environ.get("K",1e5)), loss.limits[1] - loss.limits[0])
+        low, high = loss.limits
+        room = np.minimum(_AMPLY * loss.room(nu).min(axis=0), high - low)
         self.room = room * (np.abs(nu[0]) >= probe.cut)
         return nu
 

@@ -29,7 +29,7 @@ _NOISE = 1e-11
 
 
 def at_rest(sums: Sums) -> Program[tuple[Evaluation, Vector]]:
-    """Evaluate the x nearest 0 within the bounds, and score how much each column could lower ‖r‖."""
+    """Evaluate the x nearest 0 within the bounds, and score how each column could lower ‖r‖."""
     evaluation = yield from sums.probe(sums.bounds.project(np.zeros(sums.job.columns)))
     violation = sums.job.field.combine(sums.bounds.violation(evaluation.correlation, evaluation.x))
     return evaluation, np.maximum(violation / sums.scales.safe_column_norms, -np.finfo(float).max)

@@ -123,7 +123,8 @@ def first_fit(
 ) -> Program[Ending | Evaluation]:
     """Grow an empty W until it fits b, or leaves a residual below `enough`.
 
-    Gives the evaluation of that fit; or an ending, if the x at rest is the answer or no x can fit b.
+    Gives the evaluation of that fit; or an ending, if the x at rest is the answer or no x can fit
+    b.
     """
     evaluation, scores = yield from fitting.at_rest(sums)
     # That x can be the answer only if some residual is allowed, or if it leaves next to none.

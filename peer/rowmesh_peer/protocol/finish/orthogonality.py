@@ -123,7 +123,9 @@ def inconsistent(sums: Sums, proof: Evaluation | None) -> Ending:
     ending = Ending(Status.INCONSISTENT, message, proof)
     if proof is None or not proof.whole:
         return ending
-    return with_binding(sums, ending, np.flatnonzero(binding(sums, proof.x, proof.g, proof.nu_norm)))
+    return with_binding(
+        sums, ending, np.flatnonzero(binding(sums, proof.x, proof.g, proof.nu_norm))
+    )
 
 
 def binding(sums: Sums, x: Vector, g: Vector, nu_norm: float) -> NDArray[np.bool_]:

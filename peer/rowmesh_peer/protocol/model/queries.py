@@ -280,9 +280,9 @@ class Eliminate:
 class Gather:
     """Each peer's own entries of the x that an elimination has measured under this `tag`.
 
-    Then comes a 1 for each of its own columns that is *marked*: that A leaves undetermined, or whose
-    bound takes part in a contradiction. An owner that keeps its columns local gives zeros for both,
-    and as the one loose number how many are marked.
+    Then comes a 1 for each of its own columns that is *marked*: that A leaves undetermined, or
+    whose bound takes part in a contradiction. An owner that keeps its columns local gives zeros for
+    both, and as the one loose number how many are marked.
     """
 
     tag: int

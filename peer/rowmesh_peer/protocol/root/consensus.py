@@ -166,8 +166,8 @@ def diagnose(sums: Sums) -> Program[Ending | None]:
     try:
         if sums.job.problem.bounds.free:
             return (yield from least_norm.contradiction(sums))
-        # Within bounds, fit b by the surer solvers, on a working set that starts from the columns most
-        # correlated with b. The fit gives an Ending only if it proves a contradiction.
+        # Within bounds, fit b by the surer solvers, on a working set that starts from the columns
+        # most correlated with b. The fit gives an Ending only if it proves a contradiction.
         sums = sums.under(Attempt(careful=True))
         work = WorkingSet(sums)
         evaluation, scores = yield from fitting.at_rest(sums)

@@ -43,7 +43,8 @@ class Reach:
         problem, large = sums.job.problem, min(sums.scales.rows, sums.job.columns)
         self._sums, self._products_in_a_row = sums, 0
         # A sparse x needs no more nonzeros than A has rows or columns. There is no estimate for a
-        # `smooth` problem, whose x is not sparse, for a noise bound ‖A x − b‖ ≤ `radius`, or in a box.
+        # `smooth` problem, whose x is not sparse, for a noise bound ‖A x − b‖ ≤ `radius`, or in a
+        # box.
         self._may_estimate = large > limits.MAX_WORKING_SET and not (
             problem.regulariser.smooth or problem.loss.radius or problem.has_box
         )

@@ -20,8 +20,7 @@ from rowmesh_peer.protocol.model.queries import triangle
 # These are tried in turn, while rounding spoils a pivot.
 _RETRIES = tuple(REGULARISATION * each for each in (1.0, 1e2, 1e4, 1e8))
 _SHARP = 1e-16  # is tried before them where the columns may well be independent
-import os
-_FLOOR = float(os.environ.get("FL",1e-15))  # and this, where the rows' weights 1 / D may lie many orders of magnitude apart
+_FLOOR = 1e-15  # and this, where the rows' weights 1 / D may lie many orders of magnitude apart
 _NOTHING = np.zeros(0)
 
 
@@ -146,7 +145,6 @@ class SparseSystem(System):
         """
         diagonal = np.asarray((1 / d) @ self._squared)
         for least in (each for each in (_FLOOR, *_RETRIES) if each >= self._least):
-            if os.environ.get("BAL") and least > self._least: print("raised", least)
             self._h, self._least = h, least
             term = self._factor.factor((h + least * diagonal)[: self.own], d)
             if term is not None:
