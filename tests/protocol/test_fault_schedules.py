@@ -11,9 +11,17 @@ from rowmesh.backends.simulation import TICK, Faults, Spell
 from rowmesh.job.topology import TOPOLOGIES
 from rowmesh_peer.graph import parts
 from rowmesh_peer.protocol.model.kept import Kept
+from support.bounded import BOUNDS, OTHERS, ROW_LOSSES, assert_optimal, make_problem
 from support.oracles import least_l1
 from support.regions import as_vector, keeping_local, meters, regions
-from support.solving import assert_close, assert_proved, eliminate_first, make_job, simulate
+from support.solving import (
+    assert_close,
+    assert_proved,
+    eliminate_first,
+    make_job,
+    simulate,
+    use_sparse_factors,
+)
 from support.systems import planted
 
 QUICK = 30
@@ -103,6 +111,31 @@ def test_a_schedule_that_heals_is_solved_and_none_is_solved_wrongly(seed, method
 def test_elimination_comes_through_the_same_schedules(seed, monkeypatch):
     eliminate_first(monkeypatch)
     run_schedule(seed, "gossip", eliminating=True)
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 9)) for s in range(135)]
+)
+def test_losses_on_single_rows_and_bounds_come_through_them_too(seed, monkeypatch):
+    chance, objective = random.Random(f"bounded {seed}"), (*ROW_LOSSES, *OTHERS)[seed % 9]
+    way = chance.choice(["default", "sparse", "gossip", *["private"] * (objective in OTHERS)])
+    if way == "sparse":
+        eliminate_first(monkeypatch)
+        use_sparse_factors(monkeypatch)
+    bounds = chance.choice([*BOUNDS, *[None] * 2 * (objective in ROW_LOSSES)])
+    a, b, options = make_problem(
+        seed, objective, "grid" if way == "sparse" else "dense", bounds, size=6
+    )
+    background = Faults(loss=chance.choice([0, 0.2]), repeats=chance.choice([0, 0.2]))
+    method = {"method": "private" if way == "private" else "gossip", "finish": way != "gossip"}
+    shape = chance.randint(3, 5), chance.choice(TOPOLOGIES)
+    job = make_job(a.shape[1], *shape, grace=300 * TICK, **options, **method)
+    calm = simulate(job, a, b, seed, background)
+    faults, gone = schedule(chance, job, background, calm.seconds, TICK)
+    result = simulate(job, a, b, seed, faults)
+    if not (gone and result.status == "peer_lost"):
+        assert_optimal(a, b, options, result)
+        assert result.disagreement == 0
 
 
 @pytest.mark.parametrize(

@@ -224,7 +224,7 @@ def test_nonsense_is_refused_by_name(method, b, words, named, tmp_path, capsys):
     [
         ({"objective": "lasso"}, "penalty"),
         ({"penalty": 1.0}, "penalty"),
-        ({"objective": "l2", "nonnegative": True}, "nonnegative"),
+        ({"upper": -1, "nonnegative": True}, "nonnegative"),
         ({"objective": "any", "weights": np.ones(64)}, "weights"),
         ({"weights": -np.ones(64)}, "weights"),
         ({"weights": np.ones(3)}, "weights"),

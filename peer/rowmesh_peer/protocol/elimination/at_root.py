@@ -50,7 +50,7 @@ class _NeedsColumns(Exception):
 
 def least_penalty_in_box(sums: Sums) -> Program[Ending]:
     """One attempt. It gives `solved` or `inconsistent`, or raises AttemptFailed."""
-    problem, work = sums.job.problem, WorkingSet(sums)
+    problem, work = sums.job.problem, WorkingSet.for_sparse_x(sums)
     if problem.loss.constrains:
         found = yield from l1.first_fit(sums, work, None, enough=problem.loss.radius)
         if isinstance(found, Ending):

@@ -13,7 +13,9 @@ from scipy import sparse
 
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.numerics import compensated
-from rowmesh_peer.numerics.evaluation import Evaluation
+from rowmesh_peer.numerics.evaluation import DualParts, Evaluation
+from rowmesh_peer.numerics.problem.problem import Problem
+from rowmesh_peer.numerics.problem.totals import pooled_totals
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.elimination.exchange import Concluded
 from rowmesh_peer.protocol.elimination.linear.budget import Budget
@@ -112,7 +114,10 @@ class _Leader:
             return
         self._sums.record(whole)
         if proved:
-            ledger.unpolished, ledger.unpolished_by = (whole, answer[1]), ledger.finish
+            ledger.unpolished, ledger.unpolished_by = (
+                (whole, self._sums.assess(whole)),
+                ledger.finish,
+            )
 
     def _may_be_stopped(self) -> bool:
         """Whether to gather x now, because the job may be stopped before the members end it."""
@@ -129,4 +134,20 @@ class _Leader:
         shared = self._member.part(query)
         assert shared is not None
         whole = replace(evaluation, x=x + shared.x, g=_NOTHING, whole=True)
+        whole = _with_empty_columns(self._sums.job.problem, whole, self._member.empty)
         return whole, np.union1d(np.flatnonzero(marks), shared.marked), round(unnamed)
+
+
+def _with_empty_columns(problem: Problem, found: Evaluation, empty: Indices) -> Evaluation:
+    """Add the cost of the columns that no row touches, where their bounds keep them from 0.
+
+    The members leave those out. They add as much to the dual bound, so the proof stands.
+    """
+    x, zero = found.x[empty], np.zeros(empty.size)
+    if problem.penalty.constant or not x.any():
+        return found
+    rest = problem.on(empty).with_totals(replace(found, x=x, correlation=zero, g=zero), zero)
+    columns = pooled_totals(problem.regulariser, [found.columns, rest.columns])
+    pairs = (np.array(pair).T for pair in zip(found.duals, rest.duals, strict=True))
+    duals = DualParts(*(problem.penalty.pooled_dual_part(*pair) for pair in pairs))
+    return replace(found, columns=columns, duals=duals)

@@ -130,6 +130,12 @@ class Member:
         return Part(x, np.append(counted[loose], system.empty), multipliers)
 
     @property
+    def empty(self) -> Indices:
+        """At the root, once an x has been measured: the columns that no row touches."""
+        assert self._sums is not None
+        return self._sums.system.empty
+
+    @property
     def knows_undetermined(self) -> bool:
         """Whether the members have found out which unknowns A leaves undetermined."""
         found = self._sums is not None and self._sums.system.undetermined is not None

@@ -35,7 +35,11 @@ class Offers:
         self.any_unpenalised = regulariser.has_unpenalised_columns
         # The interior-point method needs a positive scale for each column's cost: its weight, or
         # for an unpenalised column the median positive weight.
-        typical = np.median(everywhere[everywhere > 0]) if self.any_unpenalised else 1.0
+        typical = (
+            np.median(everywhere[everywhere > 0])
+            if self.any_unpenalised and everywhere.any()
+            else 1.0
+        )
         self.prices = np.where(weights > 0, weights, typical)
 
     def prove(self, x: Vector, y: Vector, *, polished: bool = False) -> Steps[Vector]:

@@ -154,9 +154,10 @@ class SaddlePath:
         cost, b_cost, cut_square = yield from system.total(
             system.dot(prices, np.abs(x)), np.abs(self._b).sum(), cut_off @ cut_off
         )
+        used = system.used or 1
         # An entry may be as large as if all cost the same, or must make up for those cut off.
-        even = (cost / system.used or b_cost / system.height or 1.0) / prices
-        needed = np.sqrt(cut_square / system.used / system.column_squares)
+        even = (cost / used or b_cost / system.height or 1.0) / prices
+        needed = np.sqrt(cut_square / used / system.column_squares)
         self._sizes = widening * np.maximum(even, needed)
         margin = np.minimum(self._sizes, (self._upper - self._lower) / 2)
         parts = np.where(self._split, np.maximum(_SIGNS * x, 0.0) + self._sizes, [x, 0 * x])

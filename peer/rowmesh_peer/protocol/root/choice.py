@@ -55,7 +55,7 @@ class Choice:
         job, scales, problem = sums.job, sums.scales, sums.job.problem
         self._sums, self._reach = sums, Reach(sums)
         self._may_eliminate = job.finish and _suits_elimination(sums)
-        sparse_x = not problem.regulariser.smooth
+        sparse_x = not (problem.regulariser.smooth or problem.has_box)
         # The most columns that a working set can need, and how many it is likely to.
         self._most_columns = min(scales.rows, job.columns) if sparse_x else job.columns
         self._likely_columns = 0.0
