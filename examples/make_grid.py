@@ -7,7 +7,9 @@ Each of the three files holds an A and a b:
     angles.mat   The DC power flow, whose unknowns are voltage angles. The first bus's is 0.
     state.mat    Noisy meters on every bus and line, from which to estimate those angles.
 
-operators.csv gives the number of each bus's operator, and so of each row of flow.mat.
+operators.csv gives the number of each bus's operator, and so of each row of flow.mat. lower.csv and
+upper.csv limit the flow on each line. meters.csv has other readings for the rows of state.mat, from
+named meters of three accuracies. A few on lines are grossly wrong, and their names are printed.
 """
 
 import sys
@@ -46,6 +48,22 @@ class Grid:
         meters = self._meters()
         readings = meters @ spsolve(*self.angles())
         return meters, readings + np.random.default_rng(0).normal(0, noise, readings.size)
+
+    def limits(self):
+        """Each line's rating: the next whole number above 1.2 times its DC power flow."""
+        flows = self._meters()[len(self.places) :] @ spsolve(*self.angles())
+        return 1 + np.floor(1.2 * np.abs(flows))
+
+    def faulty_meters(self, faults=4):
+        """The meters' names, readings and weights, and the places of those that read 1 too much."""
+        random, meters = np.random.default_rng(0), self._meters()
+        names = [f"injection{bus + 1}" for bus in range(len(self.places))]
+        names += [f"flow{line + 1}" for line in range(len(self.ends))]
+        deviations = random.choice([0.005, 0.01, 0.02], len(names))
+        readings = random.normal(meters @ spsolve(*self.angles()), deviations)
+        wrong = len(self.places) + np.sort(random.choice(len(self.ends), faults, replace=False))
+        readings[wrong] += 1
+        return np.array(names), readings, 1 / deviations, wrong
 
     def _meters(self):
         """From the angles to the buses' injections, and then to the lines' flows."""
@@ -86,3 +104,9 @@ if __name__ == "__main__":
     for equations in (grid.flow, grid.angles, grid.state):
         a, b = equations()
         io.savemat(f"{equations.__name__}.mat", {"A": a, "b": b})
+    np.savetxt("lower.csv", -grid.limits(), "%g")
+    np.savetxt("upper.csv", grid.limits(), "%g")
+    names, readings, weights, wrong = grid.faulty_meters()
+    table = np.column_stack([names, readings, weights])
+    np.savetxt("meters.csv", table, "%s", ",", header="meter,reading,weight", comments="")
+    print("The bad meters are", *names[wrong])

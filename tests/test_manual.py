@@ -19,12 +19,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg
 
 import rowmesh
 from rowmesh.cli import COMMANDS, parser_for
 from rowmesh.paper import example as paper
 from rowmesh_peer.protocol.model.messages import Status
+from support.oracles import bounded_optimum, objective_at
 from test_layout import ORDER, SOURCES
 
 ROOT = Path(__file__).parents[1]
@@ -71,6 +73,7 @@ def run_shell(code, simulated):
     script = f'python() {{ {shlex.quote(sys.executable)} "$@"; }}\n{script}'
     done = subprocess.run(["bash", "-euc", script], capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, f"{code}\n{done.stderr}"
+    return done.stdout
 
 
 @pytest.mark.parametrize("simulated", [True, pytest.param(False, marks=pytest.mark.slow)])
@@ -93,6 +96,62 @@ def test_the_examples_run(page, simulated, tmp_path, monkeypatch, capsys):
             exec(compile(code, title(page), "exec"), names)
             printed = capsys.readouterr().out.splitlines()
             assert set(re.findall(r"# prints (.*)", code)) <= set(printed)
+
+
+@pytest.fixture(scope="module")
+def grid(tmp_path_factory):
+    """The folder in which the power grid guide has made its grid, and the bad meters' names."""
+    folder = tmp_path_factory.mktemp("grid")
+    shutil.copytree(ROOT / "examples", folder / "examples")
+    printed, _ = grid_step(folder, "make_grid.py")
+    return folder, set(re.findall(r"flow\d+", printed))
+
+
+def grid_step(folder, words):
+    """What the guide's one shell block with these words prints, and the block that follows it."""
+    blocks = BLOCK.findall((ROOT / "docs/guides/power-grid.md").read_text())
+    (at,) = [i for i, (_, kind, code) in enumerate(blocks) if kind == "sh" and words in code]
+    script = f"cd {shlex.quote(str(folder))}\n{blocks[at][2]}"
+    return run_shell(script, simulated=True), blocks[at + 1][2]
+
+
+def test_the_grid_guide_finds_the_least_flow_within_the_limits(grid):
+    folder, _ = grid
+    _, shown = grid_step(folder, "--lower")
+    system, x = scipy.io.loadmat(folder / "flow.mat"), np.load(folder / "limited.npy")
+    a, b = system["A"], system["b"].ravel()
+    lower, upper = np.loadtxt(folder / "lower.csv"), np.loadtxt(folder / "upper.csv")
+    least = np.abs(bounded_optimum(a, b, "l1", lower, upper)).sum()
+    assert np.abs(x).sum() == pytest.approx(least, rel=1e-8)
+    assert float(re.search(r"l1 norm +(.*)", shown)[1]) == pytest.approx(least, rel=1e-8)
+    np.testing.assert_allclose(a @ x, b, atol=1e-9)
+    assert ((lower <= x) & (x <= upper)).all()
+    assert np.count_nonzero(np.abs(x) == upper) > 200  # as the guide says
+
+
+def meters_named(summary):
+    return re.findall(r"^  (\w+) .* weighted ", summary, re.MULTILINE)
+
+
+def test_the_grid_guide_shows_least_squares_blaming_good_meters(grid):
+    folder, bad = grid
+    printed, shown = grid_step(folder, "graph \\\n    --objective least-squares")
+    assert meters_named(printed) == meters_named(shown)
+    assert bad - set(meters_named(printed)) == {"flow1892"}
+
+
+def test_the_grid_guide_names_the_bad_meters_by_least_absolute_residuals(grid):
+    folder, bad = grid
+    printed, shown = grid_step(folder, "least-absolute")
+    assert len(bad) == 4
+    assert set(meters_named(printed)[:4]) == set(meters_named(shown)[:4]) == bad
+
+    a = scipy.io.loadmat(folder / "state.mat")["A"]
+    b, weights = np.loadtxt(folder / "meters.csv", delimiter=",", skiprows=1, usecols=(1, 2)).T
+    best = bounded_optimum(a, b, "least-absolute", row_weights=weights)
+    least = objective_at(a, b, best, "least-absolute", weights)
+    residuals = np.loadtxt(folder / "residuals.csv", delimiter=",", skiprows=1, usecols=1)
+    assert np.abs(weights * residuals).sum() == pytest.approx(least, rel=1e-8)
 
 
 def anchors(page):
@@ -155,12 +214,21 @@ def test_the_quoted_messages_are_in_the_product(page):
     [
         ("inconsistent", [[1], [1]], [1, 2], {}),
         ("inconsistent", [[1], [1]], [1, 2], {"sigma": 0.1}),
+        ("inconsistent", [[1, 1]], [4], {"upper": 1}),
         ("not_converged", scipy.linalg.hilbert(14), np.cos(2 * np.arange(14)), {}),
         ("not_converged", [[1e-140], [1e-140]], [1e-140, 1e-140], {}),
         ("not_converged", paper.A, paper.b, {"no_finish": True, "timeout": 0.02}),
         ("solved", [[1, 1], [1, 1]], [1, 2], {"objective": "least-squares"}),
     ],
-    ids=["contradiction", "small sigma", "ill-conditioned", "tiny", "timeout", "short rank"],
+    ids=[
+        "contradiction",
+        "small sigma",
+        "bounds",
+        "ill-conditioned",
+        "tiny",
+        "timeout",
+        "short rank",
+    ],
 )
 def test_a_real_message_is_found_under_its_status(status, a, b, options):
     result = rowmesh.solve(a, b, transport="memory", **options)
