@@ -1,4 +1,4 @@
-"""A lower and an upper bound on x, under each older objective. HiGHS and Clarabel are the judges."""
+"""Bounds on x under equations and squares, judged by HiGHS and Clarabel."""
 
 import itertools
 import re
@@ -29,7 +29,7 @@ def way(request, monkeypatch):
 
 
 def sweep():
-    """Every combination. In the quick ones, each objective meets each kind, and the rest take turns."""
+    """Every combination. In the quick ones, each objective meets each kind once."""
     settings = list(itertools.product(BOUNDS, ("working set", "elimination", "private")))
     for number, (objective, kind) in enumerate(itertools.product(OTHERS, KINDS[:-1])):
         for place, each in enumerate(settings):
@@ -45,9 +45,15 @@ def test_each_objective_agrees_with_a_rival(objective, kind, bounds, how, seed, 
         eliminate_first(monkeypatch)
     weighted = seed % 2 and objective not in ("l1", "l2", "any")
     a, b, options = make_problem(seed, objective, kind, bounds, weighted=weighted, size=14)
-    result = solve(a, b, **options, **WAYS[how])
+    assert_optimal(a, b, options, solve(a, b, **options, **WAYS[how]))
+
+
+@pytest.mark.parametrize("objective", OTHERS)
+def test_a_large_sparse_system_is_eliminated(objective):
+    a, b, options = make_problem(0, objective, "grid", "mixed", size=900)
+    result = solve(a, b, partition="graph", **options)
     assert_optimal(a, b, options, result)
-    assert how != "elimination" or result.finish == how
+    assert result.finish == "elimination"
 
 
 @pytest.mark.parametrize("objective", OTHERS)
@@ -138,10 +144,47 @@ def test_the_bounds_that_are_named_are_a_contradiction_by_themselves(seed, way):
     assert bounded_optimum(a, b, "any") is not None
 
 
+@pytest.mark.parametrize("bounds", [{"upper": 1.0}, {"lower": 1.0}, {"lower": -1.0, "upper": 1.0}])
+def test_multipliers_that_grow_without_end_lead_to_the_proof(bounds):
+    parts = [
+        (np.ones((1, 2)), np.array([b]), [own, "s"])
+        for own, b in zip("pqz", (4.0, 1, 1), strict=True)
+    ]
+    result, _ = keeping_local(parts, **{side: np.array([value]) for side, value in bounds.items()})
+    assert result.status == "inconsistent", result.message
+
+
+@pytest.mark.parametrize("objective", ["l1", "l2", "any"])
+def test_bounds_far_from_zero_hide_no_contradiction(objective, way):
+    """Two clocks cannot be both one and two seconds apart, whatever the date."""
+    result = solve([[1, -1], [1, -1]], [1, 2], objective=objective, lower=1.7e9, **way)
+    assert result.status == "inconsistent", result.message
+
+
+@pytest.mark.parametrize("objective", ["l1", "l2"])
+def test_a_limit_that_the_equations_leave_no_room_under_is_met(objective, way):
+    a, bounds = [[0, 0, -2], [-2, -2, 0]], {"lower": [-np.inf, -np.inf, 1], "upper": [4, 2, 4]}
+    result = solve(a, [-2, -8], objective=objective, **bounds, **way)
+    assert result.status == "solved", result.message
+    assert result.objective_value == pytest.approx(5 if objective == "l1" else 3, rel=2e-9)
+
+
+def test_with_no_b_an_untouched_column_may_be_all_that_is_not_zero(way):
+    result = solve([[1, 0], [2, 0]], [0, 0], objective="any", lower=[-1, 3], **way)
+    assert (result.status, result.x[0]) == ("solved", 0), result.message
+    assert result.x[1] >= 3
+
+
+def test_untouched_columns_that_owners_keep_local_cost_their_bounds():
+    parts = [(np.ones((1, 2)), np.array([2.0]), [own, "s"]) for own in "pqz"]
+    result, _ = keeping_local(parts, lower=np.array([0.25]), untouched=2)
+    assert result.objective_value == pytest.approx(1.75 + 5 * 0.25)
+
+
 def test_local_bounds_in_a_contradiction_are_counted_and_not_named():
     a, b = lattice(6)
     parts, limit = regions(a, b), np.array([0.01])
     result, _ = keeping_local(parts, lower=-limit, upper=limit)
     assert result.status == "inconsistent", result.message
     assert set(re.findall(r"unknown-\d+", result.message)) <= set(result.names)
-    assert re.search(r"\d+ (more|that owners keep local)", result.message)
+    assert re.search(r"\d+ that owners keep local", result.message)

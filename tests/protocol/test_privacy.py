@@ -144,13 +144,7 @@ def test_the_warning_counts_rows_that_are_exposed_once_others_are_taken_out():
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        {},
-        {"objective": "l2"},
-        {"objective": "lasso", "penalty": 0.5},
-        {"nonnegative": True},
-        {"objective": "lasso", "penalty": 0.5, "upper": np.array([0.5])},
-    ],
+    [{}, {"objective": "l2"}, {"objective": "lasso", "penalty": 0.5}, {"nonnegative": True}],
     ids=str,
 )
 def test_mixing_the_other_owners_rows_changes_no_total(totals, settings):

@@ -23,7 +23,7 @@ LOSSES = [
 
 
 def sweep():
-    """Every combination. In the quick ones, each loss meets each kind, with the rest taking turns."""
+    """Every combination. In the quick ones, each loss meets each kind once."""
     settings = list(itertools.product((None, *BOUNDS), (False, True), ("dense", "sparse")))
     for number, (loss, kind) in enumerate(itertools.product(ROW_LOSSES, KINDS)):
         for place, each in enumerate(settings):
@@ -100,6 +100,45 @@ def test_exact_data_and_no_data_have_no_loss(options):
     assert solve(0 * a, np.ones(30), **options).status == "solved"
 
 
+@pytest.mark.parametrize(
+    ("a", "b", "options"),
+    [
+        ([1, 0, 0, 1], [0, 2, 2, 2], {"objective": "quantile", "quantile": 0.2}),
+        ([1, 1, 1], [-1, -2, -3], {**ABSOLUTE, "lower": 0, "upper": 1}),
+        (
+            [-2, -2, 1, 2],
+            [0] * 4,
+            {"objective": "quantile", "quantile": 0.2, "lower": 0, "upper": 3},
+        ),
+    ],
+)
+def test_the_best_fit_may_be_no_fit_at_all(a, b, options):
+    result = solve(np.array(a)[:, None], b, **options)
+    assert (result.status, result.x[0]) == ("solved", pytest.approx(0, abs=1e-8)), result.message
+    assert result.sums < 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_exact_data_with_zeros_on_the_bounds_is_met(seed):
+    random = np.random.default_rng(seed)
+    a = random.standard_normal((40, 8)) * (random.random((40, 8)) < 0.3)
+    x = np.maximum(random.standard_normal(8), 0)
+    result = solve(a, a @ x, objective="huber", threshold=1, nonnegative=True)
+    assert result.status == "solved", result.message
+    assert_close(result.x, x)
+
+
+def test_an_owner_whose_only_row_is_wild_does_not_ease_the_proof():
+    random = np.random.default_rng(0)
+    a = random.standard_normal((31, 3))
+    b = np.append(a[:30] @ [1, 2, 3] + 0.3 * random.standard_normal(30), 1e15)
+    options = {**ABSOLUTE, "partition": [0] * 15 + [1] * 15 + [2]}
+    result = solve(a, b, no_finish=True, **options)
+    # Gossip starts from a step that suits the outlier, and may fairly give up.
+    if result.status != "not_converged":
+        assert_close(result.x, solve(a, np.minimum(b, 100), **options).x, 1e-5)
+
+
 @pytest.mark.parametrize("bounds", [None, "mixed"])
 @pytest.mark.parametrize("loss", ROW_LOSSES)
 def test_gossip_alone_solves_and_proves_each(loss, bounds):
@@ -170,6 +209,7 @@ def test_multipliers_that_ignore_a_faint_direction_prove_nothing(monkeypatch):
     [
         ({**ABSOLUTE, "method": "private"}, "depends on single rows"),
         ({**ABSOLUTE, "method": "flow"}, "solves l1 and any, not least-absolute"),
+        ({"objective": "huber", "threshold": 1e200}, "threshold must be from"),
         ({"objective": "quantile"}, "needs quantile"),
         ({"objective": "huber", "threshold": 0}, "threshold must be above 0"),
         *[({"objective": "quantile", "quantile": q}, "above 0 and below 1") for q in (0, 1, 50)],

@@ -85,6 +85,8 @@ def bounded_optimum(a, b, objective, lower=-np.inf, upper=np.inf, **options):
     """
     w = options.get("row_weights", 1.0) * np.ones(b.size)
     a, b, sigma = sparse.csr_array(sparse.diags_array(w) @ a), w * b, options.get("sigma", 0.0)
+    if objective == "least-squares":  # any scale has the same x, and Clarabel is surest near 1
+        a, b = (each / (abs(a).max() or 1.0) ** 0.5 / (abs(b).max() or 1.0) ** 0.5 for each in (a, b))
     (count, width), tau = a.shape, options.get("quantile")
     slopes = {"least-absolute": (1, 1), "huber": (options.get("threshold"),) * 2}
     slopes = (tau, 1 - tau) if tau else slopes.get(objective)

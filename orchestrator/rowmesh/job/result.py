@@ -28,9 +28,8 @@ class Result:
     version: int = 1
     status: str
     message: str
-    x: NDArray[
-        Any
-    ]  # float64, or complex128 if the system is complex; so too dual, residuals, states
+    # It is float64, or complex128 if the system is complex. So are dual, residuals and states.
+    x: NDArray[Any]
     names: list[str] | None
     objective_value: float | None
     residual: float | None

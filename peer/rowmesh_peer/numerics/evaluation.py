@@ -20,6 +20,8 @@ from rowmesh_peer.numerics.rows import norm
 # cancel, so this is well below the worst case.
 ROUNDOFF = EPSILON / 4
 _ROUNDINGS = 16 * EPSILON
+# With the default tolerance, this share of some terms allows for about fifty roundings of them.
+_FORCED_SHARE = 1e-5
 # With smaller data, the squares of residuals underflow and would read as zero.
 SMALLEST_NORM = 1e-130
 # A column *cancels* if its entry of Aᵀν is below this fraction of its terms, (|A|ᵀ|ν|)_j.
@@ -84,18 +86,10 @@ class RowTotals(NamedTuple):
 
     loss: float = 0.0
     gap: float = 0.0  # the rows' part of the duality gap
-    scale: float = 0.0  # the loss of residuals as large as the data, which no outlier inflates
+    image: float = 0.0  # the loss that residuals as large as A x would have
     rounding: float = 0.0  # how far rounding x to doubles can raise the loss
-
-    def relative(self, gap: float, tol: float) -> float:
-        """A duality gap over the loss, or over the data's `scale` if that is less.
-
-        So one huge outlier does not make the test easier. A gap that rounding x would cause need
-        only be within `tol` of that scale.
-        """
-        whole = min(self.loss, self.scale)
-        whole = self.scale if tol * whole < gap <= self.rounding else whole
-        return gap / whole if whole else math.inf if gap else 0.0
+    logarithms: float = 0.0  # Σ log |b_k|, over the b_k that are not 0
+    nonzeros: float = 0.0  # how many those are
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,15 +125,16 @@ class Evaluation:
     terms: Vector | None = None  # |A|ᵀ|ν|, if it has been measured
 
     def relative_residual(self, scales: Scales) -> float:
-        """‖r‖ / ‖b‖. If b is 0, only x = 0 counts as a solution.
+        """‖r‖ / ‖b‖. If b is 0, only an x that adds no term to A x counts as a solution.
 
-        Bounds that keep x from 0 act as a further b, which is the divisor if it is the larger.
+        Bounds that keep x from 0 can leave a residual through rounding, however small b is. So a
+        small share of the terms that they force is the divisor, if it is the larger.
         """
-        if self.columns.forced_norm > scales.working_b:
-            return self.scaled_residual / self.columns.forced_norm
+        if (forced := _FORCED_SHARE * self.columns.forced_norm) > scales.working_b:
+            return self.scaled_residual / forced
         if scales.b_norm:
             return self.residual / scales.b_norm
-        return np.inf if self.columns.nonzeros or self.residual else 0.0
+        return np.inf if self.columns.image_bound or self.residual else 0.0
 
     def term_size(self, scales: Scales) -> float:
         """`Scales.term_size` for this x."""

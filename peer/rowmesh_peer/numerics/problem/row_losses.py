@@ -42,6 +42,17 @@ from rowmesh_peer.numerics.problem.regulariser import Regulariser
 _ROUNDINGS = 4 * EPSILON
 
 
+def logarithms_of(b: Vector) -> tuple[float, float]:
+    """One peer's terms of the two sums that `usual_size` takes."""
+    sizes = np.abs(b[b != 0])
+    return float(np.log(sizes).sum()), sizes.size
+
+
+def usual_size(logarithms: float, count: float) -> float:
+    """The geometric mean of the sizes of b's nonzero entries, which one outlier hardly changes."""
+    return math.exp(logarithms / count) if count else 0.0
+
+
 @dataclass(frozen=True)
 class RowLoss(Loss):
     """The loss with the slope `limits[0]` < 0 on negative residuals, and `limits[1]` on others."""
@@ -71,18 +82,31 @@ class RowLoss(Loss):
 
     def totals(self, b: Vector, fitted: Vector, r: Vector, nu: Dense, terms: Vector) -> RowTotals:
         """One peer's part of the sums. ν is within the limits, and `terms` is |A||x|."""
-        slopes, sizes = self.slopes(r), np.abs(b[b != 0])
+        slopes, rounding = self.slopes(r), _ROUNDINGS * terms
         gaps = ((slopes - nu[0]) - nu[1]) * (r - self.curved * (slopes + nu[0]) / 2)
-        usual = math.exp(np.log(sizes).mean()) if sizes.size else 0.0  # the geometric mean
-        data = np.abs(fitted) + usual
         return RowTotals(
-            loss=float(self.costs(r).sum()),
-            gap=float(np.abs(gaps).sum()),
-            scale=float(np.minimum(self.costs(data), self.costs(-data)).sum()),
-            rounding=float(
-                np.maximum(*map(self.costs, _ROUNDINGS * np.array([terms, -terms]))).sum()
-            ),
+            float(self.costs(r).sum()),
+            float(np.abs(gaps).sum()),
+            self._cheaper(fitted),
+            float(np.maximum(self.costs(rounding), self.costs(-rounding)).sum()),
+            *logarithms_of(b),
         )
+
+    def _cheaper(self, r: Vector) -> float:
+        """The loss of these residuals, each with the sign that costs less."""
+        return float(np.minimum(self.costs(r), self.costs(-r)).sum())
+
+    def relative(self, gap: float, rows: RowTotals, count: int, tol: float) -> float:
+        """A duality gap over the loss, or over the data's *scale* if that is less.
+
+        The scale is the loss of residuals as large as A x, and of `count` more of b's usual size.
+        So one huge outlier does not make the test easier. A gap that rounding x would cause need
+        only be within `tol` of that scale.
+        """
+        usual = usual_size(rows.logarithms, rows.nonzeros)
+        scale = rows.image + count * self._cheaper(np.array([usual]))
+        gap, whole = float(np.minimum(gap, rows.loss)), min(rows.loss, scale)  # no loss is below 0
+        return ratio(gap, scale if tol * whole < gap <= rows.rounding else whole)
 
     def dual_parts(self, evaluation: Evaluation, norms: Vector, bounds: Bounds) -> DualParts:
         """The columns' part of the gap, as a `conjugate`. `norms` are those of the columns."""
@@ -109,7 +133,7 @@ class RowLoss(Loss):
             return Assessment(math.inf, residual, math.inf, math.inf, needs_row_test=False)
         estimated = evaluation.roundoff == ROUNDOFF
         gap = rows.gap + (0.0 if estimated else evaluation.duals.measured.conjugate)
-        error = rows.relative(float(np.minimum(gap, rows.loss)), tol)  # no loss is below 0
+        error = self.relative(gap, rows, scales.rows, tol)
         if estimated:
             error = worst(error, ratio(evaluation.columns.violation, evaluation.nu_norm))
         if residual <= tol and not evaluation.unmet_rows and (estimated or not error <= tol):

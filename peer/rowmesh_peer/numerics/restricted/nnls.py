@@ -65,21 +65,27 @@ class _PassiveSet:
 
 
 def nnls(
-    matrix: Dense, target: Vector, poll: Callable[[], None], bounds: Bounds = NONNEGATIVE
+    matrix: Dense,
+    target: Vector,
+    poll: Callable[[], None],
+    bounds: Bounds = NONNEGATIVE,
+    start: Vector | None = None,
 ) -> Vector:
     """Return the x within the bounds that minimises ‖matrix · x − target‖.
 
-    `poll` is called in each step, and may raise an exception to interrupt the solve.
+    A `start` within the bounds is where its entries rest at first. `poll` is called in each step,
+    and may raise an exception to interrupt the solve.
     """
     norms: Vector = np.linalg.norm(matrix, axis=0)
     norms[norms == 0] = 1.0
     box, passive = bounds.as_box(norms.size), _PassiveSet(len(matrix), min(matrix.shape))
-    x = box.project(np.zeros(norms.size))
+    x = box.project(np.zeros(norms.size) if start is None else start)
 
     def left() -> Vector:
         """The part of the target that the resting entries leave to the passive ones."""
-        resting = np.setdiff1d(np.flatnonzero(x), passive.columns)
-        return target - matrix[:, resting] @ x[resting]
+        resting = x.copy()
+        resting[passive.columns] = 0.0
+        return target - matrix @ resting if resting.any() else target
 
     for _ in range(_STEPS_PER_COLUMN * norms.size + 1):
         poll()

@@ -11,12 +11,13 @@ import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Dense, Vector
 from rowmesh_peer.numerics.gram import Gram
-from rowmesh_peer.numerics.problem.bounds import Bounds
+from rowmesh_peer.numerics.problem.bounds import Bounds, Box
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.restricted.nnls import nnls
 
 # A squared residual below this is rounding error, which means that the constraints are infeasible.
 _INFEASIBLE = 1e3 * EPSILON
+_DESCENT_STEPS = 200
 
 
 def least_distance(columns: Dense, excess: Vector, poll: Callable[[], None]) -> Vector | None:
@@ -39,9 +40,31 @@ def bounded_fit(
     With A = QR, that is the minimiser of ‖R z − Qᵀb‖, where Qᵀb = R x + Qᵀ(b − A x).
     """
     factor = gram.factor()
-    return nnls(
-        factor.matrix(), factor.times(x) + factor.projected_residual(gradient), poll, bounds
-    )
+    matrix, target = factor.matrix(), factor.times(x) + factor.projected_residual(gradient)
+    # Pivoting moves one entry at a time, so in a box most are first brought to their bounds.
+    start = _descend(gram, x, gradient, bounds, poll) if isinstance(bounds, Box) else None
+    return nnls(matrix, target, poll, bounds, start)
+
+
+def _descend(gram: Gram, x: Vector, gradient: Vector, box: Box, poll: Callable[[], None]) -> Vector:
+    """Some projected gradient steps from x, with momentum, for columns of unit length.
+
+    The length of a step is halved whenever it meets more curvature than it allows for.
+    """
+    squares, length, momentum = gram.norms**2, 1.0, 0
+    now = ahead = x
+    for _ in range(min(_DESCENT_STEPS, x.size // 8)):
+        poll()
+        slope = gradient - gram.times(ahead - x)
+        while True:
+            move = box.project(ahead + length * slope / squares) - ahead
+            if not length * float(move @ gram.times(move)) > 1.01 * float(squares @ move**2):
+                break
+            length /= 2
+        new = box.project(ahead + length * slope / squares)
+        momentum = 0 if (squares * move) @ (new - now) < 0 else momentum + 1
+        now, ahead = new, new + momentum / (momentum + 3) * (new - now)
+    return now
 
 
 def lasso_by_pivoting(

@@ -92,7 +92,10 @@ class LeastPenalty:
             """
             path: AnyPath
             if isinstance(bounds, Box):
-                path = SaddlePath(system, b, Equations(), self._regulariser, prices, proximal)
+                refute = self._offers.contradiction
+                path = SaddlePath(
+                    system, b, Equations(), self._regulariser, prices, proximal, refute
+                )
             else:
                 costs = Costs(self._regulariser.penalty, prices, negative_price, proximal)
                 signs = (FREE if negative_price else bounds).signs

@@ -14,7 +14,6 @@ from scipy import sparse
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.evaluation import DualParts, Evaluation
-from rowmesh_peer.numerics.problem.problem import Problem
 from rowmesh_peer.numerics.problem.totals import pooled_totals
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.elimination.exchange import Concluded
@@ -26,6 +25,7 @@ from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program
 from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.undetermined import with_undetermined
 from rowmesh_peer.protocol.model import queries as q
+from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import Status
 
 # After so many seconds, a proved x is worth gathering at once, in case the job is cancelled.
@@ -134,19 +134,23 @@ class _Leader:
         shared = self._member.part(query)
         assert shared is not None
         whole = replace(evaluation, x=x + shared.x, g=_NOTHING, whole=True)
-        whole = _with_empty_columns(self._sums.job.problem, whole, self._member.empty)
+        whole = _with_empty_columns(self._sums.job, whole, self._member.empty)
         return whole, np.union1d(np.flatnonzero(marks), shared.marked), round(unnamed)
 
 
-def _with_empty_columns(problem: Problem, found: Evaluation, empty: Indices) -> Evaluation:
+def _with_empty_columns(job: Job, found: Evaluation, empty: Indices) -> Evaluation:
     """Add the cost of the columns that no row touches, where their bounds keep them from 0.
 
     The members leave those out. They add as much to the dual bound, so the proof stands.
     """
-    x, zero = found.x[empty], np.zeros(empty.size)
+    if job.problem.bounds.free:
+        return found
+    width = job.columns + job.untouched  # those come last that owners keep local
+    problem = job.problem_on(width).on(np.append(empty, np.arange(job.columns, width)))
+    x = problem.bounds.project(zero := np.zeros(empty.size + job.untouched))
     if problem.penalty.constant or not x.any():
         return found
-    rest = problem.on(empty).with_totals(replace(found, x=x, correlation=zero, g=zero), zero)
+    rest = problem.with_totals(replace(found, x=x, correlation=zero, g=zero), zero)
     columns = pooled_totals(problem.regulariser, [found.columns, rest.columns])
     pairs = (np.array(pair).T for pair in zip(found.duals, rest.duals, strict=True))
     duals = DualParts(*(problem.penalty.pooled_dual_part(*pair) for pair in pairs))

@@ -50,7 +50,8 @@ def program(system: System, problem: Problem, tol: float) -> Steps[None]:
     """Run the program that suits the problem."""
     loss, bounds = problem.loss, problem.bounds.on(system.columns)
     if problem.has_row_loss:
-        yield from robust_fit(system, problem)
+        r = yield from robust_fit(system, problem)
+        yield from _solve_if_nearly_met(system, problem, r, tol)
         return
     if problem.takes_any_solution:
         yield from (_only_solution if loss.enforced else _only_fit)(system)
@@ -114,7 +115,7 @@ def _only_fit(system: System) -> Steps[None]:
 def _solve_if_nearly_met(system: System, problem: Problem, r: Vector, tol: float) -> Steps[None]:
     """If an unproved fit within bounds leaves hardly any residual r, solve A x = b by least l1."""
     r_square, b_square = yield from system.total(r @ r, system.b @ system.b)
-    if not problem.bounds.free and r_square <= _NEARLY_MET**2 * b_square:
+    if not problem.bounds.free and (r_square <= _NEARLY_MET**2 * b_square or not b_square):
         l1_norm = Regulariser(L1(np.ones(system.width)), problem.bounds)
         yield from LeastPenalty(system, Offers(system, l1_norm, may_contradict=False), tol).run()
 

@@ -15,8 +15,8 @@ from rowmesh_peer.protocol.elimination.linear.system import FIXED, System
 from rowmesh_peer.protocol.elimination.saddle import SaddlePath
 
 
-def robust_fit(system: System, problem: Problem) -> Steps[None]:
-    """Offer minimisers of the problem's loss within its bounds. One that passes ends the job."""
+def robust_fit(system: System, problem: Problem) -> Steps[Vector]:
+    """Offer minimisers of the loss within the bounds. If none passes, give the last residual."""
     zero, regulariser = np.zeros(system.columns.size), problem.regulariser.on(system.columns)
     system.factor(zero + np.inf, soft=True, name=FOR_FITS)
     x, _ = yield from system.solve(zero, system.b)
@@ -36,3 +36,4 @@ def robust_fit(system: System, problem: Problem) -> Steps[None]:
     yield from path.start(x)
     while (yield from path.next_signs()) is not None:
         yield from system.judge.balanced(path.x, path.precise_y, factoring)
+    return system.b - system.times(path.x)

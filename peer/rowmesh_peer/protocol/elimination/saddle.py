@@ -14,6 +14,7 @@ objective. A step takes one factor and three sums over the members, or more if i
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,14 +27,14 @@ from rowmesh_peer.numerics.interior.barrier import Barrier, Move
 from rowmesh_peer.numerics.problem.duality import ratio, worst
 from rowmesh_peer.numerics.problem.losses import Loss
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
-from rowmesh_peer.numerics.problem.row_losses import RowLoss
+from rowmesh_peer.numerics.problem.row_losses import RowLoss, logarithms_of, usual_size
 from rowmesh_peer.protocol.elimination.exchange import Steps
 from rowmesh_peer.protocol.elimination.linear.refinement import project
 from rowmesh_peer.protocol.elimination.linear.system import FIXED, System
 
 _SIGNS = np.array([[1.0], [-1.0]])
 # The most steps, and the most in a row without a gain of a tenth.
-_MOST_STEPS, _PATIENCE = 250, 15
+_MOST_STEPS, _PATIENCE = 500, 15
 # The error at which the iterate is first read, how much lower it is for each later reading, and how
 # many readings there are.
 _FIRST_ERROR, _FURTHER, _READINGS = 2e-10, 1e-2, 3
@@ -42,6 +43,8 @@ _SPENT, _PATIENCE_IF_SPENT = 1e-4, 3
 # A run that stalls above this error has started too close to its bounds, unless there is no
 # solution. It starts again so many times wider, up to the last number.
 _NEAR, _WIDER, _WIDEST = 1e-2, 1e3, 1e6
+# It has stalled too if Σ s z has grown so many times since its last gain.
+_DIVERGED = 1e4
 # An imbalance in Aᵀy counts for only this much under a loss on single rows, whose proof removes it.
 _BALANCED = 1e-4
 # A loss of less than this share of the data's is measured against that share, as it may be 0.
@@ -55,6 +58,10 @@ _SLIGHT = 1e-10
 # A step is refined once if the equations' error is above this share of the gap, and up to so many
 # times if it is above the gap itself.
 _LAGGING, _REFINEMENTS = 3e-2, 8
+# Below this share of the gap, the equations' error is far ahead of it.
+_AHEAD = 1e-3
+# If a full step would go this many times too far, it stops this share of the way from the bound.
+_SHORT, _WIDE_MARGIN = 4.0, 0.3
 # Once a quarter of --timeout has passed, the iterate is offered every so many steps.
 _REPORT_STEPS = 3
 
@@ -92,6 +99,7 @@ class SaddlePath:
 
     `regulariser` is on this member's columns, and `prices` give each a positive scale for its cost.
     `proximal` is the strength of a term that damps each step in x where A x = b must hold.
+    `refute` then looks for a proof that no x is feasible, and is called if the run gets nowhere.
     """
 
     def __init__(
@@ -102,10 +110,11 @@ class SaddlePath:
         regulariser: Regulariser,
         prices: Vector,
         proximal: float = _SLIGHT,
+        refute: Callable[[], Steps[None]] | None = None,
     ) -> None:
         self._system, self._b, self._loss = system, b, loss
         self._regulariser, self._prices, self.proximal = regulariser, prices, proximal
-        self._split = regulariser.weights > 0
+        self._refute, self._split = refute, regulariser.weights > 0
         self._box = box = regulariser.bounds.as_box(prices.size)
         halves = np.maximum([[box.lower, -box.upper], [box.upper, -box.lower]], 0.0)
         whole = np.array([[box.lower, 0 * prices], [box.upper, 0 * prices]])
@@ -151,12 +160,14 @@ class SaddlePath:
         system, loss, prices = self._system, self._loss, self._prices
         self._origin, self._widening, x = x, widening, self._box.project(x)
         cut_off = system.times(self._origin - x)
-        cost, b_cost, cut_square = yield from system.total(
-            system.dot(prices, np.abs(x)), np.abs(self._b).sum(), cut_off @ cut_off
+        cost, cut_square, *logarithms = yield from system.total(
+            system.dot(prices, np.abs(x)), cut_off @ cut_off, *logarithms_of(self._b)
         )
+        usual = usual_size(*logarithms)
+        self._usual = system.height * self._misfit(np.array([usual, -usual])) / 2
         used = system.used or 1
         # An entry may be as large as if all cost the same, or must make up for those cut off.
-        even = (cost / used or b_cost / system.height or 1.0) / prices
+        even = (cost / used or usual or 1.0) / prices
         needed = np.sqrt(cut_square / used / system.column_squares)
         self._sizes = widening * np.maximum(even, needed)
         margin = np.minimum(self._sizes, (self._upper - self._lower) / 2)
@@ -217,9 +228,13 @@ class SaddlePath:
                 return True
             patience = _PATIENCE if self._gap > _SPENT * self.error else _PATIENCE_IF_SPENT
             stalled = self._steps - self._last_gain >= patience or self._steps >= _MOST_STEPS
-            if stalled and not self.came_near and self._widening < _WIDEST:
-                yield from self.start(self._origin, _WIDER * self._widening)
-                continue
+            stalled |= self._totals.products > _DIVERGED * self._least_products
+            if stalled and not self.came_near:
+                if self._refute:
+                    yield from self._refute()
+                if self._widening < _WIDEST:
+                    yield from self.start(self._origin, _WIDER * self._widening)
+                    continue
             if stalled or not math.isfinite(self.error):
                 self._now = self._best
                 yield from self._linearise()
@@ -293,7 +308,7 @@ class SaddlePath:
             scale = totals.penalty + self._mu
             self._primal = math.sqrt(ratio(totals.primal, self._b_square))
         else:  # one huge outlier must not set the scale, and nor must a loss of 0
-            data = min(totals.image or totals.misfit, self._data)
+            data = min(totals.image + self._usual, self._data) or self._mu
             scale = totals.penalty + min(totals.misfit, data) + _NO_LOSS ** (1 + loss.curved) * data
             self._primal = ratio(totals.primal, scale)
         self._gap = ratio(totals.products, scale)
@@ -329,7 +344,11 @@ class SaddlePath:
         # The corrector's side depends on μ, which this sum decides. So it is solved for μ = 0 and
         # for the change that each unit of μ makes.
         second_order = -parts.slack * parts.price, -rows.slack * rows.price
-        centring = _Side(now.parts.push(1.0), now.rows.push(1.0), (1.0, 1.0))
+        # Once the equations' error is far below the gap, it falls only as fast as μ does. Otherwise
+        # y would grow without end where they leave some entry no room within its bounds.
+        ahead = self._loss.enforced and self._primal < _AHEAD * self._gap
+        held_back = ahead * self._gradients[1] * ratio(self._totals.bounds, self._totals.products)
+        centring = _Side(now.parts.push(1.0), now.rows.push(1.0) + held_back, (1.0, 1.0))
         # What the primal and the dual step each add to Σ s z, and what they add together.
         changes = [
             system.dot(parts.slack, now.parts.price) + np.vdot(now.rows.slack, rows.price),
@@ -347,6 +366,7 @@ class SaddlePath:
         sigma = max(sigma, min(0.5, ratio(least, self._gap)))
         mu = sigma * self._totals.products / (self._totals.bounds or 1.0)
         side = self._side(second_order[0] + mu, second_order[1] + mu)
+        side = side._replace(rows=side.rows + mu * held_back)
         x_step, y_step = system.expand(*self._right(side), totals.shared[0] + mu * totals.shared[1])
 
         missed = side.rows - system.times(x_step)
@@ -360,7 +380,9 @@ class SaddlePath:
             passes = _REFINEMENTS if self._primal > self._gap else 1
             more = yield from project(system, 0 * x_step, missed, reduction=1e-2, steps=passes)
             x_step, y_step = x_step + more.x, y_step + more.y
-        primal, dual = self._lengths(totals.maxima, 1 - max(min(self._gap, 1e-2), 1e-4))
+        # Stay further from the bounds after a short step, and less so as the gap falls.
+        margin = _WIDE_MARGIN if totals.maxima.max() > _SHORT else max(min(self._gap, 1e-2), 1e-4)
+        primal, dual = self._lengths(totals.maxima, 1 - margin)
         self._now = _Iterate(
             now.parts.moved(parts, primal, dual),
             now.rows.moved(rows, dual, primal),

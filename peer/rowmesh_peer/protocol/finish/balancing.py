@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
+from rowmesh_peer.numerics.problem.row_losses import RowLoss
 from rowmesh_peer.protocol.finish.orthogonality import Inverse
 from rowmesh_peer.protocol.finish.program import Program
 from rowmesh_peer.protocol.finish.sums import Sums
@@ -66,5 +67,6 @@ def prove_by_balancing(
 
 def _rows_allow_a_proof(sums: Sums, found: Evaluation) -> bool:
     """Whether the rows' part of the gap, which balancing does not lower, is small enough."""
-    rows = found.rows
-    return rows.relative(min(rows.gap, rows.loss), sums.job.tol) <= sums.job.tol
+    loss, tol = sums.job.problem.loss, sums.job.tol
+    assert isinstance(loss, RowLoss)
+    return loss.relative(found.rows.gap, found.rows, sums.scales.rows, tol) <= tol

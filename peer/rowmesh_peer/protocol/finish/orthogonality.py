@@ -138,13 +138,13 @@ def with_binding(sums: Sums, ending: Ending, columns: Indices, unnamed: int = 0)
     """The ending `inconsistent`, naming the bounds on these columns, and counting so many more."""
     assert ending.evaluation is not None
     job, x = sums.job, ending.evaluation.x
-    if not (count := columns.size + unnamed):
+    if not (columns.size or unnamed):
         return ending
     box = job.problem.bounds.as_box(x.size)
     relations = np.where(box.lower == box.upper, "=", np.where(x == box.lower, ">=", "<="))
     named = [f"{job.unknown(j)} {relations[j]} {x[j]:.10g}" for j in columns[:_BOUNDS_NAMED]]
-    if more := count - len(named):
-        named.append(f"{more:,} {'more' if named else 'that owners keep local'}")
+    named += [f"{columns.size - len(named):,} more"] * (columns.size > len(named))
+    named += [f"{unnamed:,} that owners keep local"] * bool(unnamed)
     verdict, _, advice = ending.message.removesuffix(".").partition("; ")
     message = f"{verdict}. These bounds take part in the contradiction: {', '.join(named)}."
     return replace(ending, message=f"{message} Widen one; or {advice}." if advice else message)

@@ -125,7 +125,11 @@ class Job:
 
     @property
     def only_eliminates(self) -> bool:
-        """Whether there is no gossip: it would send all of x, or has no working set to rank."""
+        """Whether the job goes straight to elimination, with no gossip and no working set.
+
+        Those would show the unknowns that owners keep local. And no working set can serve a loss on
+        single rows, which gossip takes on only under --no-finish.
+        """
         return self.keep_local or (self.problem.has_row_loss and self.finish)
 
     @property
@@ -193,6 +197,11 @@ class Job:
             raise InputError(Option("delta"), " and ", Option("delta_bar"), " cannot both be 0")
         if (tau := self.quantile) is not None:
             _need(0 < tau < 1, Option("quantile"), f" must be above 0 and below 1, not {tau:g}")
+        least, largest = 1 / limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE
+        for name in ("quantile", "threshold"):
+            if (value := getattr(self, name)) is not None and value > 0:
+                complaint = f" must be from {least:g} to {largest:g}, not {value:g}"
+                _need(least <= value <= largest, Option(name), complaint)
         for name in ("penalty", "threshold", "step", "timeout", "grace"):
             if (value := getattr(self, name)) is not None:
                 _need(0 < value < math.inf, Option(name), f" must be above 0, not {value}")
