@@ -3,7 +3,7 @@
 import clarabel
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import linprog, lsq_linear
 
 from support.systems import dense
 
@@ -78,15 +78,19 @@ def objective_at(a, b, x, objective, row_weights=1.0, weights=1.0, penalty=None,
 
 
 def bounded_optimum(a, b, objective, lower=-np.inf, upper=np.inf, **options):
-    """The best x within bounds, by HiGHS for a linear program and else by Clarabel.
+    """The best x within bounds, by HiGHS for a linear program and else by Clarabel or SciPy.
 
     None if no x is feasible. The variables are x, bounds t on |x|, the linear parts u and v of the
     weighted residual, and its squared part e. They have A x + u − v + e = b.
     """
     w = options.get("row_weights", 1.0) * np.ones(b.size)
     a, b, sigma = sparse.csr_array(sparse.diags_array(w) @ a), w * b, options.get("sigma", 0.0)
-    if objective == "least-squares":  # any scale has the same x, and Clarabel is surest near 1
-        a, b = (each / (abs(a).max() or 1.0) ** 0.5 / (abs(b).max() or 1.0) ** 0.5 for each in (a, b))
+    if objective == "least-squares" and a.shape[1] < 100:  # Clarabel strays along null vectors
+        lower, upper = (np.broadcast_to(each, a.shape[1]).astype(float) for each in (lower, upper))
+        x, free = lower.copy(), lower < upper
+        left, limits = b - a[:, ~free] @ x[~free], (lower[free], upper[free])
+        x[free] = lsq_linear(dense(a)[:, free], left, limits, "bvls", tol=1e-15, max_iter=10_000).x
+        return x
     (count, width), tau = a.shape, options.get("quantile")
     slopes = {"least-absolute": (1, 1), "huber": (options.get("threshold"),) * 2}
     slopes = (tau, 1 - tau) if tau else slopes.get(objective)

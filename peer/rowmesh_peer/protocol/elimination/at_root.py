@@ -20,7 +20,6 @@ from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.elimination.exchange import (
     Concluded,
     Exchange,
-    Factoring,
     FailedTest,
     Fit,
     Steps,
@@ -119,7 +118,7 @@ class _OnTrueRows:
     def fit(self, fit: Fit) -> Steps[None]:
         raise AssertionError("the working set has fitted b before this program begins")
 
-    def balanced(self, x: Vector, y: Dense, factoring: Factoring) -> Steps[None]:
+    def balanced(self, x: Vector, y: Dense) -> Steps[None]:
         raise AssertionError("a Gram matrix does not determine a loss on single rows")
 
     def _optimum(

@@ -11,9 +11,6 @@ from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
 from typing import Protocol, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
 from rowmesh_peer.arrays import Dense, Vector
 from rowmesh_peer.protocol.finish.program import Ending
 
@@ -36,8 +33,6 @@ T = TypeVar("T")
 Steps = Generator[Exchange, Vector, T]
 # For a v, it gives the z with AᵀA z = v, where A's rows may be weighted and some columns left out.
 Solver = Callable[[Vector], Steps[Vector]]
-# Gives that Solver for the columns in a mask, and for these weights on the rows.
-Factoring = Callable[[NDArray[np.bool_], Vector], Solver]
 
 
 class Claim(Enum):
@@ -78,7 +73,7 @@ class Judge(Protocol):
     def fit(self, fit: Fit) -> Steps[None]:
         """Test a fit as what it claims to be."""
 
-    def balanced(self, x: Vector, y: Dense, factoring: Factoring) -> Steps[None]:
+    def balanced(self, x: Vector, y: Dense) -> Steps[None]:
         """Test x under a loss on single rows, after balancing the double-double multipliers y."""
 
 

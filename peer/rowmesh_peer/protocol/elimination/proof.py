@@ -9,6 +9,7 @@ whose `g` is Aᵀν on this member's columns.
 must be within the tolerance. `sums.certifies` is the whole proof, which also tests single rows.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -22,12 +23,12 @@ from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.protocol.elimination.exchange import (
     Claim,
     Concluded,
-    Factoring,
     FailedTest,
     Fit,
     Steps,
     T,
 )
+from rowmesh_peer.protocol.elimination.linear.system import FIXED
 from rowmesh_peer.protocol.elimination.measuring import MemberSums, as_program
 from rowmesh_peer.protocol.finish.attempts import remeasure_best
 from rowmesh_peer.protocol.finish.balancing import prove_by_balancing
@@ -46,6 +47,9 @@ from rowmesh_peer.protocol.finish.sums import Attempt
 
 # The rounding in a gap's own measurement may be this many times its estimate.
 _ROUNDING_MARGIN = 30.0
+# The H that spreads Aᵀν over the columns, as a share of a usual diagonal entry of AᵀA. It is far
+# above the factor's own regularisation. So many solves are made with it.
+_SPREADING, _SPREADINGS = 1e-11, 3
 _BORDERLINE = (
     "even the best fit leaves a residual of {:.1e}, too much for some rows to be met and too "
     "little to prove a contradiction (--objective least-squares gives that fit)"
@@ -85,20 +89,41 @@ class Prover:
             raise Concluded(ending)
         self._become_lenient()
 
-    def balanced(self, x: Vector, y: Dense, factoring: Factoring) -> Steps[None]:
+    def balanced(self, x: Vector, y: Dense) -> Steps[None]:
         """Test x under a loss on single rows. `finish/balancing.py` says how."""
         sums = self._sums
 
-        def inverse_on(pinned: NDArray[np.bool_]) -> Program[Inverse]:
+        def inverse_on(pinned: NDArray[np.bool_], spread_by: Evaluation | None) -> Program[Inverse]:
             yield from ()  # the factor travels with the first solve
             assert sums.evaluator.room is not None
-            solve = factoring(pinned, sums.evaluator.room)
-            return lambda v: as_program(solve(v))
+            return self._weighted_inverse(pinned, sums.evaluator.room, spread_by)
 
         if found := (yield from _as_steps(prove_by_balancing(sums, x, self._keep(y), inverse_on))):
             full_rank = sums.system.independent and sums.bounds.free
             raise Concluded(solved_fit(sums, found, sums.system.used if full_rank else None))
         self.cause = _UNBALANCED
+
+    def _weighted_inverse(
+        self, pinned: NDArray[np.bool_], weights: Vector, spread_by: Evaluation | None
+    ) -> Inverse:
+        """Factor AᵀW A on the pinned columns, for these weights W on the rows.
+
+        Where columns are dependent but for rounding, no solve removes all of Aᵀν. What is left
+        falls on each column in proportion to the factor's diagonal H. Given an evaluation to
+        `spread_by`, H goes with its terms |A|ᵀ|ν|, beside which the proof needs Aᵀν to be small.
+        """
+        system, h = self._sums.system, np.zeros(pinned.size)
+        if spread_by is not None and spread_by.terms is not None and spread_by.nu_norm:
+            usual = spread_by.nu_norm / math.sqrt(system.height)
+            widest = self._sums.widest_room if self._sums.job.problem.has_row_loss else 1.0
+            h = _SPREADING * widest * np.sqrt(system.column_squares) * spread_by.terms / usual
+        theta = np.divide(pinned, h, out=np.where(pinned, np.inf, 0.0), where=h > 0)
+        system.factor(theta, soft=True, d=1 / np.maximum(weights, 1 / FIXED))
+
+        def inverse(v: Vector) -> Program[Vector]:
+            return (yield from as_program(system.solve(-v * pinned, 0 * weights)))[0]
+
+        return inverse
 
     def best_again(self) -> Steps[None]:
         """The last resort: measure the best x so far once more, in double-double."""
@@ -187,21 +212,33 @@ class Prover:
             inverse = kind(lambda v: as_program(fit.solve(v)))
             evaluation = yield from bound_range_part(sums, evaluation, inverse)
             passed = yield from sums.certifies(evaluation)
+        if not (passed or fit.independent):
+            evaluation = yield from self._with_range_part(fit, spreading=True)
+            passed = yield from sums.certifies(evaluation)
         rank = sums.system.used if fit.independent and sums.job.problem.bounds.free else None
         return solved_fit(sums, evaluation, rank) if passed else None
 
-    def _with_range_part(self, fit: Fit) -> Program[Evaluation]:
+    def _with_range_part(self, fit: Fit, *, spreading: bool = False) -> Program[Evaluation]:
         """Evaluate x, with a bound `range_part` on the norm of r's projection on the range of A.
 
         If the members' own residual ν is proved within some distance of a vector orthogonal to that
         range, the bound is ‖r − ν‖ (`nu_distance`) plus that distance, or ‖r‖ if that is less.
-        Otherwise `bound_range_part` refines a new ν.
+        Otherwise `bound_range_part` refines a new ν. With `spreading`, the members' ν is first
+        refined so that its columns are likelier to cancel.
         """
         sums = self._sums
         found = yield from sums.probe(fit.x, base=self._keep(fit.residual), precise=True)
         inverse = partial(self._inverse, fit, found)
+        if spreading:
+            spread = self._weighted_inverse(
+                ~sums.bounds.active(fit.x), np.ones(fit.residual.size), found
+            )
+            for _ in range(_SPREADINGS):
+                u = yield from spread(found.g)
+                found = yield from sums.probe(fit.x, base=found.tag, u=-u, precise=True)
         if (distance := (yield from distance_to_orthogonal(sums, found, inverse))) is None:
-            return (yield from bound_range_part(sums, found, inverse))
+            # The fit's own factor is gone after spreading, and has been tried before.
+            return found if spreading else (yield from bound_range_part(sums, found, inverse))
         part = min(found.nu_distance + distance, found.residual)
         return sums.record(replace(found, range_part=part))
 

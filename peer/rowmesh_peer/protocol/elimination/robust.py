@@ -5,13 +5,12 @@ fit, and each time that this is near the optimum has its multipliers balanced in
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.numerics.problem.problem import Problem
-from rowmesh_peer.protocol.elimination.exchange import Solver, Steps
+from rowmesh_peer.protocol.elimination.exchange import Steps
 from rowmesh_peer.protocol.elimination.fits import FOR_FITS, find_rank
-from rowmesh_peer.protocol.elimination.linear.system import FIXED, System
+from rowmesh_peer.protocol.elimination.linear.system import System
 from rowmesh_peer.protocol.elimination.saddle import SaddlePath
 
 
@@ -23,17 +22,8 @@ def robust_fit(system: System, problem: Problem) -> Steps[Vector]:
     if problem.takes_any_solution:
         yield from find_rank(system)
 
-    def factoring(pinned: NDArray[np.bool_], room: Vector) -> Solver:
-        """Factor AᵀW A on the pinned columns, for the rows' weights W = diag(room)."""
-        system.factor(np.where(pinned, np.inf, 0.0), soft=True, d=1 / np.maximum(room, 1 / FIXED))
-
-        def solve(v: Vector) -> Steps[Vector]:
-            return (yield from system.solve(-v, 0 * room))[0]
-
-        return solve
-
     path = SaddlePath(system, system.b, problem.loss, regulariser, np.sqrt(system.column_squares))
     yield from path.start(x)
     while (yield from path.next_signs()) is not None:
-        yield from system.judge.balanced(path.x, path.precise_y, factoring)
+        yield from system.judge.balanced(path.x, path.precise_y)
     return system.b - system.times(path.x)

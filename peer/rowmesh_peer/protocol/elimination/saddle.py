@@ -190,6 +190,7 @@ class SaddlePath:
         self.least_error = self._least_products = math.inf
         self._steps = self._last_gain = 0
         self._floor = _FIRST_FLOOR
+        self._expected = math.inf  # the rows' error that the last step would leave without a floor
 
     def next_signs(self) -> Steps[Vector | None]:
         """Step until the error is small, and predict the optimum's signs, with 0 for a kink.
@@ -318,7 +319,7 @@ class SaddlePath:
         if not loss.enforced:  # no objective is below 0
             self.error = float(np.minimum(self.error, ratio(totals.penalty + totals.misfit, scale)))
         self._typical = min(self._typical, scale / self._system.height)
-        if self._primal > max(_LAGGING * self._gap, self._target / 2):
+        if self._primal > max(_LAGGING * self._gap, self._target / 2, 2 * self._expected):
             self._floor = max(self._floor / 10, _LEAST_FLOOR)
 
     def _side(self, for_parts: Dense | float, for_rows: Dense | float) -> _Side:
@@ -388,7 +389,7 @@ class SaddlePath:
             now.rows.moved(rows, dual, primal),
             now.g + dual * g_step,
         )
-        self._steps += 1
+        self._steps, self._expected = self._steps + 1, (1 - primal) * self._primal
 
     def _rates(self, parts: Move, rows: Move) -> list[float]:
         """1 / α for the primal and the dual length α at which some bound is reached.

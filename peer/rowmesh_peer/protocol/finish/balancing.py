@@ -23,7 +23,8 @@ from rowmesh_peer.protocol.finish.program import Program
 from rowmesh_peer.protocol.finish.sums import Sums
 
 # Gives the Inverse of AᵀW A on the columns in a mask, for the rooms that the last probe has set.
-Factoring = Callable[[NDArray[np.bool_]], Program[Inverse]]
+# Given an evaluation, it may favour those of its columns whose terms |A|ᵀ|ν| are small.
+Factoring = Callable[[NDArray[np.bool_], Evaluation | None], Program[Inverse]]
 
 # A *round* has one factor, and up to so many passes while each gains a digit.
 _PASSES = 8
@@ -50,7 +51,7 @@ def prove_by_balancing(
             return None
         # On a bound, Aᵀν need only point outwards.
         pinned |= sums.bounds.violation(found.g, x) > 0
-        inverse = yield from factoring(pinned)
+        inverse = yield from factoring(pinned, found if multiple else None)
         for _ in range(_PASSES):
             before, u = found, (yield from inverse(found.g * pinned))
             found = yield from sums.probe(x, base=found.tag, u=-u * pinned, precise=True)

@@ -326,8 +326,8 @@ class Sums:
         nu_bound += 0.0 if u is None else self._image_bound(u)
         bounds = (longest * r_bound, longest * nu_bound)[: 1 + bool(tag)]
         if by_row := self.job.problem.has_row_loss:  # A u is weighted by the multipliers' room
-            nu_bound += 0.0 if u is None else self._most_room * self._image_bound(u)
-            nu_bound = min(nu_bound, self._most_room * math.sqrt(self.scales.rows))
+            nu_bound += 0.0 if u is None else self.widest_room * self._image_bound(u)
+            nu_bound = min(nu_bound, self.widest_room * math.sqrt(self.scales.rows))
             bounds = (1.0, longest * nu_bound)[: 1 + bool(tag)]
         query = q.Probe(x, u, base, with_residual, tag, precise, ledger.answer_tag, by_row, cut)
         numbers, *vectors = yield from self._sum(query, *bounds, units=units)
@@ -397,7 +397,7 @@ class Sums:
         return bool(failures[0])
 
     @property
-    def _most_room(self) -> float:
+    def widest_room(self) -> float:
         """The width of the limits on a row's multiplier."""
         low, high = self.job.problem.loss.limits
         return high - low

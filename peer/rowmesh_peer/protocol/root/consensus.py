@@ -146,7 +146,9 @@ class MeanProver:
         factor = sums.ledger.factor if bounds.free else None
         return least_norm.solved_fit(sums, evaluation, factor.rank if factor else None)
 
-    def _inverse_on(self, chosen: NDArray[np.bool_]) -> Program[Inverse]:
+    def _inverse_on(
+        self, chosen: NDArray[np.bool_], _: Evaluation | None = None
+    ) -> Program[Inverse]:
         """A solver of AᵀA z = v on the columns in a mask: a factor, unless they are too many."""
         sums, work = self._sums, WorkingSet(self._sums)
         if np.count_nonzero(chosen) > limits.MAX_WORKING_SET:
