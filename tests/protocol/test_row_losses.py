@@ -5,14 +5,19 @@ import itertools
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.optimize import linprog
+from scipy.sparse.linalg import norm as sparse_norm
 
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, Refusal
+from rowmesh_peer.files import read_system
 from rowmesh_peer.numerics.problem.row_losses import RowLoss
 from rowmesh_peer.protocol.elimination.saddle import SaddlePath
+from rowmesh_peer.protocol.model import queries as q
+from rowmesh_peer.protocol.model.permissions import Permissions
 from support.bounded import BOUNDS, KINDS, ROW_LOSSES, assert_optimal, make_problem
 from support.oracles import objective_at
 from support.regions import as_vector, keeping_local, meters, regions
-from support.solving import assert_close, solve, use_sparse_factors
+from support.solving import assert_close, make_job, solve, use_sparse_factors
 
 ABSOLUTE = {"objective": "least-absolute"}
 LOSSES = [
@@ -212,10 +217,56 @@ def test_multipliers_that_ignore_a_faint_direction_prove_nothing(monkeypatch):
         ({"objective": "huber", "threshold": 1e200}, "threshold must be from"),
         ({"objective": "quantile"}, "needs quantile"),
         ({"objective": "huber", "threshold": 0}, "threshold must be above 0"),
-        *[({"objective": "quantile", "quantile": q}, "above 0 and below 1") for q in (0, 1, 50)],
+        *[({"objective": "quantile", "quantile": t}, "above 0 and below 1") for t in (0, 1, 50)],
         ({**ABSOLUTE, "quantile": 0.5}, "quantile is for objective='quantile'"),
     ],
 )
 def test_what_cannot_be_served_is_refused_with_its_cause(options, complaint):
     with pytest.raises(InputError, match=complaint):
         solve(sparse.eye_array(4), np.ones(4), **options)
+
+
+def test_a_private_peer_refuses_to_cut_single_multipliers():
+    permissions = Permissions(make_job(3, method="private"))
+    permissions.admit(q.Totals())
+    permissions.admit(q.Probe(np.zeros(3), with_residual=True, tag=1))
+    with pytest.raises(Refusal, match="single rows"):
+        permissions.admit(q.Probe(np.zeros(3), with_residual=True, tag=2, cut=0.5))
+
+
+def lost_meters(corpus, seed, share):
+    """A public grid with only this share of its meters, which have three accuracies."""
+    system, random = (
+        read_system(str(corpus / "large" / "state_9241_pegase.npz")),
+        np.random.default_rng(seed),
+    )
+    sigmas = random.choice([0.002, 0.01, 0.05], system.b.size)
+    errors = random.standard_normal(sigmas.size) * np.where(
+        random.random(sigmas.size) < 1e-3, 100, 1
+    )
+    kept = random.random(sigmas.size) < share
+    return system.a[kept], (system.b + sigmas * errors)[kept], 1 / sigmas[kept]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "share"), [(0, 1.0), (1, 0.6), (2, 0.6), (3, 0.4)])
+def test_a_public_grid_has_the_value_of_highs_dual_problem(corpus, seed, share):
+    a, b, w = lost_meters(corpus, seed, share)
+    result = solve(a, b, row_weights=w, partition="graph", **ABSOLUTE)
+    assert result.status == "solved", result.message
+    dual = linprog(-b, A_eq=a.T, b_eq=np.zeros(a.shape[1]), bounds=np.c_[-w, w], method="highs-ipm")
+    assert w @ np.abs(b - a @ result.x) == pytest.approx(-dual.fun, rel=1e-8)
+    assert bool(result.undetermined) == (share < 1)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *[pytest.param(s, marks=pytest.mark.slow) for s in range(1, 6)]]
+)
+def test_weighted_least_squares_is_proved_when_parts_of_that_grid_float(corpus, seed):
+    a, b, w = lost_meters(corpus, seed, 0.6)
+    result = solve(a, b, row_weights=w, partition="graph", objective="least-squares")
+    assert result.status == "solved", result.message
+    weighted, r = sparse.diags_array(w) @ a, w * (b - a @ result.x)
+    assert (
+        np.abs(r @ weighted) <= 1e-9 * sparse_norm(weighted, axis=0) * np.linalg.norm(w * b)
+    ).all()

@@ -50,6 +50,8 @@ _ROUNDING_MARGIN = 30.0
 # The H that spreads Aᵀν over the columns, as a share of a usual diagonal entry of AᵀA. It is far
 # above the factor's own regularisation. So many solves are made with it.
 _SPREADING, _SPREADINGS = 1e-11, 3
+# That is done once on all of ν, and again without the entries below this multiple of its error.
+_CUTS = (0.0, 1e6)
 _BORDERLINE = (
     "even the best fit leaves a residual of {:.1e}, too much for some rows to be met and too "
     "little to prove a contradiction (--objective least-squares gives that fit)"
@@ -229,10 +231,13 @@ class Prover:
         sums = self._sums
         found = yield from sums.probe(fit.x, base=self._keep(fit.residual), precise=True)
         inverse = partial(self._inverse, fit, found)
-        if spreading:
-            spread = self._weighted_inverse(
-                ~sums.bounds.active(fit.x), np.ones(fit.residual.size), found
+        for multiple in _CUTS * spreading:
+            if cut := multiple * found.columns.violation:
+                found = yield from sums.probe(fit.x, base=found.tag, precise=True, cut=cut)
+            weights = (
+                np.ones(fit.residual.size) if sums.evaluator.room is None else sums.evaluator.room
             )
+            spread = self._weighted_inverse(~sums.bounds.active(fit.x), weights, found)
             for _ in range(_SPREADINGS):
                 u = yield from spread(found.g)
                 found = yield from sums.probe(fit.x, base=found.tag, u=-u, precise=True)

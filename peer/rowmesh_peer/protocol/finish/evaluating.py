@@ -37,7 +37,7 @@ class Evaluator:
     def __init__(self, job: Job, entropy: Callable[[int], bytes]) -> None:
         self._job, self._entropy = job, entropy
         self._kept: dict[int, Dense] = {}  # in double-double, with the least recently used first
-        self.room: Vector | None = None  # under a loss on single rows: see `probe`
+        self.room: Vector | None = None  # see `probe`
 
     def keep(self, tag: int, nu: Vector | Dense) -> None:
         """Store ν under this tag, and forget the least recently used one if there are too many."""
@@ -61,9 +61,9 @@ class Evaluator:
         is `precise`, the products and each part of the answer are in double-double. `weights` are
         the penalty's.
 
-        Under a loss on single rows, ν is brought within that loss's limits. A probe without u first
-        zeroes the entries of ν below its `cut`. It then sets each row's `room`, which grows with
-        its entry's distance from the limits and is 0 if that was cut. Later probes take it for S².
+        A probe without u zeroes the entries of ν below its `cut`, and sets each row's `room`, which
+        later probes take for S². It is 0 where ν was cut. Under a loss on single rows, ν is brought
+        within that loss's limits, and the room grows with its distance from them.
         """
         if probe.base and probe.base not in self._kept:
             return None
@@ -100,10 +100,16 @@ class Evaluator:
             if probe.base:
                 self.keep(probe.base, self._kept[probe.base])  # marks it as recently used
                 nu = compensated.add(nu, self._kept[probe.base])
-            if isinstance(loss, RowLoss):
-                nu = self._within_limits(loss, rows, probe, nu)
-            elif probe.u is not None:
-                nu = compensated.add(nu, rows.weigh(times(probe.u)))
+            if probe.u is None:
+                nu = self._begin_chain(nu, probe.cut)
+            else:  # under a loss on single rows, the next pass makes up for this one's rounding
+                image = (
+                    compensated.from_doubles(rows.times(probe.u))
+                    if probe.by_row
+                    else times(probe.u)
+                )
+                nu = compensated.add(nu, self.weighted(rows).weigh(image))
+            nu = loss.clipped(nu) if isinstance(loss, RowLoss) else nu
             self.keep(probe.tag, nu)
             vectors.append(transposed(nu))
             high, low = compensated.dot(rows.b, nu) if precise else (rows.b @ nu[0], 0.0)
@@ -127,16 +133,14 @@ class Evaluator:
             table = np.hstack([table, compensated.from_doubles(np.array(totals))])
         return table if precise else table[0], *vectors
 
-    def _within_limits(self, loss: RowLoss, rows: Rows, probe: q.Probe, nu: Dense) -> Dense:
-        """ν as a probe changes it under a loss on single rows."""
-        if probe.u is not None:
-            change = self.weighted(rows).weigh(rows.times(probe.u))
-            return loss.clipped(compensated.add(nu, compensated.from_doubles(change)))
-        nu = loss.clipped(nu * (np.abs(nu[0]) >= probe.cut))
-        low, high = loss.limits
-        room = np.minimum(_AMPLY * loss.room(nu).min(axis=0), high - low)
-        self.room = room * (np.abs(nu[0]) >= probe.cut)
-        return nu
+    def _begin_chain(self, nu: Dense, cut: float) -> Dense:
+        """ν without its entries below the cut. This sets the `room` for the corrections to come."""
+        loss, kept = self._job.problem.loss, np.abs(nu[0]) >= cut
+        self.room = 1.0 * kept if cut else None
+        if isinstance(loss, RowLoss):
+            low, high = loss.limits
+            self.room = kept * np.clip(_AMPLY * loss.room(nu).min(axis=0), 0.0, high - low)
+        return nu * kept if cut else nu
 
     def weighted(self, rows: Rows) -> Rows:
         """The rows as AᵀA is to be summed: each times its `room`, if a probe has set that."""

@@ -132,6 +132,8 @@ class Permissions:
             raise Refusal(f"the root asked for {name}, which is no part of this {kind.name}")
         if kind is KEPT_LOCAL and isinstance(query, q.Totals) and query.with_columns:
             raise Refusal(f"the root asked for each column's norm, in a {kind.name}")
+        if self._job.private and isinstance(query, q.Probe) and query.cut:
+            raise Refusal(f"the root asked to leave out single rows' multipliers, in a {kind.name}")
         if rule.after and not asked[rule.after]:
             raise Refusal(f"the root asked for {name} before {rule.after.__name__}")
         if asked[type(query)] >= (most := rule.most(self._job)):

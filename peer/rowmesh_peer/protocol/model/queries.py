@@ -183,7 +183,8 @@ class Probe:
     They are ν = (the multipliers named `base`) + (r, if `with_residual`) + A u.
 
     Under a loss on single rows, the loose numbers go on with its `RowTotals`, and ν is kept within
-    its limits. See `Evaluator.probe` for how, and for the `cut`.
+    its limits. See `Evaluator.probe` for how, and for the `cut`, which is never allowed under
+    masks.
     """
 
     x: Vector
