@@ -146,3 +146,28 @@ def test_bounds_reach_real_peers_with_owners_and_with_a_new_b(local):
         np.testing.assert_allclose(local.solve(**given, **options).x, expected, atol=1e-9)
     with pytest.raises(rowmesh.InputError, match=r"^lower has 2 values"):
         local.solve(b=new, lower=[0, 0])
+
+
+@pytest.mark.filterwarnings("error::rowmesh.InputWarning")
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize("order", ["line max cost", "max cost line note", "note cost line max"])
+def test_a_column_is_matched_by_numeric_names_whatever_stands_beside_it(suffix, order, tmp_path):
+    table = {"line": [102, 101], "max": [3, INF], "cost": [2.5, 7], "note": ["old", "new"]}
+    path = tmp_path / f"caps.{suffix}"
+    getattr(pd.DataFrame(table)[order.split()], f"to_{suffix}")(path, index=False)
+    job = received(Columns(2, ("101", "102")), upper=f"{path}:max", weights=f"{path}:cost")
+    assert (job.upper.tolist(), job.weights.tolist()) == ([INF, 3], [7, 2.5])
+
+
+@pytest.mark.parametrize(("text", "column"), [("3\n9\n", ""), ("line,max\n102,3\n7,9\n", ":max")])
+def test_a_file_without_the_names_goes_by_position_with_a_note(text, column, tmp_path):
+    (path := tmp_path / "u.csv").write_text(text)
+    with pytest.warns(rowmesh.InputWarning, match="by position"):
+        job = received(Columns(2, ("101", "102")), upper=f"{path}{column}")
+    assert job.upper.tolist() == [3, 9]
+
+
+def test_names_in_two_orders_are_refused(tmp_path):
+    (path := tmp_path / "u.csv").write_text("from,to,max\n101,102,3\n102,101,9\n")
+    with pytest.raises(InputError, match="several columns that hold the names"):
+        received(Columns(2, ("101", "102")), upper=f"{path}:max")

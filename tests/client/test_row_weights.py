@@ -231,3 +231,11 @@ def test_a_files_weights_leave_exact_equations_alone(command):
     result = command("solve rows/peer1.npz --objective l1")
     np.testing.assert_allclose(A[:2] @ result["x"], B[:2])
     assert B[:2] @ result["dual"] == pytest.approx(np.abs(result["x"]).sum())
+
+
+def test_a_column_of_weights_is_matched_by_numeric_labels(command):
+    numbered = TABLE.set_axis(range(101, 113))
+    numbered.drop(columns="w").to_csv("m.csv")
+    numbered.w.iloc[SHUFFLE].to_csv("ids.csv", index_label="meter")
+    assert_fits(command("solve m.csv --rhs y --row-weights ids.csv:w"))
+    assert_fits(rowmesh.solve(numbered[UNKNOWNS], B, row_weights="ids.csv:w", **SIMULATED))

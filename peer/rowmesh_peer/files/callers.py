@@ -121,7 +121,7 @@ def as_system(a: object, b: object, row_weights: object = None) -> System:
     if weights is not None:
         return with_weights(system, weights, weights.values)
     if _index(row_weights) is not None:
-        weights = _labelled(row_weights, _ROW_WEIGHTS, shape[0])
+        weights = _labelled(row_weights, _ROW_WEIGHTS, shape[0], None)
         _check_lone_index(a, table, row_weights, weights, _ROW_WEIGHTS)
     return as_row_weights(system, row_weights)
 
@@ -131,7 +131,7 @@ def as_row_weights(system: System, given: object, whose: str = "A") -> System:
     if given is None:
         return system
     rows = system.b.size
-    vector = _labelled(given, _ROW_WEIGHTS, rows)
+    vector = _labelled(given, _ROW_WEIGHTS, rows, system.labels)
     # As with b, a Series beside rows without labels goes by position, whatever its index.
     labels = system.labels or (_numbers_named(vector, rows) if _index(given) is None else None)
     weights = _by_row(vector, _ROW_WEIGHTS, rows, labels, whose)
@@ -150,10 +150,10 @@ def as_new_b(b: object, row_weights: object, rows: int, labels: Sequence[str] | 
     return as_row_weights(system, row_weights, whose)
 
 
-def _labelled(given: object, what: str, length: int) -> Labelled:
-    """A vector from a file, a mapping or an array. The `length` helps to read a file."""
+def _labelled(given: object, what: str, length: int, wanted: Sequence[str] | None) -> Labelled:
+    """A vector from a file, a mapping or an array. Its `length` and `wanted` names help with a file."""
     if isinstance(given, str | os.PathLike):
-        return read_weights(os.fspath(given), length, of_rows=what == _ROW_WEIGHTS)
+        return read_weights(os.fspath(given), length, wanted, of_rows=what == _ROW_WEIGHTS)
     if isinstance(given, Mapping):
         vector = Labelled.of(_array(list(given.values()), what), what)
         return replace(vector, labels=list(map(label_of, given)))
@@ -162,7 +162,7 @@ def _labelled(given: object, what: str, length: int) -> Labelled:
 
 def _by_column(given: object, what: str, columns: int, names: Sequence[str] | None) -> Vector:
     """Real values from a file, a mapping or an array, in the order of the columns."""
-    vector = _labelled(given, what, columns)
+    vector = _labelled(given, what, columns, names)
     names = _numbers_named(vector, columns) if names is None else names
     values = coerce.narrowed(paired(vector, names, "the columns", f"leave the {what}' names out"))
     if np.iscomplexobj(values):

@@ -218,15 +218,23 @@ def _format(source: Source) -> str:
 
 @contextlib.contextmanager
 def opened(
-    spec: str, options: ReadOptions, vector: bool = False, length: int | None = None
+    spec: str,
+    options: ReadOptions,
+    vector: bool = False,
+    length: int | None = None,
+    alone: bool = False,
 ) -> Iterator[File]:
-    """The file, whose arrays and tables can be loaded until the block ends."""
+    """The file, whose arrays and tables can be loaded until the block ends.
+
+    With `alone`, the columns beside the one that FILE:NAME picks may hold anything.
+    """
     path, variable = split_spec(spec)
     label, vector = printable(path), vector and variable is None
     try:
         with open(path, "rb") as file:
             stream = _unpacked(file, label, options, os.path.isfile(path))
-            source = Source(label, stream, stream.seek(0, os.SEEK_END), options, vector, length)
+            size, column = stream.seek(0, os.SEEK_END), variable if alone else None
+            source = Source(label, stream, size, options, vector, length, column=column)
             # Only the format at hand is imported, to keep start-up short.
             reader = importlib.import_module(f"rowmesh_peer.files.{_format(source)}")
             yield File(path, variable, label, printable(spec), options, reader.read(source))

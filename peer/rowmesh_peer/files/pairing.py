@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from unicodedata import normalize
 
@@ -39,16 +39,54 @@ class Labelled:
         return cls(values, array.labels, name, origin, array.notices)
 
 
+def _plain(label: str) -> str:
+    return _SPELLING.sub("", printable(normalize("NFC", label)).strip())
+
+
+def _columns_holding(rows: Iterable[Sequence[str]], need: Counter[str]) -> set[tuple[str, ...]]:
+    """The columns of just these names. Each other column is dropped at its first stray cell."""
+    found: dict[int, list[str]] = {}
+    for number, row in enumerate(rows):
+        if not number:
+            found = {column: [] for column in range(len(row))}
+        for column in list(found):
+            found[column].append(name := _plain(row[column]))
+            if name not in need:
+                del found[column]
+        if not found:
+            break
+    return {tuple(names) for names in found.values() if Counter(names) == need}
+
+
+def keyed(array: Array, wanted: Sequence[str] | None, label: str) -> Array:
+    """A file's vector, labelled by a column beside it if only that holds the `wanted` names.
+
+    Names such as 101 pass for numbers, so they cannot be found without knowing them.
+    """
+    if not wanted:
+        return array
+    need = Counter(map(_plain, wanted))
+    if array.beside and Counter(map(_plain, array.labels or ())) != need:
+        if len(orders := _columns_holding(array.beside(), need)) > 1:
+            raise InputError(
+                f"{label} has several columns that hold the names {listing(wanted, 3)}, in "
+                "different orders; keep only the one that labels its rows"
+            )
+        array = replace(array, labels=orders.pop() if orders else array.labels)
+    own = array.names if array.values.shape[1] > 1 else array.labels
+    if own or counts(wanted, 0):
+        return array
+    notice = f"the values are matched by position, as they lack the names {listing(wanted, 3)}"
+    return replace(array, notices=(*array.notices, notice))
+
+
 def paired(vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: str) -> Vector:
     """The values in the order of `wanted`, the names of `owner`, such as "A's rows"."""
     for notice in vector.notices:
         notify(f"{vector.origin}: {notice}")
     if vector.labels is None or (wanted is not None and list(vector.labels) == list(wanted)):
         return vector.values
-    ours, theirs = (
-        [_SPELLING.sub("", printable(normalize("NFC", label)).strip()) for label in labels]
-        for labels in (vector.labels, wanted or ())
-    )
+    ours, theirs = (list(map(_plain, labels)) for labels in (vector.labels, wanted or ()))
     if ours == theirs or (wanted is None and counts(ours, 0, 1)):
         return vector.values
     have, need = Counter(ours), Counter(theirs)

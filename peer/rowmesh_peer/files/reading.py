@@ -10,9 +10,9 @@ from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.files.common.coerce import as_vector, narrowed
 from rowmesh_peer.files.common.model import ROWS_FORMAT, Array, ReadOptions, System
-from rowmesh_peer.files.common.names import chosen_columns, listing, printable, quote
+from rowmesh_peer.files.common.names import chosen_columns, listing, place_of, printable, quote
 from rowmesh_peer.files.opening import File, opened, split_spec
-from rowmesh_peer.files.pairing import Labelled, labelled_system, paired, refuse_b_in_a
+from rowmesh_peer.files.pairing import Labelled, keyed, labelled_system, paired, refuse_b_in_a
 from rowmesh_peer.files.row_weights import ROW_WEIGHTS, names_a_column, with_weights
 from rowmesh_peer.files.screening import screened
 
@@ -64,18 +64,7 @@ def choose(file: File, usual: Sequence[str] = _MATRIX_NAMES) -> str:
 
 
 def _column(array: Array, wanted: str, label: str) -> int:
-    """A column by its name, or else by its number counted from 1."""
-    names, count = array.names or (), array.values.shape[1]
-    if names.count(wanted) > 1:
-        raise InputError(f"{label} has several columns named {quote(wanted)}; give its number")
-    if wanted in names:
-        return names.index(wanted)
-    if wanted.isdecimal() and len(wanted) < 10 and 1 <= int(wanted) <= count:
-        return int(wanted) - 1
-    choices = f"one of {listing(names)}, or " if names else ""
-    raise InputError(
-        f"{label} has no column {quote(wanted)}; give {choices}a number from 1 to {count}"
-    )
+    return place_of(wanted, array.names or (), array.values.shape[1], label)
 
 
 def _columns(array: Array, columns: Sequence[int]) -> Array:
@@ -114,7 +103,7 @@ def _load(file: File, name: str) -> Array:
     array = file.contents.variables[name]()
     if array.table:
         array = _labelled_by(array, file.options.index, file.label)
-    if name or file.variable is None:
+    if name or file.variable is None or array.beside:
         return array
     if array.names is None:
         raise InputError(f"{file.label} holds one unnamed array; leave out {quote(file.variable)}")
@@ -148,15 +137,23 @@ def _own_rhs(file: File, matrix: str) -> Labelled:
 
 
 def _vector(
-    spec: str, attempts: Sequence[ReadOptions], length: int | None, usual: Sequence[str]
+    spec: str,
+    attempts: Sequence[ReadOptions],
+    length: int | None,
+    usual: Sequence[str],
+    wanted: Sequence[str] | None = None,
 ) -> Labelled:
-    """The vector by the first options that give it this length, or else by the very first."""
+    """The vector by the first options that give it this length, or else by the very first.
+
+    Weights and bounds give the names that are `wanted` of them, if only as an empty sequence.
+    The other columns of their table may then hold anything, and are searched for those names.
+    """
     path, _ = split_spec(spec)
     outcomes: list[Labelled | InputError] = []
     for options in dict.fromkeys(attempts) if os.path.isfile(path) else attempts[:1]:
         try:
-            with opened(spec, options, vector=True, length=length) as file:
-                array = _load(file, choose(file, usual))
+            with opened(spec, options, vector=True, length=length, alone=wanted is not None) as file:
+                array = keyed(_load(file, choose(file, usual)), wanted, file.label)
             vector = Labelled.of(array, printable(spec))
         except InputError as error:
             outcomes.append(error)
@@ -186,10 +183,10 @@ def read_array(spec: str) -> Matrix:
         return screened(_load(file, choose(file, ())), file.spec, None).values
 
 
-def read_weights(spec: str, length: int, *, of_rows: bool = False) -> Labelled:
+def read_weights(spec: str, length: int, wanted: Sequence[str] | None, *, of_rows: bool = False) -> Labelled:
     """No option applies to this file, so its length tells marked names from comments."""
     attempts = [_DETECT, ReadOptions(comments=False), ReadOptions(comments=True)]
-    return _vector(spec, attempts, length, _ROW_WEIGHT_NAMES if of_rows else _WEIGHT_NAMES)
+    return _vector(spec, attempts, length, _ROW_WEIGHT_NAMES if of_rows else _WEIGHT_NAMES, wanted or ())
 
 
 def _own_column(file: File, array: Array, spec: str) -> str | None:
@@ -224,7 +221,8 @@ def read_row_weights(system: System, what: str, spec: str, options: ReadOptions)
         raise InputError(
             ROW_WEIGHTS, f": {quote(spec)} is both a file and a column of {what}; rename the file"
         )
-    weights = _vector(spec, _attempts(options), system.b.size, _ROW_WEIGHT_NAMES)
+    wanted = () if options.by_position else system.labels or ()
+    weights = _vector(spec, _attempts(options), system.b.size, _ROW_WEIGHT_NAMES, wanted)
     return _weighed(system, what, weights, options)
 
 

@@ -1,6 +1,6 @@
 """What the readers take and give."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
@@ -68,6 +68,7 @@ class Source:
     vector: bool = False
     length: int | None = None
     records: bool = False  # whether columns may hold text and gaps, as they may for a fit
+    column: str | None = None  # the only column of a table that is to be read as numbers
 
     def read(self, count: int = -1) -> bytes:
         """The first `count` bytes, or all of them."""
@@ -89,6 +90,8 @@ class Array:
     table: bool = False  # it may hold rows and columns that are no part of the system
     labels: Sequence[str] | None = None  # of the rows
     left_out: tuple[str, ...] = ()  # the names of the columns of labels, where they have a header
+    # If one column was read alone: each row's other cells, while the file is open.
+    beside: Callable[[], Iterable[Sequence[str]]] | None = None
 
 
 @dataclass(frozen=True)

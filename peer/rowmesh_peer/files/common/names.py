@@ -69,6 +69,20 @@ def chosen_columns(index: bool | str | None, names: Sequence[str]) -> list[str]:
     return [index] if index in names else index.split(",")
 
 
+def place_of(wanted: str, names: Sequence[str], count: int, label: str) -> int:
+    """One of so many columns by its name, or else by its number counted from 1."""
+    if names.count(wanted) > 1:
+        raise InputError(f"{label} has several columns named {quote(wanted)}; give its number")
+    if wanted in names:
+        return names.index(wanted)
+    if wanted.isdecimal() and len(wanted) < 10 and 1 <= int(wanted) <= count:
+        return int(wanted) - 1
+    choices = f"one of {listing(names)}, or " if names else ""
+    raise InputError(
+        f"{label} has no column {quote(wanted)}; give {choices}a number from 1 to {count}"
+    )
+
+
 def printable(name: str) -> str:
     """Escape whatever a terminal would act on rather than show."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)

@@ -1,7 +1,7 @@
 """A grid of cells as a matrix, in which every cell but the labels must be a number."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +12,7 @@ from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common import numerals, text
 from rowmesh_peer.files.common.coerce import check_size, is_too_large, value_problem
 from rowmesh_peer.files.common.model import Array, Contents, Source
-from rowmesh_peer.files.common.names import quote
+from rowmesh_peer.files.common.names import place_of, quote
 from rowmesh_peer.files.tables.cells import (
     WHOLE_LINE,
     Row,
@@ -143,8 +143,31 @@ def _parts(grid: Grid, source: Source, decimal: str) -> Iterator[_Part]:
         check_size(source.label, count := count + len(part[0]), part[0].shape[1])
 
 
-def _as_array(find_grid: Callable[[Source], Grid], source: Source) -> Array:
+def _one_column(grid: Grid, names: Sequence[str], wanted: str, source: Source) -> Array:
+    """The `wanted` one among the columns of these `names`. The others may hold anything."""
+    layout = grid.layout
+    named = [column for column in range(layout.width) if column not in layout.labels]
+    place = place_of(wanted, names, len(named), source.label)
+    others = [column for column in named if column != named[place]]
+
+    def beside() -> Iterator[list[str]]:
+        for row in grid.rows():
+            cells = row.cells[layout.margin :] + [""] * layout.width
+            yield [cells[column] for column in others]
+
+    narrow = replace(layout, names=(names[place],), labels=layout.labels + others)
+    array = _whole(replace(grid, layout=narrow), source)
+    return replace(array, labels=array.labels if layout.labels else None, beside=beside)
+
+
+def _as_array(find_grid: Callable[[Source], Grid], source: Source, column: str | None) -> Array:
     grid = find_grid(source)
+    if column is not None and grid.layout.names:
+        return _one_column(grid, grid.layout.names, column, source)
+    return _whole(grid, source)
+
+
+def _whole(grid: Grid, source: Source) -> Array:
     layout, decimal = grid.layout, source.options.decimal or _decimal(grid)
     parts = list(_parts(grid, source, decimal))
     return Array(
@@ -165,6 +188,7 @@ def contents_of(
     records = replace(source, records=True)
     return Contents(
         kind,
-        {name: partial(_as_array, grid, source) for name, grid in grids.items()},
+        # Where the grids have names, FILE:NAME picks one of them and no column.
+        {name: partial(_as_array, grid, source, None if name else source.column) for name, grid in grids.items()},
         {name: partial(grid, records) for name, grid in grids.items()},
     )

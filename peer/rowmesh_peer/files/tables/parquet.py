@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files.common.coerce import as_matrix, check_size
 from rowmesh_peer.files.common.damage import damage_reported
 from rowmesh_peer.files.common.model import Array, Contents, Source
-from rowmesh_peer.files.common.names import chosen_columns, counts, label_of, quote
+from rowmesh_peer.files.common.names import chosen_columns, counts, label_of, place_of, quote
 
 
 def _load(source: Source) -> Any:
@@ -73,11 +73,20 @@ def _label_columns(table: Any, stored: list[str], chosen: bool | str | None) -> 
     return list(dict.fromkeys(named + (stored or first)))
 
 
+def _as_text(columns: list[Any]) -> Iterator[tuple[str, ...]]:
+    """The rows of these columns."""
+    return zip(*((str(cell.as_py()) for cell in column) for column in columns), strict=True)
+
+
 def _as_array(table: Any, source: Source) -> Array:
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     stored = [name for name in index if name in table.column_names]
     labelling = _label_columns(table, stored, source.options.index)
     kept = {i: name for i, name in enumerate(table.column_names) if name not in labelling}
+    others = None
+    if source.column is not None and not counts(list(kept.values()), 0):
+        column = list(kept)[place_of(source.column, list(kept.values()), len(kept), source.label)]
+        others, kept = [table.column(i) for i in kept if i != column], {column: kept[column]}
     names = tuple(kept.values())
     values = np.empty((table.num_rows, len(kept)))
     for position, (column, name) in enumerate(kept.items()):
@@ -98,6 +107,7 @@ def _as_array(table: Any, source: Source) -> Array:
         table=True,
         labels=labels,
         left_out=left_out,
+        beside=None if others is None else partial(_as_text, others),
     )
 
 
