@@ -171,3 +171,17 @@ def test_names_in_two_orders_are_refused(tmp_path):
     (path := tmp_path / "u.csv").write_text("from,to,max\n101,102,3\n102,101,9\n")
     with pytest.raises(InputError, match="several columns that hold the names"):
         received(Columns(2, ("101", "102")), upper=f"{path}:max")
+
+
+@pytest.mark.parametrize("cell", ["", "unlimited", "NaN"])
+@pytest.mark.parametrize("rows", ["p,{}\nq,1\nr,2", "p,1\nq,{}\nr,2"])
+def test_a_missing_bound_in_a_file_is_told_to_be_infinite(cell, rows, tmp_path):
+    (path := tmp_path / "u.csv").write_text(f"route,max\n{rows.format(cell)}\n")
+    with pytest.raises(InputError, match="write inf for no bound"):
+        received(upper=path)
+
+
+@pytest.mark.parametrize("value", [None, np.nan, "none"])
+def test_a_missing_bound_in_python_is_told_to_be_infinite(value):
+    with pytest.raises(InputError, match="write -inf for no bound"):
+        received(lower=[0, value, 0])

@@ -239,3 +239,9 @@ def test_a_column_of_weights_is_matched_by_numeric_labels(command):
     numbered.w.iloc[SHUFFLE].to_csv("ids.csv", index_label="meter")
     assert_fits(command("solve m.csv --rhs y --row-weights ids.csv:w"))
     assert_fits(rowmesh.solve(numbered[UNKNOWNS], B, row_weights="ids.csv:w", **SIMULATED))
+
+
+def test_a_blank_weight_is_not_told_to_be_zero(command):
+    pd.Series(changed(np.nan), LABELS, name="w").to_csv("gap.csv")
+    told = command("solve A.csv b.csv --row-weights gap.csv", 2)
+    assert "empty; give each row a weight above 0" in told

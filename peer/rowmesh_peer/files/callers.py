@@ -17,11 +17,12 @@ from rowmesh_peer.files.common.model import Array, System
 from rowmesh_peer.files.common.names import label_of, quote
 from rowmesh_peer.files.pairing import Labelled, labelled_system, paired, refuse_b_in_a
 from rowmesh_peer.files.reading import read_array, read_weights, weights_column
-from rowmesh_peer.files.row_weights import ROW_WEIGHTS, names_a_column, with_weights
+from rowmesh_peer.files.row_weights import IF_NO_WEIGHT, ROW_WEIGHTS, names_a_column, with_weights
 from rowmesh_peer.files.screening import screened
 
 _ROW_WEIGHTS = ROW_WEIGHTS.keyword
 _BY_POSITION = "pass {}.to_numpy() to pair them by position"
+_NO_BOUND = {"lower": "-inf for no bound", "upper": "inf for no bound"}
 
 
 def _index(value: Any) -> Any:
@@ -121,7 +122,8 @@ def as_system(a: object, b: object, row_weights: object = None) -> System:
     if weights is not None:
         return with_weights(system, weights, weights.values)
     if _index(row_weights) is not None:
-        weights = _labelled(row_weights, _ROW_WEIGHTS, shape[0], None)
+        with coerce.advising(IF_NO_WEIGHT):
+            weights = _labelled(row_weights, _ROW_WEIGHTS, shape[0], None)
         _check_lone_index(a, table, row_weights, weights, _ROW_WEIGHTS)
     return as_row_weights(system, row_weights)
 
@@ -131,7 +133,8 @@ def as_row_weights(system: System, given: object, whose: str = "A") -> System:
     if given is None:
         return system
     rows = system.b.size
-    vector = _labelled(given, _ROW_WEIGHTS, rows, system.labels)
+    with coerce.advising(IF_NO_WEIGHT):
+        vector = _labelled(given, _ROW_WEIGHTS, rows, system.labels)
     # As with b, a Series beside rows without labels goes by position, whatever its index.
     labels = system.labels or (_numbers_named(vector, rows) if _index(given) is None else None)
     weights = _by_row(vector, _ROW_WEIGHTS, rows, labels, whose)
@@ -193,7 +196,8 @@ def as_bounds(
         return None
     if (number := single_number(given)) is not None:
         return np.array([number])
-    with errors_about(Option(option)), coerce.allowing_infinity():
+    free = _NO_BOUND[option]
+    with errors_about(Option(option)), coerce.allowing_infinity(), coerce.advising(f"write {free}"):
         values = _by_column(given, "bounds", columns, names)
     if values.size != columns:
         raise InputError(

@@ -8,12 +8,12 @@ import numpy as np
 
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, notify
-from rowmesh_peer.files.common.coerce import as_vector, narrowed
+from rowmesh_peer.files.common.coerce import advising, as_vector, narrowed
 from rowmesh_peer.files.common.model import ROWS_FORMAT, Array, ReadOptions, System
 from rowmesh_peer.files.common.names import chosen_columns, listing, place_of, printable, quote
 from rowmesh_peer.files.opening import File, opened, split_spec
 from rowmesh_peer.files.pairing import Labelled, keyed, labelled_system, paired, refuse_b_in_a
-from rowmesh_peer.files.row_weights import ROW_WEIGHTS, names_a_column, with_weights
+from rowmesh_peer.files.row_weights import IF_NO_WEIGHT, ROW_WEIGHTS, names_a_column, with_weights
 from rowmesh_peer.files.screening import screened
 
 _DETECT = ReadOptions()
@@ -222,7 +222,8 @@ def read_row_weights(system: System, what: str, spec: str, options: ReadOptions)
             ROW_WEIGHTS, f": {quote(spec)} is both a file and a column of {what}; rename the file"
         )
     wanted = () if options.by_position else system.labels or ()
-    weights = _vector(spec, _attempts(options), system.b.size, _ROW_WEIGHT_NAMES, wanted)
+    with advising(IF_NO_WEIGHT):
+        weights = _vector(spec, _attempts(options), system.b.size, _ROW_WEIGHT_NAMES, wanted)
     return _weighed(system, what, weights, options)
 
 

@@ -16,6 +16,7 @@ from rowmesh_peer.files.pairing import Labelled, is_among_columns
 from rowmesh_peer.limits import MAX_MAGNITUDE
 
 ROW_WEIGHTS = Option("row_weights")
+IF_NO_WEIGHT = "give each row a weight above 0, or leave the row out of A and b too"
 
 
 def names_a_column(given: object) -> bool:

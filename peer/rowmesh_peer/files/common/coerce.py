@@ -32,6 +32,25 @@ def allowing_infinity() -> Iterator[None]:
         INFINITY_ALLOWED.reset(token)
 
 
+# What to do about a value that is missing, where the advice for A and b would be wrong.
+IF_MISSING = ContextVar("if_missing", default="")
+
+
+@contextlib.contextmanager
+def advising(if_missing: str) -> Iterator[None]:
+    """Give this advice for a blank, a NaN or a word among the values that the block reads."""
+    token = IF_MISSING.set(if_missing)
+    try:
+        yield
+    finally:
+        IF_MISSING.reset(token)
+
+
+def advice(usual: str = "") -> str:
+    """The end of a message about a missing value."""
+    return f"; {text}" if (text := IF_MISSING.get() or usual) else ""
+
+
 class NoRows(InputError):
     """No fault in one part of a larger whole."""
 
@@ -79,7 +98,7 @@ def is_too_large(value: complex) -> bool:
 def value_problem(value: complex) -> str:
     """Why a value that is not in range is refused."""
     if np.isnan(value):
-        return "the value is NaN; fill it in or remove its row"
+        return "the value is NaN" + advice("fill it in or remove its row")
     if np.isinf(value):
         return "the value is infinite; every value must be finite"
     return f"the value {value:g} is beyond the limit of {MAX_MAGNITUDE:g}; rescale the system"
@@ -116,7 +135,7 @@ def _widest(what: str, dtype: np.dtype[Any]) -> Any:
     """The type in which numbers of this one are computed."""
     if dtype.kind not in "biufc":
         kind = "text" if dtype.kind in "SUT" else f"values of type {quote(str(dtype))}"
-        raise InputError(f"{what} holds {kind}, not numbers")
+        raise InputError(f"{what} holds {kind}, not numbers{advice()}")
     return np.complex128 if dtype.kind == "c" else np.float64
 
 
@@ -134,7 +153,8 @@ def _from_objects(cells: NDArray[Any], what: str) -> Any:
             except ValueError:
                 result[row, column] = np.nan
         else:
-            raise InputError(f"{_at(what, row, column)}: {quote(str(cell))} is not a number")
+            place = _at(what, row, column)
+            raise InputError(f"{place}: {quote(str(cell))} is not a number{advice()}")
     return narrowed(result)
 
 

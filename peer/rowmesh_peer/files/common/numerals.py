@@ -11,7 +11,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.common.coerce import INFINITY_ALLOWED, in_range, is_too_large, value_problem
+from rowmesh_peer.files.common.coerce import INFINITY_ALLOWED, advice, in_range, is_too_large, value_problem
 from rowmesh_peer.files.common.names import quote
 
 # Such as #DIV/0! and #N/A, in the spreadsheet's own language.
@@ -152,16 +152,16 @@ def is_value(cell: str) -> bool:
 def refusal(cell: str, decimal: str, place: str, hint: str = "") -> InputError:
     """Why the cell at this `place` is not a number."""
     if not cell:
-        return InputError(
-            f"{place}: the cell is empty; write 0 if it is zero, or leave out its row if it is "
-            f"unknown{hint}"
-        )
+        usual = f"write 0 if it is zero, or leave out its row if it is unknown{hint}"
+        return InputError(f"{place}: the cell is empty{advice(usual)}")
     if cell in ("i", "j") or _PAIR.fullmatch(cell):
         hint += "; write a complex number as in 0+1j"
     if re.fullmatch(r"[+-]?(nan|inf|infinity)", cell, re.IGNORECASE | re.ASCII):
         return InputError(f"{place}: {value_problem(float(cell))}")
     if decimal_marks(cell):
         hint = f" with a decimal {'point' if decimal == '.' else 'comma'}{hint}"
+    else:
+        hint = advice() or hint
     return InputError(f"{place}: {quote(cell)} is not a number{hint}")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rowmesh_peer.errors import InputError, require
-from rowmesh_peer.files.common.coerce import as_matrix, check_size
+from rowmesh_peer.files.common.coerce import advice, as_matrix, check_size
 from rowmesh_peer.files.common.damage import damage_reported
 from rowmesh_peer.files.common.model import Array, Contents, Source
 from rowmesh_peer.files.common.names import chosen_columns, counts, label_of, place_of, quote
@@ -57,8 +57,8 @@ def _numbers(column: Any, name: str, label: str) -> Any:
     if column.null_count:
         row = int(np.argmax(column.is_null().to_numpy())) + 1
         raise InputError(
-            f"{label}, row {row}, column {quote(name)}: the value is missing; "
-            "fill it in or remove its row"
+            f"{label}, row {row}, column {quote(name)}: the value is missing"
+            + advice("fill it in or remove its row")
         )
     return column.to_numpy().astype(np.float64)
 
