@@ -103,6 +103,7 @@ def test_a_negative_bound_is_no_flag(word):
         ({"upper": [INF, 1e200, 0]}, "row 2.*beyond the limit"),
         ({"lower": [0, 1j, 0]}, "bounds must be real"),
         ({"lower": {"p": 0, "q": 0, "s": 0}}, "lacks 'r' and has the unexpected 's'"),
+        ({"lower": {"q": 0}}, "lacks 'p', 'r'; list every name, with -inf for no bound$"),
         ({"lower": "absent.csv"}, "--lower: cannot read absent.csv"),
         ({"lower": 2, "upper": [3, 1, 3]}, "at least 2.*at most 1, for 'q'"),
     ],

@@ -163,11 +163,12 @@ def _labelled(given: object, what: str, length: int, wanted: Sequence[str] | Non
     return Labelled.of(_array(given, what), what)
 
 
-def _by_column(given: object, what: str, columns: int, names: Sequence[str] | None) -> Vector:
+def _by_column(given: object, what: str, columns: int, names: Sequence[str] | None, filler: str = "") -> Vector:
     """Real values from a file, a mapping or an array, in the order of the columns."""
     vector = _labelled(given, what, columns, names)
     names = _numbers_named(vector, columns) if names is None else names
-    values = coerce.narrowed(paired(vector, names, "the columns", f"leave the {what}' names out"))
+    remedy = f"leave the {what}' names out"
+    values = coerce.narrowed(paired(vector, names, "the columns", remedy, filler))
     if np.iscomplexobj(values):
         raise InputError(f"{vector.origin} holds complex numbers, but {what} must be real")
     return np.asarray(values)
@@ -198,7 +199,7 @@ def as_bounds(
         return np.array([number])
     free = _NO_BOUND[option]
     with errors_about(Option(option)), coerce.allowing_infinity(), coerce.advising(f"write {free}"):
-        values = _by_column(given, "bounds", columns, names)
+        values = _by_column(given, "bounds", columns, names, free)
     if values.size != columns:
         raise InputError(
             Option(option),

@@ -80,8 +80,11 @@ def keyed(array: Array, wanted: Sequence[str] | None, label: str) -> Array:
     return replace(array, notices=(*array.notices, notice))
 
 
-def paired(vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: str) -> Vector:
-    """The values in the order of `wanted`, the names of `owner`, such as "A's rows"."""
+def paired(vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: str, filler: str = "") -> Vector:
+    """The values in the order of `wanted`, the names of `owner`, such as "A's rows".
+
+    `filler` is what to write for a name that has no value, if there is such a thing.
+    """
     for notice in vector.notices:
         notify(f"{vector.origin}: {notice}")
     if vector.labels is None or (wanted is not None and list(vector.labels) == list(wanted)):
@@ -105,10 +108,10 @@ def paired(vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: s
         notify(f"{vector.origin} and {owner} are matched by position, as not both have names")
         return vector.values
     found = differences(have, need, "lacks", "has", 5)
-    raise InputError(
-        f"the names differ from those of {owner}: {vector.origin} {found}; "
-        f"give both the same names, or {remedy}"
-    )
+    advice = f"give both the same names, or {remedy}"
+    if filler and need - have:
+        advice = f"list every name, with {filler}"
+    raise InputError(f"the names differ from those of {owner}: {vector.origin} {found}; {advice}")
 
 
 def labelled_system(a: Array, b: Vector, b_labels: Sequence[str] | None) -> System:
