@@ -186,3 +186,16 @@ def test_a_missing_bound_in_a_file_is_told_to_be_infinite(cell, rows, tmp_path):
 def test_a_missing_bound_in_python_is_told_to_be_infinite(value):
     with pytest.raises(InputError, match="write -inf for no bound"):
         received(lower=[0, value, 0])
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("name;max\np;inf\nq;1,200\nr;5\n", "separator; the options for tables do not apply"),
+        ("name,min,max\np,0,1\nq,0,2\nr,0,3\n", "'min', 'max'; choose one as .*u.csv:COLUMN"),
+    ],
+)
+def test_the_advice_on_a_file_of_bounds_can_be_followed(text, complaint, tmp_path):
+    (path := tmp_path / "u.csv").write_text(text)
+    with pytest.raises(InputError, match=complaint):
+        received(upper=path)

@@ -245,3 +245,20 @@ def test_a_blank_weight_is_not_told_to_be_zero(command):
     pd.Series(changed(np.nan), LABELS, name="w").to_csv("gap.csv")
     told = command("solve A.csv b.csv --row-weights gap.csv", 2)
     assert "empty; give each row a weight above 0" in told
+
+
+def test_a_new_b_asks_for_the_weights_themselves(local):
+    local.solve(TABLE.drop(columns="y"), B, row_weights="w", **SQUARES)
+    with pytest.raises(rowmesh.InputError, match="give the weights themselves"):
+        local.solve(b=2 * B, row_weights="w", **SQUARES)
+
+
+def test_weights_that_are_named_like_deviations_get_a_note():
+    with pytest.warns(rowmesh.InputWarning, match="1/sigma"):
+        rowmesh.solve(TABLE[UNKNOWNS].assign(SD=W), B, row_weights="SD", **SIMULATED)
+
+
+def test_the_summary_says_that_the_norm_is_weighted(command, capsys):
+    line = "solve t.csv --rhs y --row-weights w --objective least-squares --transport memory"
+    assert main(line.split()) == 0
+    assert "|W(Ax-b)|" in capsys.readouterr().out

@@ -18,6 +18,8 @@ def summarise(report: Report, *, simulated: bool = False, tip: str | None = None
     lines = [("status", result.status)]
     objective, measures = OBJECTIVES[job.objective], job.problem.proof_measures
     label = (job.weights is not None and objective.weighted_label) or objective.label
+    if label == "|Ax - b|" and report.row_weights is not None:
+        label = "|W(Ax-b)|"
     if result.objective_value is not None and label:
         lines.append((label, f"{result.objective_value:.{objective.digits}g}"))
     if "residual" not in measures and result.residual is not None:

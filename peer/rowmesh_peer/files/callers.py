@@ -146,6 +146,12 @@ def as_new_b(b: object, row_weights: object, rows: int, labels: Sequence[str] | 
 
     It is given back with its weights, as a system of no columns.
     """
+    if names_a_column(row_weights):
+        raise InputError(
+            ROW_WEIGHTS,
+            f": {quote(str(row_weights))} is no file, and a new b has no table to take a column "
+            "from; give the weights themselves",
+        )
     vector, whose = Labelled.of(_array(b, "b"), "b"), "the last job's A"
     labels = labels or _numbers_named(vector, rows)
     values = coerce.narrowed(_by_row(vector, "b", rows, labels, whose))

@@ -1,6 +1,7 @@
 """From the names that a user gives to a checked system, whatever the formats."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -21,6 +22,8 @@ _MATRIX_NAMES = ("A", "a")
 _RHS_NAMES = ("b", "y", "B", "Y")
 _WEIGHT_NAMES = ("weights", "w", "x")
 _ROW_WEIGHT_NAMES = ("row_weights", "weights", "w")
+# The end of a reader's complaint that recommends an option for tables.
+_OPTION_ADVICE = re.compile(r"; [^;]*\b(give|see) --(header|index|delimiter|decimal|skip)\b.*")
 
 
 @dataclass(frozen=True)
@@ -121,8 +124,9 @@ def weights_column(array: Array, wanted: str, label: str) -> tuple[Array, Labell
         raise InputError(
             ROW_WEIGHTS, f": {quote(wanted)} is no file, and no column of {label}{has}"
         )
+    name = array.names[_column(array, wanted, label)] if array.names else None
     array, values = _take_out(array, wanted, label, "has no column left besides the weights")
-    return array, Labelled(values, None, None, f"{label}, column {quote(wanted)}")
+    return array, Labelled(values, None, name, f"{label}, column {quote(wanted)}")
 
 
 def _own_rhs(file: File, matrix: str) -> Labelled:
@@ -154,6 +158,11 @@ def _vector(
         try:
             with opened(spec, options, vector=True, length=length, alone=wanted is not None) as file:
                 array = keyed(_load(file, choose(file, usual)), wanted, file.label)
+            if wanted is not None and array.names and min(array.values.shape) > 1 and "" in file.contents.variables:
+                raise InputError(
+                    f"{file.label} has the columns {listing(array.names)}; "
+                    f"choose one as {file.label}:COLUMN"
+                )
             vector = Labelled.of(array, printable(spec))
         except InputError as error:
             outcomes.append(error)
@@ -186,7 +195,17 @@ def read_array(spec: str) -> Matrix:
 def read_weights(spec: str, length: int, wanted: Sequence[str] | None, *, of_rows: bool = False) -> Labelled:
     """No option applies to this file, so its length tells marked names from comments."""
     attempts = [_DETECT, ReadOptions(comments=False), ReadOptions(comments=True)]
-    return _vector(spec, attempts, length, _ROW_WEIGHT_NAMES if of_rows else _WEIGHT_NAMES, wanted or ())
+    usual = _ROW_WEIGHT_NAMES if of_rows else _WEIGHT_NAMES
+    try:
+        return _vector(spec, attempts, length, usual, wanted or ())
+    except InputError as error:
+        if not (advice := _OPTION_ADVICE.search(str(error))):
+            raise
+        raise InputError(
+            f"{str(error)[: advice.start()]}; the options for tables do not apply to this file, "
+            "so give it one header and plain numbers such as 1200 or 1.2, and pick its column as "
+            "FILE:COLUMN"
+        ) from error
 
 
 def _own_column(file: File, array: Array, spec: str) -> str | None:

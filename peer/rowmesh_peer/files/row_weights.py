@@ -56,6 +56,11 @@ def with_weights(system: System, given: Labelled, weights: Vector) -> System:
             f"the rows' weights are also A's column {quote(given.name)}, which is taken as an "
             "unknown; to take it out of A, give the weights by that name alone"
         )
+    if given.name and given.name.casefold() in ("sigma", "σ", "sd", "std", "stdev", "stddev"):
+        notify(
+            f"the column {quote(given.name)} is taken as the rows' weights; if it holds standard "
+            "deviations, give 1/sigma instead"
+        )
     return system
 
 
