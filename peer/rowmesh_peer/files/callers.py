@@ -160,7 +160,7 @@ def as_new_b(b: object, row_weights: object, rows: int, labels: Sequence[str] | 
 
 
 def _labelled(given: object, what: str, length: int, wanted: Sequence[str] | None) -> Labelled:
-    """A vector from a file, a mapping or an array. Its `length` and `wanted` names help with a file."""
+    """A vector from a file, a mapping or an array. `length` and `wanted` help to read a file."""
     if isinstance(given, str | os.PathLike):
         return read_weights(os.fspath(given), length, wanted, of_rows=what == _ROW_WEIGHTS)
     if isinstance(given, Mapping):
@@ -169,7 +169,9 @@ def _labelled(given: object, what: str, length: int, wanted: Sequence[str] | Non
     return Labelled.of(_array(given, what), what)
 
 
-def _by_column(given: object, what: str, columns: int, names: Sequence[str] | None, filler: str = "") -> Vector:
+def _by_column(
+    given: object, what: str, columns: int, names: Sequence[str] | None, filler: str = ""
+) -> Vector:
     """Real values from a file, a mapping or an array, in the order of the columns."""
     vector = _labelled(given, what, columns, names)
     names = _numbers_named(vector, columns) if names is None else names

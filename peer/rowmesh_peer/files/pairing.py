@@ -80,7 +80,9 @@ def keyed(array: Array, wanted: Sequence[str] | None, label: str) -> Array:
     return replace(array, notices=(*array.notices, notice))
 
 
-def paired(vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: str, filler: str = "") -> Vector:
+def paired(
+    vector: Labelled, wanted: Sequence[str] | None, owner: str, remedy: str, filler: str = ""
+) -> Vector:
     """The values in the order of `wanted`, the names of `owner`, such as "A's rows".
 
     `filler` is what to write for a name that has no value, if there is such a thing.

@@ -156,9 +156,16 @@ def _vector(
     outcomes: list[Labelled | InputError] = []
     for options in dict.fromkeys(attempts) if os.path.isfile(path) else attempts[:1]:
         try:
-            with opened(spec, options, vector=True, length=length, alone=wanted is not None) as file:
+            with opened(
+                spec, options, vector=True, length=length, alone=wanted is not None
+            ) as file:
                 array = keyed(_load(file, choose(file, usual)), wanted, file.label)
-            if wanted is not None and array.names and min(array.values.shape) > 1 and "" in file.contents.variables:
+            if (
+                wanted is not None
+                and array.names
+                and min(array.values.shape) > 1
+                and "" in file.contents.variables
+            ):
                 raise InputError(
                     f"{file.label} has the columns {listing(array.names)}; "
                     f"choose one as {file.label}:COLUMN"
@@ -192,7 +199,9 @@ def read_array(spec: str) -> Matrix:
         return screened(_load(file, choose(file, ())), file.spec, None).values
 
 
-def read_weights(spec: str, length: int, wanted: Sequence[str] | None, *, of_rows: bool = False) -> Labelled:
+def read_weights(
+    spec: str, length: int, wanted: Sequence[str] | None, *, of_rows: bool = False
+) -> Labelled:
     """No option applies to this file, so its length tells marked names from comments."""
     attempts = [_DETECT, ReadOptions(comments=False), ReadOptions(comments=True)]
     usual = _ROW_WEIGHT_NAMES if of_rows else _WEIGHT_NAMES

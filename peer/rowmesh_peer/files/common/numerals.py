@@ -11,7 +11,13 @@ import numpy as np
 
 from rowmesh_peer.arrays import Dense
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.common.coerce import INFINITY_ALLOWED, advice, in_range, is_too_large, value_problem
+from rowmesh_peer.files.common.coerce import (
+    INFINITY_ALLOWED,
+    advice,
+    in_range,
+    is_too_large,
+    value_problem,
+)
 from rowmesh_peer.files.common.names import quote
 
 # Such as #DIV/0! and #N/A, in the spreadsheet's own language.
@@ -161,7 +167,7 @@ def refusal(cell: str, decimal: str, place: str, hint: str = "") -> InputError:
     if decimal_marks(cell):
         hint = f" with a decimal {'point' if decimal == '.' else 'comma'}{hint}"
     else:
-        hint = advice() or hint
+        hint = advice() + hint
     return InputError(f"{place}: {quote(cell)} is not a number{hint}")
 
 

@@ -189,6 +189,9 @@ def contents_of(
     return Contents(
         kind,
         # Where the grids have names, FILE:NAME picks one of them and no column.
-        {name: partial(_as_array, grid, source, None if name else source.column) for name, grid in grids.items()},
+        {
+            name: partial(_as_array, grid, source, None if name else source.column)
+            for name, grid in grids.items()
+        },
         {name: partial(grid, records) for name, grid in grids.items()},
     )
