@@ -199,3 +199,8 @@ def test_the_advice_on_a_file_of_bounds_can_be_followed(text, complaint, tmp_pat
     (path := tmp_path / "u.csv").write_text(text)
     with pytest.raises(InputError, match=complaint):
         received(upper=path)
+
+
+def test_a_first_row_of_infinity_and_text_is_no_header(tmp_path):
+    (path := tmp_path / "u.csv").write_text("route,max,note\nr,inf,new\nq,2,old\np,1,old\n")
+    assert received(upper=f"{path}:max").upper.tolist() == [1, 2, INF]

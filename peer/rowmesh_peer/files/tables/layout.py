@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from rowmesh_peer.errors import InputError
+from rowmesh_peer.files.common.coerce import advice
 from rowmesh_peer.files.common.model import Source
 from rowmesh_peer.files.common.names import (
     LABEL_NAMES,
@@ -21,7 +22,7 @@ from rowmesh_peer.files.common.names import (
     may_be_identifier,
     quote,
 )
-from rowmesh_peer.files.common.numerals import is_missing, is_value
+from rowmesh_peer.files.common.numerals import is_missing, is_number, is_value
 from rowmesh_peer.files.tables import signs
 from rowmesh_peer.files.tables.cells import Quoted, Row, is_word
 
@@ -149,7 +150,8 @@ class _Detector:
             raise self.refusal(
                 first,
                 f"this row and the one numbered {others[0].number} could each hold the column "
-                f"names; give --header yes to take the first, or --skip {first.number} to drop it",
+                f"names{advice()}; give --header yes to take the first, "
+                f"or --skip {first.number} to drop it",
             )
         return first
 
@@ -226,11 +228,25 @@ class _Detector:
         fits = row and 1 < len(row.cells) == self.width and len(set(row.cells)) == self.width
         return row if row and fits and signs.is_text(row) else None
 
+    def start_of_column(self, length: int) -> int:
+        """Where the values of a column that is read alone start, if within `length` rows of text.
+
+        A row such as "north,inf,new" looks like text, but has a value below that column's name.
+        """
+        place = None
+        for count, row in enumerate(self.rows[:length]):
+            if place is not None and is_number("".join(row.cells[place : place + 1])):
+                return count
+            if self.source.column in row.cells and len(row.cells) == self.width:
+                place = row.cells.index(self.source.column)
+        return length
+
     def header(self) -> tuple[Row | None, Sequence[Row]]:
         """The row of names, and the rows of data."""
         if self.source.records:
             return self.records_header()
         length = signs.preamble_length(self.rows, self.width)
+        length = self.start_of_column(length)
         preamble, data = self.rows[:length], self.rows[length:]
         if self.options.header is False:
             return None, [row for row in preamble if len(row.cells) == self.width] + data
