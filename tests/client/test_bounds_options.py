@@ -61,6 +61,7 @@ def test_bounds_arrive_in_the_order_of_the_columns(given, expected):
         "# name: lb\n# type: matrix\n# rows: 3\n# columns: 1\n -Inf\n 2.5\n -Inf\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*by position")
 def test_a_text_may_spell_infinity_only_for_bounds(text, tmp_path):
     (path := tmp_path / "bounds.txt").write_text(text, encoding="utf-8")
     assert received(lower=path).lower.tolist() == LOWER
@@ -78,6 +79,7 @@ def test_a_text_may_spell_infinity_only_for_bounds(text, tmp_path):
         ("l.xlsx", lambda path, v: pd.DataFrame({"l": v}, list(NAMES)).to_excel(path)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*by position")
 def test_a_binary_file_may_hold_infinity_only_for_bounds(name, write, tmp_path):
     write(path := tmp_path / name, np.array(LOWER))
     assert received(lower=path).lower.tolist() == LOWER

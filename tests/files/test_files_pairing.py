@@ -100,7 +100,6 @@ def test_pairing_by_position_is_told_where_names_go_unused(save):
         "q,2\n% p,1\n",
         "q,% p\n2,1\n",
         "q;2,0\n% p;1,0\n",
-        "weight\n1\n2\n",
         {"q": 2, "% p": 1},
         pd.Series({"q": 2, "% p": 1}),
         pd.Series([1, 2]),
@@ -111,6 +110,11 @@ def test_pairing_by_position_is_told_where_names_go_unused(save):
 def test_weights_follow_their_names(save, weights):
     weights = save(weights) if isinstance(weights, str) else weights
     assert as_weights(weights, 2, ("% p", "q")).tolist() == [1, 2]
+
+
+def test_a_file_of_weights_without_names_goes_by_position(save):
+    with pytest.warns(InputWarning, match="by position"):
+        assert as_weights(save("weight\n1\n2\n"), 2, ("% p", "q")).tolist() == [1, 2]
 
 
 def test_a_weight_may_have_any_name(save):
