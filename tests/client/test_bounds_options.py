@@ -61,6 +61,7 @@ def test_bounds_arrive_in_the_order_of_the_columns(given, expected):
         "# name: lb\n# type: matrix\n# rows: 3\n# columns: 1\n -Inf\n 2.5\n -Inf\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*by position")
 def test_a_text_may_spell_infinity_only_for_bounds(text, tmp_path):
     (path := tmp_path / "bounds.txt").write_text(text, encoding="utf-8")
     assert received(lower=path).lower.tolist() == LOWER
@@ -78,6 +79,7 @@ def test_a_text_may_spell_infinity_only_for_bounds(text, tmp_path):
         ("l.xlsx", lambda path, v: pd.DataFrame({"l": v}, list(NAMES)).to_excel(path)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*by position")
 def test_a_binary_file_may_hold_infinity_only_for_bounds(name, write, tmp_path):
     write(path := tmp_path / name, np.array(LOWER))
     assert received(lower=path).lower.tolist() == LOWER
@@ -103,6 +105,7 @@ def test_a_negative_bound_is_no_flag(word):
         ({"upper": [INF, 1e200, 0]}, "row 2.*beyond the limit"),
         ({"lower": [0, 1j, 0]}, "bounds must be real"),
         ({"lower": {"p": 0, "q": 0, "s": 0}}, "lacks 'r' and has the unexpected 's'"),
+        ({"lower": {"q": 0}}, "lacks 'p', 'r'; list every name, with -inf for no bound$"),
         ({"lower": "absent.csv"}, "--lower: cannot read absent.csv"),
         ({"lower": 2, "upper": [3, 1, 3]}, "at least 2.*at most 1, for 'q'"),
     ],
@@ -146,3 +149,60 @@ def test_bounds_reach_real_peers_with_owners_and_with_a_new_b(local):
         np.testing.assert_allclose(local.solve(**given, **options).x, expected, atol=1e-9)
     with pytest.raises(rowmesh.InputError, match=r"^lower has 2 values"):
         local.solve(b=new, lower=[0, 0])
+
+
+@pytest.mark.filterwarnings("error::rowmesh.InputWarning")
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize("order", ["line max cost", "max cost line note", "note cost line max"])
+def test_a_column_is_matched_by_numeric_names_whatever_stands_beside_it(suffix, order, tmp_path):
+    table = {"line": [102, 101], "max": [3, INF], "cost": [2.5, 7], "note": ["old", "new"]}
+    path = tmp_path / f"caps.{suffix}"
+    getattr(pd.DataFrame(table)[order.split()], f"to_{suffix}")(path, index=False)
+    job = received(Columns(2, ("101", "102")), upper=f"{path}:max", weights=f"{path}:cost")
+    assert (job.upper.tolist(), job.weights.tolist()) == ([INF, 3], [7, 2.5])
+
+
+@pytest.mark.parametrize(("text", "column"), [("3\n9\n", ""), ("line,max\n102,3\n7,9\n", ":max")])
+def test_a_file_without_the_names_goes_by_position_with_a_note(text, column, tmp_path):
+    (path := tmp_path / "u.csv").write_text(text)
+    with pytest.warns(rowmesh.InputWarning, match="by position"):
+        job = received(Columns(2, ("101", "102")), upper=f"{path}{column}")
+    assert job.upper.tolist() == [3, 9]
+
+
+def test_names_in_two_orders_are_refused(tmp_path):
+    (path := tmp_path / "u.csv").write_text("from,to,max\n101,102,3\n102,101,9\n")
+    with pytest.raises(InputError, match="several columns that hold the names"):
+        received(Columns(2, ("101", "102")), upper=f"{path}:max")
+
+
+@pytest.mark.parametrize("cell", ["", "unlimited", "NaN"])
+@pytest.mark.parametrize("rows", ["p,{}\nq,1\nr,2", "p,1\nq,{}\nr,2"])
+def test_a_missing_bound_in_a_file_is_told_to_be_infinite(cell, rows, tmp_path):
+    (path := tmp_path / "u.csv").write_text(f"route,max\n{rows.format(cell)}\n")
+    with pytest.raises(InputError, match="write inf for no bound"):
+        received(upper=path)
+
+
+@pytest.mark.parametrize("value", [None, np.nan, "none"])
+def test_a_missing_bound_in_python_is_told_to_be_infinite(value):
+    with pytest.raises(InputError, match="write -inf for no bound"):
+        received(lower=[0, value, 0])
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("name;max\np;inf\nq;1,200\nr;5\n", "separator; the options for tables do not apply"),
+        ("name,min,max\np,0,1\nq,0,2\nr,0,3\n", "'min', 'max'; choose one as .*u.csv:COLUMN"),
+    ],
+)
+def test_the_advice_on_a_file_of_bounds_can_be_followed(text, complaint, tmp_path):
+    (path := tmp_path / "u.csv").write_text(text)
+    with pytest.raises(InputError, match=complaint):
+        received(upper=path)
+
+
+def test_a_first_row_of_infinity_and_text_is_no_header(tmp_path):
+    (path := tmp_path / "u.csv").write_text("route,max,note\nr,inf,new\nq,2,old\np,1,old\n")
+    assert received(upper=f"{path}:max").upper.tolist() == [1, 2, INF]

@@ -17,11 +17,12 @@ from rowmesh_peer.files.common.model import Array, System
 from rowmesh_peer.files.common.names import label_of, quote
 from rowmesh_peer.files.pairing import Labelled, labelled_system, paired, refuse_b_in_a
 from rowmesh_peer.files.reading import read_array, read_weights, weights_column
-from rowmesh_peer.files.row_weights import ROW_WEIGHTS, names_a_column, with_weights
+from rowmesh_peer.files.row_weights import IF_NO_WEIGHT, ROW_WEIGHTS, names_a_column, with_weights
 from rowmesh_peer.files.screening import screened
 
 _ROW_WEIGHTS = ROW_WEIGHTS.keyword
 _BY_POSITION = "pass {}.to_numpy() to pair them by position"
+_NO_BOUND = {"lower": "-inf for no bound", "upper": "inf for no bound"}
 
 
 def _index(value: Any) -> Any:
@@ -121,7 +122,8 @@ def as_system(a: object, b: object, row_weights: object = None) -> System:
     if weights is not None:
         return with_weights(system, weights, weights.values)
     if _index(row_weights) is not None:
-        weights = _labelled(row_weights, _ROW_WEIGHTS, shape[0])
+        with coerce.advising(IF_NO_WEIGHT):
+            weights = _labelled(row_weights, _ROW_WEIGHTS, shape[0], None)
         _check_lone_index(a, table, row_weights, weights, _ROW_WEIGHTS)
     return as_row_weights(system, row_weights)
 
@@ -131,7 +133,8 @@ def as_row_weights(system: System, given: object, whose: str = "A") -> System:
     if given is None:
         return system
     rows = system.b.size
-    vector = _labelled(given, _ROW_WEIGHTS, rows)
+    with coerce.advising(IF_NO_WEIGHT):
+        vector = _labelled(given, _ROW_WEIGHTS, rows, system.labels)
     # As with b, a Series beside rows without labels goes by position, whatever its index.
     labels = system.labels or (_numbers_named(vector, rows) if _index(given) is None else None)
     weights = _by_row(vector, _ROW_WEIGHTS, rows, labels, whose)
@@ -143,6 +146,12 @@ def as_new_b(b: object, row_weights: object, rows: int, labels: Sequence[str] | 
 
     It is given back with its weights, as a system of no columns.
     """
+    if names_a_column(row_weights):
+        raise InputError(
+            ROW_WEIGHTS,
+            f": {quote(str(row_weights))} is no file, and a new b has no table to take a column "
+            "from; give the weights themselves",
+        )
     vector, whose = Labelled.of(_array(b, "b"), "b"), "the last job's A"
     labels = labels or _numbers_named(vector, rows)
     values = coerce.narrowed(_by_row(vector, "b", rows, labels, whose))
@@ -150,21 +159,24 @@ def as_new_b(b: object, row_weights: object, rows: int, labels: Sequence[str] | 
     return as_row_weights(system, row_weights, whose)
 
 
-def _labelled(given: object, what: str, length: int) -> Labelled:
-    """A vector from a file, a mapping or an array. The `length` helps to read a file."""
+def _labelled(given: object, what: str, length: int, wanted: Sequence[str] | None) -> Labelled:
+    """A vector from a file, a mapping or an array. `length` and `wanted` help to read a file."""
     if isinstance(given, str | os.PathLike):
-        return read_weights(os.fspath(given), length, of_rows=what == _ROW_WEIGHTS)
+        return read_weights(os.fspath(given), length, wanted, of_rows=what == _ROW_WEIGHTS)
     if isinstance(given, Mapping):
         vector = Labelled.of(_array(list(given.values()), what), what)
         return replace(vector, labels=list(map(label_of, given)))
     return Labelled.of(_array(given, what), what)
 
 
-def _by_column(given: object, what: str, columns: int, names: Sequence[str] | None) -> Vector:
+def _by_column(
+    given: object, what: str, columns: int, names: Sequence[str] | None, filler: str = ""
+) -> Vector:
     """Real values from a file, a mapping or an array, in the order of the columns."""
-    vector = _labelled(given, what, columns)
+    vector = _labelled(given, what, columns, names)
     names = _numbers_named(vector, columns) if names is None else names
-    values = coerce.narrowed(paired(vector, names, "the columns", f"leave the {what}' names out"))
+    remedy = f"leave the {what}' names out"
+    values = coerce.narrowed(paired(vector, names, "the columns", remedy, filler))
     if np.iscomplexobj(values):
         raise InputError(f"{vector.origin} holds complex numbers, but {what} must be real")
     return np.asarray(values)
@@ -193,8 +205,9 @@ def as_bounds(
         return None
     if (number := single_number(given)) is not None:
         return np.array([number])
-    with errors_about(Option(option)), coerce.allowing_infinity():
-        values = _by_column(given, "bounds", columns, names)
+    free = _NO_BOUND[option]
+    with errors_about(Option(option)), coerce.allowing_infinity(), coerce.advising(f"write {free}"):
+        values = _by_column(given, "bounds", columns, names, free)
     if values.size != columns:
         raise InputError(
             Option(option),

@@ -16,6 +16,7 @@ from rowmesh_peer.files.pairing import Labelled, is_among_columns
 from rowmesh_peer.limits import MAX_MAGNITUDE
 
 ROW_WEIGHTS = Option("row_weights")
+IF_NO_WEIGHT = "give each row a weight above 0, or leave the row out of A and b too"
 
 
 def names_a_column(given: object) -> bool:
@@ -54,6 +55,11 @@ def with_weights(system: System, given: Labelled, weights: Vector) -> System:
         notify(
             f"the rows' weights are also A's column {quote(given.name)}, which is taken as an "
             "unknown; to take it out of A, give the weights by that name alone"
+        )
+    if given.name and given.name.casefold() in ("sigma", "σ", "sd", "std", "stdev", "stddev"):
+        notify(
+            f"the column {quote(given.name)} is taken as the rows' weights; if it holds standard "
+            "deviations, give 1/sigma instead"
         )
     return system
 
