@@ -241,6 +241,13 @@ def test_a_column_of_weights_is_matched_by_numeric_labels(command):
     assert_fits(rowmesh.solve(numbered[UNKNOWNS], B, row_weights="ids.csv:w", **SIMULATED))
 
 
+def test_so_is_a_column_of_b(command):
+    numbered = TABLE.set_axis(range(101, 113))
+    numbered.drop(columns="y").to_csv("m.csv")
+    numbered.y.iloc[SHUFFLE].to_csv("ids.csv", index_label="meter")
+    assert_fits(command("solve m.csv ids.csv:y --row-weights w"))
+
+
 def test_a_blank_weight_is_not_told_to_be_zero(command):
     pd.Series(changed(np.nan), LABELS, name="w").to_csv("gap.csv")
     told = command("solve A.csv b.csv --row-weights gap.csv", 2)

@@ -149,8 +149,8 @@ def _vector(
 ) -> Labelled:
     """The vector by the first options that give it this length, or else by the very first.
 
-    Weights and bounds give the names that are `wanted` of them, if only as an empty sequence.
-    The other columns of their table may then hold anything, and are searched for those names.
+    A caller may give the names that are `wanted` of it, if only as an empty sequence.
+    The other columns of its table may then hold anything, and are searched for those names.
     """
     path, _ = split_spec(spec)
     outcomes: list[Labelled | InputError] = []
@@ -303,11 +303,13 @@ def read_system(
             array, values = _take_rhs(array, rhs, what)
         array, b_labels = screened(array, what, options.index), None
         if rhs is None:
-            rows = array.values.shape[0]
+            # The other columns of b's table may hold the labels of A's rows, even as numbers.
+            has_others = b is not None and split_spec(b)[1] is not None and not options.by_position
+            rows, wanted = array.values.shape[0], array.labels if has_others else None
             vector = (
                 _own_rhs(file, name)
                 if b is None
-                else _vector(b, _attempts(options), rows, _RHS_NAMES)
+                else _vector(b, _attempts(options), rows, _RHS_NAMES, wanted)
             )
             values, b_labels = _by_row(vector, "b", array, what, options), vector.labels
             refuse_b_in_a(array, values, vector.name, what, "give --rhs NAME in place of b's file")
