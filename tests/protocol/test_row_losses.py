@@ -226,6 +226,15 @@ def test_what_cannot_be_served_is_refused_with_its_cause(options, complaint):
         solve(sparse.eye_array(4), np.ones(4), **options)
 
 
+@pytest.mark.parametrize("options", LOSSES, ids=lambda each: each["objective"])
+def test_a_chain_whose_exact_solution_is_out_of_reach_is_not_fitted_instead(options):
+    """Each unknown is 1e5 times the last, so the loss of 0 needs an x that doubles cannot hold."""
+    a = np.eye(7) - 1e5 * np.eye(7, k=-1)
+    result = solve(a, np.arange(1.0, 8), peers=1, **options)
+    terms = np.abs(a) @ np.abs(result.x)
+    assert result.status == "not_converged" or (np.abs(result.residuals) <= 1e-9 * terms).all()
+
+
 def test_a_private_peer_refuses_to_cut_single_multipliers():
     permissions = Permissions(make_job(3, method="private"))
     permissions.admit(q.Totals())

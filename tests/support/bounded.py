@@ -94,8 +94,10 @@ def assert_optimal(a, b, options, result, tol=1e-8):
     ours = objective_at(a, b, x, **options)
     # Bounds far beyond x cost the rivals their accuracy, and do not change a convex optimum.
     reach = 1e3 * (np.abs(x) + np.median(np.abs(x)) + 1)
+    # SciPy's least squares would stray along null vectors, so it is kept within that reach.
+    beyond = reach if objective == "least-squares" else np.inf
     near = {
-        side: np.where(sign * options[side] > reach, sign * np.inf, options[side])
+        side: np.where(sign * options[side] > reach, sign * beyond, options[side])
         for side, sign in (("lower", -1), ("upper", 1))
         if side in options
     }

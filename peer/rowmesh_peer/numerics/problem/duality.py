@@ -26,7 +26,7 @@ from rowmesh_peer.numerics.rows import UNDERFLOW
 
 # A column of weight 0 needs (Aᵀν)_j = 0. That counts as shown once it is below this share of
 # ‖a_j‖‖ν‖, which takes sums in double-double.
-VANISHING = 1e-27
+_VANISHING = 1e-27
 
 
 def worst(*errors: float) -> float:
@@ -43,14 +43,14 @@ def dual_parts(evaluation: Evaluation, norms: Vector, regulariser: Regulariser) 
     """The divisor and conjugate on the evaluation's columns, for each allowance for rounding.
 
     A weight of 0 demands (Aᵀν)_j = 0, which rounding never gives, so it is replaced by
-    `VANISHING` ‖a_j‖‖ν‖. A user who checks ν in double precision would ignore the error on those
+    `_VANISHING` ‖a_j‖‖ν‖. A user who checks ν in double precision would ignore the error on those
     columns. The `euclidean` penalties, which are the l2 norm and none at all, make no use of their
     weights.
     """
     weights, g, x = regulariser.weights, evaluation.g, evaluation.x
     if regulariser.has_unpenalised_columns:
         lengths = np.where(norms > 0, norms, 1.0)
-        vanishing = np.maximum(VANISHING * evaluation.nu_norm * lengths, UNDERFLOW)
+        vanishing = np.maximum(_VANISHING * evaluation.nu_norm * lengths, UNDERFLOW)
         regulariser = regulariser.with_weights(np.where(weights > 0, weights, vanishing))
     # Rounding is in proportion to (|A|ᵀ|ν|)_j. That is at most ‖a_j‖‖ν‖, and also at most
     # `g_terms` · w_j if the peers have measured `g_terms`.

@@ -11,8 +11,8 @@ bounds is better than x by more than
 
 No term is negative, so nothing cancels. The second sum is finite only if g_j = 0 wherever x′_j may
 be arbitrarily large, which rounding never gives. So g is measured in double-double, and such a
-column passes as it does in the proof of least squares: if g_j has vanished to that precision; or if
-it is below the rounding of ‖a_j‖‖ν‖, and also a tiny share of its own terms (|A|ᵀ|ν|)_j.
+column must cancel as it does in the proof of least squares: g_j must be below the rounding of
+‖a_j‖‖ν‖, and also a tiny share of its own terms (|A|ᵀ|ν|)_j. Being tiny beside ‖ν‖ is never enough.
 `protocol/finish/balancing.py` finds such a ν, and measures what is left of g through a factor.
 """
 
@@ -33,7 +33,7 @@ from rowmesh_peer.numerics.evaluation import (
     Scales,
 )
 from rowmesh_peer.numerics.problem.bounds import Bounds
-from rowmesh_peer.numerics.problem.duality import VANISHING, ratio, worst
+from rowmesh_peer.numerics.problem.duality import ratio, worst
 from rowmesh_peer.numerics.problem.losses import Loss
 from rowmesh_peer.numerics.problem.penalties import DualPart
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
@@ -114,8 +114,8 @@ class RowLoss(Loss):
         if terms is None:
             return DualParts(*[DualPart(1.0, math.inf)] * 3)
         error = evaluation.roundoff * terms + evaluation.resolution * norms
-        most = evaluation.nu_norm * norms  # that |g_j| could be
-        nothing = np.maximum(VANISHING * most, np.minimum(EPSILON * most, CANCELLED * terms))
+        nothing = np.minimum(EPSILON * evaluation.nu_norm * norms, CANCELLED * terms)
+        error = np.where(terms > 0, error, 0.0)  # a sum of zeros is exact
         gains = bounds.as_box(x.size).most_gained(g, error, x)
         gains = np.where(np.abs(g) + error <= nothing, np.minimum(gains, np.abs(g * x)), gains)
         return DualParts(*[DualPart(1.0, float(gains.sum()))] * 3)

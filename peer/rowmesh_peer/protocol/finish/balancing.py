@@ -58,7 +58,7 @@ def prove_by_balancing(
             passed_before, passed = passed, (yield from sums.certifies(found))
             if passed and passed_before:
                 return found
-            error = found.columns.violation
+            error = found.columns.violation + found.resolution
             stalled = not _SETTLED * found.nu_norm < error < before.columns.violation / 10
             if stalled and not passed:
                 break
