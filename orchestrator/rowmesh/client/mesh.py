@@ -119,7 +119,9 @@ class Mesh:
             columns = await shared_columns(abouts, self.remotes, handout)
         else:
             columns = common_columns(owners, union=options.union, quiet=placed)
-        return await self._run(job_on(columns), None, handout, watcher)
+        # Placed rows may be far too many for this process, so it takes their residuals on request.
+        job = replace(job_on(columns), keep_residuals=placed and options.residuals is None)
+        return await self._run(job, None, handout, watcher)
 
     async def _solve_again(
         self, handed: Handed | None, b: NewB, options: Options, watcher: Watcher

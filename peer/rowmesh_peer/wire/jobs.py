@@ -48,6 +48,7 @@ _SAME_IN_BOTH = (
     "paired",
     "keep_local",
     "untouched",
+    "keep_residuals",
     "base",
 )
 

@@ -71,6 +71,7 @@ class Job:
     keep_local: bool = False
     receipts: tuple[bytes, ...] = ()  # with that: by which each peer knows its names as matched
     untouched: int = 0  # with that: how many unknowns are kept local, though no row touches them
+    keep_residuals: bool = False  # whether they stay with the peers, even without `own_rows`
     base: str = ""  # an earlier job whose A the peers have kept, so that they are handed only b
 
     def __post_init__(self) -> None:

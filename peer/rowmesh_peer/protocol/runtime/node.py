@@ -417,7 +417,7 @@ class Node:
         if dual is not None and self._row_weights is not None:
             dual *= self._row_weights
         residuals = self._residuals(verdict)
-        shared = None if job.own_rows else residuals
+        shared = None if job.own_rows or job.keep_residuals else residuals
         self.outcome = Outcome(
             verdict=verdict,
             estimate=estimate if estimate is None or np.isfinite(estimate).all() else None,
