@@ -19,12 +19,14 @@ def client():
         yield client
 
 
-def test_from_python(client):
+def test_from_python(client, tmp_path):
     chunked = da.from_array(A, chunks=(2, -1))
     with rowmesh.dask_cluster(client) as cluster:
         assert_fits(cluster.solve(A, B, row_weights=W, **SQUARES))
         result = cluster.solve(chunked, B, lower=[0, 0, 0], **SQUARES)
         np.testing.assert_allclose(result.x, optimize.nnls(A, B)[0], atol=1e-9)
+        assert result.residuals is None
+        result = cluster.solve(chunked, B, residuals=tmp_path / "r.npy", **SQUARES)
         np.testing.assert_allclose(result.residuals, B - A @ result.x, atol=1e-12)
         with pytest.raises(rowmesh.InputError, match="not for a Dask collection"):
             cluster.solve(chunked, B, row_weights=W, **SQUARES)
