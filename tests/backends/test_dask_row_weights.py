@@ -36,6 +36,7 @@ def test_each_file_has_a_column_of_weights(client, tmp_path):
     for part in range(4):
         TABLE[3 * part : 3 * part + 3].to_csv(tmp_path / f"part{part}.csv")
     flags = "--rhs", "y", "--row-weights", "w", "--objective", "least-squares", "--json"
+    flags += "--residuals", tmp_path / "r.npy"
     done = run("solve", tmp_path, "--dask", client.scheduler.address, *flags)
     assert done.returncode == 0, done.stderr
     assert_fits(json.loads(done.stdout))
