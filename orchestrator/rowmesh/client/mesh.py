@@ -90,8 +90,8 @@ class Mesh:
     ) -> Report:
         """Hand out a system, or a new b for the last one. With neither, peers use their own rows.
 
-        Those are `placed` if the orchestrator put them there, as on Dask. It then gets their dual
-        and residuals.
+        Those are `placed` if the orchestrator put them there, as on Dask. It then gets their dual,
+        and their residuals if `options` ask for them.
         """
         mesh = self._without(options.without)
         if isinstance(given, NewB):
