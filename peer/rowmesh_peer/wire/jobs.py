@@ -49,6 +49,8 @@ _SAME_IN_BOTH = (
     "keep_local",
     "untouched",
     "keep_residuals",
+    "real",
+    "matrix_free",
     "base",
 )
 

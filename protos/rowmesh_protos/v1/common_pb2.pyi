@@ -31,7 +31,7 @@ class Neighbours(_message.Message):
     def __init__(self, peers: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Job(_message.Message):
-    __slots__ = ("id", "peers", "graph", "root", "columns", "objective", "method", "penalty", "weights", "nonnegative", "finish", "step", "delta_bar", "delta", "tol", "timeout", "grace", "own_rows", "names", "sigma", "paired", "shared", "keep_local", "base", "receipts", "row_peers", "untouched", "model", "quantile", "threshold", "lower", "upper", "keep_residuals")
+    __slots__ = ("id", "peers", "graph", "root", "columns", "objective", "method", "penalty", "weights", "nonnegative", "finish", "step", "delta_bar", "delta", "tol", "timeout", "grace", "own_rows", "names", "sigma", "paired", "shared", "keep_local", "base", "receipts", "row_peers", "untouched", "model", "quantile", "threshold", "lower", "upper", "keep_residuals", "real", "matrix_free")
     ID_FIELD_NUMBER: _ClassVar[int]
     PEERS_FIELD_NUMBER: _ClassVar[int]
     GRAPH_FIELD_NUMBER: _ClassVar[int]
@@ -65,6 +65,8 @@ class Job(_message.Message):
     LOWER_FIELD_NUMBER: _ClassVar[int]
     UPPER_FIELD_NUMBER: _ClassVar[int]
     KEEP_RESIDUALS_FIELD_NUMBER: _ClassVar[int]
+    REAL_FIELD_NUMBER: _ClassVar[int]
+    MATRIX_FREE_FIELD_NUMBER: _ClassVar[int]
     id: str
     peers: _containers.RepeatedScalarFieldContainer[str]
     graph: _containers.RepeatedCompositeFieldContainer[Neighbours]
@@ -98,7 +100,9 @@ class Job(_message.Message):
     lower: bytes
     upper: bytes
     keep_residuals: bool
-    def __init__(self, id: _Optional[str] = ..., peers: _Optional[_Iterable[str]] = ..., graph: _Optional[_Iterable[_Union[Neighbours, _Mapping]]] = ..., root: _Optional[int] = ..., columns: _Optional[int] = ..., objective: _Optional[str] = ..., method: _Optional[str] = ..., penalty: _Optional[float] = ..., weights: _Optional[_Union[Array, _Mapping]] = ..., nonnegative: bool = ..., finish: bool = ..., step: _Optional[float] = ..., delta_bar: _Optional[float] = ..., delta: _Optional[float] = ..., tol: _Optional[float] = ..., timeout: _Optional[float] = ..., grace: _Optional[float] = ..., own_rows: bool = ..., names: _Optional[_Iterable[str]] = ..., sigma: _Optional[float] = ..., paired: bool = ..., shared: _Optional[int] = ..., keep_local: bool = ..., base: _Optional[str] = ..., receipts: _Optional[_Iterable[bytes]] = ..., row_peers: _Optional[bytes] = ..., untouched: _Optional[int] = ..., model: _Optional[_Union[_regression_pb2.Model, _Mapping]] = ..., quantile: _Optional[float] = ..., threshold: _Optional[float] = ..., lower: _Optional[bytes] = ..., upper: _Optional[bytes] = ..., keep_residuals: bool = ...) -> None: ...
+    real: bool
+    matrix_free: bool
+    def __init__(self, id: _Optional[str] = ..., peers: _Optional[_Iterable[str]] = ..., graph: _Optional[_Iterable[_Union[Neighbours, _Mapping]]] = ..., root: _Optional[int] = ..., columns: _Optional[int] = ..., objective: _Optional[str] = ..., method: _Optional[str] = ..., penalty: _Optional[float] = ..., weights: _Optional[_Union[Array, _Mapping]] = ..., nonnegative: bool = ..., finish: bool = ..., step: _Optional[float] = ..., delta_bar: _Optional[float] = ..., delta: _Optional[float] = ..., tol: _Optional[float] = ..., timeout: _Optional[float] = ..., grace: _Optional[float] = ..., own_rows: bool = ..., names: _Optional[_Iterable[str]] = ..., sigma: _Optional[float] = ..., paired: bool = ..., shared: _Optional[int] = ..., keep_local: bool = ..., base: _Optional[str] = ..., receipts: _Optional[_Iterable[bytes]] = ..., row_peers: _Optional[bytes] = ..., untouched: _Optional[int] = ..., model: _Optional[_Union[_regression_pb2.Model, _Mapping]] = ..., quantile: _Optional[float] = ..., threshold: _Optional[float] = ..., lower: _Optional[bytes] = ..., upper: _Optional[bytes] = ..., keep_residuals: bool = ..., real: bool = ..., matrix_free: bool = ...) -> None: ...
 
 class SignedJob(_message.Message):
     __slots__ = ("job", "certificate", "signature", "analyst")

@@ -47,6 +47,8 @@ class Job:
     weights: Vector | None = None  # of each column in the l1 norm
     sigma: float = 0.0  # if not 0, ‖A x − b‖ ≤ σ replaces A x = b
     paired: bool = False  # the columns, and their weights, are those of complex unknowns in pairs
+    real: bool = False  # x is real, but the equations are complex, and so are rows in pairs
+    matrix_free: bool = False  # whether some peer's A is an operator, known only by its products
     quantile: float | None = None  # the τ of that objective
     threshold: float | None = None  # the |r| beyond which Huber's loss grows linearly
     nonnegative: bool = False
@@ -88,7 +90,13 @@ class Job:
 
     @property
     def field(self) -> Field:
+        """That of the unknowns."""
         return COMPLEX if self.paired else REAL
+
+    @property
+    def row_field(self) -> Field:
+        """That of the equations, and so of their residuals and multipliers."""
+        return COMPLEX if self.paired or self.real else REAL
 
     @property
     def unknowns(self) -> int:
