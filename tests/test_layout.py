@@ -18,6 +18,7 @@ ORDER = [
     "rowmesh_peer.protocol.aggregation",
     "rowmesh_peer.protocol.iteration",
     "rowmesh_peer.protocol.finish",
+    "rowmesh_peer.protocol.first_order",
     "rowmesh_peer.protocol.elimination",
     "rowmesh_peer.protocol.regression",
     "rowmesh_peer.protocol.root",

@@ -10,12 +10,14 @@ Jacobian of the proximal map on S, up to a multiple. With no `mix` it is I, and 
 for each that brings its norm near 1; or all ones, if the rows are not to be scaled.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from rowmesh_peer.arrays import Dense, Indices, Sparse, Vector
+from rowmesh_peer.numerics.operator_rows import OperatorRows
 from rowmesh_peer.numerics.rows import Rows
 
 # A sparse block with at most this many cells is quicker to treat as dense.
@@ -234,38 +236,88 @@ class SparseBlock:
 
         The method is conjugate gradients with a Jacobi preconditioner.
         """
-        from scipy.sparse import diags_array
-        from scipy.sparse.linalg import LinearOperator, cg
-
         p = self._q_active if mix is None else (self._q_active @ mix.T).tocsc()
-        p_transposed, size = p.T, residual.size
+        p_transposed = p.T
         # P is stored by columns, so `indices` are row numbers, and this is the matrix's diagonal.
-        diagonal = np.bincount(p.indices, p.data**2, size) + damping
-        hessian = LinearOperator(
-            (size, size), matvec=lambda d: p @ (p_transposed @ d) + damping * d, dtype=np.float64
-        )
-        direction, _ = cg(
-            hessian,
-            residual,
-            rtol=_DIRECTION_ACCURACY,
-            maxiter=_DIRECTION_STEPS,
-            M=diags_array(1.0 / diagonal),
-        )
-        return np.asarray(direction)
+        diagonal = np.asarray(np.bincount(p.indices, p.data**2, residual.size) + damping)
+        return _rough_solution(lambda d: p @ (p_transposed @ d) + damping * d, residual, diagonal)
 
     def multipliers(self, y: Vector) -> Vector:
         """Convert multipliers y of Q's rows to multipliers ν of A's rows, with Aᵀν = Qᵀy."""
         return y * self._scale
 
 
-Block = DenseBlock | SparseBlock
+class OperatorBlock:
+    """Equations Q x = c with the methods of `DenseBlock`, where Q is an operator, scaled."""
+
+    active_set_unchanged = False  # never reported, since there is no factor to use again
+
+    def __init__(self, rows: OperatorRows) -> None:
+        self._rows, self._active = rows, np.zeros(0, np.int64)
+        self.c: Vector = rows.scale * rows.b
+        self.squared_norm = float(np.sum((rows.scale * rows.norms) ** 2))
+
+    def release(self) -> None:
+        """It holds nothing large."""
+
+    def transposed(self, y: Vector) -> Vector:
+        """Return Qᵀy."""
+        return self._rows.transposed(self.multipliers(y))
+
+    def product(self, x: Vector) -> Vector:
+        """Return Q x."""
+        return self._rows.scale * self._rows.times(x)
+
+    def times(self, x: Vector, active: Indices) -> Vector:
+        """Return Q_S x_S, where S becomes the set `active`."""
+        self._active = active
+        return self._times_active(x[active])
+
+    def newton_direction(
+        self, residual: Vector, damping: float, mix: "Sparse | None" = None
+    ) -> Vector:
+        """Solve (P Pᵀ + damping·I) d = residual roughly, where P = Q_S mixᵀ, or Q_S."""
+
+        def hessian(d: Vector) -> Vector:
+            inner = self.transposed(d)[self._active]
+            mixed = inner if mix is None else np.asarray(mix @ inner @ mix)
+            return self._times_active(mixed) + damping * d
+
+        return _rough_solution(hessian, residual)
+
+    def multipliers(self, y: Vector) -> Vector:
+        """Convert multipliers y of Q's rows to multipliers ν of A's rows, with Aᵀν = Qᵀy."""
+        return y * self._rows.scale
+
+    def _times_active(self, values: Vector) -> Vector:
+        x = np.zeros(self._rows.width)
+        x[self._active] = values
+        return self.product(x)
+
+
+def _rough_solution(
+    matrix: Callable[[Vector], Vector], v: Vector, diagonal: Vector | None = None
+) -> Vector:
+    """A Newton direction by conjugate gradients, preconditioned by the matrix's `diagonal`."""
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    jacobi = None if diagonal is None else diags_array(1.0 / diagonal)
+    hessian = LinearOperator((v.size, v.size), matvec=matrix, dtype=np.float64)
+    direction, _ = cg(hessian, v, rtol=_DIRECTION_ACCURACY, maxiter=_DIRECTION_STEPS, M=jacobi)
+    return np.asarray(direction)
+
+
+Block = DenseBlock | SparseBlock | OperatorBlock
 
 
 def block_of(rows: Rows, *, orthonormal: bool) -> Block:
-    """Return a sparse block for many sparse rows, and a dense block for all others.
+    """Return a sparse block for many sparse rows, and a dense block for any other matrix.
 
     `orthonormal` lets a dense block replace the rows by an orthonormal basis of them.
     """
+    if isinstance(rows, OperatorRows):
+        return OperatorBlock(rows)
     if isinstance(rows.a, np.ndarray) or rows.count * rows.width <= _SMALL_CELLS:
         return DenseBlock(rows, orthonormal=orthonormal)
     return SparseBlock(rows)

@@ -26,6 +26,9 @@ _FORCED_SHARE = 1e-5
 SMALLEST_NORM = 1e-130
 # A column *cancels* if its entry of Aᵀν is below this fraction of its terms, (|A|ᵀ|ν|)_j.
 CANCELLED = 1e-12
+# A column of weight 0 needs (Aᵀν)_j = 0. That counts as shown once it is below this share of
+# ‖a_j‖‖ν‖, which takes sums in double-double. An operator's products have only a double's digits.
+VANISHING, VANISHING_FOR_OPERATORS = 1e-27, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +118,8 @@ class Evaluation:
     nu_distance: float = 0.0  # ‖S r − ν / S‖
     roundoff: float = ROUNDOFF  # the rounding in a total, over the sum of its terms' sizes
     resolution: float = 0.0  # the error of fixed-point summing in (Aᵀν)_j, over its column's norm
+    # Below this share of ‖a_j‖‖ν‖, (Aᵀν)_j counts as the 0 that a column of weight 0 needs.
+    vanishing: float = VANISHING
     # At least the norm of r's projection on the range of A, once a finish has measured it.
     range_part: float | None = None
     columns: ColumnTotals = UNMEASURED  # over all columns, also if it is not `whole`

@@ -28,9 +28,26 @@ class Field:
 
     parts: ClassVar[int] = 1  # the real entries that hold one unknown
 
+    @property
+    def unknowns(self) -> "Field":
+        """The field of x, if this is that of the equations."""
+        return self
+
     def embed(self, a: Matrix, b: Vector) -> tuple[Matrix, Vector]:
         """The equations A x = b as a real system."""
         return a, b
+
+    def numbers(self, entries: Vector) -> NDArray[Any]:
+        """The numbers that a real vector holds."""
+        return entries
+
+    def entries(self, numbers: NDArray[Any]) -> Vector:
+        """The real vector that holds the nearest numbers of this field."""
+        return np.ascontiguousarray(numbers.real)
+
+    def per_equation(self, sizes: Vector) -> Vector:
+        """The size of each real row's equation, given that row's own size, such as its norm."""
+        return sizes
 
     def combine(self, sizes: Vector) -> Vector:
         """The size of each entry's unknown, given the sizes of the single entries."""
@@ -84,6 +101,12 @@ class ComplexField(Field):
         whole.sort_indices()
         return whole, split(b)
 
+    def numbers(self, entries: Vector) -> NDArray[Any]:
+        return join(entries)
+
+    def entries(self, numbers: NDArray[Any]) -> Vector:
+        return split(numbers)
+
     def combine(self, sizes: Vector) -> Vector:
         """The Euclidean norm of each pair of sizes, repeated for both entries."""
         return self.sizes(sizes)
@@ -120,4 +143,31 @@ class ComplexField(Field):
         return csr_array(parts, shape=(values.size, x.size))
 
 
-REAL, COMPLEX = Field(), ComplexField()
+class ComplexRows(ComplexField):
+    """Complex equations in real unknowns: the rows come in pairs, and the columns do not.
+
+    One row of a pair may be all rounding, as the imaginary part of exp(iπk) is. So the two are
+    scaled and judged together.
+    """
+
+    @property
+    def unknowns(self) -> Field:
+        return REAL
+
+    def embed(self, a: Matrix, b: Vector) -> tuple[Matrix, Vector]:
+        """Each row u + i v of A becomes the two rows u and v."""
+        if isinstance(a, np.ndarray):
+            return np.stack([a.real, a.imag], axis=1).reshape(-1, a.shape[1]), split(b)
+        from scipy.sparse import csr_array, kron
+
+        first, second = np.eye(2, 1), np.eye(2, 1, -1)
+        whole = csr_array(kron(a.real, first, "csr") + kron(a.imag, second, "csr"))
+        whole.eliminate_zeros()
+        whole.sort_indices()
+        return whole, split(b)
+
+    def per_equation(self, sizes: Vector) -> Vector:
+        return self.combine(sizes)
+
+
+REAL, COMPLEX, COMPLEX_ROWS = Field(), ComplexField(), ComplexRows()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON, Dense, Indices, Matrix, Vector
 from rowmesh_peer.numerics import compensated
-from rowmesh_peer.numerics.fields import REAL, Field
+from rowmesh_peer.numerics.fields import COMPLEX, REAL, Field, join, split
 
 # Dense rows are walked in slabs of this many entries, so that no temporary rivals them in size.
 _SLAB_ENTRIES = 1 << 19
@@ -32,7 +32,7 @@ class Rows:
     scale for each entry of x, and with them it is the rows of S A diag(units) whose norms are near
     1.
 
-    In the complex `field`, two rows are the parts of one equation, which is judged by its modulus.
+    In a complex `field`, two rows are the parts of one equation, which is judged by its modulus.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class Rows:
         elif (filled := np.diff(self.a.indptr) > 0).any():
             values = self.a.data if units is None else self.a.data * units[self.a.indices]
             norms[filled] = np.hypot.reduceat(np.abs(values), self.a.indptr[:-1][filled])
-        return norms
+        return self.field.per_equation(norms)
 
     @cached_property
     def scale(self) -> Vector:
@@ -109,6 +109,10 @@ class Rows:
         """Which columns have an entry that is not 0."""
         return self.column_terms(np.ones(self.count)) > 0
 
+    def in_units(self, units: Vector | None) -> "Rows":
+        """The same equations, balanced for columns in other `units`."""
+        return Rows(self.a, self.b, balanced=True, units=units, field=self.field)
+
     @property
     def entries(self) -> int:
         """How many values are stored."""
@@ -123,11 +127,21 @@ class Rows:
 
     def times(self, x: Vector) -> Vector:
         """A x."""
+        if (conjugate := self._conjugate) is not None:
+            return split((conjugate @ join(x).conj()).conj())
         return np.asarray(self.a @ x)
 
     def transposed(self, y: Vector) -> Vector:
         """Aᵀ y."""
+        if (conjugate := self._conjugate) is not None:
+            return split(join(y) @ conjugate)
         return np.asarray(y @ self.a)
+
+    @property
+    def _conjugate(self) -> NDArray[np.complex128] | None:
+        """The conjugate of a dense complex A: every second real row, so half as much to read."""
+        dense = self.field is COMPLEX and isinstance(self.a, np.ndarray)
+        return join(np.asarray(self.a))[::2] if dense else None
 
     def precise_times(self, x: Vector) -> Dense:
         """A x in double-double."""
@@ -153,16 +167,16 @@ class Rows:
 
     def row_terms(self, x: Vector) -> Vector:
         """|A||x|, which bounds the rounding in A x."""
-        x = self.field.sizes(x)
+        x = self.field.unknowns.sizes(x)
         if not isinstance(self.a, np.ndarray):
-            return np.asarray(abs(self.a) @ x)
+            return self.field.per_equation(np.asarray(abs(self.a) @ x))
         used = np.flatnonzero(x)
         # Picking out x's support takes a copy, which pays only if it is under a quarter of x.
         columns = used if 4 * used.size < x.size else slice(None)
         terms, sizes = np.zeros(self.count), x[columns]
         for slab in self._slabs(sizes.size):
             terms[slab] = np.abs(self.a[slab][:, columns]) @ sizes
-        return terms
+        return self.field.per_equation(terms)
 
     def unmet(
         self, x: Vector, residual: Vector, tol: float, allowance: Vector | float = 0.0

@@ -131,6 +131,8 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
             return (
                 {"column_squares": {}} if columns is None else {"squares_of": pack_indices(columns)}
             )
+        case q.Sketch(number):
+            return {"sketch": number}
         case q.Survey(tag, softness):
             return {"survey": {"tag": tag, "softness": softness}}
         case q.GramBlock(old, new):
@@ -139,11 +141,11 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
             return {"mixed_gram": {"columns": pack_indices(columns), "mix": pack_vector(mix)}}
         case q.Product(v):
             return {"product": {"v": pack_vector(v)}}
-        case q.Probe(x, u, base, with_residual, tag, precise, retain, by_row, cut):
+        case q.Probe(x, u, base, with_residual, tag, precise, retain, by_row, cut, gains):
             vectors = {"x": pack_vector(x), "u": pack_vector(u)}
             flags = {"with_residual": with_residual, "precise": precise, "by_row": by_row}
             tags = {"base": base, "tag": tag, "retain": retain}
-            return {"probe": {**vectors, **flags, **tags, "cut": cut}}
+            return {"probe": {**vectors, **flags, **tags, "cut": cut, "gains": gains}}
         case q.RowCheck(x, units, lenient, tol):
             vectors = {"x": pack_vector(x), "units": pack_vector(units)}
             return {"veto": {**vectors, "lenient": lenient, "tol": tol}}
@@ -188,6 +190,8 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
             return q.Totals(units, ask.scales.with_columns, ask.scales.kept)
         case "squares_of":
             return q.ColumnSquares(unpack_indices(ask.squares_of))
+        case "sketch":
+            return q.Sketch(ask.sketch)
         case "survey":
             return q.Survey(ask.survey.tag, abs(finite(ask.survey.softness)))
         case "gram_block":
@@ -201,6 +205,8 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
             return q.Product(unpack_exactly(ask.product.v, n))
         case "probe":
             probe = ask.probe
+            if len(probe.gains) != 2:
+                raise WireError("a probe needs two gains")
             u = unpack_exactly(probe.u, n) if probe.HasField("u") else None
             return q.Probe(
                 unpack_exactly(probe.x, n),
@@ -212,6 +218,7 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
                 probe.retain,
                 probe.by_row,
                 finite(probe.cut),
+                (finite(probe.gains[0]), finite(probe.gains[1])),
             )
         case "veto":
             veto = ask.veto

@@ -132,8 +132,8 @@ class Ask(_message.Message):
     census: Nothing
     tally: Roster
     gather: Collect
-    sketch: Nothing
-    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., flood: bool = ..., pause: bool = ..., exponents: _Optional[_Iterable[int]] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., keys: _Optional[_Union[Nothing, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., totals: _Optional[_Union[Nothing, _Mapping]] = ..., column_squares: _Optional[_Union[Nothing, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., gram_block: _Optional[_Union[GramBlock, _Mapping]] = ..., mixed_gram: _Optional[_Union[MixedGram, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., veto: _Optional[_Union[Veto, _Mapping]] = ..., scales: _Optional[_Union[Totals, _Mapping]] = ..., squares_of: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., doubt: _Optional[_Union[Doubt, _Mapping]] = ..., eliminate: _Optional[_Union[Eliminate, _Mapping]] = ..., fit: _Optional[_Union[_regression_pb2.FitQuery, _Mapping]] = ..., census: _Optional[_Union[Nothing, _Mapping]] = ..., tally: _Optional[_Union[Roster, _Mapping]] = ..., gather: _Optional[_Union[Collect, _Mapping]] = ..., sketch: _Optional[_Union[Nothing, _Mapping]] = ...) -> None: ...
+    sketch: int
+    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., flood: bool = ..., pause: bool = ..., exponents: _Optional[_Iterable[int]] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., keys: _Optional[_Union[Nothing, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., totals: _Optional[_Union[Nothing, _Mapping]] = ..., column_squares: _Optional[_Union[Nothing, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., gram_block: _Optional[_Union[GramBlock, _Mapping]] = ..., mixed_gram: _Optional[_Union[MixedGram, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., veto: _Optional[_Union[Veto, _Mapping]] = ..., scales: _Optional[_Union[Totals, _Mapping]] = ..., squares_of: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., doubt: _Optional[_Union[Doubt, _Mapping]] = ..., eliminate: _Optional[_Union[Eliminate, _Mapping]] = ..., fit: _Optional[_Union[_regression_pb2.FitQuery, _Mapping]] = ..., census: _Optional[_Union[Nothing, _Mapping]] = ..., tally: _Optional[_Union[Roster, _Mapping]] = ..., gather: _Optional[_Union[Collect, _Mapping]] = ..., sketch: _Optional[int] = ...) -> None: ...
 
 class Collect(_message.Message):
     __slots__ = ("tag", "nu_norm")
@@ -202,7 +202,7 @@ class Product(_message.Message):
     def __init__(self, v: _Optional[_Union[_common_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class Probe(_message.Message):
-    __slots__ = ("x", "u", "base", "with_residual", "tag", "precise", "retain", "by_row", "cut", "gain")
+    __slots__ = ("x", "u", "base", "with_residual", "tag", "precise", "retain", "by_row", "cut", "gains")
     X_FIELD_NUMBER: _ClassVar[int]
     U_FIELD_NUMBER: _ClassVar[int]
     BASE_FIELD_NUMBER: _ClassVar[int]
@@ -212,7 +212,7 @@ class Probe(_message.Message):
     RETAIN_FIELD_NUMBER: _ClassVar[int]
     BY_ROW_FIELD_NUMBER: _ClassVar[int]
     CUT_FIELD_NUMBER: _ClassVar[int]
-    GAIN_FIELD_NUMBER: _ClassVar[int]
+    GAINS_FIELD_NUMBER: _ClassVar[int]
     x: _common_pb2.Array
     u: _common_pb2.Array
     base: int
@@ -222,8 +222,8 @@ class Probe(_message.Message):
     retain: int
     by_row: bool
     cut: float
-    gain: float
-    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., u: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., base: _Optional[int] = ..., with_residual: bool = ..., tag: _Optional[int] = ..., precise: bool = ..., retain: _Optional[int] = ..., by_row: bool = ..., cut: _Optional[float] = ..., gain: _Optional[float] = ...) -> None: ...
+    gains: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, x: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., u: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., base: _Optional[int] = ..., with_residual: bool = ..., tag: _Optional[int] = ..., precise: bool = ..., retain: _Optional[int] = ..., by_row: bool = ..., cut: _Optional[float] = ..., gains: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Veto(_message.Message):
     __slots__ = ("x", "least_norm", "units", "lenient", "tol")

@@ -24,10 +24,6 @@ from rowmesh_peer.numerics.evaluation import ROUNDOFF, DualParts, Evaluation
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.rows import UNDERFLOW
 
-# A column of weight 0 needs (Aᵀν)_j = 0. That counts as shown once it is below this share of
-# ‖a_j‖‖ν‖, which takes sums in double-double.
-_VANISHING = 1e-27
-
 
 def worst(*errors: float) -> float:
     """The largest of the errors, or NaN if one is. Python's own `max` would pass over a NaN."""
@@ -43,14 +39,14 @@ def dual_parts(evaluation: Evaluation, norms: Vector, regulariser: Regulariser) 
     """The divisor and conjugate on the evaluation's columns, for each allowance for rounding.
 
     A weight of 0 demands (Aᵀν)_j = 0, which rounding never gives, so it is replaced by
-    `_VANISHING` ‖a_j‖‖ν‖. A user who checks ν in double precision would ignore the error on those
-    columns. The `euclidean` penalties, which are the l2 norm and none at all, make no use of their
-    weights.
+    the share `vanishing` of ‖a_j‖‖ν‖. A user who checks ν in double precision would ignore the
+    error on those columns. The `euclidean` penalties, which are the l2 norm and none at all, make
+    no use of their weights.
     """
     weights, g, x = regulariser.weights, evaluation.g, evaluation.x
     if regulariser.has_unpenalised_columns:
         lengths = np.where(norms > 0, norms, 1.0)
-        vanishing = np.maximum(_VANISHING * evaluation.nu_norm * lengths, UNDERFLOW)
+        vanishing = np.maximum(evaluation.vanishing * evaluation.nu_norm * lengths, UNDERFLOW)
         regulariser = regulariser.with_weights(np.where(weights > 0, weights, vanishing))
     # Rounding is in proportion to (|A|ᵀ|ν|)_j. That is at most ‖a_j‖‖ν‖, and also at most
     # `g_terms` · w_j if the peers have measured `g_terms`.

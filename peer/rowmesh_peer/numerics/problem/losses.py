@@ -60,6 +60,16 @@ class Loss(ABC):
         """The evaluation as it enters the dual bound. Its `duals` must be computed from this."""
         return evaluation
 
+    def dual_shrinkage(self, step: float, length: float) -> float:
+        """The proximal map of the loss's conjugate, as the factor on a ν of this norm, `length`."""
+        if not self.constrains:  # squares
+            return 1 / (1 + step)
+        return (
+            1 - step * self.radius / length
+            if length > step * self.radius
+            else float(not self.radius)
+        )
+
     def first_softness(self, scales: Scales, regulariser: Regulariser) -> float:
         """The softness with which gossip starts."""
         return 1.0

@@ -84,12 +84,13 @@ class MemberSums(Sums):
         with_residual: bool = False,
         precise: bool = False,
         cut: float = 0.0,
+        gains: tuple[float, float] = (1.0, 1.0),
     ) -> Program[Evaluation]:
         """As `Sums.probe`. It takes one sum, and another if there is a dual bound to prove."""
         precise = precise or self.attempt.precise
         tag, retain = self.new_tag(), self.ledger.answer_tag
         x, by_row = refuse_overflow(x), self.problem.has_row_loss
-        probe = q.Probe(x, u, base, with_residual, tag, precise, retain, by_row, cut)
+        probe = q.Probe(x, u, base, with_residual, tag, precise, retain, by_row, cut, gains)
         found = yield from as_program(self._evaluate(probe))
         # Machines may round differently. A proof must be of one x, so all take the root's.
         if not isinstance(found, Evaluation):

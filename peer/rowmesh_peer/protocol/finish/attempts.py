@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.protocol.finish import l1, lasso, least_norm
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, solved
-from rowmesh_peer.protocol.finish.sums import Attempt, Consensus, Sums
+from rowmesh_peer.protocol.finish.sums import Attempt, Sums
 from rowmesh_peer.protocol.model.messages import WORKING_SET
 
 # Passes of Sinkhorn's scaling, of the rows and then the columns.
@@ -84,22 +84,29 @@ _RETRIES = (
 # Rescaling the rows would change the answer unless A x = b must hold exactly. Under the method
 # `private`, it would make the totals depend on more than AᵀA, Aᵀb and bᵀb.
 _RETRIES_AT_ONE_SCALE = (_Step(_LENIENT),)
+# An operator has neither double-double products nor single rows.
+_RETRIES_OF_OPERATORS = (_Step(Attempt(careful=True)),)
 
 
 def finish_on_working_set(
-    sums: Sums, seed: Consensus | None, in_box: Callable[[Sums], Program[Ending]]
+    sums: Sums, seed: Indices | None, in_box: Callable[[Sums], Program[Ending]]
 ) -> Program[Ending]:
     """Make the attempt `sums.attempt`, and then each retry, until one ends the job.
 
-    `seed` is gossip's estimate, which suggests the first columns, or None. If all attempts fail,
-    the best x is measured once more, and if that is no proof either, this raises AttemptFailed. Its
-    `reason` is the last breakdown of arithmetic, if any. A `final` failure is not retried.
-    `in_box` makes one attempt at any problem but least squares, where the bounds are a box.
+    `seed` holds the columns that an iteration suggests to start with, or is None. If all attempts
+    fail, the best x is measured once more, and if that is no proof either, this raises
+    AttemptFailed. Its `reason` is the last breakdown of arithmetic, if any. A `final` failure is
+    not retried. `in_box` makes one attempt at any problem but least squares, where the bounds are a
+    box.
     """
     ledger, reason = sums.ledger, ""
     ledger.finish = WORKING_SET  # the name under which the result reports this finish
     rescalable = sums.job.problem.loss.enforced and not sums.job.private
-    for step in (_Step(sums.attempt), *(_RETRIES if rescalable else _RETRIES_AT_ONE_SCALE)):
+    retries = _RETRIES if rescalable else _RETRIES_AT_ONE_SCALE
+    for step in (
+        _Step(sums.attempt),
+        *(_RETRIES_OF_OPERATORS if sums.job.matrix_free else retries),
+    ):
         if step.only_if_rows_failed and not ledger.rows_have_failed:
             continue
         try:
@@ -119,7 +126,7 @@ def finish_on_working_set(
 
 
 def _finish(
-    sums: Sums, seed: Consensus | None, in_box: Callable[[Sums], Program[Ending]]
+    sums: Sums, seed: Indices | None, in_box: Callable[[Sums], Program[Ending]]
 ) -> Program[Ending]:
     """Make one attempt, by the program that suits the problem."""
     problem = sums.job.problem

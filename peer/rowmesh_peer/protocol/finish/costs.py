@@ -2,13 +2,15 @@
 
 The working-set finish solves a dense problem on some of the columns, at the root. In elimination,
 each peer factors out the columns that only it uses, and the root factors the Schur complement on
-the shared ones.
+the shared ones. The first-order finish only multiplies by AᵀA.
 
 Work is counted in multiplications, as a sparse factorisation does them. Only ratios decide
 anything, so the choice is the same on every machine, and a job's route can be repeated.
 """
 
+from rowmesh_peer.numerics.evaluation import Scales
 from rowmesh_peer.numerics.problem.problem import Problem
+from rowmesh_peer.protocol.model.job import Job
 
 # Elimination goes first if it costs less than this. It is a few seconds' work for one core.
 CHEAP = 4e9
@@ -17,6 +19,10 @@ COUNTING = 2.5e8
 
 _SUM = 3e6  # the messages of one network-wide sum
 _SCHUR_ENTRY = 100.0  # to form, send and add up one entry of the Schur complement
+_VECTOR_ENTRY = 50.0  # to send and add up one entry of a vector, and take a step with it
+# In a product, a cell of a dense A costs 1. These are for a nonzero of a sparse A, for a row or
+# column of an operator, and the most that a whole A is taken to cost if its nonzeros are unknown.
+_NONZERO, _TRANSFORM_ENTRY, _UNTOLD = 20.0, 300.0, 3e7
 # An interior-point method takes about so many factors and sums.
 _INTERIOR_FACTORS, _INTERIOR_SUMS = 20, 80
 # The runs of that method that a noise bound takes, and the share of one that a direct solve takes.
@@ -36,9 +42,17 @@ def gossip(nonzeros: int) -> float:
     return 2e4 * nonzeros
 
 
-def product(nonzeros: int) -> float:
-    """The work of a conjugate-gradient product with AᵀA: one sum, and a cost for each nonzero."""
-    return _SUM + 20.0 * nonzeros
+def product(job: Job, scales: Scales) -> float:
+    """The work of a product with AᵀA: one sum of a vector, and the peers' own `multiplying`."""
+    return _SUM + _VECTOR_ENTRY * job.columns + multiplying(job, scales)
+
+
+def multiplying(job: Job, scales: Scales) -> float:
+    """The work of multiplying a vector by A and by Aᵀ, on all peers together."""
+    if job.matrix_free:
+        return _TRANSFORM_ENTRY * (scales.rows + job.columns)
+    # Under `private` the nonzeros are not told.
+    return min(scales.rows * job.columns, _NONZERO * scales.nonzeros or _UNTOLD)
 
 
 def sparse_factor(operations: float = 0.0, schur_entries: float = 0.0) -> float:

@@ -53,7 +53,8 @@ class Evaluator:
     def probe(self, rows: Rows, probe: q.Probe, weights: Vector) -> q.Parts | None:
         """Measure the probe's x: give the scalars of `ProbeNumbers`, AᵀS²r and, with a tag, Aᵀν.
 
-        Given `probe.tag`, new multipliers are formed and kept under it. Each term is optional:
+        Given `probe.tag`, new multipliers are formed and kept under it. Each term is optional, and
+        the first two are multiplied by the probe's `gains`:
 
             ν = (the ν whose tag is `base`) + (S² r, if `with_residual`) + S² A u
 
@@ -96,10 +97,10 @@ class Evaluator:
         unread = np.zeros((2, rows.width) if precise else rows.width)
         vectors, nu = [unread if probe.by_row else transposed(rows.weigh(r))], 0 * r
         if probe.tag:
-            nu = rows.weigh(r) * probe.with_residual
+            nu = rows.weigh(r) * (probe.gains[1] * probe.with_residual)
             if probe.base:
                 self.keep(probe.base, self._kept[probe.base])  # marks it as recently used
-                nu = compensated.add(nu, self._kept[probe.base])
+                nu = compensated.add(nu, probe.gains[0] * self._kept[probe.base])
             if probe.u is None:
                 nu = self._begin_chain(nu, probe.cut)
             else:  # under a loss on single rows, the next pass makes up for this one's rounding
@@ -111,7 +112,8 @@ class Evaluator:
                 nu = compensated.add(nu, self.weighted(rows).weigh(image))
             nu = loss.clipped(nu) if isinstance(loss, RowLoss) else nu
             self.keep(probe.tag, nu)
-            vectors.append(transposed(nu))
+            is_residual = not probe.by_row and np.array_equal(nu, rows.weigh(r))
+            vectors.append(vectors[0] if is_residual else transposed(nu))
             high, low = compensated.dot(rows.b, nu) if precise else (rows.b @ nu[0], 0.0)
             low_parts = low_parts._replace(dual_objective=float(low))
             numbers = numbers._replace(
@@ -120,8 +122,9 @@ class Evaluator:
                 nu_distance_square=_square(compensated.add(rows.weigh(r), -nu)[0] / rows.scale),
             )
             if not private:  # these depend on how the rows are written, not on AᵀA alone
-                # `g_terms` is max_j (|A|ᵀ|ν|)_j / w_j, or 0 for unknown if some weight w_j is 0.
-                ratios = rows.column_terms(nu[0]) / weights if weights.all() else np.zeros(0)
+                # `g_terms` is max_j (|A|ᵀ|ν|)_j / w_j, or 0 for unknown.
+                known = weights.all() and not self._job.matrix_free
+                ratios = rows.column_terms(nu[0]) / weights if known else np.zeros(0)
                 numbers = numbers._replace(
                     dual_terms=float(np.abs(rows.b) @ np.abs(nu[0])),
                     g_terms=ratios.max(initial=0.0),

@@ -6,7 +6,7 @@ columns, and so each one's *dual ratio* |g_j| / w_j, where w_j is its weight in 
 with a ratio above 1 join W, until there are none. For x ≥ 0, g_j replaces |g_j|.
 
 The *regulariser* is the penalty with the bounds on x, and `local` is its restriction to W. `seed`
-is gossip's estimate, which suggests the first columns, or None. A *careful* attempt is a retry with
+holds the columns to start with, or is None. A *careful* attempt is a retry with
 surer solvers, and a *precise* one uses double-double arithmetic.
 
 `sums.probe(x, base=tag, u=u)` is one network-wide sum. It gives the *evaluation* of x with the
@@ -29,7 +29,7 @@ from rowmesh_peer.numerics.restricted import multipliers
 from rowmesh_peer.protocol.finish import fitting
 from rowmesh_peer.protocol.finish.orthogonality import Direct, bound_range_part
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, solved
-from rowmesh_peer.protocol.finish.sums import Consensus, Sums
+from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
 # Refinement stops at this error, far inside the default tolerance, or when it no longer halves.
@@ -41,7 +41,7 @@ _PLAINLY_OVER = 1e-2
 Refinement = Callable[[Evaluation, Regulariser], tuple[Vector, Regulariser]]
 
 
-def least_penalty(sums: Sums, seed: Consensus | None) -> Program[Ending]:
+def least_penalty(sums: Sums, seed: Indices | None) -> Program[Ending]:
     """Minimise the penalty subject to A x = b.
 
     Each pass solves on W and refines that answer, which is then proved or shows the columns to add.
@@ -118,7 +118,7 @@ def bounded_fit(sums: Sums) -> Program[Ending]:
 def first_fit(
     sums: Sums,
     work: WorkingSet,
-    seed: Consensus | None,
+    seed: Indices | None,
     enough: float = 0.0,
 ) -> Program[Ending | Evaluation]:
     """Grow an empty W until it fits b, or leaves a residual below `enough`.

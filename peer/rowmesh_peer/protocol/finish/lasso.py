@@ -2,8 +2,8 @@
 
 The lasso minimises ½‖r‖² + penalty(x), where r = b − A x. The root solves it on a working set W of
 columns, from their Gram matrix. A column outside W must join if |a_jᵀr| exceeds its weight w_j in
-the penalty: if its *dual ratio* |a_jᵀr| / w_j is above 1. `seed` is gossip's estimate, which
-suggests the first columns, or None.
+the penalty: if its *dual ratio* |a_jᵀr| / w_j is above 1. `seed` holds the columns
+to start with, or is None.
 
 The *regulariser* is the penalty with the bounds on x, and `local` is its restriction to W. A probe
 is one network-wide sum that evaluates an x. `with_residual` makes r the multipliers, so that the
@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 
-from rowmesh_peer.arrays import EPSILON, Vector
+from rowmesh_peer.arrays import EPSILON, Indices, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.noise_search import newton_factor
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
@@ -23,14 +23,14 @@ from rowmesh_peer.numerics.restricted import lasso as restricted
 from rowmesh_peer.numerics.restricted.lasso import Quadratic
 from rowmesh_peer.protocol.finish import l1
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, solved
-from rowmesh_peer.protocol.finish.sums import Consensus, Sums
+from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
 # Below this share of tol ‖b‖, a noise bound seldom lowers the least penalty by as much as tol.
 _NEGLIGIBLE = 1e-2
 
 
-def lasso(sums: Sums, seed: Consensus | None) -> Program[Ending]:
+def lasso(sums: Sums, seed: Indices | None) -> Program[Ending]:
     """Solve on W, and add the columns whose |Aᵀr| exceeds their weight, until there are none."""
     scales, work, careful = sums.scales, WorkingSet.for_sparse_x(sums), sums.attempt.careful
     # The dual ratio divides by the weights, so a weight of 0 becomes a tiny share of ‖a_j‖‖r‖. ‖r‖
@@ -57,7 +57,7 @@ def lasso(sums: Sums, seed: Consensus | None) -> Program[Ending]:
         new = outcome
 
 
-def denoise(sums: Sums, seed: Consensus | None) -> Program[Ending]:
+def denoise(sums: Sums, seed: Indices | None) -> Program[Ending]:
     """Minimise the penalty subject to ‖A x − b‖ ≤ σ, where σ is `loss.radius`.
 
     W first grows until it fits b to within σ. Then, as W grows further, the root finds the factor β

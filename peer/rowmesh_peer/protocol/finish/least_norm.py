@@ -11,6 +11,7 @@ it into a `residual` ‖r‖ / ‖b‖ and a relative duality `gap`.
 *precise* one uses double-double arithmetic.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -33,6 +34,7 @@ from rowmesh_peer.protocol.finish.orthogonality import (
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, solved
 from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
+from rowmesh_peer.protocol.model.messages import FIRST_ORDER
 
 # Up to this many columns, the whole Gram matrix costs less than conjugate gradients.
 FEW_COLUMNS = 1_500
@@ -44,6 +46,7 @@ _LEAST_PIVOT = 1e-2
 # row space, or after so many steps.
 _CG_TOLERANCE = 1e-8
 PASS_STEPS = 5_000
+_FIRST_LOOK = 4  # the step at which a run's estimate is first evaluated
 # The most numbers to store of the earlier residuals, which later ones are kept orthogonal to.
 _BASIS_ENTRIES = 1 << 24
 
@@ -162,7 +165,7 @@ def _refine(sums: Sums, solver: "_Solver") -> Program[Evaluation]:
         if sums.attempt.precise:
             x = yield from refine_exactly(sums, evaluation.x, solver.inverse, solver.shortest)
         else:
-            x = evaluation.x + (yield from solver.shortest(evaluation.correlation))
+            x = evaluation.x + (yield from solver.watched(evaluation))
         if not 0 < (size := norm(norms * (x - evaluation.x))) < before / 2:
             break
         evaluation, before = (yield from sums.probe(x)), size
@@ -200,6 +203,9 @@ class _Solver:
     inverse: Inverse  # the best conditioned
     matching: Inverse  # exact on the longest columns, if rounding has left v outside the row space
     shortest: Inverse  # the z of least norm
+    # For an evaluation, the shortest z for v = Aᵀr. If that takes long, x + z is evaluated on the
+    # way, so that a job which is stopped has an estimate to give.
+    watched: Callable[[Evaluation], Program[Vector]]
 
 
 def _solver(sums: Sums) -> Program[_Solver]:
@@ -210,12 +216,15 @@ def _solver(sums: Sums) -> Program[_Solver]:
     # So too in a regression, which needs the whole Gram matrix for its statistics in any case.
     factored = careful or uneven or sums.job.model is not None
     most = limits.MAX_WORKING_SET if factored else min(FEW_COLUMNS, limits.MAX_WORKING_SET)
+    if sums.job.matrix_free and not careful:  # an operator's Gram matrix is the last resort
+        sums.ledger.finish, most = FIRST_ORDER, 0
     if sums.job.columns > most:
         # Scaled columns converge faster, but give the z that is shortest in other units. So
         # `matching` and `shortest` scale them only in a retry.
         units = 1 / norms if careful else np.ones(norms.size)
         scaled = partial(conjugate_gradients, sums, 1 / norms)
-        return _Solver(scaled, *[partial(conjugate_gradients, sums, units)] * 2)
+        plain = partial(conjugate_gradients, sums, units)
+        return _Solver(scaled, plain, plain, lambda at: plain(at.correlation, start=at.x))
     work = WorkingSet(sums, _LEAST_PIVOT)
     yield from work.grow(np.arange(sums.job.columns))
     # It chooses a basis among the longest columns, and holds a `factor` of those at `places`.
@@ -225,19 +234,19 @@ def _solver(sums: Sums) -> Program[_Solver]:
         yield from ()  # makes this a generator, as an Inverse must be, though it takes no sum
         return space.least_norm(v)
 
-    return _Solver(
-        Direct(work.gram.factor(), work.columns), Direct(space.factor, space.places), shortest
-    )
+    best, matching = Direct(work.gram.factor(), work.columns), Direct(space.factor, space.places)
+    return _Solver(best, matching, shortest, lambda at: shortest(at.correlation))
 
 
 def conjugate_gradients(
-    sums: Sums, units: Vector, v: Vector, steps: int = PASS_STEPS
+    sums: Sums, units: Vector, v: Vector, steps: int = PASS_STEPS, start: Vector | None = None
 ) -> Program[Vector]:
     """A z with AᵀA z = v, by conjugate gradients on the columns of A diag(units).
 
     It takes at most `steps` steps, of one network-wide sum each, so z may be inexact. Each residual
     is made orthogonal to the earlier ones again, as far as memory allows. The iterate with the
-    least residual is the one that is given.
+    least residual is the one that is given. With a `start`, the peers evaluate start + z each time
+    that the count of steps has doubled.
     """
     v = units * v
     z, size = np.zeros_like(v), norm(v)
@@ -252,6 +261,8 @@ def conjugate_gradients(
             best, least = z, square
         if square <= _CG_TOLERANCE**2:
             break
+        if start is not None and step >= _FIRST_LOOK and step.bit_count() == 1:
+            yield from sums.probe(start + units * z * size)
         product = units * (yield from sums.product(units * direction))
         curvature, length = float(direction @ product), float(direction @ direction)
         largest_eigenvalue = max(largest_eigenvalue, curvature / length)

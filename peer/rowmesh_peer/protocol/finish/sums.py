@@ -15,6 +15,7 @@ neighbours. The *row test* is Oettli and Prager's |r_k| ≤ tol (|a_k|·|x| + |b
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -26,6 +27,7 @@ from rowmesh_peer.numerics.evaluation import (
     CANCELLED,
     ROUNDOFF,
     SMALLEST_NORM,
+    VANISHING_FOR_OPERATORS,
     Assessment,
     Cancellation,
     Evaluation,
@@ -36,6 +38,7 @@ from rowmesh_peer.numerics.gram import Factor
 from rowmesh_peer.numerics.problem.bounds import Bounds
 from rowmesh_peer.protocol.aggregation.fixed_point import RESOLUTION
 from rowmesh_peer.protocol.finish.program import Ending, Program, Reduction, solved
+from rowmesh_peer.protocol.finish.sketching import estimate_squares
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.kept import Factors
@@ -51,6 +54,8 @@ _EVEN_COLUMNS = 2.0**10
 _RESOLVED = 2.0**-60
 # Up to this many columns, their norms cost less to send at once than a sum of their own does.
 _FEW_NORMS = 4_096
+# Norms that are only estimates may be too small, so fixed point allows this many times as much.
+_ESTIMATE_MARGIN = 2.0**20
 
 
 @dataclass(frozen=True)
@@ -96,13 +101,16 @@ class Ledger:
     reusable: bool = False  # whether all peers still have the factors of an earlier elimination
     factor: Factor | None = None  # that of the latest working set
     rows_have_failed: bool = False  # whether some x has passed every test but the row test
+    anchor: int = 0  # the tag of the multipliers on which a first-order method builds, if one does
     closing_bits: int = 0  # how many yes-or-no checks the peers have answered
     disturbances: int = 0  # how many sums came back without every peer's term
     nu_norms: dict[int, float] = field(default_factory=lambda: {0: 0.0})  # by the tag of each ν
 
     @property
     def answer_tag(self) -> int:
-        """Peers forget old multipliers, but must keep those of the answer so far: these."""
+        """Peers forget old multipliers, but must keep those that the answer may need: these."""
+        if self.anchor and not self.unpolished:
+            return self.anchor
         return kept[0].tag if (kept := self.unpolished or self.best) else 0
 
     @property
@@ -211,7 +219,8 @@ class Sums:
         job, kept = self.job, self.factors.run * may_eliminate
         later = may_eliminate and (job.keep_local or job.columns > _FEW_NORMS)
         # Under `private`, the columns' squared norms need a bound, and so a sum of their own.
-        numbers, *vectors = yield from self._sum(q.Totals(units, not (job.private or later), kept))
+        at_once = not (job.private or job.matrix_free or later)
+        numbers, *vectors = yield from self._sum(q.Totals(units, at_once, kept))
         # Squared norms of b as given, of the scaled b and A, and of the b and A in gossip's step.
         rows, b, working_b, working_a, step_b, step_a, *counts = numbers.tolist()
         # The rows that read 0 = b_k ≠ 0, and the nonzeros of A and of b.
@@ -220,7 +229,10 @@ class Sums:
         if any(0 < each < SMALLEST_NORM**2 for each in (b, working_b, working_a)):
             raise FloatingPointError("the values of A or b are too small to measure")
         squares = vectors[0] if vectors else np.zeros(0)
-        if job.private:
+        if job.matrix_free:
+            sketch = partial(self._sketch, working_a)
+            squares = yield from estimate_squares(sketch, job.field, job.columns)
+        elif job.private:
             squares = yield from self._masked_squares(working_a)
         self.ledger.scales = Scales(
             rows=round(rows),
@@ -241,6 +253,11 @@ class Sums:
         if not self.scales.column_norms.size:
             _, squares = yield from self._sum(q.ColumnSquares())
             self.ledger.scales = replace(self.scales, column_norms=np.sqrt(squares))
+
+    def _sketch(self, total: float, number: int) -> Program[Vector]:
+        """Aᵀz for a random z, given the `total` of the columns' squared norms."""
+        _, sketch = yield from self._sum(q.Sketch(number), math.sqrt(total))
+        return sketch
 
     def _masked_squares(self, total: float) -> Program[Vector]:
         """Each column's squared norm under `private`, given their `total` as a bound.
@@ -309,31 +326,39 @@ class Sums:
         with_residual: bool = False,
         precise: bool = False,
         cut: float = 0.0,
+        gains: tuple[float, float] = (1.0, 1.0),
     ) -> Program[Evaluation]:
         """Measure ‖r‖, Aᵀr, ‖ν‖, Aᵀν and bᵀν in one sum, and record the evaluation of x.
 
-        The multipliers are ν = (the ν tagged `base`) + (r, if `with_residual`) + A u. Peers keep
-        them under the evaluation's new tag. With none of the three, ν is 0 and only x is measured.
-        `precise` asks for double-double arithmetic, which the attempt may ask for too. Under a
-        loss on single rows, see `Evaluator.probe` for the `cut` and for what becomes of A u.
+        The multipliers are ν = (the ν tagged `base`) + (r, if `with_residual`) + A u, with the
+        first two terms multiplied by the `gains`. Peers keep them under the evaluation's new tag.
+        With none of the three, ν is 0 and only x is measured. `precise` asks for double-double
+        arithmetic, which the attempt may ask for too, and operators lack. Under a loss on single
+        rows, see `Evaluator.probe` for the `cut` and for
+        what becomes of A u.
         """
-        ledger, private, precise = self.ledger, self.job.private, precise or self.attempt.precise
+        ledger, private = self.ledger, self.job.private
+        precise = (precise or self.attempt.precise) and not self.job.matrix_free
         tag = self.new_tag() if base or with_residual or u is not None else 0
         # A sum in fixed point needs a bound on its entries beforehand.
         units, longest = self._fixed_point_units(precise)
         r_bound = self.scales.working_b + self._image_bound(x)
-        nu_bound = ledger.nu_norms.get(base, 0.0) + with_residual * r_bound
+        nu_bound = abs(gains[0]) * ledger.nu_norms.get(base, 0.0)
+        nu_bound += abs(gains[1]) * with_residual * r_bound
         nu_bound += 0.0 if u is None else self._image_bound(u)
         bounds = (longest * r_bound, longest * nu_bound)[: 1 + bool(tag)]
         if by_row := self.job.problem.has_row_loss:  # A u is weighted by the multipliers' room
             nu_bound += 0.0 if u is None else self.widest_room * self._image_bound(u)
             nu_bound = min(nu_bound, self.widest_room * math.sqrt(self.scales.rows))
             bounds = (1.0, longest * nu_bound)[: 1 + bool(tag)]
-        query = q.Probe(x, u, base, with_residual, tag, precise, ledger.answer_tag, by_row, cut)
+        retain = ledger.answer_tag
+        query = q.Probe(x, u, base, with_residual, tag, precise, retain, by_row, cut, gains)
         numbers, *vectors = yield from self._sum(query, *bounds, units=units)
 
         evaluation = evaluation_of(query, numbers, *vectors)
         ledger.nu_norms[tag] = evaluation.nu_norm
+        if self.job.matrix_free:
+            evaluation = replace(evaluation, vanishing=VANISHING_FOR_OPERATORS)
         if private:  # |b|ᵀ|ν| is not told, but ‖b‖‖ν‖ bounds it
             evaluation = replace(evaluation, dual_terms=self.scales.working_b * evaluation.nu_norm)
         if private or precise:
@@ -342,7 +367,7 @@ class Sums:
             # times larger, and raising the column's unit up to 2 times: so 32 in all. Without
             # units, the shortest column gets the longest one's step.
             steps = 32 * len(self.job.peers) * (1.0 if units is not None else self._norm_ratio)
-            resolution = steps * RESOLUTION * (nu_bound if tag else r_bound)
+            resolution = steps * self._margin * RESOLUTION * (nu_bound if tag else r_bound)
             evaluation = replace(evaluation, resolution=resolution)
         if by_row and precise and tag:
             evaluation = replace(evaluation, terms=(yield from self._sum(q.Terms(tag, 0.0)))[2])
@@ -403,6 +428,11 @@ class Sums:
         return high - low
 
     @property
+    def _margin(self) -> float:
+        """The factor on a bound in fixed point."""
+        return _ESTIMATE_MARGIN if self.job.matrix_free else 1.0
+
+    @property
     def _norm_ratio(self) -> float:
         """The longest column's norm over that of the shortest one that is not empty."""
         norms = self.scales.column_norms
@@ -436,7 +466,7 @@ class Sums:
             yield from self.guard(query, self.attempt)
         reduction = Reduction(query, pause=self.stage == "finish", exponents=())
         if self.job.private or q.is_precise(query):
-            exponents = tuple(math.frexp(bound)[1] + 2 for bound in bounds)
+            exponents = tuple(math.frexp(self._margin * bound)[1] + 2 for bound in bounds)
             reduction = Reduction(query, reduction.pause, exponents, units)
         total: PartialSum = yield reduction
         return total.parts

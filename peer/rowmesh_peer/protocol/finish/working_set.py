@@ -83,24 +83,28 @@ class WorkingSet:
         order = np.argsort(-scores[found], kind="stable")
         return np.sort(found[order[:count]])
 
-    def first_columns(self, seed: Consensus | None, scores: Vector) -> Indices:
-        """Choose the columns to start with, from gossip's estimate `seed` if there is one.
+    def favoured(self, consensus: Consensus) -> Indices:
+        """The largest entries of gossip's x, among those that half the peers have nonzero."""
+        sizes = np.where(consensus.loose_share >= 0.5, np.abs(consensus.x), 0.0)
+        return self.best(sizes, 0.0, self._first_count)
 
-        They are its largest entries among those that at least half the peers have nonzero. Failing
-        that, they are up to half as many, with the highest `scores`, which hold a value for each
-        column. Such columns are often nearly parallel, so an attempt in double-double (`precise`)
-        takes all the columns, if they are few. So does any attempt in a box of bounds.
+    def first_columns(self, seed: Indices | None, scores: Vector) -> Indices:
+        """Choose the columns to start with: the `seed` that an iteration has suggested, if any.
+
+        Failing that, they are a few with the highest `scores`, which hold a value for each column.
+        Such columns are often nearly parallel, so an attempt in double-double (`precise`) takes all
+        the columns, if they are few. So does any attempt in a box of bounds.
         """
-        if (
-            self._sums.attempt.precise or self._sums.job.problem.has_box
-        ) and self._width <= _FIRST_MOST:
+        has_box = self._sums.job.problem.has_box
+        if (self._sums.attempt.precise or has_box) and self._width <= _FIRST_MOST:
             return np.arange(self._width)
-        count = min(_FIRST_MOST, int(_FIRST_SHARE * self._sums.scales.rows))
-        if seed is not None and not self._sums.job.problem.has_box:
-            held = self.best(np.where(seed.loose_share >= 0.5, np.abs(seed.x), 0.0), 0.0, count)
-            if held.size:
-                return held
-        return self.best(scores, -np.inf, count // 2)
+        if seed is not None and seed.size and not has_box:
+            return seed
+        return self.best(scores, -np.inf, self._first_count // 2)
+
+    @property
+    def _first_count(self) -> int:
+        return min(_FIRST_MOST, int(_FIRST_SHARE * self._sums.scales.rows))
 
     def drop_insignificant(self, x: Vector, scaled_residual: float) -> None:
         """Drop the columns that a least-squares fit x uses only to absorb what W cannot explain.

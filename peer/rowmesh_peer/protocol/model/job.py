@@ -16,7 +16,7 @@ from rowmesh_peer import limits
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import InputError, Option
 from rowmesh_peer.graph import Graph
-from rowmesh_peer.numerics.fields import COMPLEX, REAL, Field
+from rowmesh_peer.numerics.fields import COMPLEX, COMPLEX_ROWS, REAL, Field
 from rowmesh_peer.numerics.problem.bounds import FREE, NONNEGATIVE, Bounds, Box
 from rowmesh_peer.numerics.problem.losses import NoiseBall
 from rowmesh_peer.numerics.problem.problem import Problem, has_sign_solvers
@@ -96,7 +96,7 @@ class Job:
     @property
     def row_field(self) -> Field:
         """That of the equations, and so of their residuals and multipliers."""
-        return COMPLEX if self.paired or self.real else REAL
+        return COMPLEX_ROWS if self.real else self.field
 
     @property
     def unknowns(self) -> int:

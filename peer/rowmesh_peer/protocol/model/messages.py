@@ -104,8 +104,8 @@ class Outage:
     down: tuple[int, ...]
 
 
-# A finish is a direct method by which the root gets from a rough estimate to the exact answer.
-WORKING_SET, ELIMINATION = FINISHES = "working-set", "elimination"
+# A finish is a method by which the root gets from a rough estimate to the exact answer.
+WORKING_SET, ELIMINATION, FIRST_ORDER = FINISHES = "working-set", "elimination", "first-order"
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,7 +46,7 @@ def _fold_count(job: Job) -> int:
     return job.model.folds or 1 if job.model else 0
 
 
-_GRAM = (q.ColumnSquares, q.GramBlock, q.MixedGram, q.Product, q.Probe)
+_GRAM = (q.ColumnSquares, q.Sketch, q.GramBlock, q.MixedGram, q.Product, q.Probe)
 _ELIMINATION = (q.Eliminate, q.Gather)
 # The finish under masks, once the rows have been measured.
 _FINISH = {
@@ -128,12 +128,15 @@ class Permissions:
     def admit(self, query: q.Query) -> None:
         """Count a query, or raise Refusal if it is not to be answered."""
         kind, asked, name = self._kind, self._asked, type(query).__name__
-        if (rule := kind.rules.get(type(query))) is None:
+        rule = kind.rules.get(type(query))
+        if rule is None or (isinstance(query, q.Sketch) and not self._job.matrix_free):
             raise Refusal(f"the root asked for {name}, which is no part of this {kind.name}")
         if kind is KEPT_LOCAL and isinstance(query, q.Totals) and query.with_columns:
             raise Refusal(f"the root asked for each column's norm, in a {kind.name}")
         if self._job.private and isinstance(query, q.Probe) and query.cut:
             raise Refusal(f"the root asked to leave out single rows' multipliers, in a {kind.name}")
+        if self._job.matrix_free and q.needs_entries(query):
+            raise Refusal(f"the root asked for a {name} that an operator cannot give")
         if rule.after and not asked[rule.after]:
             raise Refusal(f"the root asked for {name} before {rule.after.__name__}")
         if asked[type(query)] >= (most := rule.most(self._job)):

@@ -111,6 +111,20 @@ class ColumnSquares:
 
 
 @dataclass(frozen=True)
+class Sketch:
+    """Aᵀz, where each peer draws its own part of z from the normal distribution, afresh.
+
+    The total is normal with the covariance AᵀA, and depends on nothing else. Its squares estimate
+    the columns' squared norms, which an operator cannot tell.
+    """
+
+    number: int  # tells a new sketch from a question that is only repeated
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        return (0, n)
+
+
+@dataclass(frozen=True)
 class Survey:
     """The four figures of gossip's `Motion`, Σ x_i, and how many peers have each entry *loose*.
 
@@ -180,7 +194,8 @@ class ProbeNumbers(NamedTuple):
 class Probe:
     """The residual r of x, with Aᵀr; and, given a `tag`, Aᵀν for new multipliers of that name.
 
-    They are ν = (the multipliers named `base`) + (r, if `with_residual`) + A u.
+    They are ν = (the multipliers named `base`) + (r, if `with_residual`) + A u, with the first
+    two terms multiplied by the two `gains`.
 
     Under a loss on single rows, the loose numbers go on with its `RowTotals`, and ν is kept within
     its limits. See `Evaluator.probe` for how, and for the `cut`, which is never allowed under
@@ -196,6 +211,7 @@ class Probe:
     retain: int = 0  # the tag of an older ν that the peers must not forget yet
     by_row: bool = False  # whether the loss is one on single rows
     cut: float = 0.0
+    gains: tuple[float, float] = (1.0, 1.0)
 
     def sizes(self, n: int) -> tuple[int, ...]:
         _check_length(n, self.x, self.u)
@@ -341,8 +357,8 @@ class FoldGram:
 FitQuestion = Moments | Prepare | FoldGram
 ClosingBit = RowCheck | CancellationCheck
 ProofQuestion = Probe | Terms | Gather | ClosingBit
-GramQuestion = GramBlock | MixedGram | Product
-Question = Totals | ColumnSquares | Survey | GramQuestion | Eliminate | ProofQuestion | FitQuestion
+GramQuestion = ColumnSquares | Sketch | GramBlock | MixedGram | Product
+Question = Totals | Survey | GramQuestion | Eliminate | ProofQuestion | FitQuestion
 # These pass statements around, and have no numbers to add up on the way.
 Exchange = Keys | Roster | Census | Tally
 Query = Exchange | Question
@@ -375,6 +391,12 @@ def digest(query: Query, *settings: object) -> bytes:
 def is_precise(query: Query) -> bool:
     """Whether the answer is in double-double, which is always summed in fixed point."""
     return isinstance(query, Probe) and query.precise
+
+
+def needs_entries(query: Query) -> bool:
+    """Whether the answer takes the entries of A, and not only its products."""
+    with_columns = isinstance(query, Totals) and query.with_columns
+    return with_columns or is_precise(query) or isinstance(query, ColumnSquares | Eliminate)
 
 
 def units_of_answer(query: Query, units: Vector | None, vectors: int) -> list[Vector | float]:

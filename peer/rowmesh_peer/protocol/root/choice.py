@@ -1,9 +1,10 @@
-"""Which finish runs, the working set or elimination, and when one takes over from the other.
+"""Which finish runs, and when one takes over from another.
 
 The working-set finish solves at the root on a growing subset of the columns. In elimination, all
-peers factor their sparse rows. Elimination's cost can be counted beforehand, but the working set's
-depends on the answer. So unless elimination is cheap, the working set starts, and gives way once it
-is about to cost as much. All work is counted as `finish/costs.py` says.
+peers factor their sparse rows. The first-order finish only multiplies. Elimination's cost can be
+counted beforehand, but the others' depend on the answer. So unless elimination is cheap, one of
+them starts: the working set if the system is small, and else the first-order finish. Each gives way
+once another would cost about what it has spent. All work is counted as `finish/costs.py` says.
 
 An *unpolished* x is proved, but may have tiny entries where the optimum has zeros. The *ledger* is
 what the root has learnt so far. Its `unpolished` and `best` are None or a pair (evaluation of an x,
@@ -17,7 +18,11 @@ counts of the pooled rows, and of the nonzeros in A and in b.
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from rowmesh_peer import limits
+from rowmesh_peer.arrays import Indices
+from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.fields import REAL
 from rowmesh_peer.protocol.elimination.exchange import TooCostly
 from rowmesh_peer.protocol.finish import costs
@@ -25,10 +30,11 @@ from rowmesh_peer.protocol.finish.attempts import finish_on_working_set
 from rowmesh_peer.protocol.finish.explanation import explain, failure
 from rowmesh_peer.protocol.finish.least_norm import FEW_COLUMNS
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program
-from rowmesh_peer.protocol.finish.sums import Attempt, Consensus, Sums
+from rowmesh_peer.protocol.finish.sums import Attempt, Sums
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import ELIMINATION, Status
-from rowmesh_peer.protocol.root.reach import Reach, too_full, working_set_size
+from rowmesh_peer.protocol.root.crawling import Crawling
+from rowmesh_peer.protocol.root.products import Stalled, finish_by_products
 
 # With no more rows than this, the working set is quick whatever the answer, and takes fewer sums.
 _FEW_ROWS = 1_000
@@ -36,6 +42,19 @@ _FEW_ROWS = 1_000
 _FEW_TO_POLISH = 500
 # More nonzeros than this, which fill this share of the cells, are not sparse.
 _FEW_NONZEROS, _DENSE = 1 << 16, 0.1
+# The working set polishes a first-order x if that is likely to cost at most the first of these
+# times the work so far, and is given up at the second.
+_POLISH_AT, _POLISH_UNTIL = 1.0, 3.0
+_SETTLED = 0.1  # the share by which the number of its columns may have changed since the last look
+_NEARLY = (
+    0.85  # it includes the columns whose |Aᵀν| is this share of the usual on x's own, by weight
+)
+# An operator gives a Gram matrix only column by column. That is left for when steps have crawled.
+_OPERATOR_STEPS = 1_000
+
+
+class _TooDear(Exception):
+    """Stops a working set that would cost more than the first-order finish is likely to."""
 
 
 class _TakenOver(Exception):
@@ -46,15 +65,18 @@ class _TakenOver(Exception):
 
 
 class Choice:
-    """Chooses between the two finishes for one job, and runs them.
+    """Chooses among the finishes for one job, and runs them.
 
     Elimination may be found too costly several times, but it runs at most once.
     """
 
     def __init__(self, sums: Sums) -> None:
         job, scales, problem = sums.job, sums.scales, sums.job.problem
-        self._sums, self._reach = sums, Reach(sums)
-        self._may_eliminate = job.finish and _suits_elimination(sums)
+        self._sums, has_entries = sums, not (job.private or job.matrix_free)
+        self._may_eliminate = job.finish and has_entries and _suits_elimination(sums)
+        # A regression needs the working set's factor, and a smooth problem has conjugate gradients.
+        self._may_multiply = job.finish and job.model is None and not problem.regulariser.smooth
+        self._crawling = None if has_entries or self._may_multiply else Crawling(sums)
         sparse_x = not (problem.regulariser.smooth or problem.has_box)
         # The most columns that a working set can need, and how many it is likely to.
         self._most_columns = min(scales.rows, job.columns) if sparse_x else job.columns
@@ -66,7 +88,10 @@ class Choice:
         self.small = self._most_columns <= (_FEW_ROWS if sparse_x else FEW_COLUMNS)
         # A lower bound on the work of one of elimination's factors; 0 until it is found too costly.
         self._factor_work = 0.0
-        self._spent = 0.0  # the working set's work so far, including its next step
+        self._spent = 0.0  # the work so far, apart from elimination's, including the next step
+        # For polishing a first-order x: the work at which to give up, and that to wait for.
+        self._allowance, self._next_try = math.inf, 0.0
+        self._seed_size = 0  # the columns that such a polish would have had at the last look
         self._polishing = False  # whether the working set runs only to give a proved x its zeros
         self.advice = ""  # for the user; empty unless elimination has passed a limit of size
 
@@ -76,36 +101,111 @@ class Choice:
         if ending := (yield from self._eliminate(math.inf if reusable else self._first_budget())):
             return ending
         yield from self._sums.measure_columns()
-        if self._polishing:
-            return None
-        return (yield from self._if_too_full(self._likely_columns))
+        return None
 
-    def finish(self, seed: Consensus | None) -> Program[Ending]:
-        """Run the working-set finish, and let elimination take over if that becomes the quicker.
+    @property
+    def skips_gossip(self) -> bool:
+        """Whether the job has a finish that has no use for gossip's estimate."""
+        return self._sums.job.finish and (self._sums.job.matrix_free or self._multiplies_first)
 
-        `seed` is gossip's estimate, which suggests the first columns, or None if there is none.
+    @property
+    def _multiplies_first(self) -> bool:
+        large = self._sums.job.matrix_free or not self.small
+        return self._may_multiply and large and not self._polishing
+
+    def finish(self, seed: Indices | None) -> Program[Ending]:
+        """Run the finish that suits the job, and let another take over if that becomes the quicker.
+
+        `seed` holds the columns that gossip favours, if it has run. Raises AttemptFailed.
         """
+        sums = replace(self._sums, guard=self._guard)
         try:
-            return (yield from working_set(replace(self._sums, guard=self._guard), seed))
+            if self._multiplies_first:
+                return (yield from self._first_order(sums))
+            return (yield from self._working_set_first(sums, seed))
         except _TakenOver as other:
             return other.ending
+
+    def _working_set_first(self, sums: Sums, seed: Indices | None) -> Program[Ending]:
+        """The working set; and then the first-order finish, if x is complex or needs more room.
+
+        No simplex method can make a complex x exact. Any other failure is due to rounding, which
+        would bar the first-order finish too.
+        """
+        try:
+            return (yield from working_set(sums, seed))
+        except AttemptFailed as failure:
+            in_reach = failure.final or sums.job.field is not REAL
+            if sums.ledger.fallback or not (self._may_multiply and in_reach):
+                raise
+        return (yield from self.eliminate_instead()) or (yield from finish_by_products(sums))
+
+    def _first_order(self, sums: Sums) -> Program[Ending]:
+        """The first-order finish; and if that stalls, the others at any cost."""
+        try:
+            return (yield from finish_by_products(sums, self._polish_if_cheap))
+        except Stalled as stalled:
+            if ending := (yield from self.eliminate_instead()):
+                return ending
+            if (seed := _likely_columns(sums, stalled.last)).size > limits.MAX_WORKING_SET:
+                raise
+        return (yield from working_set(sums, seed))
+
+    def _polish_if_cheap(self, evaluation: Evaluation, steps: int) -> Program[Ending | None]:
+        """Try the working set on the columns that a first-order x uses, once that costs little.
+
+        Their number must have settled. The try is given up when it has cost a few times what the
+        steps have, and the next waits until those have cost as much again.
+        """
+        sums, seed, before = self._sums, _likely_columns(self._sums, evaluation), self._seed_size
+        self._seed_size, spent = seed.size, self._spent
+        settled = (
+            abs(seed.size - before) <= _SETTLED * seed.size and seed.size <= limits.MAX_WORKING_SET
+        )
+        cheap = self._cost_of(seed.size, seed.size) <= _POLISH_AT * spent and spent > self._next_try
+        if not (settled and cheap and steps >= _OPERATOR_STEPS * sums.job.matrix_free):
+            return None
+        self._allowance = (1 + _POLISH_UNTIL) * spent
+        try:
+            return (yield from working_set(replace(sums, guard=self._guard), seed))
+        except _TooDear:
+            self._next_try = 2 * self._spent
+        except AttemptFailed:
+            self._next_try = math.inf
+        finally:
+            self._allowance = math.inf
+        return sums.ledger.fallback
+
+    def _cost_of(self, size: int, new: int) -> float:
+        """The work of growing a working set by so many `new` columns to this size, and solving."""
+        job, scales = self._sums.job, self._sums.scales
+        # Columns that number under a quarter of the rows are taken to be independent.
+        work = costs.working_set(size, independent=4 * size < scales.rows)
+        return work + job.matrix_free * new * costs.multiplying(job, scales)
 
     def eliminate_instead(self) -> Program[Ending | None]:
         """Eliminate at any cost within the limits, unless that has been tried."""
         return (yield from self._eliminate(math.inf))
 
     def _guard(self, query: q.Query, attempt: Attempt) -> Program[None]:
-        """Before each sum of the working set, count the work it leads to, and stop it if too much.
+        """Before each sum, count the work that it leads to, and stop the finish if too much.
 
         Once the total passes `patience` times `costs.CHEAP`, elimination is offered as much work. A
         working set that is only polishing instead gives way to the unpolished x, after a little
         work or at its first retry. An `attempt` is `precise` if it is a retry in double-double.
         Raises _TakenOver if the job has ended.
         """
-        scales, size = self._sums.scales, working_set_size(query)
-        # Columns that number under a quarter of the rows are taken to be independent.
-        self._spent += costs.working_set(size, independent=4 * size < scales.rows)
-        self._spent += costs.product(scales.nonzeros) if isinstance(query, q.Product) else 0.0
+        work = 0.0
+        if isinstance(query, q.GramBlock):
+            work = self._cost_of(query.old.size + query.new.size, query.new.size)
+        elif isinstance(query, q.Product):
+            work = costs.product(self._sums.job, self._sums.scales)
+        # A polish gets no retry, which might rescale the rows under the first-order method.
+        if self._spent + work > self._allowance or (attempt.careful and self._allowance < math.inf):
+            raise _TooDear
+        self._spent += work
+        if self._crawling:
+            yield from self._crawling(query, attempt)
         if self._polishing and (self._spent > costs.CHEAP / 4 or attempt.precise):
             ending = self._sums.ledger.fallback
         else:
@@ -113,22 +213,8 @@ class Choice:
             patience = (1 if attempt.precise else 4) if self.small else 1 / 4
             costly = self._spent > patience * costs.CHEAP
             ending = (yield from self._eliminate(self._spent)) if costly else None
-            ending = ending or (yield from self._if_too_full(size))
         if ending:
             raise _TakenOver(ending)
-
-    def _if_too_full(self, columns: float) -> Program[Ending | None]:
-        """If x has too many nonzeros for the working set, eliminate at any cost, or refuse now.
-
-        `columns` is about how many the working set needs. This applies only once elimination has
-        been found too costly. The job is refused if elimination is beyond its limits too.
-        """
-        was_too_costly = self._may_eliminate and self._factor_work
-        if not (was_too_costly and (yield from self._reach.is_exceeded(columns))):
-            return None
-        if (ending := (yield from self.eliminate_instead())) or not self.advice:
-            return ending
-        return Ending(Status.NOT_CONVERGED, f"Not solved: {too_full()}; {self.advice}.")
 
     def _first_budget(self) -> float:
         """The work that elimination may take, if it is to go before gossip and the working set.
@@ -179,7 +265,16 @@ class Choice:
         return None
 
 
-def working_set(sums: Sums, seed: Consensus | None) -> Program[Ending]:
+def _likely_columns(sums: Sums, evaluation: Evaluation) -> Indices:
+    """The columns that x uses, and those that its multipliers ν nearly draw in."""
+    regulariser, x = sums.job.problem.regulariser, evaluation.x
+    ratios = regulariser.slope_ratios(evaluation.g, x)
+    used = regulariser.sizes(x - sums.bounds.project(np.zeros(x.size))) > 0
+    usual = float(np.median(ratios[used])) if used.any() else 0.0
+    return np.flatnonzero(used | (ratios > (_NEARLY * usual or math.inf)))
+
+
+def working_set(sums: Sums, seed: Indices | None) -> Program[Ending]:
     """The working-set finish, which in a box of bounds borrows elimination's programs."""
 
     def in_box(attempt: Sums) -> Program[Ending]:

@@ -11,6 +11,7 @@ a duality `gap`, and the `error` that must be within tol. `sums.certifies` is th
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,7 @@ from rowmesh_peer.numerics.problem.problem import Problem
 from rowmesh_peer.numerics.problem.row_losses import RowLoss
 from rowmesh_peer.protocol.finish import fitting, least_norm
 from rowmesh_peer.protocol.finish.balancing import prove_by_balancing
-from rowmesh_peer.protocol.finish.orthogonality import Direct, Inverse, bound_range_part
+from rowmesh_peer.protocol.finish.orthogonality import Direct, Inverse, bound_range_part, refute
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, solved
 from rowmesh_peer.protocol.finish.sums import Attempt, Consensus, Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
@@ -88,7 +89,7 @@ def correct_flow_multipliers(sums: Sums, evaluation: Evaluation) -> Program[Eval
 
 
 class MeanProver:
-    """Puts the mean of the peers' estimates to the proof, each time that the root checks it."""
+    """Puts an iteration's x to the proof, such as the mean of the peers' estimates."""
 
     def __init__(self, sums: Sums) -> None:
         self._sums = sums
@@ -127,6 +128,16 @@ class MeanProver:
         proved = yield from sums.certifies(evaluation)
         return solved(evaluation, polished=False) if proved else None
 
+    def refute(self, fitted: Evaluation) -> Program[Ending | None]:
+        """The ending `inconsistent`, if the residual of this nearly best fit proves it; or None."""
+        sums = replace(self._sums, stage="diagnosis")
+        try:
+            inverse = yield from self._inverse_on(~sums.bounds.active(fitted.x))
+            proof = yield from refute(sums, fitted, inverse)
+        except FloatingPointError:
+            return None
+        return proof if isinstance(proof, Ending) else None
+
     def _prove_fit(self, evaluation: Evaluation) -> Program[Ending | None]:
         """The ending `solved` if x is proved a least-squares fit as it stands, or else None.
 
@@ -149,9 +160,9 @@ class MeanProver:
     def _inverse_on(
         self, chosen: NDArray[np.bool_], _: Evaluation | None = None
     ) -> Program[Inverse]:
-        """A solver of AᵀA z = v on the columns in a mask: a factor, unless they are too many."""
+        """A solver of AᵀA z = v on the columns in a mask: a factor, or else conjugate gradients."""
         sums, work = self._sums, WorkingSet(self._sums)
-        if np.count_nonzero(chosen) > limits.MAX_WORKING_SET:
+        if sums.job.matrix_free or np.count_nonzero(chosen) > limits.MAX_WORKING_SET:
             units = chosen / sums.scales.safe_column_norms
             return partial(least_norm.conjugate_gradients, sums, units)
         if chosen.any():

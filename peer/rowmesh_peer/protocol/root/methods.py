@@ -2,8 +2,8 @@
 
 Gossip (ADMM) and the flow (the paper's differential equation) are iterations between neighbours.
 The root, the peer that leads the job, checks the mean of their estimates from time to time. A
-*finish* is a direct method that gets the exact x: on a working set of columns at the root, or by
-sparse elimination on all peers. A *gain* is a clear fall in the residual or the duality gap.
+*finish* gets the exact x: on a working set of columns at the root, by sparse elimination on all
+peers, or by a first-order method. A *gain* is a clear fall in the residual or the duality gap.
 
 `sums` takes sums over all peers. They pause gossip, unless the `stage` is changed from "finish", as
 it is in the copy called `looking`. A `survey` gives the mean of the peers' estimates. The ledger's
@@ -11,24 +11,23 @@ it is in the copy called `looking`. A `survey` gives the mean of the peers' esti
 `final` failure of a finish is one that no retry can mend, such as passing a limit of size.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from rowmesh_peer.arrays import Indices
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.protocol.finish.explanation import explain
 from rowmesh_peer.protocol.finish.orthogonality import inconsistent
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program, Start
 from rowmesh_peer.protocol.finish.sums import Sums
-from rowmesh_peer.protocol.finish.working_set import TAKEN_WHOLE
+from rowmesh_peer.protocol.finish.working_set import TAKEN_WHOLE, WorkingSet
 from rowmesh_peer.protocol.model.messages import Status
 from rowmesh_peer.protocol.regression.program import regression
 from rowmesh_peer.protocol.root import consensus
-from rowmesh_peer.protocol.root.choice import Choice, eliminate_or_fail, working_set
+from rowmesh_peer.protocol.root.choice import Choice, eliminate_or_fail
 from rowmesh_peer.protocol.root.consensus import MeanProver
-from rowmesh_peer.protocol.root.reach import Reach
 from rowmesh_peer.protocol.root.restarts import Restarts
 from rowmesh_peer.protocol.root.stall import Progress
 
@@ -36,31 +35,27 @@ from rowmesh_peer.protocol.root.stall import Progress
 _HANDOVER_ROUNDS = 4
 # The flow moves little in a round, and a check costs as much as several.
 _FLOW_ROUNDS = 16
-# After a finish has failed, gossip runs this many times as long before the next try.
-_RETRY_FACTOR = 16
 
 # The rounds that a job may take when it has no --timeout.
 _GOSSIP_BUDGET = 50_000
 _FLOW_BUDGET = 1_000_000
-# Rounds without a gain that make a stall. Gossip alone crosses long plateaus and is given time for
-# them, but seldom succeeds where the finish has failed.
+# Rounds without a gain that make a stall. Gossip crosses long plateaus, and is given time for them.
 _GOSSIP_STRETCH = 5_000
-_FAILED_FINISH_STRETCH = 500
 _FLOW_STRETCH = 2_000
 # Rounds without a gain after which to ask, once, whether the system has a solution at all.
 _DIAGNOSIS_ROUNDS = 200
 
 
 def gossip(sums: Sums) -> Program[Ending]:
-    """The default method. Gossip ranks the columns for a finish, and goes on if that fails.
+    """The default method: a finish, for which gossip may first rank the columns.
 
-    Elimination goes first if it is the quicker. Otherwise gossip runs for a few rounds, and hands
-    over to the finish. It goes on only with --no-finish, or if the finish has met a limit of size.
-    Each check then may restart it, prove its mean, or give up. If an owner keeps columns local,
-    there is only elimination, which is also the only finish for a loss on single rows.
+    Elimination goes first if it is the quicker, and a large system needs no ranking. Otherwise
+    gossip runs for a few rounds, and hands over. It goes on only with --no-finish. Each check then
+    may restart it, prove its mean, or give up. If an owner keeps columns local, there is only
+    elimination, which is also the only finish for a loss on single rows.
     """
     job, loss = sums.job, sums.job.problem.loss
-    yield from sums.measure_scales(may_eliminate=job.finish)
+    yield from sums.measure_scales(may_eliminate=job.finish and not job.matrix_free)
     if ending := (yield from _refute_impossible_rows(sums)):
         return ending
     if job.only_eliminates:
@@ -68,13 +63,13 @@ def gossip(sums: Sums) -> Program[Ending]:
     choice = Choice(sums)
     if ending := (yield from choice.eliminate_if_quicker()):
         return ending
-    scales = sums.scales
-    stretch = _FAILED_FINISH_STRETCH if job.finish else _GOSSIP_STRETCH
-    progress, looking = Progress(sums, stretch, _GOSSIP_BUDGET), replace(sums, stage="gossip")
+    if choice.skips_gossip:
+        return (yield from _finish(sums, choice, None))
+    scales, looking = sums.scales, replace(sums, stage="gossip")
+    progress = Progress(sums, _GOSSIP_STRETCH, _GOSSIP_BUDGET)
     # Up to TAKEN_WHOLE columns all join the working set at once, so gossip need not rank them.
     ranking = job.columns > TAKEN_WHOLE or not job.finish
     rounds = _HANDOVER_ROUNDS if ranking else 1
-    handover = rounds if job.finish else math.inf  # the round at which to try the finish
     advice = "try it without --no-finish"
     # Rows that need not hold exactly cost ‖r‖² / 2ε in gossip. The softness ε starts at 1.
     if (softness := loss.first_softness(scales, job.problem.regulariser)) != 1:
@@ -84,21 +79,11 @@ def gossip(sums: Sums) -> Program[Ending]:
     yield restarts.resume()  # this request starts gossip, or resumes it after a pause
     while True:
         yield from progress.wait(rounds, 0.05)  # or 5% of the rounds so far, if that is more
-        if progress.rounds >= handover:
-            try:
-                seed = (yield from sums.survey(softness)) if ranking else None
-                return (yield from choice.finish(seed))
-            except AttemptFailed as failure:
-                if ending := (yield from choice.eliminate_instead()) or sums.ledger.fallback:
-                    return ending
-                advice = "; ".join(filter(None, [(yield from _why(sums, failure)), choice.advice]))
-                # A failure that is not final is due to rounding, which would bar gossip too. And
-                # gossip crawls on a large sparse system: one that is not `small`, and has `advice`
-                # because it is beyond elimination's limits.
-                if not failure.final or (choice.advice and not choice.small):
-                    return Ending(Status.NOT_CONVERGED, f"Not solved: {advice}.")
-                handover = _RETRY_FACTOR * progress.rounds
-            yield restarts.resume()
+        if job.finish and progress.rounds >= rounds:
+            seed = (
+                WorkingSet(sums).favoured((yield from sums.survey(softness))) if ranking else None
+            )
+            return (yield from _finish(sums, choice, seed))
         mean = yield from looking.survey(softness)
         # `motion` is how fast ADMM's variables change, from which a restart is decided.
         if restart := restarts.review(mean.motion, gaining=progress.gaining):
@@ -137,9 +122,9 @@ def flow(sums: Sums) -> Program[Ending]:
 
 
 def private(sums: Sums) -> Program[Ending]:
-    """The working-set finish alone, with each peer's term of every sum hidden by a random mask.
+    """A finish alone, with each peer's term of every sum hidden by a random mask.
 
-    A job with a `model` is a regression, which prepares the rows and calls that finish itself.
+    A job with a `model` is a regression, which prepares the rows and calls the finish itself.
     """
     keys = yield from sums.agree_on_masks()
     if sums.job.model is None:
@@ -167,16 +152,22 @@ def _refute_impossible_rows(sums: Sums) -> Program[Ending | None]:
 
 
 def _finish_without_gossip(sums: Sums) -> Program[Ending]:
-    """Measure the rows and run the working-set finish, which stops early if it cannot succeed."""
     yield from sums.measure_scales()
+    return (yield from _finish(sums, Choice(sums), None))
+
+
+def _finish(sums: Sums, choice: Choice, seed: Indices | None) -> Program[Ending]:
+    """Run the chosen finish, and say why if it fails. `seed` holds the columns to start with."""
     try:
-        return (yield from working_set(replace(sums, guard=Reach(sums).guard), None))
+        return (yield from choice.finish(seed))
     except AttemptFailed as failure:
         # A regression needs more than a proved x, so it cannot end with the fallback.
-        if sums.ledger.fallback and sums.job.model is None:
-            return sums.ledger.fallback
-        why = yield from _why(sums, failure)
-        return Ending(Status.NOT_CONVERGED, f"The method private cannot solve this: {why}.")
+        ending = (yield from choice.eliminate_instead()) or sums.ledger.fallback
+        if ending and sums.job.model is None:
+            return ending
+        why = "; ".join(filter(None, [(yield from _why(sums, failure)), choice.advice]))
+        opening = "The method private cannot solve this" if sums.job.private else "Not solved"
+        return Ending(Status.NOT_CONVERGED, f"{opening}: {why}.")
 
 
 def _why(sums: Sums, failure: AttemptFailed) -> Program[str]:

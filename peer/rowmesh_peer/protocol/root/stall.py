@@ -22,11 +22,19 @@ class Progress:
     A *gain* is a clear fall in the residual or the duality gap. A job has stalled once `stretch`
     rounds, and half of its whole run, have passed without one. With `by_value`, a change in the
     objective is a gain too: the flow's gap stays wide while its norm falls, and closes only at the
-    very end.
+    very end. `unit` is what a message calls the rounds.
     """
 
-    def __init__(self, sums: Sums, stretch: float, budget: int, *, by_value: bool = False) -> None:
-        self._sums, self._stretch, self._by_value = sums, stretch, by_value
+    def __init__(
+        self,
+        sums: Sums,
+        stretch: float,
+        budget: int,
+        *,
+        by_value: bool = False,
+        unit: str = "rounds",
+    ) -> None:
+        self._sums, self._stretch, self._by_value, self._unit = sums, stretch, by_value, unit
         self._budget = budget if sums.job.timeout is None else math.inf  # a timeout replaces it
         # The rounds so far, the round of the last gain, and the disturbances already allowed for.
         self.rounds = self._last_gain = self._disturbances = 0
@@ -70,7 +78,9 @@ class Progress:
         if self._by_value and abs(assessment.value - self._value) > _VALUE_CHANGE * self._value:
             self._value, self._last_gain = assessment.value, self.rounds
         if self.rounds_without_gain > max(self._stretch, self._last_gain):
-            return f"Progress stalled after {self.rounds:,} rounds"
+            return f"Progress stalled after {self.rounds:,} {self._unit}"
         if self.rounds >= self._budget:
-            return f"The budget of {self._budget:,} rounds, which --timeout replaces, is spent"
+            return (
+                f"The budget of {self._budget:,} {self._unit}, which --timeout replaces, is spent"
+            )
         return None

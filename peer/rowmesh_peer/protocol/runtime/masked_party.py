@@ -37,7 +37,7 @@ class MaskedParty(Party):
         safeguards: Safeguards,
     ) -> None:
         super().__init__(job, me, rows, entropy)
-        self._entropy, self._safeguards, declared = entropy, safeguards, b""
+        self._safeguards, declared = safeguards, b""
         self._has_counted = self._has_answered = False
         self._permissions = Permissions(job, safeguards.count_bit)
         if job.model is not None:  # only a fit is permitted the queries that need these two

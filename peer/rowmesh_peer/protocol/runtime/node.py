@@ -10,11 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rowmesh_peer import limits
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, Refusal, TrustError, WireError
-from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.numerics.step import stepper_for
+from rowmesh_peer.operators import Operator
 from rowmesh_peer.protocol.aggregation.reduction import INCARNATION_MODULUS, Echo
 from rowmesh_peer.protocol.finish.program import Ending
 from rowmesh_peer.protocol.iteration.flow import Lockstep
@@ -27,6 +26,7 @@ from rowmesh_peer.protocol.model.outcome import Outcome, timeout_message
 from rowmesh_peer.protocol.model.permissions import Safeguards
 from rowmesh_peer.protocol.model.signer import SharedSecret, Signer
 from rowmesh_peer.protocol.root.driver import Root
+from rowmesh_peer.protocol.runtime.holding import Holding
 from rowmesh_peer.protocol.runtime.outages import Outages
 from rowmesh_peer.protocol.runtime.party import Party
 from rowmesh_peer.protocol.runtime.termination import TerminationBroadcast
@@ -39,24 +39,6 @@ class _Interrupted(Exception):
     """The job was stopped, or its time ran out, in the middle of a long computation."""
 
 
-def _weighted(a: Matrix, b: Vector, weights: Vector) -> tuple[Matrix, Vector]:
-    """diag(w) A and diag(w) b. A sparse result shares its structure with A."""
-    if isinstance(a, np.ndarray):
-        a = values = a * weights[:, None]
-    else:
-        values = a.data * weights.repeat(np.diff(a.indptr))
-        a = type(a)((values, a.indices, a.indptr), shape=a.shape)
-    b = b * weights
-    for array in (values, b):
-        for part in (array.real, array.imag) if np.iscomplexobj(array) else (array,):
-            if max(part.max(initial=0.0), -part.min(initial=0.0)) > limits.MAX_MAGNITUDE:
-                raise InputError(
-                    f"a weight takes its row beyond the limit of {limits.MAX_MAGNITUDE:g}: "
-                    "rescale the weights"
-                )
-    return a, b
-
-
 class Node:
     """The state machine of peer number `me`, which holds the rows a x = b.
 
@@ -66,8 +48,7 @@ class Node:
     `signer` signs the keys of the method `private`, and is None if the peer cannot sign. The
     owner's `safeguards` add to what the job asks. `kept` carries factors from job to job.
 
-    If the job `weighs_rows`, each row is multiplied by its entry of `row_weights` here, so that no
-    solver knows of them. The outcome's multipliers and residuals are for the rows as given.
+    The outcome's multipliers and residuals are for the rows as given, without their `row_weights`.
 
     `_party` holds the iteration, and computes this peer's term of each sum from its rows. `_echo`
     carries sums along a spanning tree, and its `unanswered` is a request that still awaits that
@@ -78,7 +59,7 @@ class Node:
         self,
         job: Job,
         me: int,
-        a: Matrix,
+        a: "Matrix | Operator",
         b: Vector,
         *,
         timing: Timing,
@@ -99,14 +80,8 @@ class Node:
         self._safeguards, self._began = safeguards or Safeguards(), clock()
         self._up: set[int] = set()  # the connected neighbours; the parts share this very set
         self._outbox: list[tuple[int, m.Packet]] = []
-        # Rows may be rescaled only if A x = b is a constraint, and never under `private`.
-        balanced = job.problem.loss.enforced and not job.private
-        self._row_weights: Vector | None = None  # one for each real row
-        if row_weights is not None and job.weighs_rows:
-            a, b = _weighted(a, b, row_weights)
-            self._row_weights = row_weights.repeat(job.field.parts)
-        # `embed` writes complex equations as real ones, and leaves real ones as they are.
-        self._rows = Rows(*job.field.embed(a, b), balanced=balanced, field=job.field)
+        self._holding = Holding(job, a, b, row_weights, self.poll)
+        self._rows = self._holding.rows
         self._party = Party(job, me, self._rows, entropy)
         kept = kept or Kept()
         kept.keep_if_same(job, a)
@@ -162,7 +137,8 @@ class Node:
         The root's program iterates, so it can take long at any size.
         """
         return (
-            self._rows.width <= _SMALL_COLUMNS
+            not self.job.matrix_free  # the owner's functions may take any time
+            and self._rows.width <= _SMALL_COLUMNS
             and self._rows.count <= _SMALL_ROWS
             and len(self.job.peers) <= _SMALL_PEERS
             and not self._root_is_due
@@ -331,7 +307,7 @@ class Node:
                 job, self.me, self._rows, self._entropy, signer, self._safeguards
             )
             return
-        if job.only_eliminates:
+        if job.only_eliminates or (job.matrix_free and job.finish):
             return
         party.stepper = stepper = stepper_for(self._rows, job.problem)
         start = np.zeros(job.columns) if self._start is None else self._start
@@ -414,10 +390,10 @@ class Node:
                 else np.zeros(self._rows.count)
             )
             dual = None if nu is None else nu * verdict.dual_scale
-        if dual is not None and self._row_weights is not None:
-            dual *= self._row_weights
-        residuals = self._residuals(verdict)
-        shared = None if job.own_rows or job.keep_residuals else residuals
+        if dual is not None and self._holding.weights is not None:
+            dual *= self._holding.weights
+        residuals = self._residuals(verdict) if job.own_rows or not job.keep_residuals else None
+        shared = None if job.own_rows else residuals
         self.outcome = Outcome(
             verdict=verdict,
             estimate=estimate if estimate is None or np.isfinite(estimate).all() else None,
@@ -430,7 +406,7 @@ class Node:
             history=tuple(map(self._redacted, self.root.history)) if self.root else (),
             local=party.local.get(verdict.tag),
             residuals=shared,
-            row_weights=None if shared is None else self._row_weights,
+            row_weights=None if shared is None else self._holding.weights,
             own_residuals=residuals if job.own_rows else None,
         )
 
@@ -440,13 +416,7 @@ class Node:
             return None
         if (local := self._party.local.get(verdict.tag)) is not None:
             x = np.concatenate([x, local.x])
-        if x.size != self._rows.width:
-            return None
-        with np.errstate(all="ignore"):
-            residuals = self._rows.b - self._rows.times(x)
-            if self._row_weights is not None:
-                residuals /= self._row_weights
-        return residuals if np.isfinite(residuals).all() else None
+        return self._holding.residuals(x)
 
     @property
     def latest(self) -> Sample | None:

@@ -47,7 +47,7 @@ class Party:
     """
 
     def __init__(self, job: Job, me: int, rows: Rows, entropy: Callable[[int], bytes]) -> None:
-        self._job, self._me, self._rows = job, me, rows
+        self._job, self._me, self._rows, self._entropy = job, me, rows, entropy
         self._permissions = Permissions(job)
         self._member: Member | None = None  # this peer's state in the latest elimination
         self.evaluator = Evaluator(job, entropy)
@@ -97,6 +97,10 @@ class Party:
                 return (
                     (_NO_NUMBERS, squares) if query.columns is None else (squares[query.columns],)
                 )
+            case q.Sketch():
+                # The random vector must stay secret, or the answer would be a known sum of rows.
+                random = np.random.default_rng(int.from_bytes(self._entropy(32), "little"))
+                return _NO_NUMBERS, rows.transposed(rows.scale * random.standard_normal(rows.count))
             case q.Survey():
                 assert self.iteration is not None
                 # Keep the iteration's multipliers for later queries. Report the figures that decide
@@ -174,8 +178,7 @@ class Party:
         """
         # With `units`, S gives the rows of A diag(units) norms near 1. None undoes earlier units.
         if self._rows.balanced and (units is not None or self._rows.units is not None):
-            a, b = self._rows.a, self._rows.b
-            self._rows = Rows(a, b, balanced=True, units=units, field=self._job.field)
+            self._rows = self._rows.in_units(units)
         rows = self._rows
         b, norms = rows.scale * rows.b, rows.scale * rows.norms
         pooled = [rows.count, *map(_squares, (rows.b, b, norms))]
