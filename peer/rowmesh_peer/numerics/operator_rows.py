@@ -6,6 +6,7 @@ Hutchinson's method: for independent z_j of mean 0 and variance 1, (A z)_k² has
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from rowmesh_peer.arrays import EPSILON, Dense, Indices, Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.numerics.evaluation import CANCELLED
 from rowmesh_peer.numerics.fields import Field
-from rowmesh_peer.numerics.rows import Rows, norm
+from rowmesh_peer.numerics.rows import UNDERFLOW, Rows, norm
 from rowmesh_peer.operators import Operator
 
 # The random vectors for the norm of all of A, and those for a figure on each column.
@@ -43,6 +44,15 @@ class OperatorRows(Rows):
         self._operator, self.b, self._poll = operator, field.entries(b), poll
         self.count, self.width = self.b.size, operator.shape[1] * field.unknowns.parts
         self.balanced, self.units, self.field = balanced, None, field
+
+    @cached_property
+    def scale(self) -> Vector:
+        """One factor for all rows, which if they are `balanced` brings their mean square to 1."""
+        return (
+            1 / np.where(self.norms > UNDERFLOW, self.norms, 1.0)
+            if self.balanced
+            else np.ones(self.count)
+        )
 
     def times(self, x: Vector) -> Vector:
         return self.field.entries(self._operator.times(self.field.unknowns.numbers(x)))

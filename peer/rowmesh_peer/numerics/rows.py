@@ -71,8 +71,9 @@ class Rows:
         if not self.balanced:
             return np.ones(self.count)
         norms = self.norms if self.units is None else self.norms_in(self.units)
-        # The exponent is limited so that the scale of a tiny row cannot overflow.
-        return np.ldexp(1.0, -np.maximum(np.frexp(norms)[1], -1000))
+        # Rows whose norms are 1 but for rounding all get one scale, and so stay orthogonal and
+        # alike. The exponent is limited so that the scale of a tiny row cannot overflow.
+        return np.ldexp(1.0, -np.maximum(np.frexp(norms * (1 + 1e-9))[1], -1000))
 
     def on(self, columns: Indices) -> "Rows":
         """A sparse copy with the same scale, on `columns` that include all that the rows touch."""
