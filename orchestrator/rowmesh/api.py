@@ -151,8 +151,9 @@ def solve(
     result's `status`. For every option, None stands for the default.
 
     Args:
-        A: A NumPy array, a SciPy sparse matrix, a DataFrame or a list of rows.
-        b: One value for each row of A. If either is complex, so is x.
+        A: A NumPy array, a SciPy sparse matrix, a DataFrame or a list of rows; or an operator with
+            `shape`, `matvec` and `rmatvec`, such as SciPy's LinearOperator or one of PyLops'.
+        b: One value for each row of A. If either is complex, so is x, unless `real` is given.
         owners: In place of A and b, a list with (A, b) or (A, b, names) for each owner, who gets
             one peer. Columns are matched by those names, or by a DataFrame's.
     """

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import index
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,16 @@ from rowmesh_peer.errors import InputError, Option
 
 Values = NDArray[Any]  # a vector of float64 or complex128
 
+# What follows an option's name, when it is refused for an operator.
+NEEDS_ENTRIES = " needs the entries of A, and an operator has only its products"
+
 # The two products may disagree by this share of the tolerance, or by what rounding can leave.
 _SHARE_OF_TOL, _ROUNDING = 0.02, 1e-13
 # A smaller disagreement than this is what single precision leaves, and no wrong formula.
 _SINGLE_PRECISION = 1e-5
 _TRIALS = 2
 _LONGEST_MESSAGE = 300
+_NO_ADJOINT = "its operator has no adjoint: give it an rmatvec"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,8 @@ class Operator:
     """A linear map that is known only by its products. A is `matvec`, and Aᴴ is `rmatvec`.
 
     The owner's functions get a fresh vector in double precision, which is complex only if the map
-    `is_complex`. Whatever goes wrong in them is raised as an InputError.
+    `is_complex`. A real x stays real even then. Whatever goes wrong in them is raised as an
+    InputError. Of a real map's products, any imaginary part is rounding, and is dropped.
     """
 
     shape: tuple[int, int]
@@ -40,6 +46,7 @@ class Operator:
 
     def adjoint(self, y: Values) -> Values:
         """Aᴴy."""
+        y = y.astype(np.complex128, copy=False) if self.is_complex else y
         return self._apply(self.rmatvec, "rmatvec", y, self.shape[1])
 
     def __getitem__(self, rows: slice | Indices) -> "Operator":
@@ -52,6 +59,19 @@ class Operator:
 
         shape = np.arange(self.shape[0])[rows].size, self.shape[1]
         return Operator(shape, lambda x: self.times(x)[rows], adjoint, self.is_complex)
+
+    def reordered(self, columns: Indices) -> "Operator":
+        """A with all its columns in this order."""
+        places = np.argsort(columns)
+        return replace(
+            self,
+            matvec=lambda x: self.times(x[places]),
+            rmatvec=lambda y: self.adjoint(y)[columns],
+        )
+
+    def sample(self) -> Values:
+        """A x for one random real x, which is always the same."""
+        return self.times(np.random.default_rng(0).standard_normal(self.shape[1]))
 
     def weighted(self, weights: Vector) -> "Operator":
         """diag(weights) A."""
@@ -68,7 +88,21 @@ class Operator:
         ‖E‖, while ‖A x‖ and ‖Aᴴy‖ are about ‖A‖, all in Frobenius's norm. Only the real parts are
         compared, so with `real_x` the adjoint may leave out its imaginary part.
         """
-        random = np.random.default_rng(0)
+        allowed = max(_SHARE_OF_TOL * tol, _ROUNDING)
+        if (share := self._adjoint_error(real_x)) <= allowed:
+            return
+        could_be_real = self.is_complex and not real_x and share > _SINGLE_PRECISION
+        if could_be_real and self._adjoint_error(True) <= _SINGLE_PRECISION:
+            raise InputError(
+                "its operator's rmatvec is the adjoint of its matvec only for a real x: give ",
+                Option("real", True),
+                ", or keep the imaginary parts in both",
+            )
+        raise _wrong_adjoint(share)
+
+    def _adjoint_error(self, real_x: bool) -> float:
+        """The most by which the two sides differ in a few trials, as a share of A's norm."""
+        random, worst = np.random.default_rng(0), 0.0
 
         def draw(size: int, is_complex: bool) -> Values:
             values = random.standard_normal(size * (1 + is_complex))
@@ -80,17 +114,19 @@ class Operator:
             image, back = self.times(x), self.adjoint(y)
             # NumPy adds up an array in pairs, which rounds less than an inner product does.
             left, right = (image.conj() * y).real.sum(), (x.conj() * back).real.sum()
-            size = max(np.linalg.norm(image), np.linalg.norm(back))
-            if abs(left - right) > max(_SHARE_OF_TOL * tol, _ROUNDING) * size:
-                raise _wrong_adjoint(float(abs(left - right) / size))
+            if left != right:
+                # The largest entry is taken out of the norms, whose squares could leave the range.
+                unit = max(np.abs(image).max(), np.abs(back).max())
+                size = max(np.linalg.norm(image / unit), np.linalg.norm(back / unit))
+                worst = max(worst, float(abs(left - right) / unit / size))
+        return worst
 
     def _apply(self, function: Callable[[Values], Any], name: str, v: Values, size: int) -> Values:
         if np.iscomplexobj(v) and not self.is_complex:  # it might drop the imaginary part
             real, imaginary = (self._apply(function, name, part, size) for part in (v.real, v.imag))
             return real + 1j * imaginary
-        kind = np.complex128 if self.is_complex else np.float64
         try:
-            result = np.asarray(function(np.array(v, kind)))
+            result = np.asarray(function(np.array(v, np.result_type(v, np.float64))))
         except (InputError, MemoryError):
             raise
         except (Exception, SystemExit) as error:
@@ -100,22 +136,47 @@ class Operator:
             raise InputError(f"{its} something other than an array of numbers")
         if result.shape not in ((size,), (size, 1)):
             raise InputError(f"{its} an array of shape {result.shape}, not ({size},)")
-        if result.dtype.kind == "c" and not self.is_complex:
-            if result.imag.any():
-                raise InputError(f"{its} complex numbers, but its dtype is real: make that complex")
-            result = result.real
-        values: Values = np.array(result, kind).reshape(size)  # a copy, as it may reuse a buffer
-        if not np.isfinite(values).all():
+        if not np.isfinite(result).all():
             if not np.abs(v).max(initial=0.0) <= limits.MAX_MAGNITUDE:  # so it is not to blame
                 raise FloatingPointError("an estimate overflowed")
             raise InputError(f"{its} NaN or an infinite value")
-        return values
+        # It is copied, since the function may use the same buffer again.
+        if self.is_complex:
+            return np.array(result, np.complex128).reshape(size)
+        return np.array(result.real, np.float64).reshape(size)
+
+
+def is_operator(given: object) -> bool:
+    """Whether a caller's A is known by its products, as SciPy's and PyLops' operators are."""
+    return callable(getattr(given, "matvec", None)) and hasattr(given, "shape")
+
+
+def as_operator(given: Any) -> Operator:
+    """A caller's operator. It is complex if its dtype says so, or if one trial product is."""
+    try:
+        rows, columns = map(index, given.shape)
+    except (TypeError, ValueError):
+        raise InputError("its operator's shape must be two whole numbers") from None
+    if not (0 < rows <= limits.MAX_ROWS and 0 < columns <= limits.MAX_COLUMNS):
+        raise InputError(
+            f"its operator has {rows:,} rows and {columns:,} columns: the limits are 1 to "
+            f"{limits.MAX_ROWS:,} and 1 to {limits.MAX_COLUMNS:,}"
+        )
+    if not callable(getattr(given, "rmatvec", None)):
+        raise InputError(_NO_ADJOINT)
+    operator = Operator((rows, columns), given.matvec, given.rmatvec, is_complex=True)
+    if "complex" in str(getattr(given, "dtype", None)):
+        return operator
+    # A real filter that is applied by FFTs leaves an imaginary part of the size of rounding.
+    image = operator.sample()
+    is_complex = np.abs(image.imag).max() > _ROUNDING * np.abs(image.real).max()
+    return replace(operator, is_complex=bool(is_complex))
 
 
 def _failure(name: str, error: BaseException) -> InputError:
     """What to say of an exception that the owner's function of this name has raised."""
     if isinstance(error, NotImplementedError) and name == "rmatvec":
-        return InputError("its operator has no adjoint: give it an rmatvec")
+        return InputError(_NO_ADJOINT)
     text = f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE]
     shown = "".join(each if each.isprintable() else " " for each in text)
     return InputError(f"its operator's {name} raised {shown}")

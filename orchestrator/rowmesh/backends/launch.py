@@ -15,9 +15,10 @@ from rowmesh.job.owners import Pooled
 from rowmesh.job.partition import divide, groups_in, read_partition, rows_to_peers
 from rowmesh.job.progress import Watcher
 from rowmesh.job.report import Report
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, errors_about
 from rowmesh_peer.files import System
 from rowmesh_peer.graph import Graph
+from rowmesh_peer.operators import Operator
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import Status
 from rowmesh_peer.protocol.model.outcome import CANCELLED_MESSAGE, timeout_message
@@ -48,7 +49,9 @@ async def solve_here(system: System, options: Options, watcher: Watcher) -> Repo
         if isinstance(system, Pooled)
         else read_partition(options.partition, system.b.size)
     )
-    graphs = graphs_for(options, groups_in(how) or min(DEFAULT_PEERS, system.b.size))
+    # Each peer with some of an operator's rows would compute the whole product.
+    usual = 1 if system.matrix_free else min(DEFAULT_PEERS, system.b.size)
+    graphs = graphs_for(options, groups_in(how) or usual)
     peers = len(graph := topology.union(graphs))
     # Both of these refuse bad input, before any process is started.
     row_peers = rows_to_peers(system, peers, how)
@@ -107,7 +110,8 @@ async def local_mesh(graph: Graph, ahead: PeerProcesses | None = None) -> AsyncI
         from rowmesh_peer.network.gates import PlainGate
 
         addresses = await asyncio.to_thread(processes.connect)
-        mesh = Mesh(addresses, graph, PlainGate(ORCHESTRATOR, processes.secret), processes.dead)
+        gate = PlainGate(ORCHESTRATOR, processes.secret)
+        mesh = Mesh(addresses, graph, gate, processes.dead, processes.place)
         try:
             yield mesh
         finally:
@@ -144,6 +148,10 @@ async def _simulate(
     from rowmesh.backends.simulation import Faults, Simulation
     from rowmesh.backends.states import starts
 
+    for name, block in zip(job.peers, blocks, strict=True):
+        if isinstance(block.a, Operator):
+            with errors_about(name):
+                await asyncio.to_thread(block.a.check_adjoint, job.tol, real_x=job.real)
     period = (options.period or DEFAULT_PERIOD) / 1000
     faults = Faults(
         loss=options.loss or 0.0,

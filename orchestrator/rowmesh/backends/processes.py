@@ -2,12 +2,16 @@
 
 import os
 import secrets
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from rowmesh.backends.child.pipe import Code
 from rowmesh.backends.child.process import ChildProcess, thread_limits, usable_cores
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.arrays import Matrix
+from rowmesh_peer.errors import InputError, errors_about
 from rowmesh_peer.graph import Graph
+from rowmesh_peer.operators import Operator
 
 _HOST = "127.0.0.1"
 
@@ -44,6 +48,22 @@ class PeerProcesses:
             addresses = dict(zip(self._roster, pool.map(listen, self._roster), strict=True))
             list(pool.map(lambda name: self._call(name, "dial", addresses), self._roster))
         return addresses
+
+    def place(self, job: str, by_peer: Mapping[str, "Matrix | Operator"]) -> None:
+        """Give each of these peers its own A for a job, through its pipe."""
+
+        def give(name: str) -> None:
+            with errors_about(name):
+                a = by_peer[name]
+                try:
+                    self._children[name].call(
+                        "keep", job, Code(a) if isinstance(a, Operator) else a
+                    )
+                except EOFError:
+                    raise InputError("its process has died: start a new cluster") from None
+
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            list(pool.map(give, by_peer))
 
     def dead(self) -> list[str]:
         return [name for name, child in self._children.items() if not child.is_running]

@@ -28,7 +28,8 @@ def starts(given: object, job: Job) -> Dense:
             f"but it is {states.shape[0]:,} by {states.shape[1]:,}"
         )
     if np.iscomplexobj(states) and not job.paired:
-        raise InputError(f"{what} is complex, but A and b are real")
+        real = "x is to be" if job.real else "A and b are"
+        raise InputError(f"{what} is complex, but {real} real")
     return split(states) if job.paired else states
 
 

@@ -56,9 +56,9 @@ class Handout:
         restarts = [0] * len(remotes)
         # A few rows travel with the job. Any more wait until every peer is reserved.
         enclosed: list[list[UploadRequest]] = [[] for _ in remotes]
-        if blocks and all(rows.are_few(block.a, block.b) for block in blocks):
+        if blocks and all(rows.are_few(block.matrix, block.b) for block in blocks):
             enclosed = [
-                list(rows.upload(job.id, each.a, each.b, each.row_weights)) for each in blocks
+                list(rows.upload(job.id, each.matrix, each.b, each.row_weights)) for each in blocks
             ]
 
         async def reserve(index: int) -> None:

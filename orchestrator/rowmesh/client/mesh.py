@@ -9,6 +9,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from rowmesh.client.handout import Handout
 from rowmesh.client.new_b import Handed, NewB
 from rowmesh.client.owners import offered_columns, own_columns, shared_columns
@@ -19,11 +21,13 @@ from rowmesh.job.owners import UNION, Columns, common_columns
 from rowmesh.job.partition import divide, rows_to_peers
 from rowmesh.job.progress import Watcher
 from rowmesh.job.report import Report
+from rowmesh_peer.arrays import Matrix
 from rowmesh_peer.errors import InputError, Option
 from rowmesh_peer.files import System, listing
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.graph import Graph, among, describe_parts, parts
 from rowmesh_peer.network.gates import Gate
+from rowmesh_peer.operators import Operator
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.wire.version import upgrade_advice, version_of
 from rowmesh_protos.v1 import control_pb2
@@ -36,6 +40,9 @@ if TYPE_CHECKING:
 STARTUP_SECONDS = 20.0
 # How long `cancel` waits to see the job end on a peer.
 _CANCEL_SECONDS = 10.0
+
+# Gives each of the named peers its A for a job's id, by a way that is no network.
+Place = Callable[[str, Mapping[str, "Matrix | Operator"]], None]
 
 
 def job_name() -> str:
@@ -53,7 +60,10 @@ def _answers(
 
 
 class Mesh:
-    """`dead()` names peers that are known to be gone for good. Use it on one event loop."""
+    """`dead()` names peers that are known to be gone for good. Use it on one event loop.
+
+    Only peers that this process has started have a `place`, and so can be given operators.
+    """
 
     def __init__(
         self,
@@ -61,10 +71,12 @@ class Mesh:
         graph: Graph,
         gate: Gate,
         dead: Callable[[], list[str]] | None = None,
+        place: Place | None = None,
     ) -> None:
         self.roster, self.graph, self._gate, self._dead = tuple(addresses), graph, gate, dead
         self.remotes = [Remote(name, address, gate) for name, address in addresses.items()]
         self._handed: Handed | None = None  # the last job's A, if the peers were handed one
+        self._place, self._placing = place, asyncio.Lock()
 
     async def close(self) -> None:
         await asyncio.gather(*(remote.close() for remote in self.remotes))
@@ -99,26 +111,53 @@ class Mesh:
         if given is None:
             self._handed = None
             return await mesh._solve_own(options, watcher, placed=placed)
+        if given.matrix_free and self._place is None:
+            raise InputError(
+                "an operator is code, which is never sent over a network: start each peer with "
+                "`rowmesh peer NAME --operator module:function`, and solve without A and b"
+            )
         row_peers = rows_to_peers(given, len(mesh.roster), options.partition)
         handout, _ = await mesh._meet(options, watcher, own_data=False)
         job = options.job_for(given, job_name(), mesh.roster, mesh.graph, row_peers)
         self._handed = Handed.of(job, given, row_peers, options.partition)
-        report = await mesh._run(job, divide(given, len(mesh.roster), row_peers), handout, watcher)
+        run = mesh._place_and_run if given.matrix_free else mesh._run
+        report = await run(job, divide(given, len(mesh.roster), row_peers), handout, watcher)
         return replace(report, row_labels=given.labels)
+
+    async def _place_and_run(
+        self, job: Job, blocks: list[System], handout: Handout, watcher: Watcher
+    ) -> Report:
+        """Each peer keeps its A as if from an earlier job, so that gRPC carries only b."""
+        assert self._place is not None
+        if self._placing.locked():
+            raise InputError("the cluster is busy with another job")
+        async with self._placing:
+            by_peer = {name: block.a for name, block in zip(self.roster, blocks, strict=True)}
+            await asyncio.to_thread(self._place, job.id, by_peer)
+            only_b = [replace(block, a=np.zeros((block.b.size, 0))) for block in blocks]
+            return await self._run(replace(job, base=job.id), only_b, handout, watcher)
 
     async def _solve_own(self, options: Options, watcher: Watcher, *, placed: bool) -> Report:
         handout, abouts = await self._meet(options, watcher, own_data=True)
-        owners, paired = own_columns(abouts), any(about.own_rows.is_complex for about in abouts)
+        owners, matrix_free = own_columns(abouts), any(each.own_rows.operator for each in abouts)
         job_on = partial(
-            options.job, job_name(), self.roster, self.graph, own_rows=not placed, paired=paired
+            options.job,
+            job_name(),
+            self.roster,
+            self.graph,
+            own_rows=not placed,
+            is_complex=any(about.own_rows.is_complex for about in abouts),
+            matrix_free=matrix_free,
         )
         if local := [about.name for about in abouts if about.own_rows.keep_local]:
-            if not options.union:
+            if not (options.union or matrix_free):
                 raise InputError(f"--keep-local at {', '.join(local)} needs ", UNION)
             job_on(Columns(0, None, 0, (b"",)))  # refuses bad options before any name is matched
             columns = await shared_columns(abouts, self.remotes, handout)
         else:
-            columns = common_columns(owners, union=options.union, quiet=placed)
+            columns = common_columns(
+                owners, union=options.union, quiet=placed, matrix_free=matrix_free
+            )
         # Placed rows may be far too many for this process, so it takes their residuals on request.
         job = replace(job_on(columns), keep_residuals=placed and options.residuals is None)
         return await self._run(job, None, handout, watcher)
@@ -140,14 +179,14 @@ class Mesh:
             )
         system = handed.checked(b, options.row_weights)
         handout, _ = await self._meet(options, watcher, own_data=False)
-        paired = handed.is_complex or system.is_complex
         job = options.job(
             job_name(),
             self.roster,
             self.graph,
             handed.columns,
             row_peers=handed.row_peers,
-            paired=paired,
+            is_complex=handed.is_complex or system.is_complex,
+            matrix_free=handed.matrix_free,
         )
         blocks = divide(system, len(self.roster), handed.row_peers)
         report = await self._run(replace(job, base=handed.job), blocks, handout, watcher)

@@ -28,6 +28,7 @@ class Handed:
     roster: tuple[str, ...]
     columns: Columns
     is_complex: bool
+    matrix_free: bool
     rows: int
     labels: tuple[str, ...] | None
     row_peers: Indices | None
@@ -38,7 +39,8 @@ class Handed:
         columns = Columns(job.unknowns, job.names, job.shared)
         labels = tuple(system.labels) if system.labels and system.a_has_labels else None
         way = partition if isinstance(partition, str) else None
-        return cls(job.id, job.peers, columns, job.paired, system.b.size, labels, row_peers, way)
+        kind = system.is_complex, system.matrix_free
+        return cls(job.id, job.peers, columns, *kind, system.b.size, labels, row_peers, way)
 
     def was_divided_by(self, partition: object) -> bool:
         """Whether a job's `partition`, if it has one, leaves the rows where they are."""

@@ -84,6 +84,8 @@ async def shared_columns(
 
 def offered_columns(peers: Sequence[DescribeResponse]) -> dict[str, Sequence[str]]:
     """The names of the columns that each owner offers to a fit."""
+    if operators := [peer.name for peer in peers if peer.own_rows.operator]:
+        raise InputError(f"{operators[0]} has an operator, and a fit needs a table: use solve")
     if empty := [peer.name for peer in peers if not peer.HasField("own_table")]:
         raise InputError(
             f"{', '.join(empty)} started without a table: give --table to every peer, "

@@ -82,13 +82,12 @@ class Remote:
     async def configure(
         self, job: common_pb2.SignedJob, enclosed: Iterable[pb.UploadRequest] = ()
     ) -> None:
-        """Rows that are `enclosed` need no upload."""
+        """Rows that are `enclosed` need no upload. A test of an operator may take any time."""
+        sent = arrays.parse(common_pb2.Job, job.job)
         request = pb.ConfigureRequest(job=job, protocol=PROTOCOL, rows=enclosed)
-        answer = await self._call("Configure", request)
+        answer = await self._call("Configure", request, long_answer=sent.matrix_free)
         if advice := upgrade_advice({self.name: version_of(answer.protocol)}):
-            await self.cancel(
-                arrays.parse(common_pb2.Job, job.job).id
-            )  # it may have skipped options
+            await self.cancel(sent.id)  # it may have skipped options
             raise InputError(advice)
 
     async def upload(self, job: str, block: System) -> None:
@@ -97,7 +96,7 @@ class Remote:
             try:
                 # If the peer ends the call early, its status says why.
                 with contextlib.suppress(asyncio.InvalidStateError, grpc.aio.BaseError):
-                    requests = rows.upload(job, block.a, block.b, block.row_weights)
+                    requests = rows.upload(job, block.matrix, block.b, block.row_weights)
                     await call.write(next(requests))
                     # Writing to a call that has been refused would wipe out the reason.
                     if GO_AHEAD_KEY in await call.initial_metadata():

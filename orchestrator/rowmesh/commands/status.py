@@ -46,7 +46,7 @@ async def _survey(args: argparse.Namespace) -> list[dict[str, Any]]:
         peer |= dict.fromkeys(
             ("up", "error", "private", "rows", "columns", "table", "links", "job")
         )
-        peer |= dict.fromkeys(("certificate_expires", "state_error"))
+        peer |= dict.fromkeys(("certificate_expires", "state_error", "operator"))
         peer["protocol"] = None if isinstance(about, InputError) else version_of(about.protocol)
         if isinstance(about, InputError):
             peer |= {"up": False, "error": str(about), "links": {}}
@@ -55,6 +55,7 @@ async def _survey(args: argparse.Namespace) -> list[dict[str, Any]]:
             peer |= {"up": True, "private": about.private, "links": links}
             if about.HasField("own_rows"):
                 peer |= {"rows": about.own_rows.rows, "columns": about.own_rows.columns}
+                peer["operator"] = about.own_rows.operator
             if about.HasField("own_table"):
                 peer["table"] = list(about.own_table.names)
             if about.HasField("certificate_expires"):
@@ -88,6 +89,8 @@ def _line(peer: dict[str, Any]) -> str:
     if not peer["up"]:
         return f"down  {peer['error']}"
     rows = "no rows of its own" if peer["rows"] is None else f"{peer['rows']} x {peer['columns']}"
+    if peer["operator"]:
+        rows = f"an operator of {rows}"
     if peer["table"] is not None:
         rows = f"a table of {listing(peer['table'])}"
     links = ", ".join(f"{name} {'up' if up else 'DOWN'}" for name, up in peer["links"].items())

@@ -154,6 +154,9 @@ class SolveKeywords(_SharedKeywords, total=False):
         "a weight above 0 that multiplies each row, such as 1/sigma for a meter: a file, or the "
         "column of A's table that holds them", "FILE", check=Any,
         python="Also an array, a mapping or a Series; with owners, also a list of one for each.")]
+    real: Annotated[bool | None, Spec(
+        Group.PROBLEM, "require a real x, though A or b is complex; bounds are then allowed",
+        default=False)]
     nonnegative: Annotated[bool | None, Spec(
         Group.PROBLEM, "require x >= 0", default=False)]
     lower: Annotated[ArrayLike | File | None, Spec(
@@ -180,7 +183,7 @@ class SolveKeywords(_SharedKeywords, total=False):
 
     peers: Annotated[int | None, Spec(
         Group.PEERS, f"how many to start (default: {DEFAULT_PEERS}, or fewer for fewer rows)", "N",
-        check=_PeerCount)]
+        check=_PeerCount, python="An operator gets one by default.")]
     partition: Annotated[ArrayLike | File | None, Spec(
         Group.PEERS,
         "how to split the rows: in-order (default); graph, so that peers share few columns of a "

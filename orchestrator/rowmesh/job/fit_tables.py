@@ -8,6 +8,7 @@ from rowmesh.job.partition import partition
 from rowmesh_peer.errors import InputError, errors_about
 from rowmesh_peer.files import ReadOptions, System, printable
 from rowmesh_peer.files.records.sources import as_table
+from rowmesh_peer.operators import NEEDS_ENTRIES, is_operator
 from rowmesh_peer.owner.table.design import design
 from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.owner.table.tabulation import tabulate
@@ -53,6 +54,8 @@ def designs_of(given: object, options: FitOptions, reading: ReadOptions) -> Desi
             raise InputError(f"{label} is given twice, so its rows would count twice")
         if hasattr(type(source), "npartitions"):
             raise InputError(f"{label} is Dask's: fit it on rowmesh.dask_cluster, or compute it")
+        if is_operator(source):
+            raise InputError("a fit", NEEDS_ENTRIES, ": use rowmesh.solve, with least-squares")
         tables[label] = as_table(source, reading)
     selection = options.selection({label: table.names for label, table in tables.items()})
     accounts = {}

@@ -114,7 +114,15 @@ class Options(BaseModel):
         """Make the job for a system whose rows are to be handed out."""
         shared = system.shared if isinstance(system, Pooled) else None
         columns = Columns(system.a.shape[1], system.names, shared)
-        return self.job(name, roster, graph, columns, row_peers=row_peers, paired=system.is_complex)
+        return self.job(
+            name,
+            roster,
+            graph,
+            columns,
+            row_peers=row_peers,
+            is_complex=system.is_complex,
+            matrix_free=system.matrix_free,
+        )
 
     def job(
         self,
@@ -125,10 +133,12 @@ class Options(BaseModel):
         *,
         own_rows: bool = False,
         row_peers: Indices | None = None,
-        paired: bool = False,
+        is_complex: bool = False,
+        matrix_free: bool = False,
     ) -> Job:
         """Make the settings that every peer is told, for a system with these columns."""
         columns, names, shared, receipts, untouched = unknowns
+        paired = is_complex and not self.real
         if own_rows:
             why = " divides A, but none is given: the peers use their own rows"
             self._refuse(["partition"], why)
@@ -161,6 +171,8 @@ class Options(BaseModel):
             root=centre(graph),
             columns=columns * (1 + paired),
             paired=paired,
+            real=is_complex and self.real,
+            matrix_free=matrix_free,
             sigma=self.sigma or 0.0,
             objective=self.objective,
             method=self.method,

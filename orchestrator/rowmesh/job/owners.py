@@ -5,17 +5,18 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from numbers import Number
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
-from rowmesh_peer.arrays import Indices
+from rowmesh_peer.arrays import Indices, Matrix
 from rowmesh_peer.errors import InputError, Option, errors_about, notify
 from rowmesh_peer.files import System, align, as_system, listing, printable
 from rowmesh_peer.files.callers import as_row_weights
 from rowmesh_peer.files.common.coerce import system_of
 from rowmesh_peer.files.common.names import distinct_names, folded, places_among, quote, spread
 from rowmesh_peer.files.row_weights import ROW_WEIGHTS, names_a_column, stacked_weights
+from rowmesh_peer.operators import NEEDS_ENTRIES, Operator
 
 K = TypeVar("K", bound=Hashable)
 
@@ -36,17 +37,30 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Pooled(System):
-    """Several owners' rows, one owner after another, each of whom is to have a peer."""
+    """Several owners' rows, one owner after another, each of whom is to have a peer.
+
+    Operators are not stacked, so that no peer gets another's. If any owner has one, `apart` holds
+    each owner's A, and `a` has only the shape of the whole.
+    """
 
     row_peers: Indices
     shared: int | None
+    apart: "tuple[Matrix | Operator, ...]" = ()
 
 
-def common_columns(owners: Mapping[str, Columns], *, union: bool, quiet: bool = False) -> Columns:
+def _never_applied(_: object) -> NoReturn:
+    raise AssertionError("the owners' operators are kept apart")
+
+
+def common_columns(
+    owners: Mapping[str, Columns], *, union: bool, quiet: bool = False, matrix_free: bool = False
+) -> Columns:
     """The job's columns, in the order that every owner is to use. Each owner is given by its name.
 
-    Unless `quiet`, the user is told if no owner has names.
+    The user is told if no owner has names, unless `quiet` or some have operators (`matrix_free`).
     """
+    if union and matrix_free:
+        raise InputError(UNION, NEEDS_ENTRIES, ": give every owner all the columns")
     if union:
         named = names_of(owners)
         holders = count_holders(named, folded, quote)
@@ -73,7 +87,7 @@ def common_columns(owners: Mapping[str, Columns], *, union: bool, quiet: bool = 
             f"the columns of {bare} have no names, and are matched by position to those of "
             f"{first}: {listing(orders[0])}"
         )
-    elif bare and len(owners) > 1 and not quiet:
+    elif bare and len(owners) > 1 and not (quiet or matrix_free):
         notify(f"the columns of {bare} have no names, and are matched by position")
     return Columns(next(iter(owners.values())).size, orders[0] if orders else None)
 
@@ -121,27 +135,42 @@ def count_holders(
 def pool(systems: Mapping[str, System], *, union: bool) -> Pooled:
     """Stack the owners' rows, with their columns matched as running peers' would be."""
     own = {owner: Columns(each.a.shape[1], each.names) for owner, each in systems.items()}
-    columns, blocks = common_columns(own, union=union), list[Any]()
+    matrix_free = any(each.matrix_free for each in systems.values())
+    columns, blocks = common_columns(own, union=union, matrix_free=matrix_free), list[Any]()
     for owner, system in systems.items():
         if union:
-            blocks.append(spread(system.a, *places_among(system.names or (), columns.names or ())))
+            places = places_among(system.names or (), columns.names or ())
+            blocks.append(spread(system.matrix, *places))
         else:
             with errors_about(owner):
                 blocks.append((align(system, columns.names) if columns.names else system).a)
-    if all(isinstance(block, np.ndarray) for block in blocks):
-        a: Any = np.vstack(blocks)
+    b = np.concatenate([each.b for each in systems.values()])
+    if matrix_free:
+        whole = System(Operator((b.size, columns.size), _never_applied, _never_applied), b)
     else:
-        from scipy import sparse
-
-        a = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
-    whole = system_of(a, np.concatenate([each.b for each in systems.values()]), columns.names)
+        whole = system_of(_stacked(blocks), b, None)
     row_peers = np.repeat(np.arange(len(systems)), [each.b.size for each in systems.values()])
     labels, weights = None, stacked_weights(list(systems.values()))
     if all(each.labels for each in systems.values()):
         labels = [label for each in systems.values() for label in each.labels or ()]
     return Pooled(
-        whole.a, whole.b, whole.names, labels, weights, row_peers=row_peers, shared=columns.shared
+        whole.a,
+        whole.b,
+        columns.names,
+        labels,
+        weights,
+        row_peers=row_peers,
+        shared=columns.shared,
+        apart=tuple(blocks) if matrix_free else (),
     )
+
+
+def _stacked(blocks: Sequence[Any]) -> Any:
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return np.vstack(blocks)
+    from scipy import sparse
+
+    return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
 
 
 def pool_callers(given: object, row_weights: object, *, union: bool) -> System:

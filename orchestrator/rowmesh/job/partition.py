@@ -1,6 +1,7 @@
 """Divide a system's rows among peers: in order, so that few columns are shared, or as told."""
 
 import os
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from rowmesh.job.owners import Pooled
 from rowmesh_peer.arrays import Indices, Matrix
-from rowmesh_peer.errors import InputError, require
+from rowmesh_peer.errors import InputError, Option, require
 from rowmesh_peer.files import ReadOptions, System, as_vector, printable, read_vector
 from rowmesh_peer.limits import MAX_PEERS
+from rowmesh_peer.operators import NEEDS_ENTRIES
 
 PARTITIONS = ("in-order", "graph")
 # With this many shared columns, in rows that are mostly zeros, a better division saves real time.
@@ -33,7 +35,10 @@ def divide(system: System, peers: int, row_peers: Indices | None) -> list[System
     if row_peers is None:
         return partition(system, peers)
     groups = np.split(rows_by_peer(row_peers), np.cumsum(np.bincount(row_peers))[:-1])
-    return [system.take(group) for group in groups]
+    blocks = [system.take(group) for group in groups]
+    if isinstance(system, Pooled) and system.apart:
+        return [replace(block, a=a) for block, a in zip(blocks, system.apart, strict=True)]
+    return blocks
 
 
 def rows_by_peer(row_peers: Indices) -> Indices:
@@ -45,10 +50,12 @@ def assign(system: System, peers: int, how: str | Indices) -> Indices | None:
     """Each row's peer, or None for rows in order. `how` comes from `read_partition`."""
     _check(peers, len(system.b))
     if isinstance(how, str):
+        if how == "graph" and system.matrix_free:
+            raise InputError(Option("partition", how), NEEDS_ENTRIES)
         # Where most cells are filled, every division shares every column.
-        if how == "in-order" or peers == 1 or not _is_sparse(system.a, 0.5):
+        if how == "in-order" or peers == 1 or not _is_sparse(system.matrix, 0.5):
             return None
-        return _by_graph(system.a, peers)
+        return _by_graph(system.matrix, peers)
     if (named := groups_in(how)) != peers:
         raise InputError(
             f"--partition puts the rows in {named:,} groups, but there are {peers:,} peers, "
@@ -73,11 +80,11 @@ def groups_in(how: str | Indices) -> int | None:
 
 def suggestion(system: System, peers: int) -> str | None:
     """What to tell a user whose rows, split in order, share many columns."""
-    if not _is_sparse(system.a, _SPARSE):
+    if not _is_sparse(system.matrix, _SPARSE):
         return None
     holders = np.zeros(system.a.shape[1], dtype=np.int64)
     for block in partition(system, peers):
-        holders[block.a.nonzero()[1]] += 1  # once, however often a column is named
+        holders[block.matrix.nonzero()[1]] += 1  # once, however often a column is named
     if (shared := np.count_nonzero(holders > 1)) < _MANY_SHARED:
         return None
     return f"the peers share {shared:,} columns; --partition graph may share fewer, and be quicker"

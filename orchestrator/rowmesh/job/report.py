@@ -77,7 +77,6 @@ def assemble(
     if warning := stale_files(job, outcomes):
         message = f"{message} {warning}"
     times = [outcome.flow_time for outcome in heard if outcome.flow_time is not None]
-    parts = job.field.parts
     result = Result(
         status=ending.status.value,
         message=message,
@@ -89,7 +88,7 @@ def assemble(
         disagreement=_disagreement(estimates),
         dual=dual,
         residuals=_by_row(job, [each.residuals for each in of_x]),
-        rank=verdict.rank and verdict.rank // parts,
+        rank=verdict.rank and verdict.rank // job.field.parts,
         undetermined=None if verdict.undetermined is None else verdict.undetermined.tolist(),
         finish=verdict.finish,
         polished=verdict.polished,
@@ -100,7 +99,7 @@ def assemble(
         seconds=seconds,
         flow_time=max(times, default=None),
         peers=[
-            PeerSummary(name, each.rows // parts, each.rounds)
+            PeerSummary(name, each.rows // job.row_field.parts, each.rounds)
             if each
             else PeerSummary(name, None, None)
             for name, each in zip(job.peers, outcomes, strict=True)
@@ -122,8 +121,13 @@ def stale_files(job: Job, outcomes: Sequence[Outcome | None]) -> str | None:
 
 
 def as_given(job: Job, values: Vector) -> NDArray[Any]:
-    """Turn pairs of real and imaginary parts back into complex numbers, if the job is complex."""
+    """Turn pairs of real and imaginary parts back into complex numbers, if x is complex."""
     return join(values) if job.paired else values
+
+
+def rows_as_given(job: Job, values: Vector) -> NDArray[Any]:
+    """The same for values by row, which are complex if the equations are, even with a real x."""
+    return join(values) if job.complex_rows else values
 
 
 def _deciding_verdict(verdicts: list[Verdict], root: Outcome | None) -> Verdict | None:
@@ -143,7 +147,7 @@ def _by_row(job: Job, parts: Sequence[Vector | None]) -> NDArray[Any] | None:
     present = [part for part in parts if part is not None]
     if len(present) != len(job.peers):
         return None
-    values = as_given(job, np.concatenate(present))
+    values = rows_as_given(job, np.concatenate(present))
     if job.row_peers is not None:
         values[rows_by_peer(job.row_peers)] = values.copy()
     return values

@@ -29,6 +29,7 @@ class Result:
     status: str
     message: str
     # It is float64, or complex128 if the system is complex. So are dual, residuals and states.
+    # Under `real`, only dual and residuals are complex.
     x: NDArray[Any]
     names: list[str] | None
     objective_value: float | None
@@ -71,10 +72,13 @@ class Result:
         if self.states is None:
             del plain["states"], plain["state_rounds"]
         arrays = "x", "dual", "residuals", "states", "state_rounds"
+        with_imag = {"x", "states"} if np.iscomplexobj(self.x) else set()
+        if any(np.iscomplexobj(plain[name]) for name in ("x", "dual", "residuals")):
+            with_imag |= {"dual", "residuals"}
         for name in [name for name in arrays if name in plain]:
             values = plain[name]
             plain[name] = None if values is None else values.real.tolist()
-            if np.iscomplexobj(self.x) and name != "state_rounds":
+            if name in with_imag:
                 plain[f"{name}_imag"] = None if values is None else values.imag.tolist()
         return plain
 

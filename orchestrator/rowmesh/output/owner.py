@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rowmesh.job.report import as_given, assemble
+from rowmesh.job.report import as_given, assemble, rows_as_given
 from rowmesh.job.result import Result
 from rowmesh_peer.files.common.names import places_among
 from rowmesh_peer.owner.data import Data
@@ -18,7 +18,7 @@ def owner_result(name: str, data: Data, job: Job, outcome: Outcome) -> dict[str,
     outcomes = [outcome if peer == name else None for peer in job.peers]
     answer = assemble(job, outcomes, outcome.seconds).answer
     if isinstance(answer, Result) and outcome.own_residuals is not None:
-        answer = replace(answer, residuals=as_given(job, outcome.own_residuals))
+        answer = replace(answer, residuals=rows_as_given(job, outcome.own_residuals))
     fields = answer.to_dict()
     if data.system is not None:
         fields["row_labels"] = data.system.labels and list(data.system.labels)

@@ -1,4 +1,4 @@
-"""What Python callers pass: arrays, sparse matrices, lists, DataFrames and Series."""
+"""What Python callers pass: arrays, sparse matrices, operators, lists, DataFrames and Series."""
 
 import contextlib
 import os
@@ -19,6 +19,7 @@ from rowmesh_peer.files.pairing import Labelled, labelled_system, paired, refuse
 from rowmesh_peer.files.reading import read_array, read_weights, weights_column
 from rowmesh_peer.files.row_weights import IF_NO_WEIGHT, ROW_WEIGHTS, names_a_column, with_weights
 from rowmesh_peer.files.screening import screened
+from rowmesh_peer.operators import as_operator, is_operator
 
 _ROW_WEIGHTS = ROW_WEIGHTS.keyword
 _BY_POSITION = "pass {}.to_numpy() to pair them by position"
@@ -100,6 +101,8 @@ def as_system(a: object, b: object, row_weights: object = None) -> System:
 
     `row_weights` is as `as_row_weights` takes it, or the name of the column of A that holds them.
     """
+    if is_operator(a):
+        return _operator_system(a, b, row_weights)
     if not hasattr(a, "columns"):
         a = coerce.array_like(a, "A")
     if len(shape := np.shape(a)) != 2:  # type: ignore[arg-type]
@@ -128,6 +131,27 @@ def as_system(a: object, b: object, row_weights: object = None) -> System:
     return as_row_weights(system, row_weights)
 
 
+def _operator_system(a: object, b: object, row_weights: object) -> System:
+    with errors_about("A"):
+        operator = as_operator(a)
+    _refuse_column(row_weights, "an operator")
+    vector = Labelled.of(_array(b, "b"), "b")
+    values = coerce.narrowed(_by_row(vector, "b", operator.shape[0], None))
+    if operator.is_complex:
+        values = values.astype(np.complex128)
+    return as_row_weights(System(operator, values, labels=vector.labels), row_weights)
+
+
+def _refuse_column(row_weights: object, what: str) -> None:
+    """Refuse weights that name a column, for `what` has none."""
+    if names_a_column(row_weights):
+        raise InputError(
+            ROW_WEIGHTS,
+            f": {quote(str(row_weights))} is no file, and {what} has no table to take a column "
+            "from; give the weights themselves",
+        )
+
+
 def as_row_weights(system: System, given: object, whose: str = "A") -> System:
     """The system with the weights of an array, a Series, a mapping or a file, if any is given."""
     if given is None:
@@ -146,12 +170,7 @@ def as_new_b(b: object, row_weights: object, rows: int, labels: Sequence[str] | 
 
     It is given back with its weights, as a system of no columns.
     """
-    if names_a_column(row_weights):
-        raise InputError(
-            ROW_WEIGHTS,
-            f": {quote(str(row_weights))} is no file, and a new b has no table to take a column "
-            "from; give the weights themselves",
-        )
+    _refuse_column(row_weights, "a new b")
     vector, whose = Labelled.of(_array(b, "b"), "b"), "the last job's A"
     labels = labels or _numbers_named(vector, rows)
     values = coerce.narrowed(_by_row(vector, "b", rows, labels, whose))

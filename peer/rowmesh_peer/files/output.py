@@ -182,7 +182,7 @@ def write_solution(path: str, x: Vector, names: Sequence[str] | None, title: str
 def write_rows(file: BinaryIO, system: System) -> None:
     """Store one peer's rows, in the layout that docs/reference/formats.md describes."""
     arrays: dict[str, Any] = {"rowmesh_version": ROWS_VERSION, "b": system.b}
-    if isinstance(a := system.a, np.ndarray):
+    if isinstance(a := system.matrix, np.ndarray):
         arrays["A"] = a
     else:
         arrays |= {"A_data": a.data, "A_indices": a.indices, "A_indptr": a.indptr}

@@ -239,7 +239,7 @@ def _by_row(vector: Labelled, noun: str, a: Array, what: str, options: ReadOptio
 
 
 def _weighed(system: System, what: str, weights: Labelled, options: ReadOptions) -> System:
-    a = Array(system.a, labels=system.labels)
+    a = Array(system.b[:, None] if system.matrix_free else system.matrix, labels=system.labels)
     return with_weights(system, weights, _by_row(weights, ROW_WEIGHTS.flag, a, what, options))
 
 

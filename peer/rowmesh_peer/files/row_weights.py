@@ -46,12 +46,15 @@ def with_weights(system: System, given: Labelled, weights: Vector) -> System:
         raise refuse(row, "but each must be above 0; to give a row no weight, leave it out")
     for row in np.flatnonzero(weights < 1 / MAX_MAGNITUDE)[:1]:
         raise refuse(row, f"which is below the limit of {1 / MAX_MAGNITUDE:g}; rescale the weights")
-    sizes = np.maximum(_largest_in_rows(system.a), _largest_in_rows(system.b[:, None]))
+    sizes = _largest_in_rows(system.b[:, None])
+    if not system.matrix_free:
+        sizes = np.maximum(_largest_in_rows(system.matrix), sizes)
     for row in np.flatnonzero(weights * sizes > MAX_MAGNITUDE)[:1]:
         raise refuse(
             row, f"which takes the row beyond the limit of {MAX_MAGNITUDE:g}; rescale the weights"
         )
-    if given.name and is_among_columns(system.a, system.names, weights, given.name):
+    names = None if system.matrix_free else system.names
+    if given.name and names and is_among_columns(system.matrix, names, weights, given.name):
         notify(
             f"the rows' weights are also A's column {quote(given.name)}, which is taken as an "
             "unknown; to take it out of A, give the weights by that name alone"

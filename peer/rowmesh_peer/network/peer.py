@@ -17,6 +17,7 @@ from rowmesh_peer.network.link import Link
 from rowmesh_peer.network.reloading import Reloader
 from rowmesh_peer.network.runner import Runner, failure_message
 from rowmesh_peer.network.transport import TIMING, one_line
+from rowmesh_peer.operators import Operator
 from rowmesh_peer.owner.owner import Owner
 from rowmesh_peer.owner.state.folder import Request
 from rowmesh_peer.owner.state.refusals import Refusals
@@ -24,7 +25,7 @@ from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.kept import Kept
 from rowmesh_peer.protocol.model.messages import Status, Verdict
 from rowmesh_peer.protocol.model.outcome import CANCELLED_MESSAGE, Outcome
-from rowmesh_peer.protocol.model.signer import Signer
+from rowmesh_peer.protocol.model.signer import ORCHESTRATOR, Signer
 from rowmesh_peer.protocol.runtime.node import Node
 from rowmesh_peer.protocol.runtime.termination import TerminationBroadcast
 from rowmesh_peer.wire import packets
@@ -52,12 +53,13 @@ class JobRecord:
 
     job: Job
     signed: common_pb2.SignedJob
-    rows: tuple[Matrix, Vector] | None
+    rows: "tuple[Matrix | Operator, Vector] | None"
     touched: float
     versions_compared: bool = False
     stale: bool = False  # whether the owner's files had changed, unread, when it was accepted
-    kept_a: "Matrix | None" = None  # for a job that hands out only b
+    kept_a: "Matrix | Operator | None" = None  # for a job that hands out only b
     row_weights: Vector | None = None  # of its `rows`
+    adjoint_test: asyncio.Future[None] | None = None  # if its A is an operator
     uploads: int = 0
     started: bool = False
     outcome: Outcome | None = None
@@ -107,7 +109,7 @@ class Peer:
         self.reloader = Reloader(owner, lambda: self._make_way() is None)
         self._kept = Kept()
         # The A that it was last handed, with that job's id and analyst.
-        self._handed: dict[tuple[str, str], Matrix] = {}
+        self._handed: dict[tuple[str, str], Matrix | Operator] = {}
         self._past_rounds = 0
         self._joins: dict[Link, mesh_pb2.Join] = {}
         self._runner: Runner | None = None
@@ -159,6 +161,12 @@ class Peer:
             return record.outcome.rounds
         return self.node.rounds if record.started and self.node else 0
 
+    def keep(self, job: str, a: "Matrix | Operator") -> None:
+        """Hold an A from the process that started this peer, as if that job had handed it out."""
+        if busy := self._make_way():
+            raise InputError(busy)
+        self._handed, self._kept = {(job, ORCHESTRATOR): a}, Kept()
+
     def configure(self, signed: common_pb2.SignedJob, request: Request) -> JobRecord:
         """Check a job's signature, ask the owner to admit it, and reserve this peer for it."""
         self.owner.policy.check_analyst(analyst := analyst_of(signed))
@@ -193,6 +201,10 @@ class Peer:
             kept_a=kept_a,
             row_weights=own.row_weights if own else None,
         )
+        if isinstance(a := rows[0] if rows else kept_a, Operator):
+            # The owner's functions may be slow, and are only ever called on this one thread.
+            check = partial(a.check_adjoint, job.tol, real_x=job.real)
+            self.records[job.id].adjoint_test = self._loop.run_in_executor(self._thread, check)
         for old in list(self.records)[:-KEPT_RESULTS]:
             del self.records[old]
         return self.records[job.id]
@@ -230,6 +242,9 @@ class Peer:
             return
         if record.rows is None:
             raise InputError("its rows have not arrived")
+        if (test := record.adjoint_test) and not test.done():  # it rejoins a job after a restart
+            test.add_done_callback(lambda _: None if record.done.is_set() else self.start(record))
+            return
         job, (a, b), row_weights = record.job, record.rows, record.row_weights
         record.mark_started()
         me = job.peers.index(self.name)
@@ -241,6 +256,8 @@ class Peer:
         record.attendance = attend(job, me, self.owner.data.digest, self.owner.key)
         record.register.add([record.attendance])
         try:
+            if test:
+                test.result()
             safeguards = self.owner.begin(job, a, b, row_weights)
             node = Node(
                 job,

@@ -68,7 +68,7 @@ def _rows_header(peer: Peer, first: pb.UploadRequest | None) -> pb.RowsHeader:
 
 
 def _download(record: JobRecord, header: pb.RowsHeader) -> Download:
-    if header.is_complex and not record.job.paired:
+    if header.is_complex and not record.job.complex_rows:
         raise WireError("complex rows came for a real job")
     job = record.job
     return Download(header, 0 if job.base else job.unknowns, 0 if job.model else 1)
@@ -136,6 +136,7 @@ class ControlService(control_pb2_grpc.ControlServicer):
                     names=names,
                     is_complex=system.is_complex,
                     keep_local=keep_local,
+                    operator=system.matrix_free,
                 )
             offer = peer.owner.data.offer
             expires, folder = peer.owner.expires, peer.owner.folder
@@ -168,6 +169,8 @@ class ControlService(control_pb2_grpc.ControlServicer):
         async with self._orchestrator(context, asked) as peer, peer.reloader.lock:
             if peer.owner.policy.private or peer.owner.data.system is None:
                 raise InputError("it runs with --private or has no rows, so it matches no names")
+            if peer.owner.data.system.matrix_free:
+                raise InputError("it has an operator, so it matches no names")
             response = await asyncio.to_thread(_matched, peer, request)
             if peer.owner.folder:
                 keys = sum(map(len, response.keys.values())) // matching.KEY_BYTES
@@ -185,6 +188,8 @@ class ControlService(control_pb2_grpc.ControlServicer):
                 record = peer.configure(request.job, _identify(asked, context))
             record.stale = stale
             record.versions_compared |= bool(request.protocol)
+            if record.adjoint_test:
+                await asyncio.shield(record.adjoint_test)
             # An orchestrator of version 1 has seen every peer up by now, or else by its upload.
             if record.job.own_rows:
                 await peer.compare_versions(record)

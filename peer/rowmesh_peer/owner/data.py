@@ -9,6 +9,7 @@ from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import System, align
 from rowmesh_peer.files.common.names import distinct_names, places_among, spread
+from rowmesh_peer.operators import Operator
 from rowmesh_peer.owner import matching
 from rowmesh_peer.owner.digests import digest_rows, digest_table
 from rowmesh_peer.protocol.model.job import Job
@@ -43,7 +44,7 @@ class Data:
     def touched_names(self) -> list[str]:
         """The names of the system's columns that are not all zeros."""
         assert self.system is not None
-        a = self.system.a
+        a = self.system.matrix
         if isinstance(a, np.ndarray):
             touched = np.asarray(a.any(axis=0))
         else:
@@ -66,7 +67,7 @@ class Data:
 
     def rows_for(
         self, job: Job, me: str, *, keep_local: bool = False
-    ) -> tuple[Matrix, Vector] | None:
+    ) -> "tuple[Matrix | Operator, Vector] | None":
         """A and b with the columns in the job's order, or None if they are to be uploaded.
 
         `me` is the peer's name. With `keep_local`, the columns that the job does not name come
@@ -82,8 +83,10 @@ class Data:
             return None
         if not (job.own_rows or self.placed):
             raise InputError("it has its own rows and takes none from outside: leave out A and b")
-        if system.is_complex and not job.paired:
+        if system.is_complex and not job.complex_rows:
             raise InputError("its rows are complex: upgrade rowmesh on the orchestrator")
+        if system.matrix_free and not job.matrix_free:
+            raise InputError("it has an operator: upgrade rowmesh on the orchestrator")
         if job.shared is not None:
             return self._in_union(system, job, keep_local=keep_local), system.b
         if system.a.shape[1] != job.unknowns:
@@ -102,7 +105,7 @@ class Data:
             raise InputError("its columns have changed since they were matched: try again")
         names = (*(job.names or ()), *local)
         places, width = places_among(system.names or (), names)
-        a = spread(system.a, places, width)
+        a = spread(system.matrix, places, width)
         return a if width == len(names) else a[:, : len(names)]
 
     def _was_matched(self, job: Job) -> bool:

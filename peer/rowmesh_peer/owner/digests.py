@@ -7,17 +7,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rowmesh_peer.arrays import Matrix, Vector
+from rowmesh_peer.operators import Operator
 
 if TYPE_CHECKING:
     from rowmesh_peer.files.records.table import Table
 
 
 def digest_rows(
-    a: Matrix, b: Vector, names: Sequence[str] | None = None, row_weights: Vector | None = None
+    a: "Matrix | Operator",
+    b: Vector,
+    names: Sequence[str] | None = None,
+    row_weights: Vector | None = None,
 ) -> str:
     digest = hashlib.sha256(repr((a.shape, names and list(names))).encode())
     values = "<c16" if np.iscomplexobj(b) else "<f8"
-    if isinstance(a, np.ndarray):
+    if isinstance(a, Operator):  # two that differ have different products with a random vector
+        digest.update(np.ascontiguousarray(a.sample(), values).data)
+    elif isinstance(a, np.ndarray):
         # In blocks, since a matrix that is stored by columns would be copied whole.
         step = max(1, (1 << 20) // a.shape[1])
         for start in range(0, len(a), step):

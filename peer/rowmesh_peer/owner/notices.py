@@ -35,7 +35,14 @@ def _warn_of_exposure(system: System, *, private: bool) -> None:
             "equations from the states that it receives; start with --private to prevent that"
         )
         return
-    exposed = exposed_rows(system.a)
+    if system.matrix_free:
+        log.warning(
+            "its operator's rows cannot be inspected, so any of its %d rows may be exposed by the "
+            "pooled statistics, through a column that no other row touches",
+            system.b.size,
+        )
+        return
+    exposed = exposed_rows(system.matrix)
     log.log(
         logging.WARNING if exposed else logging.INFO,
         "%d of its %d rows may be exposed by the pooled statistics, through a column that no other "

@@ -7,6 +7,7 @@ from functools import partial
 
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError
+from rowmesh_peer.operators import Operator
 from rowmesh_peer.owner.data import Data
 from rowmesh_peer.owner.digests import digest_rows
 from rowmesh_peer.owner.policy import Policy
@@ -30,7 +31,7 @@ class Owner:
     expires: datetime | None = None  # when the peer's certificate stops working
     source: Source | None = None  # the files that `data` was read from
 
-    def admit(self, job: Job) -> tuple[Matrix, Vector] | None:
+    def admit(self, job: Job) -> "tuple[Matrix | Operator, Vector] | None":
         """Give the owner's rows for the job, or None if it has none. A refusal is an InputError."""
         self.policy.check_job(job)
         rows = self.data.rows_for(job, self.policy.name, keep_local=self.policy.keep_local)
@@ -60,7 +61,7 @@ class Owner:
         log.info("read its files again: %d rows", self.data.rows)
 
     def begin(
-        self, job: Job, a: Matrix, b: Vector, row_weights: Vector | None = None
+        self, job: Job, a: "Matrix | Operator", b: Vector, row_weights: Vector | None = None
     ) -> Safeguards:
         """Record that an admitted job starts on these rows, and give what its peer must enforce."""
         safeguards, offer = Safeguards(keep_local=self.policy.keep_local), self.data.offer

@@ -225,7 +225,7 @@ def decode_outcome(data: bytes) -> tuple[Job, Outcome]:
     job, has = unpack_job(sent.job), sent.HasField
 
     def by_row(field: Any) -> Vector | None:
-        rows = min(sent.rows, job.field.parts * limits.MAX_ROWS)
+        rows = min(sent.rows, job.row_field.parts * limits.MAX_ROWS)
         return unpack_exactly(getattr(sent, field), rows) if has(field) else None
 
     return job, Outcome(

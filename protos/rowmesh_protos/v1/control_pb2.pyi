@@ -36,18 +36,20 @@ class DescribeResponse(_message.Message):
     def __init__(self, name: _Optional[str] = ..., private: bool = ..., own_rows: _Optional[_Union[OwnRows, _Mapping]] = ..., links_up: _Optional[_Iterable[str]] = ..., jobs: _Optional[_Iterable[_Union[JobState, _Mapping]]] = ..., protocol: _Optional[int] = ..., certificate_expires: _Optional[int] = ..., state_error: _Optional[str] = ..., own_table: _Optional[_Union[_regression_pb2.OwnTable, _Mapping]] = ...) -> None: ...
 
 class OwnRows(_message.Message):
-    __slots__ = ("rows", "columns", "names", "is_complex", "keep_local")
+    __slots__ = ("rows", "columns", "names", "is_complex", "keep_local", "operator")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     NAMES_FIELD_NUMBER: _ClassVar[int]
     IS_COMPLEX_FIELD_NUMBER: _ClassVar[int]
     KEEP_LOCAL_FIELD_NUMBER: _ClassVar[int]
+    OPERATOR_FIELD_NUMBER: _ClassVar[int]
     rows: int
     columns: int
     names: _containers.RepeatedScalarFieldContainer[str]
     is_complex: bool
     keep_local: bool
-    def __init__(self, rows: _Optional[int] = ..., columns: _Optional[int] = ..., names: _Optional[_Iterable[str]] = ..., is_complex: bool = ..., keep_local: bool = ...) -> None: ...
+    operator: bool
+    def __init__(self, rows: _Optional[int] = ..., columns: _Optional[int] = ..., names: _Optional[_Iterable[str]] = ..., is_complex: bool = ..., keep_local: bool = ..., operator: bool = ...) -> None: ...
 
 class MatchRequest(_message.Message):
     __slots__ = ("salt", "to_seal", "to_unlock")

@@ -9,6 +9,7 @@ import time
 from typing import IO, Any
 
 from rowmesh.backends.child import pipe
+from rowmesh_peer.arrays import Matrix
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.network import memory
@@ -48,6 +49,15 @@ class ChildPeer:
     def dial(self, addresses: dict[str, str]) -> None:
         """Start linking up with the neighbours. `addresses` has every peer's, by name."""
         self._loop.call_soon_threadsafe(self._server.dial, addresses)
+
+    def keep(self, job: str, given: "Matrix | pipe.Code") -> None:
+        """Keep this A for the jobs that have `job` as their base."""
+        a = given.load() if isinstance(given, pipe.Code) else given
+
+        async def keep() -> None:
+            self._server.peer.keep(job, a)
+
+        asyncio.run_coroutine_threadsafe(keep(), self._loop).result()
 
     def _gate(self, policy: Policy, credentials: Any) -> Gate:
         """On one machine, the credentials are a secret that the peers share with their parent."""

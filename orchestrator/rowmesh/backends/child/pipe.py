@@ -1,14 +1,17 @@
 """Pickled values between a process and its own child. Arrays are written without a copy."""
 
 import contextlib
+import os
 import pickle
+import sys
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, Option
 from rowmesh_peer.files import printable
+from rowmesh_peer.operators import Operator
 
 # The child's first words. What its interpreter has printed before them, such as a site's banner, is
 # no pickle, and the parent skips it.
@@ -23,9 +26,42 @@ def failures_reported(action: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        cause = printable(f"{type(error).__name__}: {error}"[:200])
         advice = "convert the values to plain numbers, dates or text"
-        raise InputError(f"a peer cannot {action} ({cause}); {advice}") from None
+        raise InputError(f"a peer cannot {action} ({_cause(error)}); {advice}") from None
+
+
+class Code:
+    """An operator on its way to a child, with any closures and any classes of a notebook."""
+
+    def __init__(self, operator: Operator) -> None:
+        import cloudpickle
+
+        # What was imported travels by name, perhaps from a path that is newer than the child.
+        self._path = list(map(os.path.abspath, sys.path))
+        with self._failures_reported("pickled for its process"):
+            self._pickled: bytes = cloudpickle.dumps(operator)
+
+    def load(self) -> Operator:
+        sys.path += [each for each in self._path if each not in sys.path]
+        with self._failures_reported("unpickled in its process"):
+            operator: Operator = pickle.loads(self._pickled)
+        return operator
+
+    @staticmethod
+    @contextlib.contextmanager
+    def _failures_reported(action: str) -> Iterator[None]:
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            raise InputError(
+                f"its operator cannot be {action} ({_cause(error)}): give ",
+                Option("transport", "memory"),
+                ", or let the peer build it, with `rowmesh peer NAME --operator module:function`",
+            ) from None
+
+
+def _cause(error: BaseException) -> str:
+    return printable(f"{type(error).__name__}: {error}"[:200])
 
 
 def send(pipe: IO[bytes], value: object) -> None:

@@ -111,7 +111,7 @@ class Store(Data):
             )
         b = np.concatenate([np.zeros(0), *(self._pieces[each.place][1].b for each in pieces)])
         weights = stacked_weights([self._pieces[each.place][1] for each in pieces])
-        blocks = (self._take(piece, layout).a for piece in pieces)
+        blocks = (self._take(piece, layout).matrix for piece in pieces)
         if layout.sparse:
             from scipy import sparse
 

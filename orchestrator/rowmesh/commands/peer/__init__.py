@@ -1,4 +1,4 @@
-"""`rowmesh peer`, with the flags for a table in `offering.py`."""
+"""`rowmesh peer`, with the flags for a table in `offering.py`, and --operator in `calling.py`."""
 
 import argparse
 import asyncio
@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from rowmesh.commands import running
+from rowmesh.commands.peer.calling import called_data, refuse_beside_operator
 from rowmesh.commands.peer.offering import add_table_arguments, offer_reader
 from rowmesh.commands.reading import add_read_arguments, read_options
 from rowmesh.job.declarations import name_list
@@ -44,6 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", metavar="NAME", help="this peer's name in the cluster file")
     parser.add_argument("A", nargs="?", help="its own rows, which it never uploads")
     parser.add_argument("b", nargs="?", help="their right-hand side, unless the first file has it")
+    parser.add_argument(
+        "--operator",
+        metavar="MODULE:FUNCTION",
+        help="in place of files: call this Python function, which returns A and b",
+    )
     running.add_cluster_arguments(parser, as_peer=True)
     add_solve_flags(parser, "row_weights")
     parser.add_argument("--private", action="store_true", help="take part in --method private only")
@@ -79,10 +85,12 @@ def run(args: argparse.Namespace) -> int:
     cluster.peer(args.name)
     if args.private and args.insecure:
         raise InputError("--private signs its keys with certificates, so it cannot be --insecure")
+    refuse_beside_operator(args)
     policy, source = _policy(args, cluster), _source(args)
     logging.basicConfig(format=f"%(asctime)s %(levelname)s {args.name}: %(message)s")
     log.setLevel(logging.INFO)
-    asyncio.run(_serve(args, cluster, policy, source))
+    data = source.data if source else Data() if args.operator is None else called_data(args)
+    asyncio.run(_serve(args, cluster, policy, data, source))
     return 0
 
 
@@ -110,6 +118,8 @@ def _policy(args: argparse.Namespace, cluster: ClusterFile) -> Policy:
 def _source(args: argparse.Namespace) -> Source | None:
     """Read the owner's table or rows, if it has any."""
     read_offer = offer_reader(args)
+    if args.operator is not None:
+        return None
     if args.A is None and args.rhs is not None:
         raise InputError("--rhs picks b from a table, but none is given")
     if args.A is None and args.row_weights is not None:
@@ -133,7 +143,11 @@ def _source(args: argparse.Namespace) -> Source | None:
 
 
 async def _serve(
-    args: argparse.Namespace, cluster: ClusterFile, policy: Policy, source: Source | None
+    args: argparse.Namespace,
+    cluster: ClusterFile,
+    policy: Policy,
+    data: Data,
+    source: Source | None,
 ) -> None:
     from rowmesh_peer.network.metrics import serve_metrics
     from rowmesh_peer.network.server import PeerServer
@@ -146,8 +160,8 @@ async def _serve(
     # Only TLS makes it safe to listen more widely than the owner said.
     host = await listening_host(host, may_widen=not (args.listen or args.insecure))
     gate = gate_of(cluster, args.name, insecure=args.insecure)
-    owner = _owner(args, policy, source, gate.signer)
-    server, data = PeerServer(owner, gate), owner.data
+    owner = _owner(args, policy, data, source, gate.signer)
+    server = PeerServer(owner, gate)
     if _HANGUP:
         _on_signal(_HANGUP, server.peer.reloader.on_signal)
     if owner.expires:
@@ -166,6 +180,7 @@ async def _serve(
     rows = "no rows" if data.offer is None else "a table"
     if data.system is not None:
         rows = "{} rows and {} columns".format(*data.system.a.shape)
+        rows = "an operator of " * data.system.matrix_free + rows
     log.info("listening on %s, with %s of its own", join_address(host, port), rows)
     server.dial({name: entry.address for name, entry in cluster.peers.items()})
     await stopping.wait()
@@ -184,10 +199,14 @@ def _on_signal(number: int, action: Callable[[], None]) -> None:
 
 
 def _owner(
-    args: argparse.Namespace, policy: Policy, source: Source | None, signer: Signer | None
+    args: argparse.Namespace,
+    policy: Policy,
+    data: Data,
+    source: Source | None,
+    signer: Signer | None,
 ) -> Owner:
     """Open the folder of --state, and take the key and its expiry from the peer's certificate."""
-    data, folder = source.data if source else Data(), None
+    folder = None
     if args.state is not None:
         folder = StateFolder(args.state, partial(owner_result, args.name, data))
         folder.remember_fits(data.offer)

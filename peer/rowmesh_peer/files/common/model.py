@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
 from rowmesh_peer.arrays import Indices, Matrix, Vector
+from rowmesh_peer.operators import Operator
 
 # Stored files must open in every later release, so a new layout needs a new version. Only rows
 # with weights take the second, so that an earlier release refuses them and drops no weights.
@@ -17,12 +18,13 @@ ANSWERS = {"yes": True, "no": False}
 
 @dataclass(frozen=True)
 class System:
-    """Ax = b, with A either C-contiguous or canonical CSR.
+    """Ax = b, with A either C-contiguous, canonical CSR or an operator.
 
-    Both are float64; or both complex128, if either has an imaginary part that is not zero.
+    Both are float64; or both complex128, if either has an imaginary part that is not zero. An
+    operator stays real beside a complex b.
     """
 
-    a: Matrix
+    a: "Matrix | Operator"
     b: Vector
     names: tuple[str, ...] | None = None
     labels: Sequence[str] | None = None  # of the rows: A's own, or else b's or the weights'
@@ -32,6 +34,16 @@ class System:
     @property
     def is_complex(self) -> bool:
         return self.b.dtype.kind == "c"
+
+    @property
+    def matrix_free(self) -> bool:
+        return isinstance(self.a, Operator)
+
+    @property
+    def matrix(self) -> Matrix:
+        """A, where it cannot be an operator: it is from a file, or operators have been refused."""
+        assert not isinstance(self.a, Operator)
+        return self.a
 
     def take(self, rows: slice | Indices) -> "System":
         """These rows alone, with their labels and weights. A slice of a dense A is a view."""

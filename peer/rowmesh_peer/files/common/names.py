@@ -11,6 +11,7 @@ import numpy as np
 from rowmesh_peer.arrays import Indices, Matrix
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.model import System
+from rowmesh_peer.operators import Operator
 
 # What R, pandas and rowmesh itself call a column of row labels.
 LABEL_NAMES = ("", "unnamed: 0", "rownames", "row.names", "name")
@@ -172,6 +173,8 @@ def align(system: System, names: Sequence[str]) -> System:
         )
     position = {name: column for column, name in enumerate(system.names)}
     order = np.array([position[name] for name in wanted])
+    if isinstance(system.a, Operator):
+        return replace(system, a=system.a.reordered(order), names=wanted)
     if isinstance(system.a, np.ndarray):
         return replace(system, a=system.a.take(order, axis=1), names=wanted)
     a = system.a[:, order]

@@ -106,7 +106,7 @@ class StateFolder:
             names += sum(6 * len(name) + _BYTES_PER_COLUMN for name in own.names or ())
         rows = 0
         if own:
-            rows = _BYTES_PER_ROW * job.field.parts * own.b.size
+            rows = _BYTES_PER_ROW * job.row_field.parts * own.b.size
             rows += 6 * sum(map(len, own.labels or ()))
         with self._writing():
             check_writable(str(self.results.readable / f"{job.id}.json"))

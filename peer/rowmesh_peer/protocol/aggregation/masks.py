@@ -148,4 +148,4 @@ def _digest_of(job: Job) -> str:
     """
     model = job.model and asdict(job.model) | {"missing": None}  # which is not sent to peers
     terms = job.id, job.peers, job.root, job.columns, job.paired, job.names, model
-    return hashlib.sha256(json.dumps(terms).encode()).hexdigest()
+    return hashlib.sha256(json.dumps([*terms, job.real, job.matrix_free]).encode()).hexdigest()

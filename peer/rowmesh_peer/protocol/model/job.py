@@ -21,6 +21,7 @@ from rowmesh_peer.numerics.problem.bounds import FREE, NONNEGATIVE, Bounds, Box
 from rowmesh_peer.numerics.problem.losses import NoiseBall
 from rowmesh_peer.numerics.problem.problem import Problem, has_sign_solvers
 from rowmesh_peer.numerics.problem.row_losses import RowLoss
+from rowmesh_peer.operators import NEEDS_ENTRIES
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
 from rowmesh_peer.protocol.model.regression import Model
 
@@ -30,6 +31,8 @@ METHODS = ("gossip", "flow", "private")
 DEFAULT_GRACE = 60.0
 # The last resort for a job with no --timeout, whose budget in rounds should end it long before.
 LONGEST_JOB = 24 * 3600.0
+
+_FOR_REAL_X = "; for a real x, give ", Option("real", True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,11 @@ class Job:
     def unknowns(self) -> int:
         """The number of unknowns. A complex one takes two columns."""
         return self.columns // self.field.parts
+
+    @property
+    def complex_rows(self) -> bool:
+        """Whether the equations are complex, whatever x is."""
+        return self.paired or self.real
 
     @cached_property
     def problem(self) -> Problem:
@@ -197,6 +205,7 @@ class Job:
         fewest = 0 if self.keep_local else 1  # owners that share nothing have no column in common
         _need(fewest <= count <= most, f"{count:,} columns: the limit is 1 to {most:,}")
         _need(not (self.paired and self.columns % 2), "a column has no pair")
+        _need(not (self.paired and self.real), "x cannot be both complex and real")
         _need(self.names is None or len(self.names) == count, "one name for each column")
         _need(0 < self.tol < 1, Option("tol"), f" must be above 0 and below 1, not {self.tol:g}")
         for name in ("sigma", "delta_bar", "delta"):
@@ -231,7 +240,8 @@ class Job:
             if (bound := getattr(self, name)) is None:
                 continue
             option, size = Option(name), bound.size
-            _need(not self.paired, option, " needs real data: complex numbers have no order")
+            unordered = " needs real data: complex numbers have no order"
+            _need(not self.paired, option, unordered, *_FOR_REAL_X)
             _need(
                 size in (1, self.columns), option, f" has {size} values for {self.columns} columns"
             )
@@ -281,14 +291,18 @@ class Job:
                 )
         if self.sigma and method == "flow":
             raise InputError(flow, " meets the equations exactly, so it has no ", Option("sigma"))
+        if self.matrix_free:
+            self._check_operators()
         if self.paired:
             if self.nonnegative:
-                nonnegative = Option("nonnegative", True)
-                raise InputError(nonnegative, " needs real data: complex numbers have no sign")
+                unsigned = " needs real data: complex numbers have no sign"
+                raise InputError(Option("nonnegative", True), unsigned, *_FOR_REAL_X)
             if method == "flow":
                 raise InputError(
                     flow, " follows the signs of x, and complex numbers have none: use gossip"
                 )
+        if self.complex_rows:
+            _need(method != "flow", flow, " needs real data, even for a real x: use gossip")
             _need(self.model is None, "a fit needs real data")
         has_zero_weight = self.weights is not None and not self.weights.all()
         if has_zero_weight and (method == "flow" or not self.finish):
@@ -299,7 +313,7 @@ class Job:
             _need("flow" in takes, flow, " solves ", those_taking("flow"), f", not {objective}")
         if isinstance(OBJECTIVES[objective].loss(1.0), RowLoss):
             chosen = Option("objective", objective)
-            _need(not self.paired, chosen, " needs real data")
+            _need(not self.complex_rows, chosen, " needs real data")
             _need(
                 method != "private",
                 chosen,
@@ -317,6 +331,16 @@ class Job:
             wanted = ("private", self.model.objective, len(self.model.terms), 1.0, True)
             unbounded = self.lower is None and self.upper is None
             _need(posed == wanted and unbounded, "the job's settings are not those of its model")
+
+    def _check_operators(self) -> None:
+        """Refuse what needs the entries of A, when some peer knows only its products."""
+        why = NEEDS_ENTRIES
+        _need(self.model is None, "a fit", why)
+        _need(not self.keep_local, "an owner's --keep-local", why)
+        _need(self.shared is None, Option("union", True), why)
+        _need(self.method != "flow", Option("method", "flow"), why, ": use the default method")
+        if isinstance(OBJECTIVES[self.objective].loss(1.0), RowLoss):
+            raise InputError(Option("objective", self.objective), why, ": use least-squares")
 
     def _check_keeping_local(self) -> None:
         """Refuse what would need the unknowns that owners keep: only elimination does without."""

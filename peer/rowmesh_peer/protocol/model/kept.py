@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rowmesh_peer.arrays import Matrix
+from rowmesh_peer.operators import Operator
 from rowmesh_peer.protocol.model.job import Job
 
 
@@ -25,15 +26,16 @@ class Kept:
     """A peer's factors and, if it leads the jobs, the root's. They last while A is the same."""
 
     def __init__(self) -> None:
-        self._a: Matrix | None = None
+        self._a: Matrix | Operator | None = None
         self._settings: tuple[object, ...] = ()
         self.peer, self.root = Factors(), Factors()
 
-    def keep_if_same(self, job: Job, a: Matrix) -> None:
+    def keep_if_same(self, job: Job, a: "Matrix | Operator") -> None:
         """Begin a job on this peer's rows `a`, and forget the factors unless they suit it."""
         # Rows are scaled only where A x = b is `enforced`, and the factors hold that scale.
         problem = job.objective, job.problem.loss.enforced
-        settings = job.peers, job.root, job.columns, job.field, job.keep_local, *problem
+        form = job.columns, job.paired, job.real, job.matrix_free, job.keep_local
+        settings = job.peers, job.root, *form, *problem
         if not (settings == self._settings and self.peer.run and same_matrix(a, self._a)):
             self.peer, self.root = Factors(), Factors()
         self._a, self._settings = a, settings
@@ -44,6 +46,8 @@ def same_matrix(first: Any, second: Any) -> bool:
     if first is second:
         return True
     if type(first) is not type(second) or first.shape != second.shape:
+        return False
+    if isinstance(first, Operator):  # it has no values to compare
         return False
     if isinstance(first, np.ndarray):
         return np.array_equal(first, second)
