@@ -1,6 +1,7 @@
 """Small systems as operators, and functions for `rowmesh peer --operator`."""
 
 import os
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -67,3 +68,20 @@ def north():
 
 def west():
     return C[12:], D[12:]
+
+
+def exact_north():
+    return operator(C[6:12]), D[6:12]
+
+
+def waiting_west():
+    """Once it has passed the tests before a job, it waits while the file that HELD names exists."""
+    calls = []
+
+    def matvec(x):
+        calls.append(1)
+        while len(calls) > 6 and os.path.exists(os.environ["HELD"]):
+            time.sleep(0.02)
+        return C[12:] @ x
+
+    return operator(C[12:], matvec=matvec), D[12:]

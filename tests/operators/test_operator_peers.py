@@ -15,7 +15,7 @@ from rowmesh.cli import main
 from rowmesh_peer.files import as_system
 from rowmesh_peer.owner.data import Data
 from support import sites
-from support.sites import Site, run
+from support.sites import Site, run, spawned, until
 from support.solving import make_job
 
 CASES = Path(operator_cases.__file__)
@@ -80,6 +80,27 @@ def test_what_running_peers_cannot_do_is_refused(site):
         site.client.solve(union=True)
     with pytest.raises(rowmesh.InputError, match="east has an operator, and a fit needs a table"):
         site.client.fit(outcome="y")
+
+
+@pytest.mark.parametrize(
+    ("function", "status", "words"),
+    [("exact_north", "solved", ""), ("north", "not_converged", "only roughly the adjoint")],
+)
+def test_a_peer_that_rejoins_tests_its_adjoint(function, status, words, tmp_path, monkeypatch):
+    """The orchestrator has gone, so the peer takes the job from its neighbours."""
+    monkeypatch.setitem(sites.ENVIRONMENT, "HELD", str(held := tmp_path / "held"))
+    held.touch()
+    with Site(tmp_path, insecure=True, names=("north", "west")) as site:
+        site.start("north", "--operator", f"{CASES}:exact_north")
+        site.start("west", "--operator", f"{CASES}:waiting_west")
+        with spawned("solve", *site.ready().flags, "--objective", "least-squares"):
+            until(site.running, "the job to start")
+        site.kill("north")
+        site.start("north", "--operator", f"{CASES}:{function}")
+        site.await_log("north", " started: ", 2)
+        held.unlink()
+        result = site.client.result()
+    assert result.status == status and words in result.message
 
 
 def test_a_job_must_say_that_it_is_for_operators():
