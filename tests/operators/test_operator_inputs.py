@@ -1,6 +1,7 @@
 """Operators from Python: which are taken, how they reach their peers, and which are refused."""
 
 import json
+import os
 import sys
 import threading
 
@@ -225,6 +226,11 @@ def test_a_failure_in_a_job_ends_it_and_the_peer_serves_on(local, failure, messa
     assert result.status == "not_converged"
     assert f"Peer peer3 stopped the job: its operator's {message}" in result.message
     assert_fits(local.solve(A, B, **SQUARES), A, B)
+
+
+def test_an_operator_that_crashes_its_process():
+    with pytest.raises(rowmesh.InputError, match="the process of peer1 has died"):
+        rowmesh.solve(operator(A, rmatvec=lambda y: os._exit(1)), B, grace=0.3)
 
 
 class Unloadable:

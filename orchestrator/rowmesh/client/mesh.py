@@ -135,7 +135,15 @@ class Mesh:
             by_peer = {name: block.a for name, block in zip(self.roster, blocks, strict=True)}
             await asyncio.to_thread(self._place, job.id, by_peer)
             only_b = [replace(block, a=np.zeros((block.b.size, 0))) for block in blocks]
-            return await self._run(replace(job, base=job.id), only_b, handout, watcher)
+            try:
+                return await self._run(replace(job, base=job.id), only_b, handout, watcher)
+            except InputError:
+                self._refuse_dead()  # an operator may crash its process while it is tested
+                raise
+
+    def _refuse_dead(self) -> None:
+        if self._dead and (dead := self._dead()):
+            raise InputError(f"the process of {', '.join(dead)} has died: start a new cluster")
 
     async def _solve_own(self, options: Options, watcher: Watcher, *, placed: bool) -> Report:
         handout, abouts = await self._meet(options, watcher, own_data=True)
@@ -243,8 +251,7 @@ class Mesh:
         What they say of themselves is needed only for a job on their `own_data`. For any other,
         peers that have passed this check and are still connected are not asked again.
         """
-        if self._dead and (dead := self._dead()):
-            raise InputError(f"the process of {', '.join(dead)} has died: start a new cluster")
+        self._refuse_dead()
         patience = min(STARTUP_SECONDS, options.grace, options.timeout or STARTUP_SECONDS)
         handout = Handout(self.remotes, patience, watcher)
         if not own_data and all(remote.is_current for remote in self.remotes):
