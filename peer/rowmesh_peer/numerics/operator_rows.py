@@ -113,7 +113,7 @@ class OperatorRows(Rows):
 
     def mixed_gram(self, columns: Indices, mix: Dense) -> Dense:
         square = np.array([self._normal_on(columns, each)[columns] for each in mix.T]) @ mix
-        return (square + square.T) / 2
+        return np.asarray((square + square.T) / 2)
 
     def _normal_on(self, columns: Indices, values: Vector) -> Vector:
         """AᵀS²A v, for the v that has these values on these columns and is otherwise 0."""

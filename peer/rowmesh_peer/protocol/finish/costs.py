@@ -8,6 +8,8 @@ Work is counted in multiplications, as a sparse factorisation does them. Only ra
 anything, so the choice is the same on every machine, and a job's route can be repeated.
 """
 
+import math
+
 from rowmesh_peer.numerics.evaluation import Scales
 from rowmesh_peer.numerics.problem.problem import Problem
 from rowmesh_peer.protocol.model.job import Job
@@ -23,6 +25,7 @@ _VECTOR_ENTRY = 50.0  # to send and add up one entry of a vector, and take a ste
 # In a product, a cell of a dense A costs 1. These are for a nonzero of a sparse A, for a row or
 # column of an operator, and the most that a whole A is taken to cost if its nonzeros are unknown.
 _NONZERO, _TRANSFORM_ENTRY, _UNTOLD = 20.0, 300.0, 3e7
+_STEPS_PER_DIGIT = 45
 # An interior-point method takes about so many factors and sums.
 _INTERIOR_FACTORS, _INTERIOR_SUMS = 20, 80
 # The runs of that method that a noise bound takes, and the share of one that a direct solve takes.
@@ -45,6 +48,11 @@ def gossip(nonzeros: int) -> float:
 def product(job: Job, scales: Scales) -> float:
     """The work of a product with AᵀA: one sum of a vector, and the peers' own `multiplying`."""
     return _SUM + _VECTOR_ENTRY * job.columns + multiplying(job, scales)
+
+
+def first_order(job: Job, scales: Scales) -> float:
+    """The likely work of the first-order finish, whose steps grow with the digits asked for."""
+    return _STEPS_PER_DIGIT * max(-math.log10(job.tol), 1.0) * product(job, scales)
 
 
 def multiplying(job: Job, scales: Scales) -> float:

@@ -2,9 +2,9 @@
 
 The working-set finish solves at the root on a growing subset of the columns. In elimination, all
 peers factor their sparse rows. The first-order finish only multiplies. Elimination's cost can be
-counted beforehand, but the others' depend on the answer. So unless elimination is cheap, one of
-them starts: the working set if the system is small, and else the first-order finish. Each gives way
-once another would cost about what it has spent. All work is counted as `finish/costs.py` says.
+counted beforehand, but the others' depend on the answer. So unless elimination is cheap, the
+working set starts, and gives way once it is about to cost as much as one of the others is likely
+to. All work is counted as `finish/costs.py` says.
 
 An *unpolished* x is proved, but may have tiny entries where the optimum has zeros. The *ledger* is
 what the root has learnt so far. Its `unpolished` and `best` are None or a pair (evaluation of an x,
@@ -42,9 +42,8 @@ _FEW_ROWS = 1_000
 _FEW_TO_POLISH = 500
 # More nonzeros than this, which fill this share of the cells, are not sparse.
 _FEW_NONZEROS, _DENSE = 1 << 16, 0.1
-# The working set polishes a first-order x if that is likely to cost at most the first of these
-# times the work so far, and is given up at the second.
-_POLISH_AT, _POLISH_UNTIL = 1.0, 3.0
+# The working set's polish of a first-order x is given up at this many times the work before it.
+_POLISH_OVERRUN = 3.0
 _SETTLED = 0.1  # the share by which the number of its columns may have changed since the last look
 _NEARLY = (
     0.85  # it includes the columns whose |Aᵀν| is this share of the usual on x's own, by weight
@@ -89,7 +88,7 @@ class Choice:
         # A lower bound on the work of one of elimination's factors; 0 until it is found too costly.
         self._factor_work = 0.0
         self._spent = 0.0  # the work so far, apart from elimination's, including the next step
-        # For polishing a first-order x: the work at which to give up, and that to wait for.
+        # The work at which the working set gives way, and that at which it may next try to polish.
         self._allowance, self._next_try = math.inf, 0.0
         self._seed_size = 0  # the columns that such a polish would have had at the last look
         self._polishing = False  # whether the working set runs only to give a proved x its zeros
@@ -105,76 +104,70 @@ class Choice:
 
     @property
     def skips_gossip(self) -> bool:
-        """Whether the job has a finish that has no use for gossip's estimate."""
-        return self._sums.job.finish and (self._sums.job.matrix_free or self._multiplies_first)
-
-    @property
-    def _multiplies_first(self) -> bool:
-        large = self._sums.job.matrix_free or not self.small
-        return self._may_multiply and large and not self._polishing
+        """Whether there is a finish, and gossip's rounds would cost more than they save it."""
+        job = self._sums.job
+        return job.finish and (job.matrix_free or not (self.small or _is_sparse(self._sums)))
 
     def finish(self, seed: Indices | None) -> Program[Ending]:
-        """Run the finish that suits the job, and let another take over if that becomes the quicker.
+        """Run the finishes in turn until one ends the job, or else raise AttemptFailed.
 
-        `seed` holds the columns that gossip favours, if it has run. Raises AttemptFailed.
+        `seed` holds the columns that gossip favours, if it has run.
         """
         sums = replace(self._sums, guard=self._guard)
         try:
-            if self._multiplies_first:
-                return (yield from self._first_order(sums))
-            return (yield from self._working_set_first(sums, seed))
+            if not self._may_multiply:
+                return (yield from working_set(sums, seed))
+            return (yield from self._working_set_or_products(sums, seed))
         except _TakenOver as other:
             return other.ending
 
-    def _working_set_first(self, sums: Sums, seed: Indices | None) -> Program[Ending]:
-        """The working set; and then the first-order finish, if x is complex or needs more room.
+    def _working_set_or_products(self, sums: Sums, seed: Indices | None) -> Program[Ending]:
+        """The working set while it is cheap, and then the first-order finish, which it may polish.
 
-        No simplex method can make a complex x exact. Any other failure is due to rounding, which
-        would bar the first-order finish too.
+        If either fails, the other may go on at any cost. But where rounding has defeated the
+        working set on a real matrix, nothing can do better.
         """
+        job = sums.job
+        budget = math.inf if self.small else costs.first_order(job, sums.scales)
         try:
-            return (yield from working_set(sums, seed))
-        except AttemptFailed as failure:
-            in_reach = failure.final or sums.job.field is not REAL
-            if sums.ledger.fallback or not (self._may_multiply and in_reach):
-                raise
-        return (yield from self.eliminate_instead()) or (yield from finish_by_products(sums))
-
-    def _first_order(self, sums: Sums) -> Program[Ending]:
-        """The first-order finish; and if that stalls, the others at any cost."""
-        try:
-            return (yield from finish_by_products(sums, self._polish_if_cheap))
+            ending = None if job.matrix_free else (yield from self._working_set_for(budget, seed))
+            return ending or (yield from finish_by_products(sums, self._polish_if_cheap))
         except Stalled as stalled:
             if ending := (yield from self.eliminate_instead()):
                 return ending
             if (seed := _likely_columns(sums, stalled.last)).size > limits.MAX_WORKING_SET:
                 raise
-        return (yield from working_set(sums, seed))
+            return (yield from working_set(sums, seed))
+        except AttemptFailed as failure:
+            if sums.ledger.fallback or not (failure.final or job.paired or job.matrix_free):
+                raise
+        return (yield from self.eliminate_instead()) or (yield from finish_by_products(sums))
+
+    def _working_set_for(self, work: float, seed: Indices | None) -> Program[Ending | None]:
+        """Run the working set, but give None if its first attempt would exceed this work."""
+        self._allowance = self._spent + work
+        try:
+            return (yield from working_set(replace(self._sums, guard=self._guard), seed))
+        except _TooDear:
+            return self._sums.ledger.fallback
+        finally:
+            self._allowance = math.inf
 
     def _polish_if_cheap(self, evaluation: Evaluation, steps: int) -> Program[Ending | None]:
         """Try the working set on the columns that a first-order x uses, once that costs little.
 
-        Their number must have settled. The try is given up when it has cost a few times what the
-        steps have, and the next waits until those have cost as much again.
+        Their number must have settled, and the try must be likely to cost no more than the job has
+        so far. After one that is given up, the next waits until the work has doubled.
         """
         sums, seed, before = self._sums, _likely_columns(self._sums, evaluation), self._seed_size
-        self._seed_size, spent = seed.size, self._spent
-        settled = (
-            abs(seed.size - before) <= _SETTLED * seed.size and seed.size <= limits.MAX_WORKING_SET
-        )
-        cheap = self._cost_of(seed.size, seed.size) <= _POLISH_AT * spent and spent > self._next_try
+        self._seed_size = size = seed.size
+        settled = abs(size - before) <= _SETTLED * size and size <= limits.MAX_WORKING_SET
+        cheap = max(self._cost_of(size, size), self._next_try) <= self._spent
         if not (settled and cheap and steps >= _OPERATOR_STEPS * sums.job.matrix_free):
             return None
-        self._allowance = (1 + _POLISH_UNTIL) * spent
-        try:
-            return (yield from working_set(replace(sums, guard=self._guard), seed))
-        except _TooDear:
-            self._next_try = 2 * self._spent
-        except AttemptFailed:
-            self._next_try = math.inf
-        finally:
-            self._allowance = math.inf
-        return sums.ledger.fallback
+        ending = yield from self._working_set_for(_POLISH_OVERRUN * self._spent, seed)
+        self._next_try = 2 * self._spent
+        return ending
 
     def _cost_of(self, size: int, new: int) -> float:
         """The work of growing a working set by so many `new` columns to this size, and solving."""
@@ -200,8 +193,9 @@ class Choice:
             work = self._cost_of(query.old.size + query.new.size, query.new.size)
         elif isinstance(query, q.Product):
             work = costs.product(self._sums.job, self._sums.scales)
-        # A polish gets no retry, which might rescale the rows under the first-order method.
-        if self._spent + work > self._allowance or (attempt.careful and self._allowance < math.inf):
+        if attempt.careful:  # a retry may rescale the rows, so no first-order method can resume
+            self._allowance = math.inf
+        if self._spent + work > self._allowance:
             raise _TooDear
         self._spent += work
         if self._crawling:
@@ -306,10 +300,14 @@ def eliminate_or_fail(sums: Sums) -> Program[Ending]:
     return Ending(Status.NOT_CONVERGED, f"Not solved: {why}.{last}")
 
 
+def _is_sparse(sums: Sums) -> bool:
+    return sums.scales.nonzeros <= max(_FEW_NONZEROS, _DENSE * sums.scales.rows * sums.job.columns)
+
+
 def _suits_elimination(sums: Sums) -> bool:
     """Whether A is sparse, and elimination has a program for the problem."""
     problem, scales, columns = sums.job.problem, sums.scales, sums.job.columns
-    if scales.nonzeros > max(_FEW_NONZEROS, _DENSE * scales.rows * columns):
+    if not _is_sparse(sums):
         return False
     # No penalty, or the l2 norm.
     if problem.penalty.euclidean:

@@ -49,10 +49,11 @@ _DIAGNOSIS_ROUNDS = 200
 def gossip(sums: Sums) -> Program[Ending]:
     """The default method: a finish, for which gossip may first rank the columns.
 
-    Elimination goes first if it is the quicker, and a large system needs no ranking. Otherwise
-    gossip runs for a few rounds, and hands over. It goes on only with --no-finish. Each check then
-    may restart it, prove its mean, or give up. If an owner keeps columns local, there is only
-    elimination, which is also the only finish for a loss on single rows.
+    Elimination goes first if it is the quicker, and a large dense system or an operator gets no
+    ranking. Otherwise gossip runs for a few rounds, and hands over. It goes on only with
+    --no-finish. Each check then may restart it, prove its mean, or give up. If an owner keeps
+    columns local, there is only elimination, which is also the only finish for a loss on single
+    rows.
     """
     job, loss = sums.job, sums.job.problem.loss
     yield from sums.measure_scales(may_eliminate=job.finish and not job.matrix_free)

@@ -33,6 +33,7 @@ class Holding:
         if weights is not None and job.weighs_rows:
             a, b = _weighted(a, weights), _within_limit(b * weights)
             self.weights = weights.repeat(field.parts)
+        self.a = a  # with its weights, by which a later job tells whether it has the same A
         # Rows may be rescaled only if A x = b is a constraint, and never under `private`.
         balanced = job.problem.loss.enforced and not job.private
         self.rows = (

@@ -84,7 +84,7 @@ class Node:
         self._rows = self._holding.rows
         self._party = Party(job, me, self._rows, entropy)
         kept = kept or Kept()
-        kept.keep_if_same(job, a)
+        kept.keep_if_same(job, self._holding.a)
         self._party.factors, self._party.keep_local = kept.peer, self._safeguards.keep_local
         self._start, self._prepared = start, False
         self._echo = Echo(job.columns, self._up, self._send, timing.resend)
