@@ -40,6 +40,8 @@ if TYPE_CHECKING:
 STARTUP_SECONDS = 20.0
 # How long `cancel` waits to see the job end on a peer.
 _CANCEL_SECONDS = 10.0
+# A matrix with more entries reaches this process's own peers sooner by their pipes than by gRPC.
+_MANY_ENTRIES = 1 << 22
 
 # Gives each of the named peers its A for a job's id, by a way that is no network.
 Place = Callable[[str, Mapping[str, "Matrix | Operator"]], None]
@@ -120,7 +122,8 @@ class Mesh:
         handout, _ = await mesh._meet(options, watcher, own_data=False)
         job = options.job_for(given, job_name(), mesh.roster, mesh.graph, row_peers)
         self._handed = Handed.of(job, given, row_peers, options.partition)
-        run = mesh._place_and_run if given.matrix_free else mesh._run
+        by_pipe = given.matrix_free or (mesh._place and given.matrix.size > _MANY_ENTRIES)
+        run = mesh._place_and_run if by_pipe else mesh._run
         report = await run(job, divide(given, len(mesh.roster), row_peers), handout, watcher)
         return replace(report, row_labels=given.labels)
 

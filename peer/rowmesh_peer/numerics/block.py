@@ -43,19 +43,23 @@ _ROWS_PER_STEP, _FEWEST_STEPS = 24, 6
 # Rows count as nearly orthogonal if CG on their Gram matrix reaches this accuracy in these steps.
 # That needs a condition number of about 5 or less, as a wide block of random measurements has.
 _TRIAL_STEPS, _TRIAL_ACCURACY = 8, 1e-3
+# Four dense blocks beyond this size make a system for whose finish gossip does not run at all.
+_LARGE_ROWS, _LARGE_COLUMNS = 250, 1_000
 
 
 class DenseBlock:
     """Equations Q x = c, held as a dense array. `squared_norm` is Q's squared Frobenius norm.
 
     If `orthonormal`, Q is an orthonormal basis of the peer's rows; but many rows that are nearly
-    orthogonal already are only scaled to unit length. Otherwise Q = A.
+    orthogonal already are only scaled to unit length. So are those of any large block, if its use
+    will be `brief`. Otherwise Q = A.
     """
 
-    def __init__(self, rows: Rows, *, orthonormal: bool) -> None:
+    def __init__(self, rows: Rows, *, orthonormal: bool, brief: bool = False) -> None:
         self._rows = rows
         self._scale = np.ones(rows.count)  # Q = diag(_scale) A, unless Q is orthonormalised
-        if orthonormal and _nearly_orthogonal(rows):
+        large = rows.count > _LARGE_ROWS and rows.width > _LARGE_COLUMNS and rows.norms.all()
+        if orthonormal and ((brief and large) or _nearly_orthogonal(rows)):
             orthonormal, self._scale = False, 1 / rows.norms
         self._orthonormal = orthonormal
         if orthonormal:
@@ -311,7 +315,7 @@ def _rough_solution(
 Block = DenseBlock | SparseBlock | OperatorBlock
 
 
-def block_of(rows: Rows, *, orthonormal: bool) -> Block:
+def block_of(rows: Rows, *, orthonormal: bool, brief: bool = False) -> Block:
     """Return a sparse block for many sparse rows, and a dense block for any other matrix.
 
     `orthonormal` lets a dense block replace the rows by an orthonormal basis of them.
@@ -319,7 +323,7 @@ def block_of(rows: Rows, *, orthonormal: bool) -> Block:
     if isinstance(rows, OperatorRows):
         return OperatorBlock(rows)
     if isinstance(rows.a, np.ndarray) or rows.count * rows.width <= _SMALL_CELLS:
-        return DenseBlock(rows, orthonormal=orthonormal)
+        return DenseBlock(rows, orthonormal=orthonormal, brief=brief)
     return SparseBlock(rows)
 
 

@@ -35,6 +35,8 @@ class Rows:
     In a complex `field`, two rows are the parts of one equation, which is judged by its modulus.
     """
 
+    _squares_of_columns: Vector | None = None  # once they have been computed
+
     def __init__(
         self,
         a: Matrix,
@@ -166,6 +168,20 @@ class Rows:
             total += y[slab] @ np.abs(self.a[slab])
         return total
 
+    def largest_term(self, y: Vector, weights: Vector) -> float:
+        """An upper bound on max_j (|A|ᵀ|y|)_j / w_j, to a factor of 2, for positive weights w.
+
+        Cauchy and Schwarz's bound costs no pass over a large dense A, and serves if its own largest
+        column comes near it.
+        """
+        if isinstance(self.a, np.ndarray) and self.a.size > _SLAB_ENTRIES:
+            sizes = self.field.sizes(y)
+            bounds = np.sqrt(self.column_squares()) * norm(sizes / self.scale) / weights
+            column = int(bounds.argmax())
+            if bounds[column] <= 2 * (sizes @ np.abs(self.a[:, column])) / weights[column]:
+                return float(bounds[column])
+        return float((self.column_terms(y) / weights).max(initial=0.0))
+
     def row_terms(self, x: Vector) -> Vector:
         """|A||x|, which bounds the rounding in A x."""
         x = self.field.unknowns.sizes(x)
@@ -207,10 +223,11 @@ class Rows:
 
     def column_squares(self) -> Vector:
         """The squared norm of each working column, which is 0 only if the column is empty."""
-        total = self._column_squares()
-        if (faint := total < UNDERFLOW).any():
-            total[faint & self.touched()] = UNDERFLOW
-        return total
+        if self._squares_of_columns is None:
+            self._squares_of_columns = total = self._column_squares()
+            if (faint := total < UNDERFLOW).any():
+                total[faint & self.touched()] = UNDERFLOW
+        return self._squares_of_columns.copy()
 
     def _column_squares(self) -> Vector:
         """The sum of squares of each working column, which may have underflowed."""

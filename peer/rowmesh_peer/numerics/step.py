@@ -38,11 +38,14 @@ class Stepper:
     A x + ελ = b. A damped semismooth Newton method finds λ, starting from the last step's.
 
     `enforced` promises that ε will be 0, so `block` may hold other equations with the same
-    solutions, such as orthonormal ones. A, b and λ are the block's, in which b is called `c`.
+    solutions, such as orthonormal ones. A, b and λ are the block's, in which b is called `c`. See
+    `DenseBlock` for `brief`.
     """
 
-    def __init__(self, rows: Rows, regulariser: Regulariser, *, enforced: bool = True) -> None:
-        self.block = block_of(rows, orthonormal=enforced)
+    def __init__(
+        self, rows: Rows, regulariser: Regulariser, *, enforced: bool = True, brief: bool = False
+    ) -> None:
+        self.block = block_of(rows, orthonormal=enforced, brief=brief)
         self._regulariser = regulariser
         self._dual = np.zeros(self.block.c.size)  # λ
         # The mean of the rows' squared norms ‖a_k‖².
@@ -191,7 +194,8 @@ class RowLossStepper(Stepper):
         return self._nu / self._softness
 
 
-def stepper_for(rows: Rows, problem: Problem) -> Stepper:
+def stepper_for(rows: Rows, problem: Problem, *, brief: bool = False) -> Stepper:
+    """A `brief` one is to take a few steps at most, and so is worth little preparation."""
     if isinstance(problem.loss, RowLoss):
         return RowLossStepper(rows, problem.regulariser, problem.loss)
-    return Stepper(rows, problem.regulariser, enforced=problem.loss.enforced)
+    return Stepper(rows, problem.regulariser, enforced=problem.loss.enforced, brief=brief)

@@ -122,12 +122,10 @@ class Evaluator:
                 nu_distance_square=_square(compensated.add(rows.weigh(r), -nu)[0] / rows.scale),
             )
             if not private:  # these depend on how the rows are written, not on AᵀA alone
-                # `g_terms` is max_j (|A|ᵀ|ν|)_j / w_j, or 0 for unknown.
                 known = weights.all() and not self._job.matrix_free
-                ratios = rows.column_terms(nu[0]) / weights if known else np.zeros(0)
                 numbers = numbers._replace(
                     dual_terms=float(np.abs(rows.b) @ np.abs(nu[0])),
-                    g_terms=ratios.max(initial=0.0),
+                    g_terms=rows.largest_term(nu[0], weights) if known else 0.0,  # 0 is unknown
                 )
         table = np.array([numbers, low_parts], np.float64)
         if isinstance(loss, RowLoss):

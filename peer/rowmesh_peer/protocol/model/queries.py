@@ -187,7 +187,7 @@ class ProbeNumbers(NamedTuple):
     nu_square: float = 0.0  # ‖ν / S‖²
     nu_distance_square: float = 0.0  # ‖S r − ν / S‖²
     dual_terms: float = 0.0  # |b|ᵀ|ν|
-    g_terms: float = 0.0  # each peer's largest (|A|ᵀ|ν|)_j / w_j, for the penalty's weights w
+    g_terms: float = 0.0  # each peer's bound on (|A|ᵀ|ν|)_j / w_j, for the penalty's weights w
 
 
 @dataclass(frozen=True, eq=False)

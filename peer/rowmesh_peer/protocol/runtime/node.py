@@ -94,6 +94,7 @@ class Node:
         slack = 0.0 if self.root else 3 * timing.idle
         self._deadline = self._began + (job.timeout or timing.longest) + slack
         self._verdict_sender: int | None = None  # the neighbour that told the verdict, if one did
+        self._told: m.Verdict | None = None  # that verdict, if it waits for `work`
         self._stop: tuple[m.Status, str] | None = None  # what `stop` was called with
 
     @property
@@ -161,8 +162,8 @@ class Node:
 
     @property
     def _has_urgent_work(self) -> bool:
-        """Whether this peer has yet to set itself up, or owes its term to a sum."""
-        return not self._prepared or self._echo.unanswered is not None
+        """Whether this peer has yet to set itself up, owes its term to a sum, or has to end."""
+        return not self._prepared or self._echo.unanswered is not None or self._told is not None
 
     @property
     def _root_is_due(self) -> bool:
@@ -224,7 +225,10 @@ class Node:
             if self.root and message.status not in m.PROVEN:
                 own = self._make_verdict(message.status, message.message)
                 message = replace(own, refused=message.refused)
-            self._end(message)
+            if self.job.matrix_free:  # the residuals take a product, which is for `work` to do
+                self._told = message
+            else:
+                self._end(message)
 
     def work(self) -> None:
         """Do the most urgent piece of work. A numerical breakdown or bad input ends the job."""
@@ -264,7 +268,9 @@ class Node:
     def _work(self, now: float) -> None:
         """Run the first task that is due, in order of priority."""
         iteration = self._party.iteration
-        if self._stop:
+        if self._told:
+            self._end(self._told)
+        elif self._stop:
             self._end(self._make_verdict(*self._stop))
         elif now >= self._deadline:
             self._end(self._make_verdict(m.Status.NOT_CONVERGED, timeout_message(self.job)))
@@ -309,7 +315,9 @@ class Node:
             return
         if job.only_eliminates or (job.matrix_free and job.finish):
             return
-        party.stepper = stepper = stepper_for(self._rows, job.problem)
+        party.stepper = stepper = stepper_for(
+            self._rows, job.problem, brief=job.finish and job.method == "gossip"
+        )
         start = np.zeros(job.columns) if self._start is None else self._start
         if job.method == "flow":
             party.iteration = Lockstep(
