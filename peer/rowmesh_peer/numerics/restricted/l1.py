@@ -127,11 +127,11 @@ def least_penalty_carefully(
 def unrounded(
     gram: Gram, x: Vector, regulariser: Regulariser, poll: Callable[[], None]
 ) -> tuple[Vector, Vector]:
-    """The point of least penalty with this x's A x, and its u, with no entry rounded to zero."""
+    """The point of least penalty with this x's A x, and its Aᵀν, with no entry rounded to zero."""
     if not gram.factor().nonbasic.size:
-        return x, multipliers.choose(gram, x, None, regulariser)
-    inner, g = interior_point(gram, x, regulariser, poll, soft=False)
-    return inner, gram.factor().solve(g)
+        factor, u = gram.factor(), multipliers.choose(gram, x, None, regulariser)
+        return x, factor.transposed(factor.times(u))
+    return interior_point(gram, x, regulariser, poll, soft=False)
 
 
 def without_negligible(gram: Gram, x: Vector, regulariser: Regulariser, allowance: float) -> Vector:

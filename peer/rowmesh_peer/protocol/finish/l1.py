@@ -23,6 +23,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
+from rowmesh_peer.numerics.fields import REAL
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 from rowmesh_peer.numerics.restricted import l1 as restricted
 from rowmesh_peer.numerics.restricted import multipliers
@@ -84,7 +85,9 @@ def least_penalty(sums: Sums, seed: Indices | None) -> Program[Ending]:
             step = partial(_refit_support, sums, work)
             outcome = yield from refine_or_add_columns(sums, work, regulariser, evaluation, step)
         except AttemptFailed:
-            yield from _try_unrounded(sums, work, local, fitted.x[work.columns])
+            yield from _try_unrounded(
+                sums, work, local, fitted if problem.field is REAL else evaluation
+            )
             raise
         if isinstance(outcome, Ending):
             return outcome
@@ -230,14 +233,25 @@ def _refit_support(
     return x, regulariser
 
 
-def _try_unrounded(sums: Sums, work: WorkingSet, local: Regulariser, x: Vector) -> Program[None]:
+def _try_unrounded(
+    sums: Sums, work: WorkingSet, local: Regulariser, near: Evaluation
+) -> Program[None]:
     """Solve on W again with no entry rounded to zero, and keep that x as a fallback if proved.
 
-    It is for when the x with exact zeros has failed the proof. The given x is a fit of b on W.
+    It is for when the x with exact zeros has failed the proof. The x of `near` nearly fits b. Among
+    nearly parallel columns, a u in doubles gives the Aᵀν that is wanted to few digits, so ν is
+    refined towards that goal.
     """
     if sums.ledger.unpolished:  # there is such a fallback already
         return
-    x, u = restricted.unrounded(work.gram, x, local, sums.poll)
-    evaluation = yield from sums.probe(work.spread(x), u=work.spread(u))
+    columns, factor = work.columns, work.gram.factor()
+    x, goal = restricted.unrounded(work.gram, near.x[columns], local, sums.poll)
+    tag, g, before = 0, np.zeros(columns.size), np.inf
+    for _ in range(fitting.REFINEMENTS):
+        u = work.spread(factor.solve(goal - g))
+        evaluation = yield from sums.probe(work.spread(x), base=tag, u=u)
+        if not sums.job.tol < (error := sums.assess(evaluation).error) < before / 2:
+            break
+        tag, g, before = evaluation.tag, evaluation.g[columns], error
     if (yield from sums.certifies(evaluation)):
         sums.keep_unpolished(evaluation)

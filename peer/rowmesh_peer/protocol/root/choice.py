@@ -125,7 +125,7 @@ class Choice:
         """The working set while it is cheap, and then the first-order finish, which it may polish.
 
         If either fails, the other may go on at any cost. But where rounding has defeated the
-        working set on a real matrix, nothing can do better.
+        working set on a matrix, nothing can do better.
         """
         job = sums.job
         budget = math.inf if self.small else costs.first_order(job, sums.scales)
@@ -139,7 +139,7 @@ class Choice:
                 raise
             return (yield from working_set(sums, seed))
         except AttemptFailed as failure:
-            if sums.ledger.fallback or not (failure.final or job.paired or job.matrix_free):
+            if sums.ledger.fallback or not (failure.final or job.matrix_free):
                 raise
         return (yield from self.eliminate_instead()) or (yield from finish_by_products(sums))
 
