@@ -28,8 +28,7 @@ _NOISE_MARGIN = 100.0
 class OperatorRows(Rows):
     """`Rows` with no `a`. They share one scale, and pass or fail the row test together.
 
-    Products are in double precision only. Every peer draws the same random x, so that the total of
-    ‖A x‖² depends on AᵀA alone. `poll` raises if the job has been stopped during a long answer.
+    Products are in double precision only. `poll` raises if the job is stopped during a long answer.
     """
 
     def __init__(
@@ -73,9 +72,7 @@ class OperatorRows(Rows):
 
     def norms_in(self, units: Vector | None) -> Vector:
         """An estimate of the root mean square of the rows' norms, for each row."""
-        draws = np.random.default_rng(0).standard_normal((_NORM_TRIALS, self.width))
-        images = [norm(self.times(z if units is None else z * units)) for z in draws]
-        return np.full(self.count, math.hypot(*images) / math.sqrt(_NORM_TRIALS * self.count))
+        return np.full(self.count, estimated_norm(self, units) / math.sqrt(self.count))
 
     def unmet(
         self, x: Vector, residual: Vector, tol: float, allowance: Vector | float = 0.0
@@ -121,6 +118,16 @@ class OperatorRows(Rows):
         v = np.zeros(self.width)
         v[columns] = values
         return self.transposed(self.weigh(self.times(v)))
+
+
+def estimated_norm(rows: Rows, units: Vector | None = None) -> float:
+    """Frobenius's norm of A diag(units), roughly.
+
+    Every peer draws the same random vectors, so the total of its squares depends on AᵀA alone.
+    """
+    draws = np.random.default_rng(0).standard_normal((_NORM_TRIALS, rows.width))
+    images = [norm(rows.times(z if units is None else z * units)) for z in draws]
+    return math.hypot(*images) / math.sqrt(_NORM_TRIALS)
 
 
 def _signs(size: int, seed: int) -> Vector:

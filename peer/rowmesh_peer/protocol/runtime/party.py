@@ -14,6 +14,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import Refusal
+from rowmesh_peer.numerics.operator_rows import estimated_norm
 from rowmesh_peer.numerics.rows import UNDERFLOW, Rows
 from rowmesh_peer.numerics.step import Stepper
 from rowmesh_peer.protocol.aggregation import fixed_point
@@ -181,6 +182,8 @@ class Party:
             self._rows = self._rows.in_units(units)
         rows = self._rows
         b, norms = rows.scale * rows.b, rows.scale * rows.norms
+        if self._job.private and self._job.matrix_free:  # even a matrix's, or the total would
+            norms = np.array([estimated_norm(rows)])  # depend on who has an operator
         pooled = [rows.count, *map(_squares, (rows.b, b, norms))]
         if self._job.private:
             return np.array([*pooled, 0, 0, 0, 0, 0], dtype=np.float64)
