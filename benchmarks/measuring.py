@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from scipy.sparse.linalg import LinearOperator
 
 import rowmesh
 from benchmarks.systems import CORPUS
@@ -60,16 +61,19 @@ class Run:
 
 
 def measure(
-    a: Matrix,
-    b: Vector,
+    a: "Matrix | None" = None,
+    b: Vector | None = None,
     repeats: int = REPEATS,
     *,
+    owners: list[tuple[LinearOperator, Vector]] | None = None,
     peers: int = 4,
     topology: str = "ring",
-    warm_up: tuple[Matrix, Vector] | None = None,
+    warm_up: "tuple[Matrix | LinearOperator, Vector] | None" = None,
     **options: object,
 ) -> Run:
     """Solve a system several times on new peer processes, and measure their time and memory.
+
+    The system is A and b, or each owner's part of them.
 
     The kernel keeps one peak for the life of a process, so no two measurements share their peers.
     These first solve small systems, and `warm_up` if it is given, to load the libraries that the
@@ -82,7 +86,9 @@ def measure(
             cluster.solve(*warm_up, **options)
         idle = {child.pid: child.memory_info().rss for child in peer_processes()}
         results = []
-        seconds = timed(lambda: results.append(cluster.solve(a, b, **options)), repeats)
+        seconds = timed(
+            lambda: results.append(cluster.solve(a, b, owners=owners, **options)), repeats
+        )
         return Run(results, seconds, [peak_bytes(pid) - held for pid, held in idle.items()])
 
 

@@ -69,15 +69,15 @@ def small() -> None:
 
 def large() -> None:
     system = systems.gaussian(2000, 8000, 200)
-    theirs = solvers.spgl1_seconds(system.a, system.b, system.norm)
-    compare("Dense 2000 × 8000", _planted(system), "SPGL1", theirs, 0.8)
-    compare("Dense 2000 × 8000, private", _planted(system, method="private"), "SPGL1", theirs, 1.5)
+    rival = solvers.spgl1_time(system.a, system.b, system.norm)
+    compare("Dense 2000 × 8000", _planted(system), *rival, 0.8)
+    compare("Dense 2000 × 8000, private", _planted(system, method="private"), *rival, 1.5)
 
 
 def sparse() -> None:
     system = systems.sparse(20_000, 100_000, 8, 1_000)
-    theirs = solvers.spgl1_seconds(system.a, system.b, system.norm)
-    compare("Sparse 20,000 × 100,000", _planted(system), "SPGL1", theirs, 20)
+    rival = solvers.spgl1_time(system.a, system.b, system.norm)
+    compare("Sparse 20,000 × 100,000", _planted(system), *rival, 20)
 
 
 def lasso() -> None:
@@ -101,7 +101,7 @@ def lasso() -> None:
     ours = measure(a, b, objective="lasso", penalty=penalty)
     if not gap(ours.result.x) <= systems.ACCURACY:
         raise WrongAnswer(f"the lasso has a gap of {gap(ours.result.x):.1e}")
-    compare("Lasso, dense 2000 × 8000", ours, "celer", theirs)
+    compare("Lasso, dense 2000 × 8000", ours, "celer", theirs, 2)
 
 
 def cold() -> None:

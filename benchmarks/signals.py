@@ -24,9 +24,9 @@ def _noisy() -> None:
         errors = np.linalg.norm(a @ x - b) / sigma - 1, np.abs(x).sum() / bound - 1
         if not max(errors) <= ACCURACY:
             raise WrongAnswer(f"rowmesh misses the noise bound and the least norm by {errors}")
-    theirs = solvers.spgl1_seconds(a, b, bound, sigma)
-    compare("Noisy 2000 × 8000", ours, "SPGL1", theirs, 1.0)
-    compare("Noisy 2000 × 8000, private", private, "SPGL1", theirs)
+    rival = solvers.spgl1_time(a, b, np.abs(ours.result.x).sum(), sigma)
+    compare("Noisy 2000 × 8000", ours, *rival, 1.0)
+    compare("Noisy 2000 × 8000, private", private, *rival)
 
 
 def _complex() -> None:
@@ -37,6 +37,6 @@ def _complex() -> None:
     ours, private = (measure(a, system.b, method=m) for m in ("gossip", "private"))
     system.accept(ours.result)
     system.accept(private.result)
-    theirs = solvers.spgl1_seconds(a, system.b, system.norm)
-    compare("Complex 1000 × 4000", ours, "SPGL1", theirs, 1.0)
-    compare("Complex 1000 × 4000, private", private, "SPGL1", theirs)
+    rival = solvers.spgl1_time(a, system.b, system.norm)
+    compare("Complex 1000 × 4000", ours, *rival, 1.0)
+    compare("Complex 1000 × 4000, private", private, *rival)

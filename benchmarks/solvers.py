@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,41 +19,65 @@ from benchmarks.systems import ACCURACY, WrongAnswer
 from rowmesh_peer.arrays import Matrix, Vector
 
 HIGHS_TOLERANCE = 1e-7  # its default, for both kinds of feasibility
+# SPGL1 has stalled once this many products with A have brought it no closer.
+_SPGL1_PATIENCE = 2_000
 
 
-class _Arrived(Exception):
+class _Stop(Exception):
     pass
 
 
-def spgl1_seconds(a: Matrix, b: Vector, optimum: float, noise: float = 0.0) -> float:
-    """The time to an x with ‖Ax − b‖ ≤ noise and ‖x‖₁ = optimum, to ACCURACY. A may be complex.
+def spgl1_time(
+    a: "Matrix | LinearOperator", b: Vector, optimum: float, noise: float = 0.0
+) -> tuple[str, float]:
+    """Its name for the table, and its time to the least ‖x‖₁ with ‖Ax − b‖ ≤ noise, to ACCURACY.
 
     SPGL1's own tolerances mix absolute and relative measures, so they are put out of reach. Its
     products with A are watched instead, and it is stopped at the first x that is good enough.
-    That favours it, since it is told the optimum and need prove nothing.
+    That favours it, since it is told the optimum and need prove nothing. As in rowmesh's proof,
+    the residual's excess is relative to the noise bound, or to ‖b‖ if there is none.
+
+    If it never gets there, the time is that to its best x, and the name says how good that was.
     """
-    allowed, transposed = noise + ACCURACY * np.linalg.norm(b), a.T
+    scale = noise or np.linalg.norm(b)
+    if isinstance(a, LinearOperator):
+        adjoint = a.rmatvec
+    else:
+        transposed = a.T
 
-    def times(x: Vector) -> Vector:
-        product = a @ x
-        met = np.linalg.norm(product - b) <= allowed
-        if met and abs(np.abs(x).sum() - optimum) <= ACCURACY * optimum:
-            raise _Arrived
-        return product
+        def adjoint(y: Vector) -> Vector:
+            return (transposed @ y.conj()).conj()
 
-    watched = LinearOperator(
-        a.shape, times, lambda y: (transposed @ y.conj()).conj(), dtype=a.dtype
-    )
     settings = {"opt_tol": 0.0, "bp_tol": 0.0, "ls_tol": 0.0, "iter_lim": 100_000}
+    closest, seconds_to_closest = math.inf, math.nan
 
     def run() -> None:
-        with contextlib.suppress(_Arrived):
-            x, *_ = spgl1.spgl1(watched, b, sigma=noise, iscomplex=np.iscomplexobj(a), **settings)
-            raise WrongAnswer(f"SPGL1 gave up at a norm of {np.abs(x).sum()}, not {optimum}")
+        began, idle_products = time.perf_counter(), 0
+        nonlocal closest
+        closest = math.inf
 
-    # With a sparse A, BLAS sees only vectors, and more threads would hinder it.
-    with threadpool_limits(1 if scipy.sparse.issparse(a) else None):
-        return timed(run)
+        def times(x: Vector) -> Vector:
+            nonlocal closest, seconds_to_closest, idle_products
+            product = a @ x
+            excess = (np.linalg.norm(product - b) - noise) / scale
+            error = max(excess, np.abs(x).sum() / optimum - 1)
+            idle_products += 1
+            if error < closest:
+                closest, seconds_to_closest, idle_products = error, time.perf_counter() - began, 0
+            if error <= ACCURACY or idle_products > _SPGL1_PATIENCE:
+                raise _Stop
+            return product
+
+        watched = LinearOperator(a.shape, times, adjoint, dtype=a.dtype)
+        with contextlib.suppress(_Stop):
+            spgl1.spgl1(watched, b, sigma=noise, iscomplex=np.iscomplexobj(a), **settings)
+
+    # Unless A is dense, BLAS sees only vectors, and more threads would hinder it.
+    with threadpool_limits(None if isinstance(a, np.ndarray) else 1):
+        seconds = timed(run)
+    if closest <= ACCURACY:
+        return "SPGL1", seconds
+    return f"SPGL1, which gets no closer than {closest:.1e}", seconds_to_closest
 
 
 def loosest_seconds(

@@ -1,5 +1,6 @@
 """The examples that the manual's pictures come from."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -23,3 +24,11 @@ def test_four_sensors_find_every_echo_and_save_their_picture(tmp_path):
     assert run.stdout.startswith("solved"), run.stderr
     assert float(run.stdout.split()[-1]) < 0.05  # the weakest echo is 0.3
     assert imread(tmp_path / "echoes.png").std() > 0.1
+
+
+def test_four_owners_operators_recover_a_photograph_better_than_the_inverse_fft(tmp_path):
+    script = SCRIPT.with_name("recover_photograph.py")
+    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    assert run.stdout.startswith("solved"), run.stderr
+    assert re.findall(r"[\d.]+%", run.stdout) == ["4.3%", "8.8%"]  # as the guide says
+    assert imread(tmp_path / "photograph.png").std() > 0.1
