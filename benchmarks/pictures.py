@@ -79,10 +79,10 @@ def _picture(side: int) -> Picture:
 
 
 def _measure(picture: Picture, repeats: int = REPEATS, **options: object) -> Run:
-    """A tiny picture goes first, so that the operators' libraries count as idle memory."""
-    tiny = _picture(16).owners[0]
+    """A tiny black picture goes first, so that the operators' libraries count as idle memory."""
+    a, b = _picture(16).owners[0]
     return measure(
-        repeats=repeats, owners=picture.owners, warm_up=tiny, sigma=picture.sigma, **options
+        repeats=repeats, owners=picture.owners, warm_up=(a, 0 * b), sigma=picture.sigma, **options
     )
 
 
