@@ -176,7 +176,8 @@ class Assessment:
         """A key by which to choose the best of several unproved points. Lower is better.
 
         It is the error, and then the value if x `is_feasible`, or else the relative residual. An
-        error that is above 1, or is only a lower bound, counts as 1.
+        error above a half says little, and counts as a half. So does one that is only a lower
+        bound.
         """
-        error = 1.0 if self.is_lower_bound else min(self.error, 1.0)
+        error = 0.5 if self.is_lower_bound else min(self.error, 0.5)
         return error, self.value if self.is_feasible else self.residual

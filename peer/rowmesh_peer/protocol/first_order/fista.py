@@ -7,7 +7,7 @@ The momentum m starts afresh when it works against the step (O'Donoghue and Cand
 preconditioner, and 1 / t an estimate of AᵀA's curvature along the steps. The one sum of a step is
 AᵀA (x⁺ − x), from which Aᵀr and ‖r‖² follow. The multipliers are r itself.
 
-β falls from where x is 0 to the job's own, which is 1. Under a noise bound σ, it is instead steered
+β falls from where x is 0 to the job's own, which is 1. Under a noise bound σ, it is then steered
 to where ‖r‖ = σ. With no penalty, the method finds the best fit within the bounds.
 """
 
@@ -36,6 +36,9 @@ class Fista:
         self._sums, self._relative = sums, relative_steps(sums)
         self._take_up(rest)
         self._beta = self._first_beta = emptying_factor(sums, rest) or 1.0
+        # Under a noise bound, β first falls as for a lasso, to a guess at where it will end.
+        loss, regulariser = sums.job.problem.loss, sums.job.problem.regulariser
+        self._likely_beta, self._falling = loss.first_softness(sums.scales, regulariser), True
         self._curvature = 1.0  # in the preconditioned units, in which a column's norm is about 1
         self._change = self._product = np.zeros(rest.x.size)  # the last x⁺ − x, and AᵀA times it
         self._count = 1.0  # FISTA's own parameter, about half the steps since the momentum started
@@ -57,10 +60,11 @@ class Fista:
 
     def _steer(self) -> None:
         """Choose this step's β. The more momentum, the later ‖r‖ follows, so the gentler it is."""
-        if not self._sums.job.problem.loss.radius:
-            self._beta = max(_FALL * self._beta, 1.0)
-            return
         ratio = self._target / math.sqrt(self._square) if self._square > 0 else _RISE
+        self._falling &= self._beta > self._likely_beta and ratio < 1
+        if self._falling or not self._sums.job.problem.loss.radius:
+            self._beta = max(_FALL * self._beta, self._likely_beta)
+            return
         beta = self._beta * min(max(ratio, _FALL), _RISE) ** (1 / math.sqrt(self._count))
         self._beta = min(max(beta, self._first_beta / _RANGE), self._first_beta * _RANGE)
 

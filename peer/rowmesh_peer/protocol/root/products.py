@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import EPSILON
 from rowmesh_peer.numerics.evaluation import Assessment, Evaluation
+from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.finish.least_norm import conjugate_gradients
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program
 from rowmesh_peer.protocol.finish.sums import Sums
@@ -55,6 +56,7 @@ def finish_by_products(sums: Sums, shortcut: Shortcut | None = None) -> Program[
     """
     problem, sums.ledger.finish = sums.job.problem, FIRST_ORDER
     rest = yield from sums.probe(sums.bounds.project(np.zeros(sums.width)), with_residual=True)
+    yield from _offer_back_projection(sums, rest)
     methods: list[Callable[[Sums, Evaluation], Method]] = [Fista, PrimalDual]
     if problem.penalty.constant:  # so the best fit is all that is asked for
         methods = [Fista]
@@ -70,6 +72,16 @@ def finish_by_products(sums: Sums, shortcut: Shortcut | None = None) -> Program[
         except Stalled:
             rest = yield from sums.probe(rest.x, with_residual=True)  # the peers have forgotten it
     return (yield from _Run(sums, shortcut).follow(methods[-1](sums, rest), rest))
+
+
+def _offer_back_projection(sums: Sums, rest: Evaluation) -> Program[None]:
+    """Evaluate the best multiple of Aᵀr. For Fourier samples, that is the plain inverse FFT.
+
+    The methods start from a very sparse x, so a job that is stopped early is better off with this.
+    """
+    direction = rest.correlation / (norm(rest.correlation) or 1.0)
+    if (curvature := float(direction @ (yield from sums.product(direction)))) > 0:
+        yield from sums.probe(sums.bounds.project(rest.x + rest.correlation / curvature))
 
 
 class _Run:
