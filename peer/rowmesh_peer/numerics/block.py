@@ -32,9 +32,9 @@ _SOLVED_COLUMNS = 512
 # A unit row this close to the span of the others counts as dependent on them.
 _DEPENDENT = 1e-10
 # Newton's method needs only a good direction, so conjugate gradients (CG) stop at this relative
-# residual, or on a sparse block after this many steps.
+# residual, or after so many steps on a sparse block, and on an operator.
 _DIRECTION_ACCURACY = 1e-2
-_DIRECTION_STEPS = 200
+_DIRECTION_STEPS, _OPERATOR_STEPS = 200, 40
 # On a dense block, CG converges quickly if the damping is this share of a row's squared norm.
 _WELL_DAMPED = 5e-3
 # Forming a Gram matrix costs about one CG step for every so many rows. CG may take as many steps
@@ -244,7 +244,9 @@ class SparseBlock:
         p_transposed = p.T
         # P is stored by columns, so `indices` are row numbers, and this is the matrix's diagonal.
         diagonal = np.asarray(np.bincount(p.indices, p.data**2, residual.size) + damping)
-        return _rough_solution(lambda d: p @ (p_transposed @ d) + damping * d, residual, diagonal)
+        return _rough_solution(
+            lambda d: p @ (p_transposed @ d) + damping * d, residual, _DIRECTION_STEPS, diagonal
+        )
 
     def multipliers(self, y: Vector) -> Vector:
         """Convert multipliers y of Q's rows to multipliers ν of A's rows, with Aᵀν = Qᵀy."""
@@ -287,7 +289,7 @@ class OperatorBlock:
             mixed = inner if mix is None else np.asarray(mix @ inner @ mix)
             return self._times_active(mixed) + damping * d
 
-        return _rough_solution(hessian, residual)
+        return _rough_solution(hessian, residual, _OPERATOR_STEPS)
 
     def multipliers(self, y: Vector) -> Vector:
         """Convert multipliers y of Q's rows to multipliers ν of A's rows, with Aᵀν = Qᵀy."""
@@ -300,7 +302,7 @@ class OperatorBlock:
 
 
 def _rough_solution(
-    matrix: Callable[[Vector], Vector], v: Vector, diagonal: Vector | None = None
+    matrix: Callable[[Vector], Vector], v: Vector, steps: int, diagonal: Vector | None = None
 ) -> Vector:
     """A Newton direction by conjugate gradients, preconditioned by the matrix's `diagonal`."""
     from scipy.sparse import diags_array
@@ -308,7 +310,7 @@ def _rough_solution(
 
     jacobi = None if diagonal is None else diags_array(1.0 / diagonal)
     hessian = LinearOperator((v.size, v.size), matvec=matrix, dtype=np.float64)
-    direction, _ = cg(hessian, v, rtol=_DIRECTION_ACCURACY, maxiter=_DIRECTION_STEPS, M=jacobi)
+    direction, _ = cg(hessian, v, rtol=_DIRECTION_ACCURACY, maxiter=steps, M=jacobi)
     return np.asarray(direction)
 
 

@@ -131,8 +131,9 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
             return (
                 {"column_squares": {}} if columns is None else {"squares_of": pack_indices(columns)}
             )
-        case q.Sketch(number):
-            return {"sketch": number}
+        case q.Sketch(number, columns):
+            some = None if columns is None else pack_indices(columns)
+            return {"sketch": {"number": number, "columns": some}}
         case q.Survey(tag, softness):
             return {"survey": {"tag": tag, "softness": softness}}
         case q.GramBlock(old, new):
@@ -191,7 +192,8 @@ def _unpack_query(ask: pb.Ask, n: int) -> q.Query:
         case "squares_of":
             return q.ColumnSquares(unpack_indices(ask.squares_of))
         case "sketch":
-            return q.Sketch(ask.sketch)
+            some = unpack_indices(ask.sketch.columns) if ask.sketch.HasField("columns") else None
+            return q.Sketch(ask.sketch.number, some)
         case "survey":
             return q.Survey(ask.survey.tag, abs(finite(ask.survey.softness)))
         case "gram_block":

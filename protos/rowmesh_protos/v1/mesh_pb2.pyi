@@ -132,8 +132,16 @@ class Ask(_message.Message):
     census: Nothing
     tally: Roster
     gather: Collect
-    sketch: int
-    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., flood: bool = ..., pause: bool = ..., exponents: _Optional[_Iterable[int]] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., keys: _Optional[_Union[Nothing, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., totals: _Optional[_Union[Nothing, _Mapping]] = ..., column_squares: _Optional[_Union[Nothing, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., gram_block: _Optional[_Union[GramBlock, _Mapping]] = ..., mixed_gram: _Optional[_Union[MixedGram, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., veto: _Optional[_Union[Veto, _Mapping]] = ..., scales: _Optional[_Union[Totals, _Mapping]] = ..., squares_of: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., doubt: _Optional[_Union[Doubt, _Mapping]] = ..., eliminate: _Optional[_Union[Eliminate, _Mapping]] = ..., fit: _Optional[_Union[_regression_pb2.FitQuery, _Mapping]] = ..., census: _Optional[_Union[Nothing, _Mapping]] = ..., tally: _Optional[_Union[Roster, _Mapping]] = ..., gather: _Optional[_Union[Collect, _Mapping]] = ..., sketch: _Optional[int] = ...) -> None: ...
+    sketch: Sketch
+    def __init__(self, wave: _Optional[_Union[WaveId, _Mapping]] = ..., flood: bool = ..., pause: bool = ..., exponents: _Optional[_Iterable[int]] = ..., units: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., keys: _Optional[_Union[Nothing, _Mapping]] = ..., roster: _Optional[_Union[Roster, _Mapping]] = ..., totals: _Optional[_Union[Nothing, _Mapping]] = ..., column_squares: _Optional[_Union[Nothing, _Mapping]] = ..., survey: _Optional[_Union[Survey, _Mapping]] = ..., gram_block: _Optional[_Union[GramBlock, _Mapping]] = ..., mixed_gram: _Optional[_Union[MixedGram, _Mapping]] = ..., product: _Optional[_Union[Product, _Mapping]] = ..., probe: _Optional[_Union[Probe, _Mapping]] = ..., veto: _Optional[_Union[Veto, _Mapping]] = ..., scales: _Optional[_Union[Totals, _Mapping]] = ..., squares_of: _Optional[_Union[_common_pb2.Array, _Mapping]] = ..., terms: _Optional[_Union[Terms, _Mapping]] = ..., doubt: _Optional[_Union[Doubt, _Mapping]] = ..., eliminate: _Optional[_Union[Eliminate, _Mapping]] = ..., fit: _Optional[_Union[_regression_pb2.FitQuery, _Mapping]] = ..., census: _Optional[_Union[Nothing, _Mapping]] = ..., tally: _Optional[_Union[Roster, _Mapping]] = ..., gather: _Optional[_Union[Collect, _Mapping]] = ..., sketch: _Optional[_Union[Sketch, _Mapping]] = ...) -> None: ...
+
+class Sketch(_message.Message):
+    __slots__ = ("number", "columns")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    columns: _common_pb2.Array
+    def __init__(self, number: _Optional[int] = ..., columns: _Optional[_Union[_common_pb2.Array, _Mapping]] = ...) -> None: ...
 
 class Collect(_message.Message):
     __slots__ = ("tag", "nu_norm")

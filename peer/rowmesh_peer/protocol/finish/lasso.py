@@ -2,8 +2,8 @@
 
 The lasso minimises ½‖r‖² + penalty(x), where r = b − A x. The root solves it on a working set W of
 columns, from their Gram matrix. A column outside W must join if |a_jᵀr| exceeds its weight w_j in
-the penalty: if its *dual ratio* |a_jᵀr| / w_j is above 1. `seed` holds the columns
-to start with, or is None.
+the penalty: if its *dual ratio* |a_jᵀr| / w_j is above 1. `seed` holds the columns to start with,
+or is None.
 
 The *regulariser* is the penalty with the bounds on x, and `local` is its restriction to W. A probe
 is one network-wide sum that evaluates an x. `with_residual` makes r the multipliers, so that the

@@ -15,7 +15,6 @@ neighbours. The *row test* is Oettli and Prager's |r_k| ≤ tol (|a_k|·|x| + |b
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -230,8 +229,7 @@ class Sums:
             raise FloatingPointError("the values of A or b are too small to measure")
         squares = vectors[0] if vectors else np.zeros(0)
         if job.matrix_free:
-            sketch = partial(self._sketch, working_a)
-            squares = yield from estimate_squares(sketch, job.field, job.columns)
+            squares = yield from estimate_squares(job, self._sum, working_a)
         elif job.private:
             squares = yield from self._masked_squares(working_a)
         self.ledger.scales = Scales(
@@ -253,11 +251,6 @@ class Sums:
         if not self.scales.column_norms.size:
             _, squares = yield from self._sum(q.ColumnSquares())
             self.ledger.scales = replace(self.scales, column_norms=np.sqrt(squares))
-
-    def _sketch(self, total: float, number: int) -> Program[Vector]:
-        """Aᵀz for a random z, given the `total` of the columns' squared norms."""
-        _, sketch = yield from self._sum(q.Sketch(number), math.sqrt(total))
-        return sketch
 
     def _masked_squares(self, total: float) -> Program[Vector]:
         """Each column's squared norm under `private`, given their `total` as a bound.
@@ -333,9 +326,8 @@ class Sums:
         The multipliers are ν = (the ν tagged `base`) + (r, if `with_residual`) + A u, with the
         first two terms multiplied by the `gains`. Peers keep them under the evaluation's new tag.
         With none of the three, ν is 0 and only x is measured. `precise` asks for double-double
-        arithmetic, which the attempt may ask for too, and operators lack. Under a loss on single
-        rows, see `Evaluator.probe` for the `cut` and for
-        what becomes of A u.
+        arithmetic, which the attempt may ask for too, and which operators lack. Under a loss on
+        single rows, see `Evaluator.probe` for the `cut` and for what becomes of A u.
         """
         ledger, private = self.ledger, self.job.private
         precise = (precise or self.attempt.precise) and not self.job.matrix_free

@@ -150,7 +150,8 @@ class PrimalDual:
     def _evaluate(self, x: Vector, nu: _Multipliers) -> Program[Evaluation]:
         """Have the peers form ν. They know the residual of x, which is r⁰ − A (x − x⁰)."""
         u, base = nu.gain * (x - self._anchor.x) - nu.z, self._anchor.tag
-        return self._sums.probe(x, base=base, u=u, with_residual=True, gains=(nu.kept, nu.gain))
+        gains = min(max(nu.kept, -1.0), 1.0), nu.gain  # only rounding takes the first beyond ±1
+        return self._sums.probe(x, base=base, u=u, with_residual=True, gains=gains)
 
     def _square(self, change: Vector) -> float:
         """The squared length of a change in x, in the preconditioned units."""

@@ -135,6 +135,10 @@ class Permissions:
             raise Refusal(f"the root asked for each column's norm, in a {kind.name}")
         if self._job.private and isinstance(query, q.Probe) and query.cut:
             raise Refusal(f"the root asked to leave out single rows' multipliers, in a {kind.name}")
+        gains = query.gains if isinstance(query, q.Probe) else (1.0, 1.0)
+        # By underflow and then a gain above 1, a root could keep one row's multiplier alone.
+        if abs(gains[0]) > 1 or (self._job.model and gains != (1.0, 1.0)):
+            raise Refusal(f"the root asked to rescale multipliers as no {kind.name} does")
         if self._job.matrix_free and q.needs_entries(query):
             raise Refusal(f"the root asked for a {name} that an operator cannot give")
         if rule.after and not asked[rule.after]:

@@ -110,7 +110,7 @@ class ColumnSquares:
         return (self.columns.size,)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sketch:
     """Aᵀz, where each peer draws its own part of z from the normal distribution, afresh.
 
@@ -119,9 +119,10 @@ class Sketch:
     """
 
     number: int  # tells a new sketch from a question that is only repeated
+    columns: Indices | None = None  # if only these entries are wanted, as loose numbers of any size
 
     def sizes(self, n: int) -> tuple[int, ...]:
-        return (0, n)
+        return ColumnSquares(self.columns).sizes(n)
 
 
 @dataclass(frozen=True)

@@ -124,8 +124,7 @@ class Choice:
     def _working_set_or_products(self, sums: Sums, seed: Indices | None) -> Program[Ending]:
         """The working set while it is cheap, and then the first-order finish, which it may polish.
 
-        If either fails, the other may go on at any cost. But where rounding has defeated the
-        working set on a matrix, nothing can do better.
+        If either fails, the other may go on at any cost.
         """
         job = sums.job
         budget = math.inf if self.small else costs.first_order(job, sums.scales)
@@ -139,7 +138,7 @@ class Choice:
                 raise
             return (yield from working_set(sums, seed))
         except AttemptFailed as failure:
-            if sums.ledger.fallback or not (failure.final or job.matrix_free):
+            if not self._may_outdo(failure):
                 raise
         return (yield from self.eliminate_instead()) or (yield from finish_by_products(sums))
 
@@ -165,9 +164,23 @@ class Choice:
         cheap = max(self._cost_of(size, size), self._next_try) <= self._spent
         if not (settled and cheap and steps >= _OPERATOR_STEPS * sums.job.matrix_free):
             return None
-        ending = yield from self._working_set_for(_POLISH_OVERRUN * self._spent, seed)
+        scales = sums.scales
+        try:
+            ending = yield from self._working_set_for(_POLISH_OVERRUN * self._spent, seed)
+        except AttemptFailed as failure:
+            if sums.scales is not scales or not self._may_outdo(failure):  # rows were rescaled
+                raise
+            self._next_try = math.inf
+            return None
         self._next_try = 2 * self._spent
         return ending
+
+    def _may_outdo(self, failure: AttemptFailed) -> bool:
+        """Whether the first-order finish is worth running after this failure of the working set.
+
+        It is not if x is proved already, or if rounding has defeated even double-double arithmetic.
+        """
+        return not self._sums.ledger.fallback and (failure.final or self._sums.job.matrix_free)
 
     def _cost_of(self, size: int, new: int) -> float:
         """The work of growing a working set by so many `new` columns to this size, and solving."""

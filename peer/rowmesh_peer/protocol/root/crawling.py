@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rowmesh_peer import limits
 from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.finish.least_norm import PASS_STEPS, conjugate_gradients
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Program
@@ -19,7 +20,7 @@ class Crawling:
         self._sums, self._products_in_a_row = sums, 0
 
     def __call__(self, query: q.Query, attempt: Attempt) -> Program[None]:
-        """Raise a final AttemptFailed if a long run of them converges too slowly."""
+        """Raise AttemptFailed if a long run crawls. That is final unless a retry can factor."""
         job = self._sums.job
         if isinstance(query, q.Probe) and not query.tag:  # only a look at the estimate
             return
@@ -30,7 +31,8 @@ class Crawling:
         if self._products_in_a_row == patience and (yield from _crawls(self._sums)):
             reason = "it is too large to factor, and too ill-conditioned for conjugate gradients"
             advice = ". The default method solves large sparse systems, but shows more of the rows"
-            raise AttemptFailed(reason + advice * (not job.matrix_free), final=True)
+            final = job.columns > limits.MAX_WORKING_SET
+            raise AttemptFailed(reason + advice * (not job.matrix_free), final=final)
 
 
 def _crawls(sums: Sums) -> Program[bool]:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import Refusal
 from rowmesh_peer.numerics.operator_rows import estimated_norm
 from rowmesh_peer.numerics.rows import UNDERFLOW, Rows
@@ -38,6 +38,11 @@ _NO_NUMBERS = np.zeros(0)
 def _squares(values: Vector) -> float:
     """The sum of squares. It is 0 only if all values are, so no underflow passes for no data."""
     return max(float(values @ values), UNDERFLOW) if values.any() else 0.0
+
+
+def _on_columns(values: Vector, columns: Indices | None) -> Parts:
+    """An answer with all the values as a vector, or with those of some columns as scalars."""
+    return (_NO_NUMBERS, values) if columns is None else (values[columns],)
 
 
 class Party:
@@ -94,14 +99,12 @@ class Party:
                     totals = np.append(totals, query.kept == self.factors.run)
                 return (totals, self._rows.column_squares()) if query.with_columns else (totals,)
             case q.ColumnSquares():
-                squares = rows.column_squares()
-                return (
-                    (_NO_NUMBERS, squares) if query.columns is None else (squares[query.columns],)
-                )
+                return _on_columns(rows.column_squares(), query.columns)
             case q.Sketch():
                 # The random vector must stay secret, or the answer would be a known sum of rows.
                 random = np.random.default_rng(int.from_bytes(self._entropy(32), "little"))
-                return _NO_NUMBERS, rows.transposed(rows.scale * random.standard_normal(rows.count))
+                sketch = rows.transposed(rows.scale * random.standard_normal(rows.count))
+                return _on_columns(sketch, query.columns)
             case q.Survey():
                 assert self.iteration is not None
                 # Keep the iteration's multipliers for later queries. Report the figures that decide
