@@ -12,6 +12,7 @@ import scipy.sparse
 
 from support import exact as rational
 from support.exact import exact, length
+from support.products import blocks_are_met, multiply_first, solve_as_operators
 from support.solving import TOL, eliminate_first, solve
 from support.wild import EPSILON, make_case
 
@@ -27,7 +28,7 @@ def rows_are_met(a, b, x):
     )
 
 
-def is_true(case, result):
+def is_true(case, result, operators=False):
     a, b, x, options = exact(case.a), exact(case.b), exact(result.x), case.options
     objective, nonnegative = options["objective"], options.get("nonnegative", False)
     weights = exact(options.get("weights", np.ones(x.size)) * options.get("penalty", 1.0))
@@ -35,11 +36,12 @@ def is_true(case, result):
         return not case.consistent and rational.least_l1_norm(a, b, weights, nonnegative) is None
     if nonnegative and x.min() < 0:
         return False
+    met = blocks_are_met(a, b, x, b - a @ x, options["peers"]) if operators else rows_are_met(a, b, x)
     if objective == "lasso":
         best = rational.lasso(a, b, weights, nonnegative, result.x)
         ours, least = (sum((b - a @ v) ** 2) / 2 + weights @ np.abs(v) for v in (x, best))
         movable = sum((a @ best) ** 2) / 2 + weights @ np.abs(best)
-        free = not weights @ np.abs(x) and rows_are_met(a, b, x)
+        free = not weights @ np.abs(x) and met
         return free or ours - least <= 2 * TOL * min(least, movable + weights @ np.abs(x))
     if objective == "least-squares":
         best = a @ (
@@ -50,20 +52,22 @@ def is_true(case, result):
         rounding = 8 * EPSILON * (length(b) + length(np.abs(a) @ np.abs(x)))
         near = length(a @ x - best) <= 2 * TOL * length(best) + rounding
         least = length(b - a @ x) <= length(b - best) + 2 * TOL * length(b)
-        return (near and least) or rows_are_met(a, b, x)
+        return (near and least) or met
     if objective == "l1":
         value, least = weights @ np.abs(x), rational.least_l1_norm(a, b, weights, nonnegative)
     else:
         shortest = rational.least_l2(a, b) if objective == "l2" else None
         value, least = length(x), None if shortest is None else length(shortest)
-    return rows_are_met(a, b, x) and (least is None or value <= least * (1 + 2 * TOL))
+    return met and (least is None or value <= least * (1 + 2 * TOL))
 
 
-def run(seed):
+def run(seed, operators=False):
     case = make_case(seed)
     a = scipy.sparse.csr_array(case.a) if seed % 3 == 0 else case.a
-    result = solve(a, case.b, **case.options)
-    return result.status if result.status == "not_converged" or is_true(case, result) else "false"
+    result = (solve_as_operators if operators else solve)(a, case.b, **case.options)
+    assert "failed with" not in result.message, seed
+    true = result.status == "not_converged" or is_true(case, result, operators)
+    return result.status if true else "false"
 
 
 @pytest.mark.parametrize(

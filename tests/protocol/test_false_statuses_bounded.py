@@ -12,6 +12,7 @@ import pytest
 
 from support import exact as rational
 from support.exact import exact, length
+from support.products import blocks_are_met, multiply_first, solve_as_operators
 from support.solving import TOL, eliminate_first, solve, use_sparse_factors
 from support.wild import EPSILON, make_bounded_case
 
@@ -25,7 +26,7 @@ def loss_of(r, objective, slopes):
     return sum(max(up * each, -down * each) for each in r)
 
 
-def is_true(case, result):
+def is_true(case, result, operators=False):
     options, width = case.options, result.x.size
     objective, tau = options["objective"], options.get("quantile", 0.5)
     w = options.get("row_weights", np.ones(case.b.size))  # powers of two, which round nothing
@@ -47,6 +48,8 @@ def is_true(case, result):
     r, terms = b - a @ x, np.abs(a) @ np.abs(x)
     specks = 4 * EPSILON * length(x) * np.array([length(row) for row in a])
     rows_are_met = (np.abs(r) <= 1.01 * TOL * (terms + np.abs(b)) + specks).all()
+    if operators:
+        rows_are_met = blocks_are_met(a, b, x, r, options["peers"])
     if slopes:
         ours, least = (loss_of(b - a @ v, objective, slopes) for v in (x, best))
         rounding = max(
@@ -63,10 +66,12 @@ def is_true(case, result):
     return rows_are_met and (best is None or size(x) <= size(best) * (1 + 2 * TOL))
 
 
-def run(seed, **overrides):
+def run(seed, operators=False, **overrides):
     case = make_bounded_case(seed)
-    result = solve(case.a, case.b, **case.options | overrides)
-    return result.status if result.status == "not_converged" or is_true(case, result) else "false"
+    result = (solve_as_operators if operators else solve)(case.a, case.b, **case.options | overrides)
+    assert "failed with" not in result.message, seed
+    true = result.status == "not_converged" or is_true(case, result, operators)
+    return result.status if true else "false"
 
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["as chosen", "by sparse elimination"])

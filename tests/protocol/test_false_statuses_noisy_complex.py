@@ -15,6 +15,7 @@ import scipy.sparse
 
 from support import exact as rational
 from support.exact import exact
+from support.products import blocks_are_met, multiply_first, solve_as_operators
 from support.solving import TOL, eliminate_first, solve
 from support.wild import EPSILON, make_case
 
@@ -84,10 +85,14 @@ def rows_are_met(a, b, x):
     return length(r) <= 1.01 * TOL * length(b) and (r <= 1.01 * TOL * terms + rounding).all()
 
 
-def is_true(a, b, x, options, status, consistent):
+def is_true(a, b, x, options, status, consistent, operators):
     objective, nonnegative = options["objective"], options.get("nonnegative", False)
     weights = exact(options.get("weights", np.ones(len(x))) * options.get("penalty", 1.0))
     sigma, likely, whole = Fraction(options.get("sigma", 0)), x[:, 0].astype(float), embedded(b)
+    if operators:
+        met = blocks_are_met(a, b, moduli(x), moduli(whole - a @ x), options["peers"])
+    else:
+        met = rows_are_met(a, whole, x)
     if status == "inconsistent" or objective == "least-squares":
         fitted = a @ (
             rational.lasso(a, b, 0 * weights, True, likely)
@@ -99,10 +104,10 @@ def is_true(a, b, x, options, status, consistent):
         rounding = 16 * EPSILON * (length(b) + length(np.abs(a) @ moduli(x)))
         near = length(a @ x - embedded(fitted)) <= 2 * TOL * length(fitted) + rounding
         least = length(whole - a @ x) <= length(b - fitted) + 2 * TOL * length(b)
-        return (near and least) or rows_are_met(a, whole, x)
+        return (near and least) or met
     if nonnegative and likely.min() < 0:
         return False
-    if objective == "lasso" and (weights @ moduli(x) or not rows_are_met(a, whole, x)):
+    if objective == "lasso" and (weights @ moduli(x) or not met):
         best = embedded(rational.lasso(a, b, weights, nonnegative, likely))
         return lasso_value(a, whole, weights, x) <= lasso_value(a, whole, weights, best) * (
             1 + 2 * TOL
@@ -117,10 +122,10 @@ def is_true(a, b, x, options, status, consistent):
         shortest = rational.least_l2(a, b) if objective == "l2" else None
         value, least = length(x), None if shortest is None else length(shortest)
     optimal = least is None or value <= least * (1 + 2 * TOL)
-    return sigma <= TOL * length(b) and rows_are_met(a, whole, x) and optimal
+    return sigma <= TOL * length(b) and met and optimal
 
 
-def run(seed):
+def run(seed, operators=False):
     """Of three seeds, one is noisy, one is complex, and one is both."""
     random, (number, kind) = np.random.default_rng(seed), divmod(seed, 3)
     case = make_case(number if kind == 1 else 5 * seed)
@@ -135,14 +140,16 @@ def run(seed):
         share = 10 ** random.uniform(random.choice([-2, -14]), 0.1)
         options["sigma"] = share * unit * np.linalg.norm(b)
     turned = rows[:, None] * columns * a
-    result = solve(scipy.sparse.csr_array(turned) if seed % 4 == 0 else turned, rows * b, **options)
+    turned = scipy.sparse.csr_array(turned) if seed % 4 == 0 else turned
+    result = (solve_as_operators if operators else solve)(turned, rows * b, **options)
+    assert "failed with" not in result.message, seed
     if result.status == "not_converged":
         return result.status
     (p, q), (u, v) = ((exact(z.real), exact(z.imag)) for z in (columns, result.x))
     x = np.column_stack([p * u - q * v, p * v + q * u]) / int(unit)
     real = exact(a) * int(unit) ** 2, exact(b) * int(unit)
-
-    return result.status if is_true(*real, x, options, result.status, case.consistent) else "false"
+    true = is_true(*real, x, options, result.status, case.consistent, operators)
+    return result.status if true else "false"
 
 
 @pytest.mark.parametrize(
