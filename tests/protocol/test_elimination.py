@@ -19,7 +19,8 @@ from rowmesh_peer.numerics.sparse import ordering
 from rowmesh_peer.numerics.sparse.ordering import order
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import Ask
-from rowmesh_peer.protocol.root import reach
+from rowmesh_peer.protocol.root import crawling
+from support.oracles import least_l1_norm
 from support.solving import TOL, assert_close, eliminate_first, make_job, simulate, solve
 from support.systems import lattice, planted
 
@@ -225,14 +226,15 @@ def test_too_many_shared_columns_end_the_job_with_advice(monkeypatch):
     assert "--partition graph" in result.message
 
 
-def test_private_never_eliminates_and_refuses_before_the_working_set_is_large(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_WORKING_SET", 500)
-    a, b = lattice(40)
+def test_private_never_eliminates_and_multiplies_where_the_working_set_is_too_small(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_WORKING_SET", 40)
+    a, b = lattice(8)
     job = make_job(a.shape[1], method="private")
     result, asked = questions(job, a, b)
-    assert (result.status, q.Eliminate in asked) == ("not_converged", False)
-    assert "more nonzeros than the 500 columns" in result.message
+    assert (result.status, result.finish, q.Eliminate in asked) == ("solved", "first-order", False)
+    assert np.abs(result.x).sum() == pytest.approx(least_l1_norm(a, b), rel=1e-8)
 
+    monkeypatch.setattr(limits, "MAX_WORKING_SET", 500)
     random = np.random.default_rng(0)
     a, x = random.standard_normal((600, 1000)), np.zeros(1000)
     x[:150] = random.standard_normal(150)
@@ -255,7 +257,7 @@ def test_the_large_public_systems_reach_their_values(corpus, split):
 
 @slow
 def test_private_gives_up_on_conjugate_gradients_that_crawl(monkeypatch):
-    monkeypatch.setattr(reach, "PASS_STEPS", 100)
+    monkeypatch.setattr(crawling, "PASS_STEPS", 100)
     _, b, meters = grid()
     a = meters[1 : b.size, 1:]
     result = solve(a, np.ones(b.size - 1), objective="any", method="private")

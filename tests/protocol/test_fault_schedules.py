@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 from rowmesh.backends.simulation import TICK, Faults, Spell
 from rowmesh.job.topology import TOPOLOGIES
@@ -13,6 +14,7 @@ from rowmesh_peer.graph import parts
 from rowmesh_peer.protocol.model.kept import Kept
 from support.bounded import BOUNDS, OTHERS, ROW_LOSSES, assert_optimal, make_problem
 from support.oracles import least_l1
+from support.products import multiply_first
 from support.regions import as_vector, keeping_local, meters, regions
 from support.solving import (
     assert_close,
@@ -111,6 +113,30 @@ def test_a_schedule_that_heals_is_solved_and_none_is_solved_wrongly(seed, method
 def test_elimination_comes_through_the_same_schedules(seed, monkeypatch):
     eliminate_first(monkeypatch)
     run_schedule(seed, "gossip", eliminating=True)
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s not in (0, 1, 10))) for s in range(32)]
+)
+def test_the_first_order_finish_comes_through_them(seed, monkeypatch):
+    """The seeds go through four objectives, as operators and as matrices, by both methods."""
+    chance, objective = random.Random(f"products {seed}"), ("l1", "sigma", "lasso", "l2")[seed % 4]
+    operators, method = seed // 4 % 2 == 0 or objective == "l2", ("gossip", "private")[seed // 8 % 2]
+    multiply_first(monkeypatch)
+    a, b, _ = planted(21, 40, 2, seed)
+    options = {"sigma": {"sigma": 0.2}, "lasso": {"penalty": 0.5}}.get(objective, {})
+    options["objective"] = "l1" if objective == "sigma" else objective
+    background = Faults(loss=chance.choice([0, 0.2]), repeats=chance.choice([0, 0.2]))
+    shape = chance.randint(3, 4), chance.choice(TOPOLOGIES)
+    job = make_job(40, *shape, grace=300 * TICK, method=method, matrix_free=operators, **options)
+    given = aslinearoperator(a) if operators else a
+    calm = simulate(job, given, b, seed, background)
+    assert (calm.status, calm.finish) == ("solved", "first-order")
+    faults, gone = schedule(chance, job, background, calm.seconds, TICK)
+    result = simulate(job, given, b, seed, faults)
+    if not (gone and result.status == "peer_lost"):
+        assert_optimal(a, b, options, result)
+        assert (result.finish, result.disagreement) == ("first-order", 0)
 
 
 @pytest.mark.parametrize(

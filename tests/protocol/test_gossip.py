@@ -56,6 +56,13 @@ def test_messages_cross_the_edges_of_the_graph_and_no_others(shape):
     assert crossed == {(i, j) for i, each in enumerate(job.graph) for j in each}
 
 
+def test_a_large_dense_system_skips_gossip():
+    a, b, x = planted(1100, 1600, 4)
+    result = solve(a, b)
+    assert (result.status, result.rounds) == ("solved", 0)
+    assert_close(result.x, x)
+
+
 def test_a_peer_is_given_its_own_rows_only(monkeypatch):
     given, node = {}, simulation.Node
 

@@ -266,14 +266,13 @@ def test_a_flow_that_is_far_from_rest_is_not_called_solved():
     assert np.abs(result.x - X * 1e12).max() > 1e10
 
 
-def test_beyond_the_working_set_gossip_carries_on_and_private_says_so(monkeypatch):
+def test_beyond_the_working_set_the_first_order_finish_carries_on(method, monkeypatch):
     monkeypatch.setattr(limits, "MAX_WORKING_SET", 3)
-    result = solve(A, B)
-    assert_proved(A, B, result)
-    assert result.rounds > 4
-    refusal = solve(A, B, method="private")
-    assert (refusal.status, refusal.rounds) == ("not_converged", 0)
-    assert "working set" in refusal.message
+    result = solve(A, B, method=method)
+    assert (result.status, result.finish) == ("solved", "first-order")
+    assert_close(result.x, X)
+    if method == "gossip":  # `private` gives no dual
+        assert_proved(A, B, result)
 
 
 @pytest.mark.parametrize("objective", ["l2", "any", "least-squares"])

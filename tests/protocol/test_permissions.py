@@ -71,6 +71,43 @@ def test_a_job_without_masks_has_none_of_theirs(query):
         party.partial_sum(Ask(ReductionId(1, 1), query, True, True))
 
 
+def test_a_job_without_operators_has_no_sketch():
+    with pytest.raises(Refusal, match="Sketch, which is no part of this private job"):
+        private_job().ask(q.Sketch(0), 10)
+    party = Party(make_job(4, 3), 1, Rows(*ROWS[1], balanced=True), os.urandom)
+    with pytest.raises(Refusal, match="Sketch, which is no part of this job without masks"):
+        party.partial_sum(Ask(ReductionId(1, 1), q.Sketch(0), True, True))
+    study = Study(clinics())
+    liar = LyingRoot.of(study, study.job(predictors=["age"]))
+    liar.agree()
+    liar.prepare()
+    liar.ask(q.Totals())
+    with pytest.raises(Refusal, match="Sketch, which is no part of this fit"):
+        liar.ask(q.Sketch(0), 30)
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        q.Probe(ZERO, precise=True),
+        q.ColumnSquares(),
+        q.ColumnSquares(np.arange(2)),
+        q.Totals(with_columns=True),
+        q.Eliminate(1, 0, ZERO, 1),
+    ],
+    ids=lambda query: type(query).__name__,
+)
+def test_a_job_with_operators_has_no_query_that_needs_entries(query):
+    """Even a peer that has a matrix refuses, since it would be the only one to answer."""
+    party = Party(make_job(4, 3, matrix_free=True), 1, Rows(*ROWS[1], balanced=True), os.urandom)
+    with pytest.raises(Refusal, match="that an operator cannot give"):
+        party.partial_sum(Ask(ReductionId(1, 1), query, True, True))
+    liar = LyingRoot([replace(PRIVATE, matrix_free=True)] * 3, ROWS)
+    begin(liar)
+    with pytest.raises(Refusal, match=r"that an operator cannot give|no part of this private job"):
+        liar.ask(query, 20)
+
+
 @pytest.mark.parametrize(
     ("series", "complaint"),
     [
@@ -195,6 +232,10 @@ def test_a_question_s_digest_is_the_same_at_the_root_and_after_the_wire():
     queries = [
         q.Probe(signed, None, 0, np.True_, 2**62 + 1),
         q.Probe(signed, None, 0, True, 2**62 + 2),
+        q.Probe(signed, None, 0, True, 2**62 + 2, gains=(1.0, np.float64(0.1))),
+        q.Probe(signed, None, 0, True, 2**62 + 2, gains=(0.1, 1.0)),
+        q.Sketch(0),
+        q.Sketch(1),
         q.GramBlock(np.array([0], np.int32), np.array([2, 3])),
         q.GramBlock(np.array([0, 2]), np.array([3])),
         q.CancellationCheck(3, np.float64(0.1), signed, ONE, np.array([True] * 4) * 1.0, 0),

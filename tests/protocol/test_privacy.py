@@ -11,12 +11,14 @@ import scipy.sparse
 import scipy.stats
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from scipy.sparse.linalg import aslinearoperator
 
 from rowmesh.authority import Authority, create_cluster
 from rowmesh.backends.simulation import TICK, Faults, Spell
 from rowmesh_peer.errors import InputError, TrustError
 from rowmesh_peer.numerics.rows import exposed_rows
 from rowmesh_peer.protocol.aggregation import fixed_point, masks
+from rowmesh_peer.protocol.finish import sums
 from rowmesh_peer.protocol.model import queries
 from rowmesh_peer.protocol.model.messages import Answer, Ask, ReductionId, State
 from rowmesh_peer.protocol.model.queries import from_upper_triangle
@@ -25,7 +27,8 @@ from rowmesh_peer.protocol.root import driver as root
 from rowmesh_peer.trust import certificates
 from rowmesh_peer.trust.identity import Identity
 from support.clinics import clinics
-from support.owners import Study
+from support.owners import LyingRoot, Study
+from support.products import multiply_first
 from support.solving import assert_close, make_job, simulate
 from support.systems import planted
 
@@ -162,6 +165,68 @@ def test_mixing_the_other_owners_rows_changes_no_total(totals, settings):
         assert type(question) is type(same_question)
         for one, other in zip(ours, theirs, strict=True):
             np.testing.assert_allclose(one, other, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("operators", [False, True], ids=["matrices", "operators"])
+@pytest.mark.parametrize(
+    "settings", [{}, {"sigma": 1.0}, {"objective": "lasso", "penalty": 2.0}], ids=str
+)
+def test_mixing_their_rows_changes_no_total_of_the_first_order_finish(
+    totals, settings, operators, monkeypatch
+):
+    """Sketches are random, so they are left out here, and the root is told the columns' norms."""
+    a, b, _ = planted(40, 80, 4)
+
+    def squares(*_):
+        yield from ()
+        return np.sum(a**2, axis=0)
+
+    multiply_first(monkeypatch)
+    monkeypatch.setattr(sums, "estimate_squares", squares)
+    mix, runs = scipy.linalg.block_diag(np.eye(10), scipy.stats.ortho_group.rvs(30, 1, 0)), []
+    for turn in (np.eye(40), mix):
+        given = aslinearoperator(turn @ a) if operators else turn @ a
+        result, _ = record(
+            given, turn @ b, method="private", matrix_free=operators, tol=1e-6, **settings
+        )
+        assert (result.status, result.finish) == ("solved", "first-order")
+        runs.append(totals.copy())
+        totals.clear()
+    assert len(runs[0]) > 30
+    for (question, ours), (same_question, theirs) in zip(*runs, strict=True):
+        assert type(question) is type(same_question)
+        for one, other in zip(ours, theirs, strict=True):
+            np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-8)
+
+
+def sketching_root(a):
+    job = make_job(a.shape[1], 3, "star", method="private", matrix_free=True)
+    liar = LyingRoot([job] * 3, [(part, np.ones(len(part))) for part in np.array_split(a, 3)])
+    liar.agree()
+    liar.ask(queries.Totals())
+    return liar
+
+
+def test_a_sketch_is_normal_with_the_pooled_gram_matrix_for_its_covariance():
+    """Signs in place of normal numbers would give only 2⁶ totals, which would spell out the rows."""
+    a = np.diag(np.logspace(-1, 1, 6)) @ planted(6, 6)[0]
+    liar = sketching_root(a)
+    sketches = [liar.ask(queries.Sketch(number), 10)[1] for number in range(300)]
+    draws = np.linalg.solve(a.T, np.transpose(sketches))
+    assert np.abs(np.cov(draws) - np.eye(6)).max() < 0.3
+    assert scipy.stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
+
+
+def test_no_number_lets_the_root_have_a_sketch_s_random_vector_again():
+    """With a z that it knew, Aᵀz would be a known sum of rows."""
+    liar, sketches = sketching_root(A), []
+    for number in (0, 1, 0):
+        sketches.append(liar.ask(queries.Sketch(number), 10)[1])
+    liar.parties = list(map(liar.new_party, range(3)))
+    liar.agree()
+    liar.ask(queries.Totals())
+    sketches.append(liar.ask(queries.Sketch(0), 10)[1])
+    assert np.linalg.matrix_rank(sketches, tol=1e-6) == 4
 
 
 def masked_answers(seen):

@@ -6,13 +6,16 @@ import random
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator
 
 from rowmesh.backends.simulation import Simulation
 from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.topology import build
 from rowmesh_peer.files import ReadOptions, System
 from rowmesh_peer.files.records.sources import as_table
+from rowmesh_peer.numerics.operator_rows import OperatorRows
 from rowmesh_peer.numerics.rows import Rows
+from rowmesh_peer.operators import as_operator
 from rowmesh_peer.owner.data import Data
 from rowmesh_peer.owner.owner import Owner
 from rowmesh_peer.owner.policy import Policy
@@ -90,7 +93,12 @@ class LyingRoot:
         return cls([job] * len(study.owners), *study.start(job))
 
     def new_party(self, peer):
-        job, rows = self.jobs[peer], Rows(*self.rows[peer], balanced=False)
+        job, (a, b) = self.jobs[peer], self.rows[peer]
+        if job.matrix_free:
+            operator = as_operator(aslinearoperator(a))
+            rows = OperatorRows(operator, b, lambda: None, balanced=False, field=job.field)
+        else:
+            rows = Rows(a, b, balanced=False)
         signer, entropy = SharedSecret(b"test"), self._random.randbytes
         party = MaskedParty(job, peer, rows, entropy, signer, self._safeguards[peer])
         if peer == job.root:

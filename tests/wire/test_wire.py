@@ -50,6 +50,9 @@ QUERIES = [
     q.Product(DENSE),
     q.Probe(SPARSE, DENSE, 1, True, 2),
     q.Probe(DENSE),
+    q.Probe(SPARSE, DENSE, 1, True, 2, gains=(0.0, -2.5e-7)),
+    q.Sketch(0),
+    q.Sketch(15),
     q.RowCheck(SPARSE, 1 + np.abs(DENSE), lenient=True),
     q.Totals(1 + np.abs(DENSE), with_columns=True),
     q.ColumnSquares(np.array([0, 2])),
@@ -122,6 +125,14 @@ def test_a_packet_arrives_as_it_was_sent(job, message):
     data = packets.encode(job.id, m.Packet(12, message))
     assert plain(packets.decode(job, data)) == plain(m.Packet(12, message))
     assert packets.decode(dataclasses.replace(job, id="other"), data) is None
+
+
+@pytest.mark.parametrize("gains", [(), (1.0,), (1.0, 1.0, 1.0), (math.nan, 1.0), (1.0, math.inf)])
+def test_a_probe_needs_two_finite_gains(gains):
+    ask = m.Ask(REDUCTION, q.Probe(DENSE, gains=gains), flood=True, pause=False)
+    data = packets.encode(JOB.id, m.Packet(1, ask))
+    with pytest.raises(WireError):
+        packets.decode(JOB, data)
 
 
 @settings(seeded, max_examples=800)
