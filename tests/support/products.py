@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
+from rowmesh_peer.protocol.root import products
 from rowmesh_peer.protocol.root.choice import Choice
 from support.exact import exact, length
 from support.solving import TOL, solve
@@ -10,7 +11,7 @@ from support.wild import EPSILON
 
 
 def multiply_first(monkeypatch):
-    """Send a matrix to the first-order finish, however small it is, and never polish there."""
+    """Send a matrix to the first-order finish, however small it is, and polish nothing."""
 
     def too_dear(self, work, seed):
         yield from ()
@@ -40,3 +41,9 @@ def blocks_are_met(a, b, x, r, peers):
         + 8 * EPSILON * length(a[rows].ravel()) * length(x)
         for rows in np.array_split(np.arange(b.size), peers)
     )
+
+
+def give_up_early(monkeypatch):
+    """For sweeps of tiny systems. It changes no proof, only how soon the working set takes over."""
+    monkeypatch.setattr(products, "_STRETCH", 60)
+    monkeypatch.setattr(products, "_BUDGET", 150)
