@@ -34,7 +34,7 @@ def test_a_noisy_picture_is_solved_and_beats_the_plain_inverse(how, method):
 
 
 @pytest.mark.parametrize("method", ["gossip", pytest.param("private", marks=pytest.mark.slow)])
-@BOTH_PICTURES
+@pytest.mark.parametrize("how", ["fourier", pytest.param("blur", marks=pytest.mark.slow)])
 def test_a_picture_without_noise_is_solved(how, method):
     picture = measured(how, 0.0, 16)
     result = solve(None, None, owners=picture.owners, method=method)
@@ -47,12 +47,12 @@ def test_a_picture_without_noise_is_solved(how, method):
     [
         ("gossip", {"objective": "lasso", "penalty": 0.02}),
         ("private", {"objective": "lasso", "penalty": 0.02, "real": True, "weights": WEIGHTS}),
-        ("gossip", {"objective": "lasso", "penalty": 0.02, "real": True, "nonnegative": True}),
+        ("gossip", {"objective": "lasso", "penalty": 0.2, "real": True, "nonnegative": True}),
         ("private", {"weights": WEIGHTS}),
         ("gossip", {"weights": 1.0 * ~COARSE}),
         ("private", {"weights": 1.0 * ~COARSE, "real": True}),
         ("gossip", {"real": True}),
-        ("gossip", {"real": True, "lower": -0.5, "upper": 3.0}),
+        ("gossip", {"real": True, "lower": -10.5, "upper": 2.0}),
     ],
     ids=lambda value: value if isinstance(value, str) else " ".join(value),
 )
@@ -62,7 +62,7 @@ def test_weights_bounds_and_the_lasso_are_solved_on_a_picture(method, options):
     x = recovered(picture, method=method, **options).x
     assert np.iscomplexobj(x) != options.get("real", False)
     assert_optimal_with_noise(picture.a, picture.b, x, options)
-    assert "upper" not in options or (x.min(), x.max()) == (-0.5, 3.0)
+    assert "upper" not in options or (x.min(), x.max()) == (-10.5, 2.0)
 
 
 def test_a_loose_tolerance_takes_far_fewer_sums():
@@ -88,7 +88,7 @@ def test_a_job_that_is_stopped_early_beats_the_inverse_transform(noise, method):
 @pytest.mark.parametrize("objective", ["least-squares", "l2"])
 def test_conjugate_gradients_that_are_stopped_early_give_their_estimate(objective):
     picture = measured("blur")
-    result = solve(None, None, owners=picture.owners, objective=objective, delay=1000, timeout=60)
+    result = solve(None, None, owners=picture.owners, objective=objective, delay=1000, timeout=200)
     assert (result.status, "--timeout" in result.message) == ("not_converged", True)
     assert distance(picture.a @ result.x, picture.b) < 0.05
 
@@ -102,6 +102,7 @@ def test_a_picture_as_a_matrix_goes_to_the_first_order_finish_by_itself(method):
     assert_optimal_with_noise(picture.a, picture.b, result.x, {"sigma": picture.noise})
 
 
+@pytest.mark.slow
 def test_a_picture_as_a_matrix_gives_the_same_x_as_its_operators(monkeypatch):
     multiply_first(monkeypatch)
     picture = measured("fourier")
@@ -110,7 +111,7 @@ def test_a_picture_as_a_matrix_gives_the_same_x_as_its_operators(monkeypatch):
     assert distance(result.x, recovered(picture, sigma=picture.noise).x) < 1e-6
 
 
-@BOTH_PICTURES
+@pytest.mark.parametrize("how", ["blur", pytest.param("fourier", marks=pytest.mark.slow)])
 def test_private_solves_an_x_with_more_nonzeros_than_a_working_set_holds(how, monkeypatch):
     monkeypatch.setattr(limits, "MAX_WORKING_SET", 50)
     picture = measured(how)

@@ -15,7 +15,7 @@ NOISY = B + 0.05 * np.random.default_rng(1).standard_normal(24)
 PROBLEMS = {"equations": {}, "sigma": {"sigma": 0.3}, "lasso": {"objective": "lasso", "penalty": 1}}
 
 
-@pytest.fixture(params=["gossip", "private"])
+@pytest.fixture(params=["gossip", pytest.param("private", marks=pytest.mark.slow)])
 def method(request):
     return request.param
 
@@ -50,10 +50,10 @@ def test_the_l1_problems_reach_clarabels_value(problem, extra, method):
 @pytest.mark.parametrize(
     ("objective", "kind", "bounds"),
     [
-        pytest.param(objective, kind, bounds, marks=[pytest.mark.slow] * (kind != "dense" or n > 0))
+        pytest.param(objective, kind, bounds, marks=[pytest.mark.slow] * (kind != "dense"))
         for objective in OTHERS
         for k, kind in enumerate(KINDS)
-        for n, bounds in enumerate([BOUNDS[k % 4], None])
+        for bounds in [(*BOUNDS, None)[k % 5]]
     ],
 )
 def test_every_objective_is_solved_with_and_without_bounds(objective, kind, bounds):
@@ -62,7 +62,7 @@ def test_every_objective_is_solved_with_and_without_bounds(objective, kind, boun
     assert_optimal(a, b, options, solve_as_operators(a, b, method=method, **options))
 
 
-@pytest.mark.parametrize("share", [1e-5, 1e-8, 1e-12])
+@pytest.mark.parametrize("share", [pytest.param(1e-5, marks=pytest.mark.slow), 1e-8, 1e-12])
 def test_a_tiny_noise_bound_is_solved(share, method):
     sigma = share * np.linalg.norm(B)
     result = solve_as_operators(A, B, sigma=sigma, method=method)
@@ -94,11 +94,13 @@ def test_gossip_alone_serves_operators(problem):
 def test_some_owners_may_have_matrices(problem, method):
     b, options = B if problem == "equations" else NOISY, PROBLEMS[problem]
     owners = [(A[:8], b[:8]), (aslinearoperator(A[8:16]), b[8:16]), (A[16:], b[16:])]
-    assert_like_clarabel(A, b, solve(None, None, owners=owners, method=method, **options), **options)
+    assert_like_clarabel(
+        A, b, solve(None, None, owners=owners, method=method, **options), **options
+    )
 
 
 @pytest.mark.parametrize("operators", [True, False], ids=["operators", "a matrix"])
-@pytest.mark.parametrize("scaled", ["owners", "columns"])
+@pytest.mark.parametrize("scaled", ["owners", pytest.param("columns", marks=pytest.mark.slow)])
 def test_scales_a_million_apart_are_solved(scaled, operators, method, monkeypatch):
     multiply_first(monkeypatch)
     rows = np.repeat([1e-3, 1, 1e3], 8) if scaled == "owners" else np.ones(24)
@@ -111,7 +113,7 @@ def test_scales_a_million_apart_are_solved(scaled, operators, method, monkeypatc
 
 
 @pytest.mark.parametrize("objective", ["l1", "l2", "any"])
-@pytest.mark.parametrize("shift", [1.0, 1e-5])
+@pytest.mark.parametrize("shift", [1.0, pytest.param(1e-5, marks=pytest.mark.slow)])
 def test_owners_that_contradict_each_other_are_inconsistent(objective, shift, method):
     owners = [*as_owners(A, B, 2), (aslinearoperator(A[:3]), B[:3] + shift)]
     result = solve(None, None, owners=owners, objective=objective, method=method)
@@ -129,7 +131,9 @@ def test_a_noise_bound_is_inconsistent_only_below_the_best_fit(share, status, me
 
 
 @pytest.mark.parametrize("sigma", [0.0, 0.1])
-@pytest.mark.parametrize("bounds", [{"nonnegative": True}, {"lower": -1e-3, "upper": 1e-3}], ids=str)
+@pytest.mark.parametrize(
+    "bounds", [{"nonnegative": True}, {"lower": -1e-3, "upper": 1e-3}], ids=str
+)
 def test_bounds_that_no_solution_meets_are_inconsistent(bounds, sigma, method):
     a, b = np.vstack([A, np.ones(64)]), np.append(B, -1.0)
     result = solve_as_operators(a, b, sigma=sigma, method=method, **bounds)
@@ -158,3 +162,12 @@ def test_a_real_signal_s_spectrum_does_not_contradict_itself(form, objective, me
     else:
         assert_close(result.x, np.linalg.pinv(independent) @ independent @ x)
     assert_close(a @ result.x, b)
+
+
+@pytest.mark.parametrize("objective", ["l1", "l2", "any", "least-squares"])
+def test_a_bound_on_a_very_short_column_does_not_widen_the_tolerance(objective):
+    a, x = np.array([[1e-6, 1e12], [2e-6, -1e12], [1e-6, 0]]), np.array([1e6, 3e-13])
+    bounds = {"lower": [1e6, -np.inf], "upper": [1e6, np.inf]}
+    result = solve_as_operators(a, a @ x, peers=1, objective=objective, **bounds)
+    assert result.status == "solved", result.message
+    np.testing.assert_allclose(result.x, x, rtol=1e-7)

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from support import exact as rational
 from support.exact import exact, length
-from support.products import blocks_are_met, multiply_first, solve_as_operators
+from support.products import blocks_are_met, give_up_early, multiply_first, solve_as_operators
 from support.solving import TOL, eliminate_first, solve
 from support.wild import EPSILON, make_case
 
@@ -36,7 +36,9 @@ def is_true(case, result, operators=False):
         return not case.consistent and rational.least_l1_norm(a, b, weights, nonnegative) is None
     if nonnegative and x.min() < 0:
         return False
-    met = blocks_are_met(a, b, x, b - a @ x, options["peers"]) if operators else rows_are_met(a, b, x)
+    met = (
+        blocks_are_met(a, b, x, b - a @ x, options["peers"]) if operators else rows_are_met(a, b, x)
+    )
     if objective == "lasso":
         best = rational.lasso(a, b, weights, nonnegative, result.x)
         ours, least = (sum((b - a @ v) ** 2) / 2 + weights @ np.abs(v) for v in (x, best))
@@ -97,3 +99,16 @@ def test_no_status_from_elimination_is_false_and_it_proves_most(first, monkeypat
             assert is_true(case, result), seed
             proved += result.finish == "elimination"
     assert proved >= 30
+
+
+@pytest.mark.parametrize("operators", [True, False], ids=["operators", "matrices"])
+@pytest.mark.parametrize(
+    "seeds", [range(30, 40), pytest.param(range(40, 240), marks=pytest.mark.slow)], ids=str
+)
+def test_no_status_from_the_first_order_finish_is_false(seeds, operators, monkeypatch):
+    """Products alone, in double precision, prove fewer of these."""
+    multiply_first(monkeypatch)
+    give_up_early(monkeypatch)
+    statuses = {seed: run(seed, operators) for seed in seeds}
+    assert [seed for seed, status in statuses.items() if status == "false"] == []
+    assert Counter(statuses.values())["not_converged"] <= len(statuses) / 3

@@ -12,9 +12,9 @@ import pytest
 
 from support import exact as rational
 from support.exact import exact, length
-from support.products import blocks_are_met, multiply_first, solve_as_operators
+from support.products import blocks_are_met, give_up_early, multiply_first, solve_as_operators
 from support.solving import TOL, eliminate_first, solve, use_sparse_factors
-from support.wild import EPSILON, make_bounded_case
+from support.wild import EPSILON, OBJECTIVES, make_bounded_case
 
 BATCH, ALL_BATCHES, PROVED_SHARE = 64, 12, 0.8
 
@@ -68,7 +68,9 @@ def is_true(case, result, operators=False):
 
 def run(seed, operators=False, **overrides):
     case = make_bounded_case(seed)
-    result = (solve_as_operators if operators else solve)(case.a, case.b, **case.options | overrides)
+    result = (solve_as_operators if operators else solve)(
+        case.a, case.b, **case.options | overrides
+    )
     assert "failed with" not in result.message, seed
     true = result.status == "not_converged" or is_true(case, result, operators)
     return result.status if true else "false"
@@ -87,3 +89,16 @@ def test_no_status_is_false_and_most_are_proofs(first, sparse, monkeypatch):
     statuses = {seed: run(seed, **overrides) for seed in range(first, first + BATCH)}
     assert [seed for seed, status in statuses.items() if status == "false"] == []
     assert Counter(statuses.values())["not_converged"] <= (1 - PROVED_SHARE) * BATCH
+
+
+@pytest.mark.parametrize("operators", [True, False], ids=["operators", "matrices"])
+@pytest.mark.parametrize(
+    "seeds", [range(32, 45), pytest.param(range(45, 170), marks=pytest.mark.slow)], ids=str
+)
+def test_no_status_from_the_first_order_finish_is_false(seeds, operators, monkeypatch):
+    """Products alone, in double precision, prove fewer of these. No loss on single rows runs."""
+    multiply_first(monkeypatch)
+    give_up_early(monkeypatch)
+    statuses = {seed: run(seed, operators) for seed in seeds if seed % 8 < len(OBJECTIVES)}
+    assert [seed for seed, status in statuses.items() if status == "false"] == []
+    assert Counter(statuses.values())["not_converged"] <= len(statuses) / 3

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from support import exact as rational
 from support.exact import exact
-from support.products import blocks_are_met, multiply_first, solve_as_operators
+from support.products import blocks_are_met, give_up_early, multiply_first, solve_as_operators
 from support.solving import TOL, eliminate_first, solve
 from support.wild import EPSILON, make_case
 
@@ -169,3 +169,16 @@ def test_no_status_is_false_and_most_are_proofs(first):
 def test_no_status_is_false_when_elimination_goes_first(monkeypatch):
     eliminate_first(monkeypatch)
     assert [seed for seed in range(300) if run(seed) == "false"] == []
+
+
+@pytest.mark.parametrize("operators", [True, False], ids=["operators", "matrices"])
+@pytest.mark.parametrize(
+    "seeds", [range(30, 39), pytest.param(range(39, 159), marks=pytest.mark.slow)], ids=str
+)
+def test_no_status_from_the_first_order_finish_is_false(seeds, operators, monkeypatch):
+    """Products alone, in double precision, prove fewer of these."""
+    multiply_first(monkeypatch)
+    give_up_early(monkeypatch)
+    statuses = {seed: run(seed, operators) for seed in seeds}
+    assert [seed for seed, status in statuses.items() if status == "false"] == []
+    assert Counter(statuses.values())["not_converged"] <= len(statuses) / 3

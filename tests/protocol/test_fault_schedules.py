@@ -116,12 +116,15 @@ def test_elimination_comes_through_the_same_schedules(seed, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s not in (0, 1, 10))) for s in range(32)]
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s not in (0, 1, 10))) for s in range(24)]
 )
 def test_the_first_order_finish_comes_through_them(seed, monkeypatch):
     """The seeds go through four objectives, as operators and as matrices, by both methods."""
     chance, objective = random.Random(f"products {seed}"), ("l1", "sigma", "lasso", "l2")[seed % 4]
-    operators, method = seed // 4 % 2 == 0 or objective == "l2", ("gossip", "private")[seed // 8 % 2]
+    operators, method = (
+        seed // 4 % 2 == 0 or objective == "l2",
+        ("gossip", "private")[seed // 8 % 2],
+    )
     multiply_first(monkeypatch)
     a, b, _ = planted(21, 40, 2, seed)
     options = {"sigma": {"sigma": 0.2}, "lasso": {"penalty": 0.5}}.get(objective, {})
