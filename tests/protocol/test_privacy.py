@@ -208,7 +208,7 @@ def sketching_root(a):
 
 
 def test_a_sketch_is_normal_with_the_pooled_gram_matrix_for_its_covariance():
-    """Signs in place of normal numbers would give only 2⁶ totals, which would spell out the rows."""
+    """Signs in place of normal numbers would give only 2⁶ totals, and those spell out rows."""
     a = np.diag(np.logspace(-1, 1, 6)) @ planted(6, 6)[0]
     liar = sketching_root(a)
     sketches = [liar.ask(queries.Sketch(number), 10)[1] for number in range(300)]
