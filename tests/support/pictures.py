@@ -25,8 +25,8 @@ def measured(how, noise=0.01, side=32):
 
     As in a photograph, no coefficient is 0, but they have heavy tails and shrink at finer scales.
     """
-    random = np.random.default_rng(0)
-    wavelets = np.vstack(pywt.wavedec(np.eye(side), "db4", "periodization", side // 16, axis=0))
+    random, levels = np.random.default_rng(0), side.bit_length() - 4
+    wavelets = np.vstack(pywt.wavedec(np.eye(side), "db4", "periodization", levels, axis=0))
     sizes = 4 / (4 + np.add.outer(np.arange(side), np.arange(side)).ravel())
     x = sizes * random.standard_normal(side**2) ** 5 / 10
 
