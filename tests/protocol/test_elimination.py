@@ -19,7 +19,7 @@ from rowmesh_peer.numerics.sparse import ordering
 from rowmesh_peer.numerics.sparse.ordering import order
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import Ask
-from rowmesh_peer.protocol.root import crawling
+from rowmesh_peer.protocol.root import crawling, products
 from support.oracles import least_l1_norm
 from support.solving import TOL, assert_close, eliminate_first, make_job, simulate, solve
 from support.systems import lattice, planted
@@ -218,10 +218,12 @@ def test_elimination_takes_over_from_a_working_set_that_is_too_small(monkeypatch
 
 
 def test_too_many_shared_columns_end_the_job_with_advice(monkeypatch):
+    """The first-order finish would solve this in the end, so it is given too few steps."""
+    monkeypatch.setattr(products, "_BUDGET", 50)
     monkeypatch.setattr(limits, "MAX_WORKING_SET", 50)
     a, b = lattice(40)
     result = simulate(make_job(a.shape[1]), a, b)
-    assert (result.status, result.rounds == 0) == ("not_converged", True)
+    assert (result.status, result.finish) == ("not_converged", "first-order")
     assert "120 columns are shared" in result.message
     assert "--partition graph" in result.message
 
