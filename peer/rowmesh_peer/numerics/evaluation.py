@@ -172,12 +172,12 @@ class Assessment:
     is_feasible: bool = False  # whether x is allowed, so that a lower value is better in any case
 
     @property
-    def merit(self) -> tuple[float, float]:
+    def merit(self) -> tuple[float, float, float]:
         """A key by which to choose the best of several unproved points. Lower is better.
 
-        It is the error, and then the value if x `is_feasible`, or else the relative residual. An
+        It is the error; then the relative residual, unless x `is_feasible`; and then the value. An
         error above a half says little, and counts as a half. So does one that is only a lower
         bound.
         """
         error = 0.5 if self.is_lower_bound else min(self.error, 0.5)
-        return error, self.value if self.is_feasible else self.residual
+        return error, 0.0 if self.is_feasible else self.residual, self.value

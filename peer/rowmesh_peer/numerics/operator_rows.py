@@ -23,6 +23,7 @@ from rowmesh_peer.operators import Operator
 _NORM_TRIALS, _COLUMN_TRIALS = 2, 8
 # An entry of a product counts as rounding if it is within this many times the rounding seen in it.
 _NOISE_MARGIN = 100.0
+_ROW_MARGIN = 8.0  # the same for the norm of a whole product, which varies less
 
 
 class OperatorRows(Rows):
@@ -77,14 +78,20 @@ class OperatorRows(Rows):
     def unmet(
         self, x: Vector, residual: Vector, tol: float, allowance: Vector | float = 0.0
     ) -> NDArray[np.bool_]:
-        """All rows fail, unless ‖r‖ ≤ tol (‖A x′‖ + ‖b‖) + 2ε ‖A‖‖x‖, in Frobenius's norm of A.
+        """All rows fail, unless ‖r‖ ≤ tol (‖A x′‖ + ‖b‖) + the rounding in A x.
 
-        x′ is x with random signs, so that its terms do not cancel. The last term is the allowance
-        for rounding, which an operator always gets, since it may mix all of x into every row.
+        x′ is x with random signs, so that its terms do not cancel. A fast transform may round even
+        where its matrix has zeros, so that rounding is measured, and takes the `allowance`'s place.
         """
-        left = norm(residual) - tol * norm(self.b) - 2 * EPSILON * norm(self.norms) * norm(x)
-        met = left <= 0 or left <= tol * norm(self.times(x * _signs(x.size, 0)))
-        return np.full(self.count, not met)
+        left = norm(residual) - tol * norm(self.b)
+        if left > 0:
+            left -= tol * norm(self.times(x * _signs(x.size, 0)))
+        if (
+            0 < left <= _NOISE_MARGIN * EPSILON * norm(self.norms) * norm(x)
+        ):  # so it may be rounding
+            stretch = math.sqrt(1.1)
+            left -= _ROW_MARGIN * norm(self.times(stretch * x) / stretch - self.times(x))
+        return np.full(self.count, not left <= 0)
 
     def column_terms(self, y: Vector) -> Vector:
         """What stands in for |A|ᵀ|y|, against which an entry of Aᵀy is said to cancel.

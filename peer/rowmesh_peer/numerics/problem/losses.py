@@ -29,6 +29,12 @@ from rowmesh_peer.numerics.problem import duality
 from rowmesh_peer.numerics.problem.duality import ratio, worst
 from rowmesh_peer.numerics.problem.regulariser import Regulariser
 
+# A noise bound above this share of ‖b‖ is meant as one, however loose the tolerance is.
+_NEGLIGIBLE_NOISE = 1e-9
+# Among unproved points, one whose ‖r‖ passes the noise bound by only this share counts as within
+# it.
+_NEARLY_FEASIBLE = 0.1
+
 
 class Loss(ABC):
     """A cost on the residual r = b − A x.
@@ -59,6 +65,11 @@ class Loss(ABC):
     def in_dual_bound(self, evaluation: Evaluation) -> Evaluation:
         """The evaluation as it enters the dual bound. Its `duals` must be computed from this."""
         return evaluation
+
+    @staticmethod
+    def negligible(scales: Scales, tol: float) -> float:
+        """The radius up to which meeting the equations counts as keeping within it."""
+        return min(tol, _NEGLIGIBLE_NOISE) * scales.b_norm
 
     def dual_shrinkage(self, step: float, length: float) -> float:
         """The proximal map of the loss's conjugate, as the factor on a ν of this norm, `length`."""
@@ -128,13 +139,13 @@ class NoiseBall(Loss):
     ) -> Assessment:
         """As for equations, with bᵀν − σ‖ν‖ in the dual bound, and ‖r‖ at most σ (1 + tol).
 
-        If σ ≤ tol ‖b‖, an x outside that radius may pass instead by solving A x = b to the
+        If σ is `negligible`, an x outside that radius may pass instead by solving A x = b to the
         tolerance.
         """
         sigma, residual = self.radius, evaluation.relative_residual(scales)
         # The share by which ‖r‖ may exceed σ, given the rounding in its measurement.
         excess = (evaluation.residual + evaluation.residual_error(scales)) / sigma - 1
-        needs_row_test = sigma <= tol * scales.b_norm and not excess <= tol
+        needs_row_test = sigma <= self.negligible(scales, tol) and not excess <= tol
         # x = 0 costs nothing, so it need only be feasible.
         if not evaluation.columns.nonzeros and not needs_row_test:
             error = worst(excess, 0.0)
@@ -142,7 +153,10 @@ class NoiseBall(Loss):
         found = Equations().assess(self.in_dual_bound(evaluation), scales, regulariser, tol)
         error = worst(found.gap, residual if needs_row_test else excess)
         scale = found.dual_scale / (evaluation.columns.slope_ratio or 1.0)
-        return replace(found, error=error, needs_row_test=needs_row_test, dual_scale=scale)
+        near = excess <= _NEARLY_FEASIBLE
+        return replace(
+            found, error=error, needs_row_test=needs_row_test, dual_scale=scale, is_feasible=near
+        )
 
     def in_dual_bound(self, evaluation: Evaluation) -> Evaluation:
         """With bᵀν − σ‖ν‖ in place of bᵀν, and with ν scaled to fit.
@@ -255,4 +269,4 @@ def _assess_penalised(evaluation: Evaluation, scales: Scales, tol: float) -> Ass
         gap = float(np.minimum(gap, relative_gap(1.0) + abs(divisor - 1)))
     if not cost and residual <= tol and not gap <= tol:  # unpenalised columns meet the equations
         return Assessment(value, residual, residual, residual, needs_row_test=True)
-    return Assessment(value, residual, gap, gap, needs_row_test=False)
+    return Assessment(value, residual, gap, gap, needs_row_test=False, is_feasible=True)

@@ -95,6 +95,12 @@ def failure(job: Job, evaluation: Evaluation, best: Assessment) -> str:
     # Under a noise bound σ, the error is the larger of the gap and ‖r‖ / σ − 1.
     if job.problem.loss.radius and not best.needs_row_test and best.error > best.gap:
         failed.insert(0, f"a residual that passes --sigma by {best.error:.1e} of it")
+    sigma = job.problem.loss.radius
+    if sigma and not best.needs_row_test and evaluation.residual > 2 * sigma:
+        return (
+            f"the best x has a residual of {evaluation.residual:.3g}, far above --sigma {sigma:g}, "
+            "which should be the norm of all the noise, and not that of one measurement"
+        )
     return f"the best x has {' and '.join(failed)}, where the tolerance is {tol:g}"
 
 

@@ -26,7 +26,8 @@ from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program,
 from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.working_set import WorkingSet
 
-# Below this share of tol ‖b‖, a noise bound seldom lowers the least penalty by as much as tol.
+# Below this share of a negligible one, a noise bound seldom lowers the least penalty by as much as
+# tol.
 _NEGLIGIBLE = 1e-2
 
 
@@ -67,7 +68,7 @@ def denoise(sums: Sums, seed: Indices | None) -> Program[Ending]:
     """
     loss, scales, tol = sums.job.problem.loss, sums.scales, sums.job.tol
     careful = sums.attempt.careful
-    if loss.radius <= _NEGLIGIBLE * tol * scales.b_norm:
+    if loss.radius <= _NEGLIGIBLE * loss.negligible(scales, tol):
         try:
             return (yield from l1.least_penalty(sums, seed))
         except AttemptFailed as failure:

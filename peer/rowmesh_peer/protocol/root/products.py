@@ -159,9 +159,9 @@ class _Run:
 
     def _may_be_inconsistent(self, evaluation: Evaluation, stalled: bool) -> bool:
         """Whether x misses a constraint on r, and no change of x seems able to lower ‖r‖."""
-        job = self._sums.job
-        allowed = max(job.problem.loss.radius * (1 + job.tol), job.tol * self._sums.scales.b_norm)
-        if not (job.problem.loss.constrains and evaluation.residual > allowed):
+        loss, tol = self._sums.job.problem.loss, self._sums.job.tol
+        allowed = max(loss.radius * (1 + tol), loss.negligible(self._sums.scales, tol))
+        if not (loss.constrains and evaluation.residual > allowed):
             return False
         cosine = evaluation.columns.residual_violation / evaluation.scaled_residual
         return cosine <= (math.sqrt(_ORTHOGONAL) if stalled else _ORTHOGONAL)
