@@ -103,6 +103,8 @@ def as_system(a: object, b: object, row_weights: object = None) -> System:
     """
     if is_operator(a):
         return _operator_system(a, b, row_weights)
+    if callable(a) or (isinstance(a, tuple) and any(map(callable, a))):
+        raise InputError("A is a function: give scipy's LinearOperator(shape, matvec, rmatvec)")
     if not hasattr(a, "columns"):
         a = coerce.array_like(a, "A")
     if len(shape := np.shape(a)) != 2:  # type: ignore[arg-type]

@@ -39,7 +39,11 @@ def explain(sums: Sums, cause: str) -> Program[str]:
             found.insert(1, "rounding x to doubles is enough to leave such a residual")
     if conditioning := _conditioning(sums):
         found.append(conditioning)
-        advice.append("centre a column if it is far from 0, as dates and their powers are")
+        advice.append(
+            "use a larger --sigma or the lasso"
+            if sums.job.matrix_free
+            else "centre a column if it is far from 0, as dates and their powers are"
+        )
         if sums.job.private:
             advice.append("have owners scale their rows to a similar size")
     if passing is not None:

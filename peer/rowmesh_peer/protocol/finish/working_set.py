@@ -85,7 +85,10 @@ class WorkingSet:
 
     def favoured(self, consensus: Consensus) -> Indices:
         """The largest entries of gossip's x, among those that half the peers have nonzero."""
-        sizes = np.where(consensus.loose_share >= 0.5, np.abs(consensus.x), 0.0)
+        return self.largest(np.where(consensus.loose_share >= 0.5, np.abs(consensus.x), 0.0))
+
+    def largest(self, sizes: Vector) -> Indices:
+        """The columns with the largest `sizes` above 0: as many as W should start with."""
         return self.best(sizes, 0.0, self._first_count)
 
     def first_columns(self, seed: Indices | None, scores: Vector) -> Indices:

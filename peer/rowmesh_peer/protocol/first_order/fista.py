@@ -25,6 +25,7 @@ from rowmesh_peer.protocol.first_order.method import emptying_factor, relative_s
 _RELAXING, _MARGIN = 0.93, 1.3
 # The least and the greatest factor by which β changes in one step.
 _FALL, _RISE = 0.7, 1.3
+_GAIN_CHANGE = 1.5
 # How far β may stray from its first value, so that it neither overflows nor vanishes.
 _RANGE = 1e30
 
@@ -39,17 +40,25 @@ class Fista:
         # Under a noise bound, β first falls as for a lasso, to a guess at where it will end.
         loss, regulariser = sums.job.problem.loss, sums.job.problem.regulariser
         self._likely_beta, self._falling = loss.first_softness(sums.scales, regulariser), True
+        self._gain = 1.0  # the power of σ / ‖r‖ by which β is then steered
         self._curvature = 1.0  # in the preconditioned units, in which a column's norm is about 1
         self._change = self._product = np.zeros(rest.x.size)  # the last x⁺ − x, and AᵀA times it
         self._count = 1.0  # FISTA's own parameter, about half the steps since the momentum started
         self._momentum = 0.0
 
     def advance(self, steps: int) -> Program[Evaluation]:
+        before = self._square - self._target**2
         for _ in range(steps):
             self._steer()
             yield from self._step()
         evaluation = yield from self._sums.probe(self._x, with_residual=True)
         self._take_up(evaluation)
+        # Near the least possible residual, ‖r‖ hardly follows β, which must then move further.
+        left = (self._square - self._target**2) / (before or math.inf)
+        if left < 0:
+            self._gain = max(self._gain / _GAIN_CHANGE**2, 1.0)
+        elif 0.5 < left < 1 and not self._falling:
+            self._gain *= _GAIN_CHANGE
         return evaluation
 
     def _take_up(self, evaluation: Evaluation) -> None:
@@ -60,12 +69,15 @@ class Fista:
 
     def _steer(self) -> None:
         """Choose this step's β. The more momentum, the later ‖r‖ follows, so the gentler it is."""
-        ratio = self._target / math.sqrt(self._square) if self._square > 0 else _RISE
+        ratio = (
+            self._target / math.sqrt(self._square) if min(self._square, self._target) > 0 else _RISE
+        )
         self._falling &= self._beta > self._likely_beta and ratio < 1
         if self._falling or not self._sums.job.problem.loss.radius:
             self._beta = max(_FALL * self._beta, self._likely_beta)
             return
-        beta = self._beta * min(max(ratio, _FALL), _RISE) ** (1 / math.sqrt(self._count))
+        change = min(max(self._gain * math.log(ratio), math.log(_FALL)), math.log(_RISE))
+        beta = self._beta * math.exp(change / math.sqrt(self._count))
         self._beta = min(max(beta, self._first_beta / _RANGE), self._first_beta * _RANGE)
 
     def _step(self) -> Program[None]:

@@ -21,7 +21,7 @@ from dataclasses import replace
 import numpy as np
 
 from rowmesh_peer import limits
-from rowmesh_peer.arrays import Indices
+from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.fields import REAL
 from rowmesh_peer.protocol.elimination.exchange import TooCostly
@@ -31,6 +31,7 @@ from rowmesh_peer.protocol.finish.explanation import explain, failure
 from rowmesh_peer.protocol.finish.least_norm import FEW_COLUMNS
 from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program
 from rowmesh_peer.protocol.finish.sums import Attempt, Sums
+from rowmesh_peer.protocol.finish.working_set import WorkingSet
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import ELIMINATION, Status
 from rowmesh_peer.protocol.root.crawling import Crawling
@@ -45,9 +46,6 @@ _FEW_NONZEROS, _DENSE = 1 << 16, 0.1
 # The working set's polish of a first-order x is given up at this many times the work before it.
 _POLISH_OVERRUN = 3.0
 _SETTLED = 0.1  # the share by which the number of its columns may have changed since the last look
-_NEARLY = (
-    0.85  # it includes the columns whose |Aᵀν| is this share of the usual on x's own, by weight
-)
 # An operator gives a Gram matrix only column by column. That is left for when steps have crawled.
 _OPERATOR_STEPS = 1_000
 
@@ -90,7 +88,7 @@ class Choice:
         self._spent = 0.0  # the work so far, apart from elimination's, including the next step
         # The work at which the working set gives way, and that at which it may next try to polish.
         self._allowance, self._next_try = math.inf, 0.0
-        self._seed_size = 0  # the columns that such a polish would have had at the last look
+        self._nonzeros = 0  # of the first-order x, at the last look
         self._polishing = False  # whether the working set runs only to give a proved x its zeros
         self.advice = ""  # for the user; empty unless elimination has passed a limit of size
 
@@ -134,9 +132,9 @@ class Choice:
         except Stalled as stalled:
             if ending := (yield from self.eliminate_instead()):
                 return ending
-            if (seed := _likely_columns(sums, stalled.last)).size > limits.MAX_WORKING_SET:
+            if np.count_nonzero(parts := _parts(sums, stalled.last)) > limits.MAX_WORKING_SET:
                 raise
-            return (yield from working_set(sums, seed))
+            return (yield from working_set(sums, WorkingSet(sums).largest(parts)))
         except AttemptFailed as failure:
             if not self._may_outdo(failure):
                 raise
@@ -158,13 +156,13 @@ class Choice:
         Their number must have settled, and the try must be likely to cost no more than the job has
         so far. After one that is given up, the next waits until the work has doubled.
         """
-        sums, seed, before = self._sums, _likely_columns(self._sums, evaluation), self._seed_size
-        self._seed_size = size = seed.size
+        sums, parts, before = self._sums, _parts(self._sums, evaluation), self._nonzeros
+        self._nonzeros = size = int(np.count_nonzero(parts))
         settled = abs(size - before) <= _SETTLED * size and size <= limits.MAX_WORKING_SET
         cheap = max(self._cost_of(size, size), self._next_try) <= self._spent
         if not (settled and cheap and steps >= _OPERATOR_STEPS * sums.job.matrix_free):
             return None
-        scales = sums.scales
+        scales, seed = sums.scales, WorkingSet(sums).largest(parts)
         try:
             ending = yield from self._working_set_for(_POLISH_OVERRUN * self._spent, seed)
         except AttemptFailed as failure:
@@ -272,13 +270,10 @@ class Choice:
         return None
 
 
-def _likely_columns(sums: Sums, evaluation: Evaluation) -> Indices:
-    """The columns that x uses, and those that its multipliers ν nearly draw in."""
-    regulariser, x = sums.job.problem.regulariser, evaluation.x
-    ratios = regulariser.slope_ratios(evaluation.g, x)
-    used = regulariser.sizes(x - sums.bounds.project(np.zeros(x.size))) > 0
-    usual = float(np.median(ratios[used])) if used.any() else 0.0
-    return np.flatnonzero(used | (ratios > (_NEARLY * usual or math.inf)))
+def _parts(sums: Sums, evaluation: Evaluation) -> Vector:
+    """Each column's part in A x, beyond that of the x nearest 0."""
+    moved = evaluation.x - sums.bounds.project(np.zeros(sums.width))
+    return sums.job.field.sizes(moved * sums.scales.safe_column_norms)
 
 
 def working_set(sums: Sums, seed: Indices | None) -> Program[Ending]:
