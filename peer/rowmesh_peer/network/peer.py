@@ -253,6 +253,7 @@ class Peer:
         log.info(
             "job %s started: %s by %s, %d rows here", job.id, job.objective, job.method, b.size
         )
+        memory.reuse_freed(job.matrix_free)
         record.attendance = attend(job, me, self.owner.data.digest, self.owner.key)
         record.register.add([record.attendance])
         try:

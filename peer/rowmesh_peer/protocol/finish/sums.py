@@ -295,6 +295,8 @@ class Sums:
 
     def product(self, v: Vector) -> Program[Vector]:
         """AᵀA v. For fixed point, its entry j is bounded by ‖a_j‖‖A v‖."""
+        if not self.job.private:  # a first-order method would spend a tenth of its step on that
+            return (yield from self._sum(q.Product(refuse_overflow(v))))[1]
         units, longest = self._fixed_point_units()
         _, result = yield from self._sum(q.Product(v), longest * self._image_bound(v), units=units)
         return result
