@@ -25,7 +25,8 @@ from rowmesh_peer.protocol.first_order.method import emptying_factor, relative_s
 _RELAXING, _MARGIN = 0.93, 1.3
 # The least and the greatest factor by which β changes in one step.
 _FALL, _RISE = 0.7, 1.3
-_GAIN_CHANGE = 1.5
+# The factor by which the steering of β grows while it has too little effect, and its limit.
+_GAIN_CHANGE, _MOST_GAIN = 1.5, 1e9
 # How far β may stray from its first value, so that it neither overflows nor vanishes.
 _RANGE = 1e30
 
@@ -58,7 +59,7 @@ class Fista:
         if left < 0:
             self._gain = max(self._gain / _GAIN_CHANGE**2, 1.0)
         elif 0.5 < left < 1 and not self._falling:
-            self._gain *= _GAIN_CHANGE
+            self._gain = min(self._gain * _GAIN_CHANGE, _MOST_GAIN)
         return evaluation
 
     def _take_up(self, evaluation: Evaluation) -> None:
