@@ -46,7 +46,7 @@ async def _survey(args: argparse.Namespace) -> list[dict[str, Any]]:
         peer |= dict.fromkeys(
             ("up", "error", "private", "rows", "columns", "table", "links", "job")
         )
-        peer |= dict.fromkeys(("certificate_expires", "state_error", "operator"))
+        peer |= dict.fromkeys(("certificate_expires", "state_error"))
         peer["protocol"] = None if isinstance(about, InputError) else version_of(about.protocol)
         if isinstance(about, InputError):
             peer |= {"up": False, "error": str(about), "links": {}}
@@ -89,7 +89,7 @@ def _line(peer: dict[str, Any]) -> str:
     if not peer["up"]:
         return f"down  {peer['error']}"
     rows = "no rows of its own" if peer["rows"] is None else f"{peer['rows']} x {peer['columns']}"
-    if peer["operator"]:
+    if peer.get("operator"):
         rows = f"an operator of {rows}"
     if peer["table"] is not None:
         rows = f"a table of {listing(peer['table'])}"

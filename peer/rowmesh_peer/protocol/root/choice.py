@@ -48,6 +48,8 @@ _POLISH_OVERRUN = 3.0
 _SETTLED = 0.1  # the share by which the number of its columns may have changed since the last look
 # An operator gives a Gram matrix only column by column. That is left for when steps have crawled.
 _OPERATOR_STEPS = 1_000
+# Where the working set fails in a box on columns this well conditioned, so many steps are tried.
+_WELL_CONDITIONED, _STEPS_IN_A_BOX = 1e3, 3_000
 
 
 class _TooDear(Exception):
@@ -136,9 +138,12 @@ class Choice:
                 raise
             return (yield from working_set(sums, WorkingSet(sums).largest(parts)))
         except AttemptFailed as failure:
-            if not self._may_outdo(failure):
+            steps = math.inf if self._may_outdo(failure) else _STEPS_IN_A_BOX
+            if steps < math.inf and not _may_lack_an_interior(sums):
                 raise
-        return (yield from self.eliminate_instead()) or (yield from finish_by_products(sums))
+        if ending := (yield from self.eliminate_instead()):
+            return ending
+        return (yield from finish_by_products(sums, most_steps=steps))
 
     def _working_set_for(self, work: float, seed: Indices | None) -> Program[Ending | None]:
         """Run the working set, but give None if its first attempt would exceed this work."""
@@ -268,6 +273,16 @@ class Choice:
                 return Ending(Status.NOT_CONVERGED, f"Not solved: {reason}.")
         ledger.finish = before
         return None
+
+
+def _may_lack_an_interior(sums: Sums) -> bool:
+    """Whether the working set may have failed only because A x = b leaves no room inside a box.
+
+    An interior-point method's multipliers then grow without limit. A first-order method's do not.
+    """
+    problem, factor = sums.job.problem, sums.ledger.factor
+    in_box = problem.has_box and problem.loss.enforced and not sums.ledger.fallback
+    return in_box and factor is not None and factor.condition < _WELL_CONDITIONED
 
 
 def _parts(sums: Sums, evaluation: Evaluation) -> Vector:

@@ -49,10 +49,13 @@ class Stalled(AttemptFailed):
         self.last = last
 
 
-def finish_by_products(sums: Sums, shortcut: Shortcut | None = None) -> Program[Ending]:
+def finish_by_products(
+    sums: Sums, shortcut: Shortcut | None = None, most_steps: float = math.inf
+) -> Program[Ending]:
     """Run the method that suits the problem, and the other one if that stalls.
 
-    Gives `solved` or `inconsistent`, or raises Stalled. The problem must not be smooth.
+    Gives `solved` or `inconsistent`, or raises Stalled, at the latest after a method has taken
+    `most_steps`. The problem must not be smooth.
     """
     problem, sums.ledger.finish = sums.job.problem, FIRST_ORDER
     rest = yield from sums.probe(sums.bounds.project(np.zeros(sums.width)), with_residual=True)
@@ -68,10 +71,10 @@ def finish_by_products(sums: Sums, shortcut: Shortcut | None = None) -> Program[
         methods.reverse()
     for method in methods[:-1]:
         try:
-            return (yield from _Run(sums, shortcut).follow(method(sums, rest), rest))
+            return (yield from _Run(sums, shortcut).follow(method(sums, rest), rest, most_steps))
         except Stalled:
             rest = yield from sums.probe(rest.x, with_residual=True)  # the peers have forgotten it
-    return (yield from _Run(sums, shortcut).follow(methods[-1](sums, rest), rest))
+    return (yield from _Run(sums, shortcut).follow(methods[-1](sums, rest), rest, most_steps))
 
 
 def _offer_back_projection(sums: Sums, rest: Evaluation) -> Program[None]:
@@ -93,7 +96,7 @@ class _Run:
         self._worth_a_proof = sums.job.tol  # the error at which to try the next one
         self._errors: list[tuple[int, float]] = []  # with the step of each
 
-    def follow(self, method: Method, evaluation: Evaluation) -> Program[Ending]:
+    def follow(self, method: Method, evaluation: Evaluation, most_steps: float) -> Program[Ending]:
         sums, progress = self._sums, self._progress
         while True:
             found = self._outlook(evaluation)
@@ -108,9 +111,9 @@ class _Run:
                 progress.diagnosed = True
                 if ending := (yield from self._prover.refute(evaluation)):
                     return ending
-            if reason:
+            if reason or progress.rounds >= most_steps:
                 sums.ledger.anchor = 0
-                raise Stalled(reason[0].lower() + reason[1:], evaluation)
+                raise Stalled(reason[0].lower() + reason[1:] if reason else "", evaluation)
             if self._shortcut and progress.rounds:
                 if ending := (yield from self._shortcut(evaluation, progress.rounds)):
                     return ending
