@@ -122,3 +122,16 @@ def test_json_holds_the_parts_and_a_real_result_has_no_new_fields():
 def test_what_needs_signs_refuses_it(options):
     with pytest.raises(rowmesh.InputError, match="complex numbers have no"):
         solve([[1j, 1]], [1], **options)
+
+
+@pytest.mark.parametrize(("rows", "width"), [(100, 3), (60, 6)])
+def test_a_wide_blur_is_proved(rows, width):
+    """The multipliers are 1e5 to 1e7 times the weights, so they must be refined on the rows."""
+    random, x = np.random.default_rng(rows + 10), np.zeros(200, complex)
+    a = np.exp(-0.5 * ((np.linspace(0, 199, rows)[:, None] - np.arange(200)) / width) ** 2)
+    x[random.choice(200, 10, replace=False)] = random.standard_normal(20).view(complex)
+    b = a @ x
+    result = solve(a, b)
+    assert result.status == "solved", result.message
+    assert np.linalg.norm(a @ result.x - b) <= 1e-12 * np.linalg.norm(b)
+    assert result.objective_value <= np.abs(x).sum()

@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +17,7 @@ from rowmesh_peer.protocol.aggregation import fixed_point
 from rowmesh_peer.protocol.finish.program import Reduction
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import Ask, Packet, ReductionId
-from rowmesh_peer.protocol.model.permissions import Safeguards
+from rowmesh_peer.protocol.model.permissions import Permissions, Safeguards
 from rowmesh_peer.protocol.root import methods
 from rowmesh_peer.protocol.runtime.party import Party
 from rowmesh_peer.wire import packets
@@ -276,3 +277,11 @@ def test_an_honest_fit_is_never_refused_for_losses_and_restarts(seed):
 
 def test_one_large_owner_and_two_small_ones_may_cross_validate_in_ten_folds():
     assert Study(clinics((300, 20, 20))).fit(predictors=["age"], cv=10).cv.folds == 10
+
+
+@pytest.mark.parametrize(("gain", "allowed"), [(-1.0, True), (0.5, True), (2.0**100, False)])
+def test_a_root_cannot_scale_up_multipliers_that_it_has_made_underflow(gain, allowed):
+    permissions = Permissions(PRIVATE)
+    permissions.admit(q.Totals())
+    with nullcontext() if allowed else pytest.raises(Refusal, match="rescale multipliers"):
+        permissions.admit(q.Probe(np.ones(4), base=1, tag=2, gains=(gain, 1.0)))

@@ -66,10 +66,9 @@ class Loss(ABC):
         """The evaluation as it enters the dual bound. Its `duals` must be computed from this."""
         return evaluation
 
-    @staticmethod
-    def negligible(scales: Scales, tol: float) -> float:
-        """The radius up to which meeting the equations counts as keeping within it."""
-        return min(tol, _NEGLIGIBLE_NOISE) * scales.b_norm
+    def met_within(self, tol: float) -> float:
+        """The share of ‖b‖ below which a residual, or the radius, counts as zero."""
+        return min(tol, _NEGLIGIBLE_NOISE) if self.radius else tol
 
     def dual_shrinkage(self, step: float, length: float) -> float:
         """The proximal map of the loss's conjugate, as the factor on a ν of this norm, `length`."""
@@ -139,13 +138,13 @@ class NoiseBall(Loss):
     ) -> Assessment:
         """As for equations, with bᵀν − σ‖ν‖ in the dual bound, and ‖r‖ at most σ (1 + tol).
 
-        If σ is `negligible`, an x outside that radius may pass instead by solving A x = b to the
+        If σ is negligible, an x outside that radius may pass instead by solving A x = b to the
         tolerance.
         """
         sigma, residual = self.radius, evaluation.relative_residual(scales)
         # The share by which ‖r‖ may exceed σ, given the rounding in its measurement.
         excess = (evaluation.residual + evaluation.residual_error(scales)) / sigma - 1
-        needs_row_test = sigma <= self.negligible(scales, tol) and not excess <= tol
+        needs_row_test = sigma <= self.met_within(tol) * scales.b_norm and not excess <= tol
         # x = 0 costs nothing, so it need only be feasible.
         if not evaluation.columns.nonzeros and not needs_row_test:
             error = worst(excess, 0.0)

@@ -50,7 +50,8 @@ def fit(
     `free` are the places in W whose entries are off their bounds, and `Direct.on` solves least
     squares on them. `null_level` is the share of ‖a_j‖‖ν‖ that rounding in A can leave in Aᵀν.
     """
-    careful, tol, before = sums.attempt.careful, sums.job.tol, np.inf
+    careful, before = sums.attempt.careful, np.inf
+    tol = sums.job.problem.loss.met_within(sums.job.tol)
     while True:
         evaluation, free = yield from fit_within(sums, work, evaluation)
         if evaluation.residual < enough:

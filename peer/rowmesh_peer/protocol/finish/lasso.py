@@ -68,7 +68,7 @@ def denoise(sums: Sums, seed: Indices | None) -> Program[Ending]:
     """
     loss, scales, tol = sums.job.problem.loss, sums.scales, sums.job.tol
     careful = sums.attempt.careful
-    if loss.radius <= _NEGLIGIBLE * loss.negligible(scales, tol):
+    if loss.radius <= _NEGLIGIBLE * loss.met_within(tol) * scales.b_norm:
         try:
             return (yield from l1.least_penalty(sums, seed))
         except AttemptFailed as failure:

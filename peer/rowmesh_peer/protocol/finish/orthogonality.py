@@ -158,8 +158,8 @@ def refute(sums: Sums, fitted: Evaluation, inverse: Inverse) -> Program[Ending |
     """
     found, _ = yield from _orthogonal_residual(sums, fitted.x, inverse, inverse)
     # If ‖r‖ ≤ tol ‖b‖ already, the contradiction must also exceed tol times its terms.
-    near = found.relative_residual(sums.scales) <= sums.job.tol
-    margin = max(_BEYOND_ROUNDING, sums.job.tol * near)
+    tol = sums.job.problem.loss.met_within(sums.job.tol)
+    margin = max(_BEYOND_ROUNDING, tol * (found.relative_residual(sums.scales) <= tol))
     if (yield from distance_to_orthogonal(sums, found, inverse, margin)) is None:
         return found
     return inconsistent(sums, found)

@@ -163,7 +163,7 @@ class _Run:
     def _may_be_inconsistent(self, evaluation: Evaluation, stalled: bool) -> bool:
         """Whether x misses a constraint on r, and no change of x seems able to lower ‖r‖."""
         loss, tol = self._sums.job.problem.loss, self._sums.job.tol
-        allowed = max(loss.radius * (1 + tol), loss.negligible(self._sums.scales, tol))
+        allowed = max(loss.radius * (1 + tol), loss.met_within(tol) * self._sums.scales.b_norm)
         if not (loss.constrains and evaluation.residual > allowed):
             return False
         cosine = evaluation.columns.residual_violation / evaluation.scaled_residual
