@@ -103,6 +103,9 @@ class MeshService(mesh_pb2_grpc.MeshServicer):
                 raise TrustError(f"{caller!r} is not a neighbour of {self._peer.name}")
             try:
                 with contextlib.suppress(TimeoutError, grpc.aio.BaseError):
+                    # Left to go with the first write, it could be in flight when a refusal sends
+                    # it again. gRPC would fail the refusal then, and the call would hang.
+                    await context.send_initial_metadata(())
                     await links[0].carry(context)
             except WireError as error:
                 raise WireError(f"a message from {caller}: {error}") from None
