@@ -1,4 +1,4 @@
-"""The Python interface. Its options are those of `rowmesh solve` and `rowmesh fit`."""
+"""The Python interface. Its options are those of `rowmesh solve`, `fit` and `describe`."""
 
 import asyncio
 import os
@@ -13,16 +13,19 @@ from rowmesh.backends import launch
 from rowmesh.backends.dask import is_collection
 from rowmesh.client.background import submit
 from rowmesh.client.new_b import NewB
-from rowmesh.job.declarations import FitKeywords, SolveKeywords
-from rowmesh.job.fit_options import FitOptions
+from rowmesh.job.declarations import DescribeKeywords, FitKeywords, SolveKeywords
+from rowmesh.job.describe_result import DescribeResult
 from rowmesh.job.fit_result import FitResult
-from rowmesh.job.fit_tables import designs_of, paths_among
 from rowmesh.job.keywords import python_errors, showing_options
 from rowmesh.job.options import Options
 from rowmesh.job.owners import pool_callers
 from rowmesh.job.progress import Cancelled, Watcher
 from rowmesh.job.report import Report
 from rowmesh.job.result import Result
+from rowmesh.job.study.describe_options import DescribeOptions
+from rowmesh.job.study.fit_options import FitOptions
+from rowmesh.job.study.options import StudyOptions
+from rowmesh.job.study.tables import designs_of, paths_among
 from rowmesh.job.topology import Topology
 from rowmesh.output.files import check_outputs, write_outputs
 from rowmesh_peer.errors import InputError, Option
@@ -124,7 +127,17 @@ def _start_solve(
 
 @python_errors(FitOptions)
 def _start_fit(tables: object, given: FitKeywords, mesh: "AnyMesh | None") -> _Job[FitResult]:
-    options = FitOptions.parse(given)
+    return _start_study(tables, FitOptions.parse(given), mesh)
+
+
+@python_errors(DescribeOptions)
+def _start_describe(
+    tables: object, given: DescribeKeywords, mesh: "AnyMesh | None"
+) -> _Job[DescribeResult]:
+    return _start_study(tables, DescribeOptions.parse(given), mesh)
+
+
+def _start_study(tables: object, options: StudyOptions, mesh: "AnyMesh | None") -> _Job[Any]:
     check_outputs(options, paths_among(tables), fit=True)
     if mesh is None:
         designs = designs_of(tables, options, options.reading)
@@ -170,7 +183,7 @@ async def solve_async(
 
 @showing_options(FitKeywords)
 def fit(tables: object, **options: Unpack[FitKeywords]) -> FitResult:
-    """Fit a linear regression on peers that are started for this call, one for each table.
+    """Fit a regression on peers that are started for this call, one for each table.
 
     Bad input raises InputError. A job that runs but does not solve raises nothing, so look at the
     result's `status`. For every option, None stands for the default.
@@ -179,6 +192,18 @@ def fit(tables: object, **options: Unpack[FitKeywords]) -> FitResult:
         tables: A list of DataFrames, paths or dictionaries of columns; or one, to be split.
     """
     return _start_fit(tables, options, None).wait()
+
+
+@showing_options(DescribeKeywords)
+def describe(tables: object, **options: Unpack[DescribeKeywords]) -> DescribeResult:
+    """Make the table of a cohort: its counts, means and standard deviations, without small cells.
+
+    Peers are started for this call, one for each table. Bad input raises InputError.
+
+    Args:
+        tables: A list of DataFrames, paths or dictionaries of columns; or one, to be split.
+    """
+    return _start_describe(tables, options, None).wait()
 
 
 class Cluster:
@@ -231,8 +256,18 @@ class Cluster:
         """
         return self._track(_start_fit(tables, options, self._mesh)).wait()
 
+    @showing_options(DescribeKeywords)
+    def describe(
+        self, tables: object = None, **options: Unpack[DescribeKeywords]
+    ) -> DescribeResult:
+        """Describe the tables that the peers offer, or else hand these out.
+
+        The options are those of `rowmesh.describe`, but the cluster fixes its peers and links.
+        """
+        return self._track(_start_describe(tables, options, self._mesh)).wait()
+
     @python_errors()
-    def result(self, job: str | None = None) -> Result | FitResult:
+    def result(self, job: str | None = None) -> Result | FitResult | DescribeResult:
         """Wait for a job, by default the latest, and gather its result."""
         waiting = submit(self._mesh.result(job, Watcher()))
         self._waits.add(waiting)
@@ -288,7 +323,7 @@ def local_cluster(
 def dask_cluster(client: object, *, topology: Topology | None = None, seed: int = 0) -> Cluster:
     """Start a peer on each worker of a Dask client, a Dask cluster or a scheduler's address.
 
-    Its `solve` and `fit` also take Dask's arrays and DataFrames, and each peer then takes the rows
+    Its jobs also take Dask's arrays and DataFrames, and each peer then takes the rows
     that lie on its worker. The peers are linked as a "grid" by default.
     """
     from rowmesh.backends.dask.mesh import dask_mesh

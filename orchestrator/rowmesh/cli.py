@@ -23,6 +23,10 @@ COMMANDS = {
         "fit a regression to several owners' tables, without pooling their records",
         "a.csv b.csv c.csv --outcome y --predictors age,sex,ward --categorical ward",
     ),
+    "describe": (
+        "count and average the columns of several owners' tables, with small cells withheld",
+        "a.csv b.csv c.csv --columns age,sex,ward --by died",
+    ),
     "peer": (
         "run one peer of a cluster",
         "north rows.csv --rhs total --cluster cluster.toml --private",
@@ -91,7 +95,8 @@ def _example(name: str) -> str:
 
 def parser_for(name: str) -> argparse.ArgumentParser:
     """The parser of one command. What it parses has the command's function as `run`."""
-    command = importlib.import_module(f"rowmesh.commands.{name}")
+    folder = "study." if name in ("fit", "describe") else ""
+    command = importlib.import_module(f"rowmesh.commands.{folder}{name}")
     parser = _CommandParser(
         prog=f"rowmesh {name}",
         description=COMMANDS[name][0],

@@ -11,9 +11,9 @@ import pytest
 
 import rowmesh
 from rowmesh.cli import main
-from rowmesh.job.fit_options import FitOptions
 from rowmesh.job.keywords import in_python, python_errors
 from rowmesh.job.options import Options
+from rowmesh.job.study.fit_options import FitOptions
 from rowmesh_peer.errors import InputError, Option
 from support.sites import DEADLINE, ROOT
 

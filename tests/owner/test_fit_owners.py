@@ -7,8 +7,8 @@ import pytest
 import rowmesh
 from rowmesh.backends.simulation import Simulation
 from rowmesh.cli import main
-from rowmesh.job.fit_options import FitOptions
-from rowmesh.job.fit_tables import designs_of
+from rowmesh.job.study.fit_options import FitOptions
+from rowmesh.job.study.tables import designs_of
 from rowmesh.job.topology import build
 from rowmesh_peer.files import ReadOptions
 from rowmesh_peer.files.records.sources import as_table
@@ -18,7 +18,7 @@ from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.owner.table.offer import Offer
 from rowmesh_peer.owner.table.rules import CAUTIOUS, Rules
 from rowmesh_peer.protocol.model.messages import Answer
-from rowmesh_peer.protocol.model.regression import Selection
+from rowmesh_peer.protocol.model.specification import Selection
 from support.clinics import assert_like_statsmodels, clinics, pooled, saved
 from support.sites import Site, run, strict_json
 
@@ -30,7 +30,7 @@ def job_for(tables, **given):
     """The job of an orchestrator that has asked nobody, and each peer's rows."""
     options = FitOptions.parse({"outcome": "y"} | given)
     model, blocks = designs_of(tables, options, ReadOptions()).among(3)
-    return options.fit_job("job", ROSTER, GRAPH, model, own_rows=True), blocks
+    return options.study_job("job", ROSTER, GRAPH, model, own_rows=True), blocks
 
 
 def policy(table, rules, **settings):

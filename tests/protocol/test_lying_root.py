@@ -13,7 +13,7 @@ import scipy.stats
 
 from rowmesh_peer.errors import InputError, Refusal
 from rowmesh_peer.protocol.model import permissions, queries
-from rowmesh_peer.protocol.model.regression import Role
+from rowmesh_peer.protocol.model.coding import Role
 from rowmesh_peer.protocol.regression.census import Census
 from support.clinics import clinics
 from support.owners import LyingRoot, Study

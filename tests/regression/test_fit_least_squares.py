@@ -9,8 +9,8 @@ from scipy import linalg
 
 import rowmesh
 from rowmesh.backends.simulation import Faults, Simulation, Spell
-from rowmesh.job.fit_options import FitOptions
-from rowmesh.job.fit_tables import designs_of
+from rowmesh.job.study.fit_options import FitOptions
+from rowmesh.job.study.tables import designs_of
 from rowmesh.job.topology import build
 from support.clinics import assert_like_statsmodels, clinics, fit, pooled
 
@@ -178,7 +178,7 @@ def test_a_fit_survives_lost_messages_and_a_restart(victim):
     tables = clinics()
     options = FitOptions.parse({"outcome": "y", "cv": 3, "l1_ratio": 0.5})
     model, blocks = designs_of(tables, options, options.reading).among(3)
-    job = options.fit_job("job", ("a", "b", "c"), build("ring", 3), model, own_rows=True)
+    job = options.study_job("job", ("a", "b", "c"), build("ring", 3), model, own_rows=True)
     calm = Simulation(job, blocks).run()
     crash = Spell((victim,), 0.7 * calm.result.seconds, calm.result.seconds)
     rough = Simulation(job, blocks, 1, Faults(loss=0.05, repeats=0.1, crashes=(crash,))).run()

@@ -11,8 +11,8 @@ from sklearn.linear_model import ElasticNet, Ridge
 from statsmodels.regression.linear_model import OLS
 
 import rowmesh
-from rowmesh.job.fit_options import FitOptions
-from rowmesh.job.fit_tables import designs_of
+from rowmesh.job.study.fit_options import FitOptions
+from rowmesh.job.study.tables import designs_of
 from rowmesh_peer.numerics.centred import CentredMatrix, CentredRows
 from rowmesh_peer.owner.table import design
 from rowmesh_peer.protocol.aggregation.masks import Masks

@@ -52,6 +52,6 @@ def test_the_check_allows_a_new_field_and_a_new_call(release):
 def test_the_check_reaches_into_nested_messages(later_release):
     files = installed()
     regression = next(file for file in files if file.name.endswith("regression.proto"))
-    outer = next(message for message in regression.message_type if message.nested_type)
+    outer = next(message for message in regression.message_type if message.name == "FitQuery")
     outer.nested_type[0].field[0].number = 99
     assert len(lost(later_release, files)) == 1

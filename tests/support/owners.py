@@ -9,7 +9,8 @@ import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 from rowmesh.backends.simulation import Simulation
-from rowmesh.job.fit_options import FitOptions
+from rowmesh.job.study.describe_options import DescribeOptions
+from rowmesh.job.study.fit_options import FitOptions
 from rowmesh.job.topology import build
 from rowmesh_peer.files import ReadOptions, System
 from rowmesh_peer.files.records.sources import as_table
@@ -53,27 +54,34 @@ class Study:
         policy = Policy(self.roster[number], self.roster, self.graph, private=True)
         self.owners[number] = Owner(policy, Data(offer=offer))
 
-    def job(self, **given):
+    def job(self, kind=FitOptions, **given):
         """The job of an honest orchestrator."""
-        options = FitOptions.parse({"outcome": "y"} | given)
+        outcome = {"outcome": "y"} if kind is FitOptions and "formula" not in given else {}
+        options = kind.parse(outcome | given)
         offers = {owner.policy.name: owner.data.offer for owner in self.owners}
         selection = options.selection({name: offer.names for name, offer in offers.items()})
         accounts = {name: offer.tabulate(selection) for name, offer in offers.items()}
-        model, name = options.model(selection, accounts), f"job{next(self._jobs)}"
-        return options.fit_job(name, self.roster, self.graph, model, own_rows=True)
+        study, name = options.study(selection, accounts), f"job{next(self._jobs)}"
+        return options.study_job(name, self.roster, self.graph, study, own_rows=True)
 
     def start(self, job):
         """Each owner's rows and safeguards, once all have admitted the job."""
         rows = [owner.admit(job) for owner in self.owners]
         return rows, [o.begin(job, *each) for o, each in zip(self.owners, rows, strict=True)]
 
-    def fit(self, faults=None, **given):
-        rows, safeguards = self.start(job := self.job(**given))
+    def run(self, job, faults=None):
+        rows, safeguards = self.start(job)
         blocks = [System(*each) for each in rows]
         report = Simulation(job, blocks, faults=faults, safeguards=safeguards).run()
-        result = report.of_fit(self.roster).answer
+        return report.of_fit(self.roster).answer
+
+    def fit(self, faults=None, **given):
+        result = self.run(self.job(**given), faults)
         assert result.status == "solved", result.message
         return result
+
+    def describe(self, faults=None, **given):
+        return self.fit(faults, kind=DescribeOptions, **given)
 
 
 class LyingRoot:

@@ -26,8 +26,8 @@ from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
 
 if TYPE_CHECKING:
     from rowmesh.client.mesh import Mesh
-    from rowmesh.job.fit_options import FitOptions
-    from rowmesh.job.fit_tables import Designs
+    from rowmesh.job.study.options import StudyOptions
+    from rowmesh.job.study.tables import Designs
 
 
 def graphs_for(options: Options, usual: int = DEFAULT_PEERS) -> list[Graph]:
@@ -65,13 +65,13 @@ async def solve_here(system: System, options: Options, watcher: Watcher) -> Repo
         )
 
 
-def _graphs_of_fit(options: "FitOptions", tables: int) -> list[Graph]:
+def _graphs_of_fit(options: "StudyOptions", tables: int) -> list[Graph]:
     options.refuse_without_cluster()
     return graphs_for(options.model_copy(update={"peers": options.peers or tables}))
 
 
 @contextmanager
-def peers_ahead(options: "FitOptions", tables: int) -> Iterator[PeerProcesses | None]:
+def peers_ahead(options: "StudyOptions", tables: int) -> Iterator[PeerProcesses | None]:
     """Start a fit's local peers, so that they load Python while so many `tables` are being read.
 
     It gives None for a simulation, and for a number of --peers, which the tables may yet rule out.
@@ -87,13 +87,16 @@ def peers_ahead(options: "FitOptions", tables: int) -> Iterator[PeerProcesses | 
 
 
 async def fit_here(
-    designs: "Designs", options: "FitOptions", watcher: Watcher, ahead: PeerProcesses | None = None
+    designs: "Designs",
+    options: "StudyOptions",
+    watcher: Watcher,
+    ahead: PeerProcesses | None = None,
 ) -> Report:
     """`ahead` comes from `peers_ahead`. Without it, peers are started here if they are needed."""
     graphs = _graphs_of_fit(options, len(designs.blocks))
     graph = topology.union(graphs)
-    model, blocks = designs.among(len(graph))
-    job = options.fit_job("memory", local_names(len(graph)), graph, model, own_rows=False)
+    study, blocks = designs.among(len(graph))
+    job = options.study_job("memory", local_names(len(graph)), graph, study, own_rows=False)
     if options.transport == "memory":
         return (await _simulate(job, blocks, graphs, options, watcher)).of_fit(
             tuple(designs.blocks)

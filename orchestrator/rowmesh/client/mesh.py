@@ -33,8 +33,8 @@ from rowmesh_peer.wire.version import upgrade_advice, version_of
 from rowmesh_protos.v1 import control_pb2
 
 if TYPE_CHECKING:
-    from rowmesh.job.fit_options import FitOptions
-    from rowmesh.job.fit_tables import Designs
+    from rowmesh.job.study.options import StudyOptions
+    from rowmesh.job.study.tables import Designs
 
 # How long peers that are still starting are waited for, unless --grace or --timeout is shorter.
 STARTUP_SECONDS = 20.0
@@ -204,9 +204,9 @@ class Mesh:
         return replace(report, row_labels=system.labels)
 
     async def fit(
-        self, designs: "Designs | None", options: "FitOptions", watcher: Watcher
+        self, designs: "Designs | None", options: "StudyOptions", watcher: Watcher
     ) -> Report:
-        """Without `designs`, each peer uses its own table."""
+        """Run a fit, or make a cohort's table. Without `designs`, each peer uses its own table."""
         self._handed = None
         return await self._without(options.without)._fit(designs, options, watcher)
 
@@ -233,17 +233,17 @@ class Mesh:
         return rest
 
     async def _fit(
-        self, designs: "Designs | None", options: "FitOptions", watcher: Watcher
+        self, designs: "Designs | None", options: "StudyOptions", watcher: Watcher
     ) -> Report:
         handout, abouts = await self._meet(options, watcher, own_data=designs is None)
         if designs is None:
             selection = options.selection(offered_columns(abouts))
             accounts = await handout.each(lambda i: self.remotes[i].tabulate(selection))
-            model = options.model(selection, dict(zip(self.roster, accounts, strict=True)))
+            study = options.study(selection, dict(zip(self.roster, accounts, strict=True)))
             blocks, labels = None, self.roster
         else:
-            (model, blocks), labels = designs.among(len(self.roster)), tuple(designs.blocks)
-        job = options.fit_job(job_name(), self.roster, self.graph, model, own_rows=not blocks)
+            (study, blocks), labels = designs.among(len(self.roster)), tuple(designs.blocks)
+        job = options.study_job(job_name(), self.roster, self.graph, study, own_rows=not blocks)
         return (await self._run(job, blocks, handout, watcher)).of_fit(labels)
 
     async def _meet(

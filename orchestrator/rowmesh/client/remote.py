@@ -25,11 +25,12 @@ from rowmesh_peer.network.transport import (
 )
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.outcome import Outcome
-from rowmesh_peer.protocol.model.regression import Selection, Tabulation
+from rowmesh_peer.protocol.model.regression import Tabulation
+from rowmesh_peer.protocol.model.specification import Selection
 from rowmesh_peer.wire import arrays, regression, rows
 from rowmesh_peer.wire.jobs import decode_outcome
 from rowmesh_peer.wire.version import PROTOCOL, upgrade_advice, version_of
-from rowmesh_protos.v1 import common_pb2, control_pb2_grpc, regression_pb2
+from rowmesh_protos.v1 import common_pb2, control_pb2_grpc
 from rowmesh_protos.v1 import control_pb2 as pb
 
 
@@ -71,7 +72,7 @@ class Remote:
         return about
 
     async def tabulate(self, selection: Selection) -> Tabulation:
-        request = regression_pb2.TabulateRequest(**vars(selection))
+        request = regression.pack_selection(selection)
         answer = await self._call("Tabulate", request, long_answer=True)
         return regression.unpack_tabulation(answer, selection.names)
 

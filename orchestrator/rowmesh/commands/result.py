@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     options = Options.parse({option.name: getattr(args, option.name) for option in _OUTPUTS})
-    # The job's kind is not known yet, and only a fit can be written as JSON.
+    # The job's kind is not known yet, and only a study can be written as JSON.
     check_outputs(options, (args.cluster,), fit=(args.out or "").lower().endswith(".json"))
 
     async def work() -> Report:

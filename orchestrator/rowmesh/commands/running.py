@@ -75,7 +75,7 @@ def run_cancellable(work: Callable[[Terminal], Coroutine[Any, Any, Report]]) -> 
 def conclude(report: Report, options: Options, *, as_json: bool, tip: str | None = None) -> int:
     """Write the files, show the result even if that fails, and give the exit code."""
     result, job = report.answer, report.job
-    owners = job.model.holders if job.model else len(job.peers)
+    owners = job.study.holders if job.study else len(job.peers)
     try:
         write_outputs(options, report)
     finally:

@@ -1,4 +1,4 @@
-"""Every option of a solve and of a fit, each declared once.
+"""Every option of a solve, a fit and a cohort's table, each declared once.
 
 An option is a key of a TypedDict, so type checkers know it as a keyword of `rowmesh.solve` or
 `rowmesh.fit`. Its `Spec` gives the rest: `flags.py` makes its flag, `keywords.py` its entry in
@@ -7,7 +7,7 @@ An option is a key of a TypedDict, so type checkers know it as a keyword of `row
 
 import csv
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from enum import Enum
 from pathlib import Path
@@ -16,7 +16,6 @@ from typing import (
     Any,
     Literal,
     NamedTuple,
-    Required,
     TypedDict,
     get_args,
     get_type_hints,
@@ -29,9 +28,11 @@ from rowmesh.job.topology import TOPOLOGIES, Topology
 from rowmesh_peer.limits import MAX_PEERS
 from rowmesh_peer.protocol.model.job import DEFAULT_GRACE, METHODS, Job
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
+from rowmesh_peer.protocol.model.specification import Errors, Family
 
 DEFAULT_PEERS = 4
 DEFAULT_PERIOD = 10.0  # in milliseconds
+DEFAULT_SMALLEST_CELL = 3
 
 
 class Group(Enum):
@@ -39,6 +40,9 @@ class Group(Enum):
 
     PROBLEM = "problem"
     MODEL = "model"
+    COHORT = "columns"
+    ROWS = "rows"
+    INFERENCE = "weights and standard errors"
     PENALISED = "penalised models"
     METHOD = "method"
     STOPPING = "stopping"
@@ -74,7 +78,6 @@ class Spec:
 class Declaration(NamedTuple):
     name: str
     annotation: Any  # the type that a caller in Python may give
-    required: bool
     spec: Spec
 
 
@@ -82,7 +85,7 @@ def declarations(keywords: Any) -> list[Declaration]:
     """List the options that one of the TypedDicts below declares, group by group."""
     annotated = get_type_hints(keywords, include_extras=True)
     found = [
-        Declaration(name, hint, name in keywords.__required_keys__, get_args(annotated[name])[1])
+        Declaration(name, hint, get_args(annotated[name])[1])
         for name, hint in get_type_hints(keywords).items()
     ]
     return sorted(found, key=lambda each: list(Group).index(each.spec.group))
@@ -98,6 +101,13 @@ def name_list(given: Any) -> Any:
     return tuple(map(str, given)) if hasattr(given, "__iter__") else given
 
 
+def _pairs(given: Any) -> Any:
+    """Read pairs such as ward=B as `name_list` does, or from a mapping."""
+    if isinstance(given, Mapping):
+        return tuple(f"{name}={value}" for name, value in given.items())
+    return name_list(given)
+
+
 File = str | os.PathLike[str]
 _Path = Annotated[str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, Path) else v)]
 _Names = Annotated[tuple[str, ...], BeforeValidator(name_list)]
@@ -111,7 +121,7 @@ TRANSPORTS = get_args(_Transport)
 
 
 class _SharedKeywords(TypedDict, total=False):
-    """The options that mean the same for a solve and for a fit."""
+    """The options that mean the same for every kind of job."""
 
     tol: Annotated[float | None, Spec(
         Group.STOPPING,
@@ -242,21 +252,77 @@ class TextKeywords(TypedDict, total=False):
         "A,B", check=_Names)]
 
 
-class FitKeywords(_SharedKeywords, TextKeywords, total=False):
+class _StudyKeywords(_SharedKeywords, TextKeywords, total=False):
+    """The options that a fit and a cohort's table share."""
+
+    where: Annotated[str | None, Spec(
+        Group.ROWS, "use only the rows that meet a condition, such as \"age >= 65 and sex == 'F'\"",
+        "CONDITION")]
+    complete_on: Annotated[Iterable[str] | None, Spec(
+        Group.ROWS, "use only the rows that have values in these columns too", "A,B",
+        default=(), check=_Names)]
+
+    peers: Annotated[int | None, Spec(
+        Group.PEERS, "split a single table among this many local peers (default: 1)", "N",
+        check=_PeerCount)]
+
+
+class DescribeKeywords(_StudyKeywords, total=False):
+    """The options of a cohort's table."""
+
+    columns: Annotated[Iterable[str] | None, Spec(
+        Group.COHORT, "the columns to describe (default: all)", "A,B", check=_Names)]
+    by: Annotated[str | None, Spec(
+        Group.COHORT, "also give the figures for each level of this column", "COLUMN")]
+    categorical: Annotated[Iterable[str] | None, Spec(
+        Group.COHORT, "the columns whose numbers are a category's levels; text always is", "A,B",
+        default=(), check=_Names)]
+    min_level_rows: Annotated[int | None, Spec(
+        Group.COHORT, "withhold smaller cells; an owner's own rule may ask for more", "N",
+        default=DEFAULT_SMALLEST_CELL, check=Annotated[int, Field(ge=1, lt=1 << 32)])]
+
+    out: Annotated[File | None, Spec(
+        Group.OUTPUT, "write the table to this .csv or .json file", "FILE", check=_Path)]
+
+
+class FitKeywords(_StudyKeywords, total=False):
     """The options of a fit. Those that a solve has too, such as `seed`, mean another thing here."""
 
-    outcome: Annotated[Required[str], Spec(
+    outcome: Annotated[str | None, Spec(
         Group.MODEL, "the column to be explained", "COLUMN")]
     predictors: Annotated[Iterable[str] | None, Spec(
         Group.MODEL, "the columns that explain it (default: all others)", "A,B", check=_Names)]
+    formula: Annotated[str | None, Spec(
+        Group.MODEL, 'in place of those two, a formula such as "y ~ age + log(bmi) + sex*ward"',
+        "FORMULA")]
+    family: Annotated[str | None, Spec(
+        Group.MODEL, "gaussian for a linear model, binomial for a logistic one, poisson for counts",
+        default="gaussian", choices=tuple(map(str, Family)),
+        check=Literal["gaussian", "binomial", "poisson"])]
     categorical: Annotated[Iterable[str] | None, Spec(
         Group.MODEL, "the predictors whose numbers are a category's levels; text always is", "A,B",
         default=(), check=_Names)]
-    complete_on: Annotated[Iterable[str] | None, Spec(
-        Group.MODEL, "use only the rows that have values in these columns too", "A,B",
-        default=(), check=_Names)]
+    reference: Annotated[Mapping[str, object] | Iterable[str] | None, Spec(
+        Group.MODEL, "the level that a category's others are compared with (default: its first)",
+        "COLUMN=LEVEL", default=(), check=Annotated[tuple[str, ...], BeforeValidator(_pairs)],
+        repeats=True, python="Also a dictionary.")]
     no_intercept: Annotated[bool | None, Spec(
         Group.MODEL, "fit no intercept", default=False)]
+    offset: Annotated[str | None, Spec(
+        Group.MODEL, "a column that is added to the linear predictor as it is", "COLUMN")]
+    exposure: Annotated[str | None, Spec(
+        Group.MODEL, "for poisson: the column of times at risk, whose logarithm is an offset",
+        "COLUMN")]
+
+    row_weights: Annotated[str | None, Spec(
+        Group.INFERENCE, "a column of weights above 0, each inverse to its row's variance",
+        "COLUMN")]
+    errors: Annotated[str | None, Spec(
+        Group.INFERENCE, "robust allows for unequal variances, and grouped for related rows too",
+        default="classical", choices=tuple(map(str, Errors)),
+        check=Literal["classical", "robust", "grouped"])]
+    groups: Annotated[str | None, Spec(
+        Group.INFERENCE, "for grouped errors: the column that names each owner's groups", "COLUMN")]
 
     alpha: Annotated[float | None, Spec(
         Group.PENALISED, "the penalty's weight, as in scikit-learn's ElasticNet", "A")]
@@ -272,14 +338,10 @@ class FitKeywords(_SharedKeywords, TextKeywords, total=False):
     seed: Annotated[int | None, Spec(
         Group.PENALISED, "the seed that the folds are drawn with", default=0, check=_WholeNumber)]
 
-    peers: Annotated[int | None, Spec(
-        Group.PEERS, "split a single table among this many local peers (default: 1)", "N",
-        check=_PeerCount)]
-
     out: Annotated[File | None, Spec(
         Group.OUTPUT, "write the coefficients to this .csv or .json file", "FILE", check=_Path)]
     plot: Annotated[File | None, Spec(
-        Group.OUTPUT, "draw the coefficients and cross-validation's errors in this file", "FILE",
-        check=_Path)]
+        Group.OUTPUT, "draw the coefficients, or a forest plot of their ratios, in this file",
+        "FILE", check=_Path)]
 
 # fmt: on

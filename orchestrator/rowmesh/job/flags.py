@@ -20,7 +20,7 @@ def add_flag(parser: argparse._ActionsContainer, option: Declaration, **override
         settings |= {"type": number, "metavar": spec.metavar, "choices": spec.choices}
     if spec.repeats:
         settings |= {"action": "extend", "type": name_list}
-    parser.add_argument(Option(option.name).flag, required=option.required, **settings | overrides)
+    parser.add_argument(Option(option.name).flag, **settings | overrides)
 
 
 def add_solve_flags(parser: argparse.ArgumentParser, *names: str) -> None:

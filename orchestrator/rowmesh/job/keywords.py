@@ -13,10 +13,11 @@ from rowmesh.job.topology import TOPOLOGIES
 from rowmesh_peer.errors import InputError, Option
 from rowmesh_peer.protocol.model.job import METHODS
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES
+from rowmesh_peer.protocol.model.specification import Errors, Family
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_NAMED_VALUES = (*OBJECTIVES, *METHODS, *TOPOLOGIES, *PARTITIONS, *TRANSPORTS)
+_NAMED_VALUES = (*OBJECTIVES, *METHODS, *TOPOLOGIES, *PARTITIONS, *TRANSPORTS, *Family, *Errors)
 _OPENING_MARKS, _CLOSING_MARKS = "(`", ")`.,:;"
 
 
@@ -43,9 +44,11 @@ def _parameter(option: Declaration) -> inspect.Parameter:
     annotation = option.annotation
     if "numpy" in repr(annotation):  # NumPy would spell ArrayLike out over several lines
         annotation = "ArrayLike | str | os.PathLike[str] | None"
-    default = inspect.Parameter.empty if option.required else option.spec.default
     return inspect.Parameter(
-        option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+        option.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=option.spec.default,
+        annotation=annotation,
     )
 
 

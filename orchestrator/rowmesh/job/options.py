@@ -29,8 +29,8 @@ M = TypeVar("M", bound=BaseModel)
 def with_fields_of(keywords: type) -> Callable[[type[M]], type[M]]:
     """Give a pydantic model a field for each option that `keywords` declares."""
     fields: dict[str, Any] = {
-        name: (spec.check or annotation, ... if required else spec.default)
-        for name, annotation, required, spec in declarations(keywords)
+        name: (spec.check or annotation, spec.default)
+        for name, annotation, spec in declarations(keywords)
     }
     return lambda cls: create_model(cls.__name__, __base__=cls, __module__=cls.__module__, **fields)
 

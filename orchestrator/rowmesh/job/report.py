@@ -7,9 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from rowmesh.job.fit_result import FitResult, fit_result
+from rowmesh.job.describe_result import DescribeResult, describe_result
+from rowmesh.job.fit_result import FitResult
 from rowmesh.job.partition import rows_by_peer
 from rowmesh.job.result import PeerSummary, Result, unhidden
+from rowmesh.job.study.reporting import fit_result
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.numerics.fields import join
@@ -32,11 +34,13 @@ class Report:
     row_weights: Vector | None = None  # of the rows in the result's `residuals`, if they counted
 
     @property
-    def answer(self) -> Result | FitResult:
-        """What the user is given: a FitResult if the job is a fit, and otherwise the Result."""
+    def answer(self) -> Result | FitResult | DescribeResult:
+        """What the user is given, which depends on the kind of job."""
+        labels = self.labels or self.job.peers
+        if self.job.cohort is not None:
+            return describe_result(self.result, self.job.cohort, self.verdict.cells, labels)
         if self.job.model is None:
             return self.result
-        labels = self.labels or self.job.peers
         return fit_result(self.result, self.job.model, self.verdict.estimates, labels)
 
     def of_fit(self, labels: tuple[str, ...]) -> Self:
@@ -72,7 +76,7 @@ def assemble(
         lost = "a peer went away with its part of the dual"
         long = "the dual needs more digits than double precision has"
         message = f"Solved, with a proof, but {lost if verdict.dual_scale else long}."
-    if job.private and job.model is None and (warning := unhidden(len(job.peers))):
+    if job.private and job.study is None and (warning := unhidden(len(job.peers))):
         message = f"{message} {warning}"
     if warning := stale_files(job, outcomes):
         message = f"{message} {warning}"

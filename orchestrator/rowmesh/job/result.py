@@ -1,7 +1,9 @@
-"""The result of a solve, as the user gets it."""
+"""The result of a solve as the user gets it, and what the other kinds of result share with it."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass, fields, is_dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -112,3 +114,30 @@ def unhidden(owners: int) -> str | None:
         2: "With two owners the other owner's statistics are not hidden: each can subtract its "
         "own from the pooled ones.",
     }.get(owners)
+
+
+def rows_line(rows: int, dropped: int, owners: int) -> str:
+    return (
+        f"{rows:,} of {owners} owner{'s' * (owners != 1)}; {dropped:,} left out for missing values"
+    )
+
+
+def aligned(rows: Iterable[Sequence[str]]) -> list[str]:
+    """The lines of a table, with its first column set to the left and the others to the right."""
+    cells = [list(map(printable, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]).rstrip()
+        for first, *others in cells
+    ]
+
+
+def plain(value: Any) -> Any:
+    """Convert a value for JSON: to lists and dictionaries, with None for NaN and infinity."""
+    if is_dataclass(value):
+        return {each.name: plain(getattr(value, each.name)) for each in fields(value)}
+    if isinstance(value, np.ndarray | list | tuple):
+        return list(map(plain, value.tolist() if isinstance(value, np.ndarray) else value))
+    if isinstance(value, Enum):
+        return value.value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

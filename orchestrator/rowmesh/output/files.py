@@ -18,7 +18,7 @@ def check_outputs(
     options: Options, inputs: tuple[str | None, ...] = (), *, fit: bool = False
 ) -> None:
     if options.out is not None and fit:
-        from rowmesh.output.fit import check_table
+        from rowmesh.output.study import check_table
 
         check_table(options.out)
     elif options.out is not None:
@@ -49,11 +49,9 @@ def write_outputs(options: Options, report: Report) -> None:
         with atomic_write(options.trace) as file:
             file.write(text.getvalue().encode())
     if not isinstance(result, Result):
-        from rowmesh.output.fit import write_fit
+        from rowmesh.output.study import write_study
 
-        write_fit(options, result)
-        if options.residuals is not None:
-            raise InputError(Option("residuals"), " is for a solve, and this job was a fit")
+        write_study(options, result)
         return
     if options.out is not None:
         write_solution(options.out, result.x, report.job.names)

@@ -1,61 +1,34 @@
-"""A fit's table of coefficients as a file, and its picture."""
+"""The picture of a fit: its coefficients, or a forest plot of its ratios."""
 
 from __future__ import annotations
 
-import json
-from pathlib import Path
+import re
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rowmesh.job.fit_result import CrossValidation, FitResult, columns_of
-from rowmesh.job.options import Options
+from rowmesh.job.fit_result import RATIOS, CrossValidation, FitResult
 from rowmesh.output import plot
-from rowmesh_peer.errors import InputError
-from rowmesh_peer.files import atomic_write, check_writable, printable
-from rowmesh_peer.files.output import text_cell
+from rowmesh_peer.arrays import Indices
+from rowmesh_peer.files import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TERMS = 40
 _NAME_LENGTH = 32
+# A ratio further from 1 than this is drawn here, so that the others keep some room.
+_LARGEST_RATIO = 1e6
 
 
-def check_table(path: str) -> None:
-    if Path(path).suffix.lower() not in (".csv", ".json"):
-        raise InputError(f"cannot write {printable(path)}: the name must end in .csv or .json")
-    check_writable(path)
-
-
-def write_fit(options: Options, result: FitResult) -> None:
-    """A fit that did not solve has no coefficients, and leaves the files as they are."""
-    if result.coef is not None and options.out is not None:
-        _write_table(options.out, result)
-    if result.coef is not None and options.plot is not None:
-        _draw(options.plot, result)
-
-
-def _write_table(path: str, result: FitResult) -> None:
-    check_table(path)
-    if Path(path).suffix.lower() == ".json":
-        text = json.dumps(result.to_dict(), allow_nan=False) + "\n"
-    else:
-        columns = columns_of(result)
-        cells = [["" if np.isnan(v) else repr(v) for v in c.tolist()] for c in columns.values()]
-        rows = [("term", *columns), *zip(map(text_cell, result.terms), *cells, strict=True)]
-        text = "".join(",".join(row) + "\n" for row in rows)
-    with atomic_write(path) as file:
-        # Without a byte-order mark, Excel reads UTF-8 in the local code page.
-        file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
-
-
-def _draw(path: str, result: FitResult) -> None:
+def draw_fit(path: str, result: FitResult) -> None:
     plot.check_plot(path)
-    height = max(3.5, 1.5 + 0.25 * min(len(result.terms), _MOST_TERMS))
-    figure = plot.new_figure(13 if result.cv else 8, height)
+    lines = min(len(result.terms), _MOST_TERMS)
+    lines += len(dict(_references(result))) * (result.ratio is not None)
+    figure = plot.new_figure(13 if result.cv else 8, max(3.5, 1.5 + 0.25 * lines))
     first, *others = figure.subplots(1, 3 if result.cv else 1, squeeze=False)[0]
-    _coefficients(first, result)
+    (_coefficients if result.ratio is None else _forest)(first, result)
     if result.cv and result.alpha:
         _errors(others[0], result.cv)
         _path(others[1], result, result.cv)
@@ -64,7 +37,9 @@ def _draw(path: str, result: FitResult) -> None:
             axes.axvline(result.alpha, color=plot.ORANGE, label=f"chosen: {result.alpha:.3g}")
             plot.tidy(axes)
         others[0].legend(frameon=False)
-    title = f"{printable(result.outcome)[:_NAME_LENGTH]}, fitted on {result.rows:,} rows"
+    event = "" if result.event in (None, "1", "True") else f" = {result.event}"
+    title = f"{_short(result.outcome + event)}, fitted on {result.rows:,} rows"
+    title += f" with {printable(result.where)[: 2 * _NAME_LENGTH]}" if result.where else ""
     figure.suptitle(title, fontweight="bold", **plot.PLAIN)
     plot.save(figure, path)
 
@@ -74,20 +49,82 @@ def _slopes(result: FitResult) -> slice:
     return slice(int(result.terms[0] == "intercept" and len(result.terms) > 1), None)
 
 
-def _coefficients(axes: Axes, result: FitResult) -> None:
+def _short(name: str) -> str:
+    return printable(name)[:_NAME_LENGTH]
+
+
+def _shown(result: FitResult) -> tuple[Indices, bool]:
+    """The places of the terms with the largest coefficients, in order, and whether that is all."""
     assert result.coef is not None
     places = np.arange(len(result.terms))[_slopes(result)]
-    shown = np.sort(places[np.argsort(-np.abs(result.coef[places]), kind="stable")[:_MOST_TERMS]])
+    largest = np.argsort(-np.abs(result.coef[places]), kind="stable")[:_MOST_TERMS]
+    return np.sort(places[largest]), largest.size == places.size
+
+
+def _references(result: FitResult) -> Iterator[tuple[int, str]]:
+    """For each category that has terms of its own: the first one's place, and the reference."""
+    for block, places in result._model.places() if result._model else ():
+        category, *others = block.variables
+        if category.levels and block.size and not (others or block.full):
+            yield places.start, f"{category.name}[{category.levels[0]}]"
+
+
+def _forest(axes: Axes, result: FitResult) -> None:
+    """Each ratio and its interval on a logarithmic axis, with the figures at the right."""
+    assert result.ratio is not None
+    (shown, is_all), references = _shown(result), dict(_references(result))
+    ends = [each for each in (result.ratio_lower, result.ratio_upper) if each is not None]
+    lines: list[tuple[str, str]] = []
+    for place in shown:
+        if place in references:
+            axes.plot(1, -len(lines), "s", color=plot.GREY, markerfacecolor="white")
+            lines.append((references[place], "reference"))
+        figures = [each[place] for each in (result.ratio, *ends) if not np.isnan(each[place])]
+        ratio, *interval = np.clip(figures, 1 / _LARGEST_RATIO, _LARGEST_RATIO)
+        text = f"{figures[0]:#.3g}"
+        if result.terms[place] in result.collinear:
+            text = "collinear"
+        else:
+            axes.plot(interval, [-len(lines)] * len(interval), color=plot.BLUE)
+            axes.plot(ratio, -len(lines), "s", color=plot.BLUE)
+            text += " ({:#.3g} to {:#.3g})".format(*figures[1:]) if interval else ""
+        lines.append((result.terms[place], re.sub(r"\.(?!\d)", "", text)))
+    heights, noun = -np.arange(len(lines)), RATIOS[result.family]
+    axes.axvline(1, color=plot.GREY, linewidth=1)
+    axes.set_yticks(heights, [_short(name) for name, _ in lines], **plot.PLAIN)
+    beside = axes.secondary_yaxis("right")
+    beside.set_yticks(heights, [text for _, text in lines])
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
+    title = f"{noun.capitalize()}s" if is_all else f"The {shown.size} {noun}s furthest from 1"
+    title += ", with 95% confidence intervals" * bool(ends)
+    axes.set(title=title, xlabel=noun, xscale="log", ylim=(0.5 - len(lines), 0.5))
+    _label_ratios(axes)
+    plot.tidy(axes)
+
+
+def _label_ratios(axes: Axes) -> None:
+    """Put plain numbers on the axis, as many as fit, where powers of ten would be too few."""
+    from matplotlib.ticker import AutoLocator, LogLocator, NullLocator
+
+    decades = np.ptp(np.log10(axes.get_xlim()))
+    steps = (1.0, 2.0, 5.0) if decades < 3.5 else (1.0,)
+    axes.xaxis.set_major_locator(AutoLocator() if decades < 0.8 else LogLocator(subs=steps))
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.xaxis.set_major_formatter("{x:g}")
+
+
+def _coefficients(axes: Axes, result: FitResult) -> None:
+    assert result.coef is not None
+    shown, is_all = _shown(result)
     heights = -np.arange(shown.size)
-    title = (
-        "Coefficients" if shown.size == places.size else f"The {shown.size} largest coefficients"
-    )
+    title = "Coefficients" if is_all else f"The {shown.size} largest coefficients"
     if result.lower is not None and result.upper is not None:
         axes.hlines(heights, result.lower[shown], result.upper[shown], color=plot.BLUE)
         title += ", with 95% confidence intervals"
     axes.axvline(0, color=plot.GREY, linewidth=1)
     axes.plot(result.coef[shown], heights, "o", color=plot.BLUE)
-    names = [printable(result.terms[place])[:_NAME_LENGTH] for place in shown]
+    names = [_short(result.terms[place]) for place in shown]
     axes.set_yticks(heights, names, **plot.PLAIN)
     axes.set(title=title, ylim=(0.5 - shown.size, 0.5))
     plot.tidy(axes)

@@ -179,7 +179,7 @@ class Peer:
         if self._was_kept(job.id):
             raise InputError(f"it has already ended a job with the id {job.id}")
         rows = self.owner.admit(job)
-        if job.private and job.model is None and self._signer is None:
+        if job.private and job.study is None and self._signer is None:
             raise InputError("--method private needs certificates, and it runs with --insecure")
         if busy := self._make_way():
             raise InputError(busy)
@@ -248,7 +248,7 @@ class Peer:
         job, (a, b), row_weights = record.job, record.rows, record.row_weights
         record.mark_started()
         me = job.peers.index(self.name)
-        if self.owner.data.is_empty and not (job.base or job.model):
+        if self.owner.data.is_empty and not (job.base or job.study):
             self._handed = {(job.id, analyst_of(record.signed)): a}
         log.info(
             "job %s started: %s by %s, %d rows here", job.id, job.objective, job.method, b.size

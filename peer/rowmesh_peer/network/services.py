@@ -15,7 +15,6 @@ from rowmesh_peer.network.peer import JobRecord, Peer, UnknownJob
 from rowmesh_peer.network.transport import GO_AHEAD_KEY, HEARTBEAT_SECONDS, one_line
 from rowmesh_peer.owner import matching
 from rowmesh_peer.owner.state.folder import Request
-from rowmesh_peer.protocol.model.regression import Selection
 from rowmesh_peer.wire import arrays, regression
 from rowmesh_peer.wire.jobs import encode_outcome, pack_sample
 from rowmesh_peer.wire.rows import Download
@@ -71,7 +70,9 @@ def _download(record: JobRecord, header: pb.RowsHeader) -> Download:
     if header.is_complex and not record.job.complex_rows:
         raise WireError("complex rows came for a real job")
     job = record.job
-    return Download(header, 0 if job.base else job.unknowns, 0 if job.model else 1)
+    if job.study:
+        return Download(header, job.study.width, fewest=0)
+    return Download(header, 0 if job.base else job.unknowns)
 
 
 def _matched(peer: Peer, request: pb.MatchRequest) -> pb.MatchResponse:
@@ -158,10 +159,10 @@ class ControlService(control_pb2_grpc.ControlServicer):
     async def Tabulate(
         self, request: regression_pb2.TabulateRequest, context: Context
     ) -> regression_pb2.TabulateResponse:
-        columns = request.names, request.categorical, request.complete_on
-        asked = Request(selection=(selection := Selection(*map(tuple, columns))))
+        asked = Request()
         async with self._orchestrator(context, asked) as peer, peer.reloader.lock:
             refuse_unknown(request, "the fit")
+            asked.selection = selection = regression.unpack_selection(request)
             tabulation = await asyncio.to_thread(peer.owner.data.offered().tabulate, selection)
             if peer.owner.folder:
                 peer.owner.folder.tabulated(_identify(asked, context))

@@ -73,7 +73,7 @@ class Data:
         `me` is the peer's name. With `keep_local`, the columns that the job does not name come
         after those that it does. Raises InputError if the job does not fit this data.
         """
-        if job.model is not None and job.own_rows:
+        if job.study is not None and job.own_rows:
             return self.offered().design(job, me)
         if self.offer is not None:
             raise InputError("it offers a table and takes none from outside: use `rowmesh fit`")

@@ -56,6 +56,7 @@ def _describe_offer(offer: Offer) -> None:
     rules = offer.rules
     chosen = ", --pooled-levels" * rules.pooled_levels
     chosen += f", --min-difference {rules.min_difference}" * (rules.min_difference > 1)
+    chosen += f", --allow {','.join(sorted(rules.allowed))}" if rules.allowed else ""
     chosen += f", a --plan of {len(offer.plan.models)} models" if offer.plan else ""
     log.info(
         "offering %d rows in the columns %s, with --min-rows %d and --min-level-rows %d%s",
@@ -69,6 +70,11 @@ def _describe_offer(offer: Offer) -> None:
         log.warning(
             "without --min-difference or --plan, an analyst can work out single records from the "
             "differences between fits"
+        )
+    if offer.plan is None and "where" in (rules.allowed or ()):
+        log.warning(
+            "with --allow where and no --plan, an analyst can learn facts about single records "
+            "from which subgroups are refused; the audit log shows each attempt"
         )
     if offer.plan and (unknown := offer.plan.unknown_columns(offer.table)):
         log.warning("the plan names %s, which the table does not offer", listing(unknown))

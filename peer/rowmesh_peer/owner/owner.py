@@ -35,8 +35,8 @@ class Owner:
         """Give the owner's rows for the job, or None if it has none. A refusal is an InputError."""
         self.policy.check_job(job)
         rows = self.data.rows_for(job, self.policy.name, keep_local=self.policy.keep_local)
-        if job.model is not None and rows is not None and rows[1].size:
-            self.policy.check_holders(job.model)
+        if job.study is not None and rows is not None and rows[1].size:
+            self.policy.check_holders(job.study.holders)
         return rows
 
     def reload(self, *, signalled: bool) -> None:
@@ -75,6 +75,8 @@ class Owner:
         return replace(
             safeguards,
             pooled_level_rows=offer.rules.min_level_rows if offer.rules.pooled_levels else 1,
+            min_rows=offer.rules.min_rows,
+            min_level_rows=offer.rules.min_level_rows,
             summarise=not self.data.placed,
             before_counting=partial(offer.remember, job, self.policy.name, counts_only=True),
             before_answering=partial(offer.remember, job, self.policy.name),

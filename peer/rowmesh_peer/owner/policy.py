@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from rowmesh_peer.errors import InputError, TrustError
 from rowmesh_peer.graph import Graph, among
 from rowmesh_peer.protocol.model.job import Job
-from rowmesh_peer.protocol.model.regression import Model
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
 
 # With two, each could subtract its own statistics from the pooled ones and get the other's.
@@ -64,13 +63,13 @@ class Policy:
         if self.private and len(self.roster) - len(absent) < FEWEST_PRIVATE_PEERS:
             raise InputError("it runs with --private, which needs a job of at least three peers")
 
-    def check_holders(self, model: Model) -> None:
+    def check_holders(self, holders: int) -> None:
         """Refuse a fit in which too few owners have rows for the sums to hide this owner's.
 
         The job's count is checked against what the owners sign, before any sum is answered.
         """
-        if self.private and model.holders < FEWEST_PRIVATE_PEERS:
+        if self.private and holders < FEWEST_PRIVATE_PEERS:
             raise InputError(
-                f"it runs with --private, and only {model.holders} of the owners would have rows "
+                f"it runs with --private, and only {holders} of the owners would have rows "
                 "in this fit, too few to hide its own: leave out a column with many missing values"
             )

@@ -88,6 +88,7 @@ def pack_job(job: Job) -> common_pb2.Job:
         receipts=job.receipts,
         row_peers=None if job.row_peers is None else job.row_peers.astype("<u2").tobytes(),
         model=regression.pack_model(job.model) if job.model else None,
+        cohort=regression.pack_cohort(job.cohort) if job.cohort else None,
         **{field: getattr(job, field) for field in _SAME_IN_BOTH},
     )
 
@@ -108,6 +109,7 @@ def unpack_job(job: common_pb2.Job) -> Job:
         receipts=tuple(job.receipts),
         row_peers=_row_peers(job.row_peers),
         model=regression.unpack_model(job.model) if job.HasField("model") else None,
+        cohort=regression.unpack_cohort(job.cohort) if job.HasField("cohort") else None,
         **{field: getattr(job, field) for field in _SAME_IN_BOTH},
     )
 
@@ -149,6 +151,7 @@ def pack_verdict(verdict: Verdict) -> common_pb2.Verdict:
         sums=verdict.sums,
         rank=verdict.rank,
         estimates=regression.pack_estimates(verdict.estimates) if verdict.estimates else None,
+        cells=regression.pack_cells(verdict.cells) if verdict.cells else None,
         refused=verdict.refused,
         finish=verdict.finish,
         undetermined=None if verdict.undetermined is None else pack_indices(verdict.undetermined),
@@ -158,18 +161,21 @@ def pack_verdict(verdict: Verdict) -> common_pb2.Verdict:
     return packed
 
 
-def unpack_verdict(verdict: common_pb2.Verdict, columns: int) -> Verdict:
+def unpack_verdict(verdict: common_pb2.Verdict, job: Job) -> Verdict:
     if verdict.status not in set(Status) or len(verdict.message) > _LONGEST_MESSAGE:
         raise WireError("a verdict has an unknown status or an overlong message")
     if verdict.status == Status.SOLVED and not verdict.HasField("x"):
         raise WireError("a verdict of solved has no x")
-    estimates, undetermined = None, None
+    columns, estimates, cells, undetermined = job.columns, None, None, None
     if verdict.HasField("undetermined"):
         undetermined = unpack_indices(verdict.undetermined)
         if not ((undetermined >= 0) & (undetermined < columns)).all():
             raise WireError("a verdict names a column that the job does not have")
     if verdict.HasField("estimates"):
-        estimates = regression.unpack_estimates(verdict.estimates, columns)
+        tests = len(job.model.joint_effects()) if job.model else 0
+        estimates = regression.unpack_estimates(verdict.estimates, columns, tests)
+    if verdict.HasField("cells") and job.cohort:
+        cells = regression.unpack_cells(verdict.cells, job.cohort)
     return Verdict(
         status=Status(verdict.status),
         message=verdict.message,
@@ -182,6 +188,7 @@ def unpack_verdict(verdict: common_pb2.Verdict, columns: int) -> Verdict:
         sums=verdict.sums,
         rank=verdict.rank if verdict.HasField("rank") else None,
         estimates=estimates,
+        cells=cells,
         finish=verdict.finish if verdict.finish in FINISHES else None,
         polished=verdict.polished if verdict.HasField("polished") else None,
         refused=verdict.refused,
@@ -229,7 +236,7 @@ def decode_outcome(data: bytes) -> tuple[Job, Outcome]:
         return unpack_exactly(getattr(sent, field), rows) if has(field) else None
 
     return job, Outcome(
-        verdict=unpack_verdict(sent.verdict, job.columns),
+        verdict=unpack_verdict(sent.verdict, job),
         estimate=unpack_exactly(sent.estimate, job.columns) if has("estimate") else None,
         dual=by_row("dual"),
         residuals=by_row("residuals"),

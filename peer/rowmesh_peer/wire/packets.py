@@ -87,7 +87,7 @@ def _message(job: Job, sent: pb.Packet) -> m.Message:
                 raise WireError("an outage names a link that does not exist")
             return m.Outage(report.reporter, report.life, report.count, tuple(report.down))
         case "verdict":
-            return unpack_verdict(sent.verdict, job.columns)
+            return unpack_verdict(sent.verdict, job)
         case "received":
             return m.Received()
     raise WireError("a packet is of no known kind")
@@ -115,6 +115,8 @@ def _unpack_statements(sent: Iterable[pb.SignedKey]) -> tuple[q.Statement, ...]:
 
 
 def _pack_query(query: q.Query) -> dict[str, Any]:
+    if isinstance(query, q.FitQuestion):
+        return {"fit": regression.pack_query(query)}
     match query:
         case q.Keys():
             return {"keys": {}}
@@ -168,8 +170,6 @@ def _pack_query(query: q.Query) -> dict[str, Any]:
             return {"eliminate": {**fields, "doubled": doubled}}
         case q.Gather():
             return {"gather": asdict(query)}
-        case q.Moments() | q.Prepare() | q.FoldGram():
-            return {"fit": regression.pack_query(query)}
         case _:
             assert_never(query)
 

@@ -31,7 +31,7 @@ class Neighbours(_message.Message):
     def __init__(self, peers: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Job(_message.Message):
-    __slots__ = ("id", "peers", "graph", "root", "columns", "objective", "method", "penalty", "weights", "nonnegative", "finish", "step", "delta_bar", "delta", "tol", "timeout", "grace", "own_rows", "names", "sigma", "paired", "shared", "keep_local", "base", "receipts", "row_peers", "untouched", "model", "quantile", "threshold", "lower", "upper", "keep_residuals", "real", "matrix_free")
+    __slots__ = ("id", "peers", "graph", "root", "columns", "objective", "method", "penalty", "weights", "nonnegative", "finish", "step", "delta_bar", "delta", "tol", "timeout", "grace", "own_rows", "names", "sigma", "paired", "shared", "keep_local", "base", "receipts", "row_peers", "untouched", "model", "quantile", "threshold", "lower", "upper", "keep_residuals", "real", "matrix_free", "cohort")
     ID_FIELD_NUMBER: _ClassVar[int]
     PEERS_FIELD_NUMBER: _ClassVar[int]
     GRAPH_FIELD_NUMBER: _ClassVar[int]
@@ -67,6 +67,7 @@ class Job(_message.Message):
     KEEP_RESIDUALS_FIELD_NUMBER: _ClassVar[int]
     REAL_FIELD_NUMBER: _ClassVar[int]
     MATRIX_FREE_FIELD_NUMBER: _ClassVar[int]
+    COHORT_FIELD_NUMBER: _ClassVar[int]
     id: str
     peers: _containers.RepeatedScalarFieldContainer[str]
     graph: _containers.RepeatedCompositeFieldContainer[Neighbours]
@@ -102,7 +103,8 @@ class Job(_message.Message):
     keep_residuals: bool
     real: bool
     matrix_free: bool
-    def __init__(self, id: _Optional[str] = ..., peers: _Optional[_Iterable[str]] = ..., graph: _Optional[_Iterable[_Union[Neighbours, _Mapping]]] = ..., root: _Optional[int] = ..., columns: _Optional[int] = ..., objective: _Optional[str] = ..., method: _Optional[str] = ..., penalty: _Optional[float] = ..., weights: _Optional[_Union[Array, _Mapping]] = ..., nonnegative: bool = ..., finish: bool = ..., step: _Optional[float] = ..., delta_bar: _Optional[float] = ..., delta: _Optional[float] = ..., tol: _Optional[float] = ..., timeout: _Optional[float] = ..., grace: _Optional[float] = ..., own_rows: bool = ..., names: _Optional[_Iterable[str]] = ..., sigma: _Optional[float] = ..., paired: bool = ..., shared: _Optional[int] = ..., keep_local: bool = ..., base: _Optional[str] = ..., receipts: _Optional[_Iterable[bytes]] = ..., row_peers: _Optional[bytes] = ..., untouched: _Optional[int] = ..., model: _Optional[_Union[_regression_pb2.Model, _Mapping]] = ..., quantile: _Optional[float] = ..., threshold: _Optional[float] = ..., lower: _Optional[bytes] = ..., upper: _Optional[bytes] = ..., keep_residuals: bool = ..., real: bool = ..., matrix_free: bool = ...) -> None: ...
+    cohort: _regression_pb2.Cohort
+    def __init__(self, id: _Optional[str] = ..., peers: _Optional[_Iterable[str]] = ..., graph: _Optional[_Iterable[_Union[Neighbours, _Mapping]]] = ..., root: _Optional[int] = ..., columns: _Optional[int] = ..., objective: _Optional[str] = ..., method: _Optional[str] = ..., penalty: _Optional[float] = ..., weights: _Optional[_Union[Array, _Mapping]] = ..., nonnegative: bool = ..., finish: bool = ..., step: _Optional[float] = ..., delta_bar: _Optional[float] = ..., delta: _Optional[float] = ..., tol: _Optional[float] = ..., timeout: _Optional[float] = ..., grace: _Optional[float] = ..., own_rows: bool = ..., names: _Optional[_Iterable[str]] = ..., sigma: _Optional[float] = ..., paired: bool = ..., shared: _Optional[int] = ..., keep_local: bool = ..., base: _Optional[str] = ..., receipts: _Optional[_Iterable[bytes]] = ..., row_peers: _Optional[bytes] = ..., untouched: _Optional[int] = ..., model: _Optional[_Union[_regression_pb2.Model, _Mapping]] = ..., quantile: _Optional[float] = ..., threshold: _Optional[float] = ..., lower: _Optional[bytes] = ..., upper: _Optional[bytes] = ..., keep_residuals: bool = ..., real: bool = ..., matrix_free: bool = ..., cohort: _Optional[_Union[_regression_pb2.Cohort, _Mapping]] = ...) -> None: ...
 
 class SignedJob(_message.Message):
     __slots__ = ("job", "certificate", "signature", "analyst")
@@ -127,7 +129,7 @@ class Attendance(_message.Message):
     def __init__(self, peer: _Optional[int] = ..., incarnation: _Optional[int] = ..., seal: _Optional[bytes] = ...) -> None: ...
 
 class Verdict(_message.Message):
-    __slots__ = ("status", "message", "x", "value", "residual", "gap", "tag", "dual_scale", "sums", "rank", "finish", "polished", "estimates", "refused", "undetermined")
+    __slots__ = ("status", "message", "x", "value", "residual", "gap", "tag", "dual_scale", "sums", "rank", "finish", "polished", "estimates", "refused", "undetermined", "cells")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     X_FIELD_NUMBER: _ClassVar[int]
@@ -143,6 +145,7 @@ class Verdict(_message.Message):
     ESTIMATES_FIELD_NUMBER: _ClassVar[int]
     REFUSED_FIELD_NUMBER: _ClassVar[int]
     UNDETERMINED_FIELD_NUMBER: _ClassVar[int]
+    CELLS_FIELD_NUMBER: _ClassVar[int]
     status: str
     message: str
     x: Array
@@ -158,4 +161,5 @@ class Verdict(_message.Message):
     estimates: _regression_pb2.Estimates
     refused: bool
     undetermined: Array
-    def __init__(self, status: _Optional[str] = ..., message: _Optional[str] = ..., x: _Optional[_Union[Array, _Mapping]] = ..., value: _Optional[float] = ..., residual: _Optional[float] = ..., gap: _Optional[float] = ..., tag: _Optional[int] = ..., dual_scale: _Optional[float] = ..., sums: _Optional[int] = ..., rank: _Optional[int] = ..., finish: _Optional[str] = ..., polished: bool = ..., estimates: _Optional[_Union[_regression_pb2.Estimates, _Mapping]] = ..., refused: bool = ..., undetermined: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+    cells: _regression_pb2.Cells
+    def __init__(self, status: _Optional[str] = ..., message: _Optional[str] = ..., x: _Optional[_Union[Array, _Mapping]] = ..., value: _Optional[float] = ..., residual: _Optional[float] = ..., gap: _Optional[float] = ..., tag: _Optional[int] = ..., dual_scale: _Optional[float] = ..., sums: _Optional[int] = ..., rank: _Optional[int] = ..., finish: _Optional[str] = ..., polished: bool = ..., estimates: _Optional[_Union[_regression_pb2.Estimates, _Mapping]] = ..., refused: bool = ..., undetermined: _Optional[_Union[Array, _Mapping]] = ..., cells: _Optional[_Union[_regression_pb2.Cells, _Mapping]] = ...) -> None: ...

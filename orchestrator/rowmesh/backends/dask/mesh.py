@@ -16,19 +16,18 @@ from rowmesh.client.background import end_tasks
 from rowmesh.client.new_b import NewB
 from rowmesh.client.supervision import death_of
 from rowmesh.job import topology
-from rowmesh.job.fit_options import FitOptions
-from rowmesh.job.fit_tables import Designs
 from rowmesh.job.options import Options
 from rowmesh.job.owners import UNION, Columns
 from rowmesh.job.progress import Cancelled, Watcher
 from rowmesh.job.report import Report, assemble
+from rowmesh.job.study.options import StudyOptions
+from rowmesh.job.study.tables import Designs
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.files import System, listing
 from rowmesh_peer.files.common.names import matching
 from rowmesh_peer.network.peer import KEPT_RESULTS
 from rowmesh_peer.protocol.model.job import Job
-from rowmesh_peer.protocol.model.regression import Model, Role, Variable
 
 T = TypeVar("T")
 
@@ -116,28 +115,26 @@ class DaskMesh:
         return await self._job(outline, work, watcher)
 
     async def fit(
-        self, given: Designs | Source | None, options: FitOptions, watcher: Watcher
+        self, given: Designs | Source | None, options: StudyOptions, watcher: Watcher
     ) -> Report:
         if given is None:
             raise InputError("the peers on Dask's workers have no tables of their own: give one")
         options.refuse_without_cluster()
 
         def outline(peers: WorkerPeers) -> Job:
-            outcome = Variable(options.outcome, Role.NUMBERS)
-            model = Model(outcome=outcome, predictors=(), rows=1, holders=len(peers.workers))
-            roster, graph = peers.mesh.roster, peers.mesh.graph
-            return options.fit_job("lost", roster, graph, model, own_rows=True)
+            study, mesh = options.stand_in(len(peers.workers)), peers.mesh
+            return options.study_job("lost", mesh.roster, mesh.graph, study, own_rows=True)
 
         async def work(peers: WorkerPeers) -> Report:
             if not isinstance(given, Source):
                 return await _unless_lost(peers, peers.mesh.fit(given, options, watcher))
             shares = await _unless_lost(peers, _load_rows(peers, given), watcher)
             offered = {p.label: p.layout.names or () for share in shares for p in share}
-            for label, names in offered.items():
-                if matching(options.outcome, names) is None:
-                    wanted = listing([options.outcome])
-                    raise InputError(f"{label} has no column {wanted}; it has {listing(names)}")
             selected = options.selection(offered).needed
+            for label, names in offered.items():
+                if lacking := [name for name in selected if matching(name, names) is None]:
+                    wanted = listing(lacking)
+                    raise InputError(f"{label} has no column {wanted}; it has {listing(names)}")
             await _unless_lost(peers, peers.call_stores("join_tables", selected), watcher)
             report = await _unless_lost(peers, peers.mesh.fit(None, options, watcher))
             used = [any(piece.rows for piece in share) for share in shares]

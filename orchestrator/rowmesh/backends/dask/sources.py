@@ -13,9 +13,10 @@ from typing import Any
 
 from rowmesh.backends.dask import folders, is_collection, shuffles, worker
 from rowmesh.backends.dask.peers import WorkerPeers, gather_or_cancel
-from rowmesh.job.fit_options import FitOptions
+from rowmesh.job.study.options import StudyOptions
 from rowmesh_peer.errors import InputError, notify
 from rowmesh_peer.files import as_vector, printable
+from rowmesh_peer.files.common.names import matching
 
 # A peer's number, and the arguments of a task on its worker.
 Call = tuple[Any, ...]
@@ -215,29 +216,25 @@ async def _chunked(load: Load, chunks: list[Any], spans: Spans) -> list[list[Any
     return [[next(cuts) for _ in span] for span in calls]
 
 
-def used_by(options: FitOptions) -> tuple[str, ...]:
-    """The columns that a fit names, or none if it takes them all."""
-    if options.predictors is None:
-        return ()
-    return tuple(dict.fromkeys((options.outcome, *options.predictors, *options.complete_on)))
-
-
 @dataclass(frozen=True, eq=False)
 class Frame(Source):
     """A Dask DataFrame, for a fit."""
 
     frame: Any
-    options: FitOptions
+    options: StudyOptions
 
     def __post_init__(self) -> None:
         if not (is_collection(self.frame) and hasattr(type(self.frame), "columns")):
             raise InputError("a fit takes one Dask DataFrame: join several with dask's concat")
 
     async def tasks(self, load: Load) -> list[Any]:
-        frame, used = self.frame, used_by(self.options)
+        frame, used = self.frame, self.options.named_columns
         labels = {str(label): label for label in frame.columns}
         if used and set(used) <= set(labels):  # so that Dask reads no other column
             frame = frame[[labels[name] for name in used]]
+        groups = self.options.choice.outline().specification.groups
+        if name := groups and matching(groups, labels):  # a group must lie within one partition
+            frame = frame.shuffle(labels[name], shuffle_method="tasks")
         (chunks,) = await load.persist(frame)
         calls = [
             (home, "add_table", place, chunks[place], used, self.options.reading)

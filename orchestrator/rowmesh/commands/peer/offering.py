@@ -8,12 +8,21 @@ from pathlib import Path
 from rowmesh.commands.reading import read_options
 from rowmesh.job.declarations import name_list
 from rowmesh_peer.errors import InputError
+from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.sources import as_table
 from rowmesh_peer.owner.table.offer import Offer
 from rowmesh_peer.owner.table.plan import Plan
-from rowmesh_peer.owner.table.rules import CAUTIOUS
+from rowmesh_peer.owner.table.rules import ALLOWANCES, CAUTIOUS, NEEDING_A_LEAST_DIFFERENCE
 
-_RULES = ("allow_columns", "min_rows", "min_level_rows", "pooled_levels", "min_difference", "plan")
+_RULES = (
+    "allow_columns",
+    "min_rows",
+    "min_level_rows",
+    "pooled_levels",
+    "min_difference",
+    "plan",
+    "allow",
+)
 
 
 def _count(given: str) -> int:
@@ -35,6 +44,20 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     apart = "the fewest of its rows by which any fits and folds may differ; needs --state"
     add("--min-difference", type=_count, metavar="N", help=apart)
     add("--plan", type=Path, metavar="FILE", help="run only the models that this TOML file lists")
+    more = f"take part in more than linear models of whole columns: {', '.join(ALLOWANCES)}"
+    add("--allow", type=name_list, action="extend", metavar="A,B", help=more)
+
+
+def _allowed(args: argparse.Namespace) -> frozenset[str]:
+    for word in args.allow or ():
+        if word not in ALLOWANCES:
+            raise InputError(f"--allow takes {', '.join(ALLOWANCES)}, and not {quote(word)}")
+        if word in NEEDING_A_LEAST_DIFFERENCE and (args.min_difference or 1) == 1 and not args.plan:
+            raise InputError(
+                f"--allow {word} needs --min-difference or --plan: without one, an analyst could "
+                "subtract two results and be left with a single record"
+            )
+    return frozenset(args.allow or ())
 
 
 def offer_reader(args: argparse.Namespace) -> Callable[[], Offer] | None:
@@ -59,5 +82,6 @@ def offer_reader(args: argparse.Namespace) -> Callable[[], Offer] | None:
         min_level_rows=args.min_level_rows or CAUTIOUS.min_level_rows,
         pooled_levels=bool(args.pooled_levels),
         min_difference=args.min_difference or 1,
+        allowed=_allowed(args),
     )
     return lambda: Offer(as_table(args.table, read_options(args)), rules, plan)

@@ -101,7 +101,8 @@ def unusable(rows: int, problem: str, advice: str = "leave it out") -> Column:
 class Table:
     """Columns are made when they are first used, so the others may hold anything.
 
-    Those in `index` label the rows: they are not among `names`, but can be asked for.
+    Those in `index` label the rows: they are not among `names`, but can be asked for. If it was
+    stacked from several tables, `heights` has the number of rows of each.
     """
 
     def __init__(
@@ -109,8 +110,9 @@ class Table:
         rows: int,
         columns: Iterable[tuple[str, Callable[[], Column]]],
         index: Collection[str] = (),
+        heights: Sequence[int] = (),
     ) -> None:
-        self.rows = rows
+        self.rows, self.heights = rows, heights or (rows,)
         self._makers: dict[str, Callable[[], Column]] = {}
         twice = partial(unusable, rows, "stands twice in the table", "rename one of them")
         for name, make in columns:
@@ -130,7 +132,8 @@ class Table:
     def select(self, names: Sequence[str], change: Callable[[Column], Column]) -> "Table":
         """A table of changed columns, which no longer holds on to what this one was read from."""
         made = {self.own_name(name): change(self.column(name)) for name in names}
-        return Table(self.rows, ((name, partial(made.__getitem__, name)) for name in made))
+        columns = ((name, partial(made.__getitem__, name)) for name in made)
+        return Table(self.rows, columns, heights=self.heights)
 
 
 def _stacked_column(tables: Sequence[Table], name: str) -> Column:
@@ -158,4 +161,5 @@ def _stacked_column(tables: Sequence[Table], name: str) -> Column:
 def stacked(tables: Sequence[Table], names: Sequence[str]) -> Table:
     """These columns of the tables, one table below another."""
     columns = ((name, partial(_stacked_column, tables, name)) for name in names)
-    return Table(sum(table.rows for table in tables), columns)
+    heights = [table.rows for table in tables]
+    return Table(sum(heights), columns, heights=heights)

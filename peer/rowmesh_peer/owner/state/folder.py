@@ -19,7 +19,8 @@ from rowmesh_peer.owner.state.audit import AuditLog
 from rowmesh_peer.owner.state.results import Results
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.outcome import Outcome
-from rowmesh_peer.protocol.model.regression import Selection
+from rowmesh_peer.protocol.model.regression import MAX_COVARIANCE_TERMS
+from rowmesh_peer.protocol.model.specification import Selection
 
 if TYPE_CHECKING:  # a peer without a table starts sooner for not importing it
     from rowmesh_peer.owner.table.history import Memory
@@ -31,6 +32,7 @@ log = logging.getLogger("rowmesh")
 _BYTES_PER_COLUMN = 48
 _BYTES_PER_ROW = 32  # a residual as text, and the quotes of its label
 _BYTES_PER_JOB = 1 << 20
+_BYTES_PER_CELL = 160  # of a cohort's table, as text and in binary
 
 
 @dataclass
@@ -47,18 +49,23 @@ class Request:
     def fields(self) -> dict[str, object]:
         who = {"caller": self.caller, "address": self.address, "fingerprint": self.fingerprint}
         if (job := self.job) is None:
-            return {**who, "names": None, **(vars(self.selection) if self.selection else {})}
+            return {**who, "names": None, **(self.selection.settings if self.selection else {})}
         # A fit's own names are its terms, which hold the levels of categories.
-        names = job.model.used if job.model else job.names
+        names = job.study.selection.names if job.study else job.names
         return {**who, "analyst": self.analyst, **_described(job), "names": names}
 
 
 def _described(job: Job) -> dict[str, object]:
-    objective, columns = (
-        ("fit", len(job.model.used)) if job.model else (job.objective, job.unknowns)
-    )
-    described = {"job": job.id, "method": job.method, "objective": objective, "columns": columns}
-    return described | ({"model": job.fit_settings} if job.model else {})
+    described = {"job": job.id, "method": job.method}
+    if job.study is None:
+        return {**described, "objective": job.objective, "columns": job.unknowns}
+    selection = job.study.selection
+    return {
+        **described,
+        "objective": "fit" if job.model else "describe",
+        "columns": len(selection.names),
+        "model": job.fit_settings or selection.settings,
+    }
 
 
 class StateFolder:
@@ -111,6 +118,10 @@ class StateFolder:
         with self._writing():
             check_writable(str(self.results.readable / f"{job.id}.json"))
             needed = _BYTES_PER_JOB + _BYTES_PER_COLUMN * job.columns + names + rows
+            if job.model:
+                needed += _BYTES_PER_COLUMN * min(job.columns, MAX_COVARIANCE_TERMS) ** 2
+            if job.cohort:
+                needed += _BYTES_PER_CELL * job.cohort.line_count * (job.cohort.strata + 1)
             if shutil.disk_usage(self.results.readable).free < needed:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             self._audit.append("accepted", request.fields())

@@ -11,6 +11,9 @@ set apart from those whose value has not, by the next fit that uses that column.
 A fit also gives totals for each level of a category. So two fits that share one may not differ by a
 *lone* record in any of its levels, however many others they differ by. In a column of numbers, a
 record is lone if all the others by which the fits differ have one and the same value.
+
+A comparison in a formula divides the groups as a subgroup does. So do the gaps of each column in a
+cohort's table, which sums every column over the rows that have it.
 """
 
 from collections.abc import Callable, Iterable
@@ -22,12 +25,13 @@ from numpy.typing import NDArray
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import listing, quote
-from rowmesh_peer.files.records.table import Kind, Table
+from rowmesh_peer.files.records.table import Table
 from rowmesh_peer.owner.table.history import History, Memory
+from rowmesh_peer.owner.table.rarity import has_levels, subgroups
 from rowmesh_peer.owner.table.recognition import Fingerprints, fingerprints
+from rowmesh_peer.owner.table.records import Records
 from rowmesh_peer.owner.table.rules import Rules
-from rowmesh_peer.owner.table.tabulation import complete_rows, usable, with_declared_categories
-from rowmesh_peer.protocol.model.regression import Selection
+from rowmesh_peer.protocol.model.specification import Selection
 
 _Mask = NDArray[np.bool_]
 _Folds = Indices | None  # each record's fold, if the fit has any
@@ -75,16 +79,17 @@ class Groups:
         self._is_kept = False  # whether `_past` has been kept as it is lined up with this table
         self._counted: Indices | None = None  # the groups of the fit that had the last spare census
 
-    def check(self, selection: Selection, deal: Deal | None = None) -> History:
+    def check(self, records: Records, deal: Deal | None = None) -> History:
         """The history that a fit and its folds would leave. Refuses one with too small a group."""
-        past, taken = self._past, self._taken(selection)
+        past, selection, taken = self._past, records.selection, self._taken(records)
         if self._small(past.groups).any():
             raise self._refusal("earlier fits, under a lower limit, have left a smaller group")
         if (small := self._small(groups := _divided(past.groups, taken))).any():
             raise self._refusal(self._why_rows_differ(selection, small))
+        groups = self._divided_within(groups, records, taken)
         seen, others = dict(past.seen), dict(past.others)
         seen |= {name: others.pop(name) for name in self._own(selection.needed) if name in others}
-        for name in self._own(selection.names):
+        for name in self._own(selection.summed):
             cells = self._padded(self._now[name])
             changed = taken & (past.groups > 0) & (seen[name] != 0) & (seen[name] != cells)
             if self._small(groups := _divided(groups, changed)).any():
@@ -105,27 +110,26 @@ class Groups:
                     "same order"
                 )
         levels = dict(past.level_groups)
-        categories = with_declared_categories(self._table, selection).categorical
-        for name in selection.names:
-            own = self._table.own_name(name)
-            parts = self._levels(name, taken, categorical=name in categories)
+        for own, parts in self._levels(records, taken).items():
             levels[own] = self._level_groups(own, seen[own], taken, parts, folds)
-        dealt = past.dealt.union(self._own(selection.names) if deal else ())
+        for effect in selection.specification.interactions:
+            self._check_cells(records, effect, seen, taken)
+        dealt = past.dealt.union(self._own(selection.summed) if deal else ())
         return replace(
             past, groups=groups, seen=seen, others=others, level_groups=levels, dealt=dealt
         )
 
-    def remember(self, selection: Selection, deal: Deal | None, *, counts_only: bool) -> None:
+    def remember(self, records: Records, deal: Deal | None, *, counts_only: bool) -> None:
         """Check a fit once more, and have its groups kept before it is answered.
 
         It may yet be refused for its pooled counts. So for `counts_only` its folds are not kept. It
         takes a spare census instead, while there is one, and gives that back if it goes on.
         """
-        past, after = self._past, self.check(selection, deal)
-        if not self._taken(selection).any():
+        past, after = self._past, self.check(records, deal)
+        if not records.rows:
             return
         if counts_only and deal and past.censuses < _SPARE_CENSUSES:
-            groups, after = after.groups, self.check(selection)
+            groups, after = after.groups, self.check(records)
             if not np.array_equal(groups, after.groups):
                 self._counted, after = groups, replace(after, censuses=past.censuses + 1)
         elif self._counted is not None and np.array_equal(self._counted, after.groups):
@@ -134,14 +138,73 @@ class Groups:
             self._keep(after.memory())
             self._past, self._is_kept = after, True
 
-    def _levels(self, name: str, taken: _Mask, *, categorical: bool) -> Indices | None:
-        """The level of each record that a fit takes, counted from 1; or None for numbers."""
-        column = usable(self._table, name, categorical=categorical)
-        if not (categorical or column.kind is Kind.TEXT):
-            return None
-        levels, values = np.zeros(taken.size, np.int64), column.values[taken[: self._table.rows]]
-        levels[taken] = 1 + np.unique(values, return_inverse=True)[1]
-        return levels
+    def _divided_within(self, groups: Indices, records: Records, taken: _Mask) -> Indices:
+        """Divide the groups by a formula's comparisons, and by the gaps of a cohort's columns."""
+        marked = taken.copy()
+        for comparison in subgroups(records, self._rules):
+            marked[taken] = records.truth(comparison)
+            if self._small(groups := _divided(groups, marked)).any():
+                raise self._refusal(
+                    f"the formula's {quote(str(comparison))} would set fewer rows than that apart"
+                )
+        refused = []
+        for name in records.selection.names if records.selection.describes else ():
+            marked[taken] = np.isnan(records.values(name))
+            if self._small(divided := _divided(groups, marked)).any():
+                refused.append(name)
+            else:
+                groups = divided
+        if refused:
+            raise self._refusal(
+                f"the rows that lack {listing(refused)} would be set apart, and are fewer than "
+                "that; leave those columns out, or give them to --complete-on here and in every fit"
+            )
+        return groups
+
+    def _levels(self, records: Records, taken: _Mask) -> dict[str, Indices | None]:
+        """For each column that is summed, the level of each record that is taken, counted from 1.
+
+        It is None for numbers. A cohort's table has one level for all those that it does not name.
+        """
+        selection, asked = records.selection, records.selection.specification
+        found: dict[str, Indices | None] = dict.fromkeys(self._own(selection.summed))
+        for name in selection.names:
+            is_condition = name in asked.expressions and asked.expressions[name].is_condition
+            if not (is_condition or records.is_category(name)):
+                continue
+            levels = np.zeros(taken.size, np.int64)
+            levels[taken] = 2 + np.unique(records.values(name), return_inverse=True)[1]
+            if selection.describes:
+                levels[taken & (_sizes(levels) < self._rules.min_level_rows)] = 1
+            for own in self._own(asked.columns_of(name)):
+                found[own] = levels if (other := found[own]) is None else _divided(other, levels)
+        return found
+
+    def _check_cells(
+        self, records: Records, effect: Iterable[str], seen: dict[str, Fingerprints], taken: _Mask
+    ) -> None:
+        """Refuse a lone record in a combination of levels, if an earlier fit may have had it too.
+
+        Such a fit had every one of these columns, so the record is lone in each one's groups.
+        """
+        asked = records.selection.specification
+        levelled = (name for name in effect if has_levels(records, name))
+        columns = self._own(column for name in levelled for column in asked.columns_of(name))
+        before = [self._past.level_groups.get(name, 0 * taken) for name in columns]
+        if self._rules.min_level_rows == 1 or len(columns) < 2 or not all(map(np.any, before)):
+            return
+        cells = np.zeros(taken.size, np.int64)
+        for name in columns:
+            cells = _divided(cells, np.unique(seen[name], return_inverse=True)[1])
+        lone = np.ones(taken.size, bool)
+        for groups in (_divided(each, taken) for each in before):
+            shares_its_cell = _sizes(_divided(cells, groups > 0)) > 1
+            lone &= (groups > 0) & shares_its_cell & (_sizes(_divided(groups, cells)) == 1)
+        if lone.any():
+            raise self._refusal(
+                f"with some values of {listing(columns)} together, too few rows differ from those "
+                "of an earlier fit; leave the interaction out, or take that fit's rows"
+            )
 
     def _level_groups(
         self, name: str, cells: Fingerprints, taken: _Mask, levels: Indices | None, folds: _Folds
@@ -176,10 +239,10 @@ class Groups:
         """A column of the table, with missing values for the records that have left it."""
         return np.pad(cells, (0, self._past.groups.size - cells.size))
 
-    def _taken(self, selection: Selection) -> _Mask:
-        """The records that a fit uses: those that are in the table, and complete."""
+    def _taken(self, records: Records) -> _Mask:
+        """The records that a fit takes. Those that have left the table are not among them."""
         taken = np.zeros(self._past.groups.size, bool)
-        taken[: self._table.rows] = complete_rows(self._table, selection)
+        taken[: self._table.rows] = records.complete
         return taken
 
     def _certain_sizes(self, groups: Indices) -> Indices:
@@ -198,6 +261,11 @@ class Groups:
     def _why_rows_differ(self, selection: Selection, small: _Mask) -> str:
         """Why a fit's rows would leave these records in small groups, and what would help."""
         groups = self._past.groups
+        if selection.specification.where is not None:
+            return (
+                "the subgroup has fewer rows than that, or would set fewer apart from those of the "
+                "earlier fits; choose one that is further from theirs, or just the same"
+            )
         newly_used = small & (groups == 0)
         divided = np.isin(groups, groups[small & ~newly_used])
         if columns := self._lacking(self._own(selection.needed), divided):

@@ -88,6 +88,13 @@ def places_in(levels: Sequence[str], spellings: Iterable[str]) -> list[int | Non
     return [places.get(each, only.get(_plain(each))) for each in spellings]
 
 
+def is_spelling_of(level: str, spellings: Sequence[str]) -> list[bool]:
+    """Which of a table's spellings mean this level: itself, or else the same number."""
+    if level in spellings:
+        return [each == level for each in spellings]
+    return [_plain(each) == _plain(level) for each in spellings]
+
+
 def with_one_spelling(column: Column) -> Column:
     """A category in which 1 and 1.0 are one level already, so that rules count them together."""
     if not {f"{label}.0" for label in column.labels} & set(column.labels):

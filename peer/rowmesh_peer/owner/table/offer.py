@@ -1,8 +1,9 @@
 """A table that its owner offers to fits. Every use of it passes the owner's rules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError
@@ -13,10 +14,14 @@ from rowmesh_peer.owner.table.groups import Deal, Groups
 from rowmesh_peer.owner.table.history import Memory
 from rowmesh_peer.owner.table.levels import places_in
 from rowmesh_peer.owner.table.plan import Plan
-from rowmesh_peer.owner.table.rules import Rules
+from rowmesh_peer.owner.table.rarity import check_groups, subgroups
+from rowmesh_peer.owner.table.records import Records
+from rowmesh_peer.owner.table.rules import Rules, allowances_for
 from rowmesh_peer.owner.table.tabulation import tabulate
+from rowmesh_peer.protocol.model.coding import Role, Variable
 from rowmesh_peer.protocol.model.job import Job
-from rowmesh_peer.protocol.model.regression import Role, Selection, Tabulation
+from rowmesh_peer.protocol.model.regression import Model, Tabulation
+from rowmesh_peer.protocol.model.specification import Selection
 
 
 def _without_example(column: Column) -> Column:
@@ -46,33 +51,74 @@ class Offer:
         self._groups = Groups(self.table, self.rules, memory, keep)
 
     def tabulate(self, selection: Selection) -> Tabulation:
-        if self.plan:
-            self.plan.check(self.table, selection)
-        tabulation = tabulate(self.table, selection, self.rules)
+        """What the orchestrator needs to set up a job.
+
+        The size of a subgroup that the analyst chose freely is a sum like any other. So its rows
+        are remembered at once, and those that lack a value, which no fit takes, are not counted.
+        """
+        records, is_approved = self._admit(selection)
+        tabulation = tabulate(records, self.rules)
+        if self._groups and selection.specification.where and not is_approved:
+            self._groups.remember(records, None, counts_only=True)
+            return replace(tabulation, dropped=0, uncounted=True)
         if self._groups:
-            self._groups.check(selection)
+            self._groups.check(records)
         return tabulation
 
     def design(self, job: Job, me: str) -> tuple[Matrix, Vector]:
-        """X and y for a fit. The rules are checked again, since a job need not tabulate first."""
-        model = job.model
-        assert model is not None
-        if self.plan:
-            self.plan.check(self.table, model.selection, job.fit_settings)
-        variables = tabulate(self.table, model.selection, self.rules).variables
+        """A and b for a job. The rules are checked again, since a job need not tabulate first."""
+        assert job.study is not None
+        records, _ = self._admit(job.study.selection, job.fit_settings)
+        variables = tabulate(records, self.rules).variables
+        if job.model is not None:
+            self._check_model(job.model, records, variables)
+        elif job.study.min_level_rows < self.rules.min_level_rows:
+            raise InputError("the job's small cells are not held to its --min-level-rows")
+        if self._groups:
+            self._groups.check(records, _deal(job, me))
+        return design(records, job.study)
+
+    def remember(self, job: Job, me: str, *, counts_only: bool = False) -> None:
+        """Note which rows a job takes, before their sums are told, or `counts_only`."""
+        if self._groups and job.study:
+            records = Records(self.table, job.study.selection)
+            self._groups.remember(records, _deal(job, me), counts_only=counts_only)
+
+    def _admit(
+        self, selection: Selection, settings: Mapping[str, Any] | None = None
+    ) -> tuple[Records, bool]:
+        """The records of what the owner allows, and whether it is its plan that approves them."""
+        if not (is_approved := self._is_approved(selection, settings)):
+            self.rules.check_allowed(allowances_for(selection))
+            self.rules.check_expressions(selection)
+        self.rules.check_columns(selection.needed)
+        records = Records(self.table, selection)
+        if not is_approved and (comparison := next(subgroups(records, self.rules), None)):
+            why = f"the formula's {quote(str(comparison))} picks a subgroup, and "
+            self.rules.check_allowed(["where"], why)
+        return records, is_approved
+
+    def _is_approved(self, selection: Selection, settings: Mapping[str, Any] | None) -> bool:
+        """A plan refuses what it does not list, unless that is a table under --allow describe."""
+        if self.plan is None:
+            return False
+        is_free = selection.describes and self.rules.allows("describe")
+        if is_free and self.plan.has_rows_of(self.table, selection):
+            return True
+        if is_free and self._groups:
+            return False
+        self.plan.check(self.table, selection, settings)
+        return True
+
+    def _check_model(self, model: Model, records: Records, variables: Sequence[Variable]) -> None:
+        """`variables` are the model's, as they are in this table alone."""
         self.rules.check_folds(model)
-        for own, pooled in zip(variables, (model.outcome, *model.predictors), strict=False):
+        for own, pooled in zip(variables, model.variables, strict=False):
             if None in places_in(pooled.levels, own.levels):
                 raise InputError(f"its column {quote(own.name)} has a level that the job lacks")
             if own.role is Role.CATEGORY and pooled.role is not Role.CATEGORY:
                 raise InputError(
                     f"its column {quote(own.name)} is a category, and the job's is not"
                 )
-        if self._groups:
-            self._groups.check(model.selection, _deal(job, me))
-        return design(self.table, model)
-
-    def remember(self, job: Job, me: str, *, counts_only: bool = False) -> None:
-        """Note which rows a fit takes, before their sums are told, or `counts_only`."""
-        if self._groups and job.model:
-            self._groups.remember(job.model.selection, _deal(job, me), counts_only=counts_only)
+        if model.specification.groups:
+            check_groups(records, len(model.terms), self.rules)

@@ -1,88 +1,88 @@
 """The file of `rowmesh peer --plan`: the only models that an owner's table may be used for."""
 
+import contextlib
 import json
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, Strict, ValidationError
+from pydantic import ValidationError
 
-from rowmesh_peer.errors import InputError, errors_about
+from rowmesh_peer.errors import InputError, Option, errors_about
 from rowmesh_peer.files import atomic_write
 from rowmesh_peer.files.common.names import listing, matching, printable
 from rowmesh_peer.files.records.table import Kind, Table
-from rowmesh_peer.protocol.model.regression import Selection, check_penalty
+from rowmesh_peer.owner.table.asking.choices import ALL_OTHERS, CohortChoice, ModelChoice
+from rowmesh_peer.protocol.model.specification import Selection
 from rowmesh_peer.trust.text import read_text
 
 VERSION = 1
 
-_Names = Annotated[tuple[str, ...], Strict(False)]  # TOML gives a list
+Choice = ModelChoice | CohortChoice
+# The plan's lists of tables, each with what one of its entries is called, and is.
+_LISTS: dict[str, tuple[str, type[Choice]]] = {
+    "models": ("model", ModelChoice),
+    "descriptions": ("description", CohortChoice),
+}
+_COLUMN_OPTIONS = ("offset", "exposure", "row_weights", "groups")
 
 
-class PlannedModel(BaseModel):
-    """One model, under the names of a fit's options. Without `predictors`, it takes all others."""
+class _Canonical:
+    """What two selections share if they are the same on a table, whatever their order and case."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    def __init__(self, selection: Selection, table: Table) -> None:
+        self._table, asked = table, selection.specification
+        variables = {name: self._own(name) for name in selection.names}
+        variables |= {name: e.renamed(self._own).label for name, e in asked.expressions.items()}
+        first, *others = variables.values()
+        effects = zip(selection.names[1:]) if asked.effects is None else asked.effects
+        categorical = {self._own(n) for n in selection.categorical if n not in asked.expressions}
+        where = asked.where and asked.where.renamed(self._own)
+        required = {*map(self._own, selection.required)}
+        # What decides which rows are taken.
+        self.rows = where, frozenset(filter(self._has_gaps, required))
+        # The names of the options that two selections may differ in, although their columns do not.
+        self.options = {
+            "family": asked.family,
+            "errors": asked.errors,
+            "where": where,
+            "by": self._own(selection.by),
+            **{name: self._own(getattr(asked, name)) for name in _COLUMN_OPTIONS},
+        }
+        self.columns: tuple[object, ...] = (
+            {first, *others}
+            if selection.describes
+            else (first, {frozenset(map(variables.__getitem__, effect)) for effect in effects}),
+            set(filter(self._needs_naming, categorical)),
+            {*map(self._own, selection.complete_on)}
+            - {*map(self._own, replace(selection, complete_on=()).required)},
+        )
 
-    outcome: str
-    predictors: _Names | None = None
-    categorical: _Names = ()
-    complete_on: _Names = ()
-    no_intercept: bool = False
-    alpha: float | None = None
-    l1_ratio: float | None = None
-    standardize: bool = False
-    nonnegative: bool = False
-    cv: int | None = None
-    seed: int | None = Field(None, ge=0, lt=1 << 32)
+    def _own(self, name: str) -> str:
+        return (name and matching(name, self._table.names)) or name
 
-    @property
-    def settings(self) -> dict[str, object]:
-        """All but the columns, with the defaults written out and what has no effect left out."""
-        settings = self.model_dump(include={"no_intercept", "nonnegative"})
-        settings |= {"alpha": self.alpha or 0.0, "cv": self.cv}
-        if self.alpha or self.cv:
-            settings["l1_ratio"] = 1.0 if self.l1_ratio is None else self.l1_ratio
-            settings["standardize"] = self.standardize
-        return settings | ({"seed": self.seed or 0} if self.cv else {})
+    def _has_gaps(self, name: str) -> bool:
+        return name not in self._table.names or bool(
+            np.isnan(self._table.column(name).values).any()
+        )
 
-    def check(self) -> None:
-        """Refuse a model that no fit could match."""
-        check_penalty(self.alpha or 0.0, self.l1_ratio or 0.0, self.cv)
-        if self.alpha is not None and self.cv is not None:
-            raise InputError("cv chooses alpha, so give only one of them")
-        if self.outcome in (self.predictors or ()):
-            raise InputError("the outcome is among the predictors")
-        predictors = self.categorical if self.predictors is None else self.predictors
-        if stray := [name for name in self.categorical if matching(name, predictors) is None]:
-            raise InputError(f"categorical names {listing(stray)}, which is not a predictor")
-
-    def selection(self, table: Table) -> Selection:
-        others = (name for name in table.names if name != matching(self.outcome, table.names))
-        predictors = others if self.predictors is None else self.predictors
-        return Selection((self.outcome, *predictors), self.categorical, self.complete_on)
+    def _needs_naming(self, name: str) -> bool:
+        """Text is a category even if it is not named as one. An empty column could be anything."""
+        if name not in self._table.names or (column := self._table.column(name)).fault:
+            return True
+        return not (column.kind is Kind.TEXT or column.declared or np.isnan(column.values).all())
 
 
-def _columns(selection: Selection, table: Table) -> tuple[object, ...]:
-    """What two selections share if they are the same on this table, whatever their order and case.
+def _selection(choice: Choice, table: Table) -> Selection:
+    def others(used: Sequence[str]) -> list[str]:
+        taken = {matching(name, table.names) for name in used}
+        return [name for name in table.names if name not in taken]
 
-    Text is a category whether or not it is named as one, and an empty column could be anything.
-    """
-
-    def own(names: Iterable[str]) -> set[str]:
-        return {matching(name, table.names) or name for name in names}
-
-    def needs_no_naming(name: str) -> bool:
-        if name not in table.names or (column := table.column(name)).fault:
-            return False
-        return column.kind is Kind.TEXT or column.declared or bool(np.isnan(column.values).all())
-
-    categorical = {name for name in own(selection.categorical) if not needs_no_naming(name)}
-    return own(selection.names[:1]), own(selection.names[1:]), categorical, own(selection.needed)
+    return choice.selection(others)
 
 
 def _distance(one: Mapping[str, object], other: Mapping[str, object]) -> int:
@@ -94,76 +94,107 @@ def _distance(one: Mapping[str, object], other: Mapping[str, object]) -> int:
 class Plan:
     """Each check raises InputError for what the plan does not list."""
 
-    models: tuple[PlannedModel, ...]
+    models: tuple[ModelChoice, ...]
+    descriptions: tuple[CohortChoice, ...] = ()
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        return cls(_parse(read_text(path, "the plan"), path))
+        return cls(**_parse(read_text(path, "the plan"), path))
 
     def check(
         self, table: Table, selection: Selection, settings: Mapping[str, Any] | None = None
     ) -> None:
-        """Refuse columns that no model has, or a job's `fit_settings` that none has with them."""
-        wanted = _columns(selection, table)
-        alike = [each for each in self.models if _columns(each.selection(table), table) == wanted]
-        if not alike:
-            raise self._refusal(
-                f"no model of {listing(selection.names[:1])} with just these predictors, "
-                "categories and --complete-on"
-            )
+        """Refuse columns that no entry has, or options and `settings` that none has with them."""
+        wanted, alike = _Canonical(selection, table), []
+        asked: dict[str, object] = dict(wanted.options)
         if settings is not None:
-            asked = PlannedModel(**settings).settings
-            nearest = min(
-                (each.settings for each in alike), key=lambda listed: _distance(listed, asked)
-            )
-            if differing := [name for name in nearest if nearest[name] != asked.get(name)]:
-                flags = " and ".join(
-                    f"--{name.replace('_', '-')}" for name in differing if name in asked
-                )
-                raise self._refusal(f"these columns, but with another choice of {flags}")
+            asked |= ModelChoice(**{**settings, "formula": None}).settings
+        for choice, listed in self._entries(table):
+            if (
+                isinstance(choice, CohortChoice) == selection.describes
+                and listed.columns == wanted.columns
+            ):
+                more = choice.settings if settings and isinstance(choice, ModelChoice) else {}
+                alike.append({**listed.options, **more})
+        if not alike:
+            what = f"no model of {listing(selection.names[:1])} with just these predictors"
+            what = "no description with just these columns" if selection.describes else what
+            raise self._refusal(selection, f"{what}, categories and --complete-on")
+        nearest = min(alike, key=lambda listed: _distance(listed, asked))
+        if differing := [name for name in nearest if nearest[name] != asked.get(name)]:
+            flags = " and ".join(Option(name).flag for name in differing if name in asked)
+            raise self._refusal(selection, f"these columns, but with another choice of {flags}")
+
+    def has_rows_of(self, table: Table, selection: Selection) -> bool:
+        """Whether a selection takes the whole table, or an entry's subgroup or its rows."""
+        listed = {each.rows for _, each in self._entries(table)}
+        where, gaps = rows = _Canonical(selection, table).rows
+        return rows in listed if gaps else where is None or where in dict(listed)
 
     def unknown_columns(self, table: Table) -> list[str]:
         """The columns that the plan names, and that the table does not offer."""
-        named = (name for each in self.models for name in each.selection(table).needed)
-        return [name for name in dict.fromkeys(named) if matching(name, table.names) is None]
+        named = (n for each in self._choices for n in (*each.outline().needed, *each.categorical))
+        unknown = (name for name in named if matching(name, table.names) is None)
+        return [name for name in dict.fromkeys(unknown) if name != ALL_OTHERS]
+
+    @property
+    def _choices(self) -> tuple[Choice, ...]:
+        return (*self.models, *self.descriptions)
+
+    def _entries(self, table: Table) -> Iterator[tuple[Choice, _Canonical]]:
+        """Those that make sense for this table: one may call a column a category that it lacks."""
+        for choice in self._choices:
+            with contextlib.suppress(InputError):
+                yield choice, _Canonical(_selection(choice, table), table)
 
     @staticmethod
-    def _refusal(what: str) -> InputError:
+    def _refusal(selection: Selection, what: str) -> InputError:
+        entry, command = ("table", "describe") if selection.describes else ("model", "fit")
         return InputError(
-            f"its --plan lists {what}: have the model approved, as `rowmesh fit --add-to-plan` "
-            "writes it"
+            f"its --plan lists {what}: have the {entry} approved, as "
+            f"`rowmesh {command} --add-to-plan` writes it"
         )
 
 
-def _parse(text: str, path: Path) -> tuple[PlannedModel, ...]:
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    """The entries of each of the plan's lists."""
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {printable(str(error))}") from None
-    version, entries = document.pop("version", VERSION), document.pop("models", [])
+    version, lists = (
+        document.pop("version", VERSION),
+        {key: document.pop(key, []) for key in _LISTS},
+    )
     if type(version) is not int or version != VERSION:
         raise InputError(f"{path}: the version must be the number {VERSION}, not {version!r}")
-    if document or not isinstance(entries, list):
+    if document or not all(isinstance(entries, list) for entries in lists.values()):
         found = f", and no {listing(document)}" if document else ""
-        raise InputError(f"{path}: a plan has a table [[models]] for each model{found}")
-    models = []
-    for number, entry in enumerate(entries, 1):
-        with errors_about(f"{path}, model {number}"):
-            models.append(model := _validated(entry))
-            model.check()
-    return tuple(models)
+        raise InputError(
+            f"{path}: a plan has a table [[models]] for each model, [[descriptions]] for each "
+            f"table of the cohort{found}"
+        )
+    for key, (noun, kind) in _LISTS.items():
+        for place, entry in enumerate(lists[key]):
+            with errors_about(f"{path}, {noun} {place + 1}"):
+                lists[key][place] = _validated(entry, noun, kind)
+    return {key: tuple(entries) for key, entries in lists.items()}
 
 
-def _validated(entry: object) -> PlannedModel:
+def _validated(entry: object, noun: str, kind: type[Choice]) -> Choice:
     try:
-        return PlannedModel.model_validate(entry)
+        choice = kind.model_validate(entry)
+        choice.outline()
+        return choice
+    except InputError as error:  # a plan's keys are the options' names, without their dashes
+        raise InputError(
+            *(p.keyword if isinstance(p, Option) else p for p in error.parts)
+        ) from None
     except ValidationError as error:
         first = error.errors()[0]
         key = printable(str(next(iter(first["loc"]), "it")))
-        known = ", ".join(PlannedModel.model_fields)
         problems = {
-            "extra_forbidden": f"is no key of a model, which has {known}",
-            "missing": "is missing",
+            "extra_forbidden": f"is no key of a {noun}, which has {', '.join(kind.model_fields)}",
             "tuple_type": 'must be a list, as in ["age", "sex"]',
         }
         problem = problems.get(first["type"], first["msg"].removeprefix("Input "))
@@ -176,15 +207,17 @@ def _toml(value: object) -> str:
     return "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in written)
 
 
-def add_to_plan(path: Path, model: PlannedModel) -> tuple[int, bool]:
-    """Append a model unless the plan has it. Gives its number there, and whether it is new."""
+def add_to_plan(path: Path, choice: Choice) -> tuple[str, bool]:
+    """Append an entry unless the plan has it. Gives its name there, and whether it is new."""
+    key = "models" if isinstance(choice, ModelChoice) else "descriptions"
     text = read_text(path, "the plan") if os.path.lexists(path) else ""
-    if model in (models := _parse(text, path)):
-        return models.index(model) + 1, False
-    keys = model.model_dump(exclude_defaults=True).items()
-    lines = [text.rstrip() or f"version = {VERSION}", "", "[[models]]"]
-    text = "\n".join([*lines, *(f"{key} = {_toml(value)}" for key, value in keys), ""])
+    listed, given = _parse(text, path)[key], choice.model_dump(exclude_defaults=True)
+    for number, each in enumerate(listed, 1):
+        if each.model_dump(exclude_defaults=True) == given:
+            return f"{_LISTS[key][0]} {number}", False
+    lines = [text.rstrip() or f"version = {VERSION}", "", f"[[{key}]]"]
+    text = "\n".join([*lines, *(f"{name} = {_toml(value)}" for name, value in given.items()), ""])
     _parse(text, path)  # a list `models = [...]` cannot be added to in this way
     with atomic_write(str(path)) as file:
         file.write(text.encode())
-    return len(models) + 1, True
+    return f"{_LISTS[key][0]} {len(listed) + 1}", True

@@ -146,6 +146,6 @@ def _digest_of(job: Job) -> str:
 
     An analyst could sign a different job for each peer. Their keys then fail each other's checks.
     """
-    model = job.model and asdict(job.model) | {"missing": None}  # which is not sent to peers
+    model = job.study and asdict(job.study) | {"missing": None}  # which is not sent to peers
     terms = job.id, job.peers, job.root, job.columns, job.paired, job.names, model
     return hashlib.sha256(json.dumps([*terms, job.real, job.matrix_free]).encode()).hexdigest()

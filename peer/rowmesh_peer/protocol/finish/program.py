@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.numerics.evaluation import Evaluation
+from rowmesh_peer.protocol.model.cohort import Cells
 from rowmesh_peer.protocol.model.messages import Status
 from rowmesh_peer.protocol.model.outcome import SOLVED_MESSAGE
 from rowmesh_peer.protocol.model.queries import Query
@@ -62,6 +63,8 @@ class Ending:
     evaluation: Evaluation | None = None  # by default, the best one so far
     rank: int | None = None  # of A, if a least-squares fit has measured it
     estimates: Estimates | None = None  # of a regression
+    cells: Cells | None = None  # of a cohort's table
+    x: Vector | None = None  # if a program of its own has found it, so that there is no evaluation
     polished: bool = True  # whether the entries of x that should vanish were made exact zeros
     finish: str | None = None  # the name of the solver that found x, if not the last one to run
     undetermined: Indices | None = None  # the columns on which other x fit as well, if measured

@@ -22,8 +22,9 @@ from rowmesh_peer.numerics.problem.losses import NoiseBall
 from rowmesh_peer.numerics.problem.problem import Problem, has_sign_solvers
 from rowmesh_peer.numerics.problem.row_losses import RowLoss
 from rowmesh_peer.operators import NEEDS_ENTRIES
+from rowmesh_peer.protocol.model.cohort import Cohort
 from rowmesh_peer.protocol.model.objectives import OBJECTIVES, those_taking
-from rowmesh_peer.protocol.model.regression import Model
+from rowmesh_peer.protocol.model.regression import Model, check_inference
 
 METHODS = ("gossip", "flow", "private")
 
@@ -68,6 +69,7 @@ class Job:
     own_rows: bool = False  # whether peers bring their rows, rather than being handed them
     names: tuple[str, ...] | None = None  # of the unknowns
     model: Model | None = None  # for a *fit*, which is a regression on the owners' tables
+    cohort: Cohort | None = None  # for a job that describes those tables instead
     # Who was handed each row, unless in order. Whoever gathers the dual puts it in order by this.
     row_peers: Indices | None = None
     # If each owner has only some of the `names`: how many of them several owners have.
@@ -90,6 +92,11 @@ class Job:
     @property
     def private(self) -> bool:
         return self.method == "private"
+
+    @property
+    def study(self) -> Model | Cohort | None:
+        """What a job on tables of records asks of them. It is None for a solve."""
+        return self.model or self.cohort
 
     @property
     def field(self) -> Field:
@@ -152,7 +159,7 @@ class Job:
     @property
     def weighs_rows(self) -> bool:
         """Whether the rows' weights matter. They do not where A x = b must hold, or in a fit."""
-        return not self.problem.loss.enforced and self.model is None
+        return not self.problem.loss.enforced and self.study is None
 
     @property
     def shares_dual(self) -> bool:
@@ -179,6 +186,8 @@ class Job:
             "nonnegative": self.nonnegative,
             "cv": model.folds or None,
             "seed": model.seed if model.folds else None,
+            **model.specification.settings,
+            **({"formula": formula} if (formula := model.selection.formula) else {}),
         }
 
     @cached_property
@@ -303,7 +312,7 @@ class Job:
                 )
         if self.complex_rows:
             _need(method != "flow", flow, " needs real data, even for a real x: use gossip")
-            _need(self.model is None, "a fit needs real data")
+            _need(self.study is None, "a fit needs real data")
         has_zero_weight = self.weights is not None and not self.weights.all()
         if has_zero_weight and (method == "flow" or not self.finish):
             raise InputError(
@@ -331,11 +340,15 @@ class Job:
             wanted = ("private", self.model.objective, len(self.model.terms), 1.0, True)
             unbounded = self.lower is None and self.upper is None
             _need(posed == wanted and unbounded, "the job's settings are not those of its model")
+            check_inference(self.model.specification, penalised=self.nonnegative, folds=False)
+        if self.cohort is not None:
+            fitting = self.private and self.model is None and self.columns == self.cohort.width
+            _need(fitting, "the job's settings are not those of its cohort")
 
     def _check_operators(self) -> None:
         """Refuse what needs the entries of A, when some peer knows only its products."""
         why = NEEDS_ENTRIES
-        _need(self.model is None, "a fit", why)
+        _need(self.study is None, "a fit", why)
         _need(not self.keep_local, "an owner's --keep-local", why)
         _need(self.shared is None, Option("union", True), why)
         _need(self.method != "flow", Option("method", "flow"), why, ": use the default method")

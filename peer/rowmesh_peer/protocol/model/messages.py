@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.protocol.model.cohort import Cells
 from rowmesh_peer.protocol.model.queries import Query, Statement
 from rowmesh_peer.protocol.model.regression import Estimates
 
@@ -123,6 +124,7 @@ class Verdict:
     sums: int = 0  # how many reductions the job took
     rank: int | None = None
     estimates: Estimates | None = None  # of a regression, whose x is for the rescaled columns
+    cells: Cells | None = None  # of a cohort's table, whose x means nothing
     refused: bool = False  # going on would have broken the protocol or an owner's rule
     finish: str | None = None  # the last of FINISHES that ran
     polished: bool | None = None  # whether a solved x has its exact zeros, if the objective has any

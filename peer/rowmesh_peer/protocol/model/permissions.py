@@ -7,7 +7,8 @@ one whenever a peer restarts. A query that is sent again because its sum was los
 
 A *closing bit* is a yes-or-no answer on single rows, which ends a proof. All other answers under
 masks depend only on pooled statistics, apart from their rounding. Enough bits would spell out a
-row, so their budget is for the whole job, and no new pass renews it.
+row, so their budget is for the whole job, and no new pass renews it. The same goes for the *steps*
+of a logistic or Poisson fit, each of which weighs the rows anew.
 """
 
 import math
@@ -19,9 +20,13 @@ from typing import get_args
 from rowmesh_peer.errors import Refusal
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.job import Job
+from rowmesh_peer.protocol.model.regression import MAX_STEPS
+from rowmesh_peer.protocol.model.specification import PLAIN, Errors, Family
 
 # A peer may restart four times in a job, and a restart can cut a second pass short.
 _PASSES_PER_PEER = 10
+# Enough for a few restarts of an ordinary fit, or for one of the longest.
+_STEPS_PER_JOB = 2 * MAX_STEPS
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,15 @@ class Kind:
 def _fold_count(job: Job) -> int:
     """Without cross-validation, all rows are one fold."""
     return job.model.folds or 1 if job.model else 0
+
+
+def _step_count(job: Job) -> int:
+    """How often the rows may be weighed anew. Never in a linear model."""
+    return MAX_STEPS * bool(job.model and job.model.family is not Family.GAUSSIAN)
+
+
+def _sandwich_count(job: Job) -> int:
+    return bool(job.model and job.model.specification.errors is not Errors.CLASSICAL)
 
 
 _GRAM = (q.ColumnSquares, q.Sketch, q.GramBlock, q.MixedGram, q.Product, q.Probe)
@@ -71,6 +85,14 @@ FIT = Kind(
         q.FoldGram: Rule(q.Prepare, most=_fold_count),
         q.Totals: Rule(q.Prepare),
         **_FINISH,
+        q.Constants: Rule(
+            q.Moments, most=lambda job: bool(job.model and job.model.specification != PLAIN)
+        ),
+        q.Step: Rule(q.Constants, most=lambda job: _step_count(job) or _sandwich_count(job)),
+        q.Deviance: Rule(q.Step, most=_step_count),
+        # Once for each step, and again where it is ill-conditioned.
+        q.Information: Rule(q.Step, most=lambda job: 2 * _step_count(job)),
+        q.Scores: Rule(q.Step, most=_sandwich_count),
     },
     closing_bits=6,
 )
@@ -85,9 +107,15 @@ FIT_AFTER_CENSUS = Kind(
     },
     FIT.closing_bits,
 )
+COHORT = Kind(
+    "cohort's table",
+    {q.CellCounts: Rule(most=lambda job: 1), q.CellMoments: Rule(q.CellCounts, lambda job: 2)},
+)
 
 
 def kind_of(job: Job, *, census: bool = False) -> Kind:
+    if job.cohort is not None:
+        return COHORT
     if job.model is None:
         return PRIVATE if job.private else KEPT_LOCAL if job.keep_local else OPEN
     return FIT_AFTER_CENSUS if census else FIT
@@ -101,6 +129,9 @@ class Safeguards:
     keep_local: bool = False
     # The fewest rows of all owners together that a level of a fit may have, if it has any here.
     pooled_level_rows: int = 1
+    # The fewest of its own rows that a sum may rest on: over all, and in a level or a step.
+    min_rows: int = 1
+    min_level_rows: int = 1
     # Records one more closing bit where a restart does not lose it, and gives the job's count.
     count_bit: Callable[[], int] | None = None
     # Whether a fit is answered from a summary of the records, as in `regression/summary.py`.
@@ -116,7 +147,7 @@ class Permissions:
     def __init__(self, job: Job, count_bit: Callable[[], int] | None = None) -> None:
         self._job, self._kind, self._count_bit = job, kind_of(job), count_bit
         self._asked: Counter[type] = Counter()  # in this pass
-        self._passes = self._bits = 0
+        self._passes = self._bits = self._steps = 0
 
     def begin_pass(self, *, census: bool) -> None:
         """Start the order of queries afresh. A pass that has asked nothing does not count."""
@@ -146,6 +177,12 @@ class Permissions:
         if asked[type(query)] >= (most := rule.most(self._job)):
             raise Refusal(f"the root asked for {name} more often than the {most:g} that it needs")
         asked[type(query)] += 1
+        self._steps += isinstance(query, q.Step)
+        if self._steps > _STEPS_PER_JOB:
+            raise Refusal(
+                f"the root asked for more than the {_STEPS_PER_JOB} steps that a fit is allowed; "
+                "if peers restarted, try again"
+            )
         if isinstance(query, q.ClosingBit) and kind.closing_bits < math.inf:
             self._bits = self._count_bit() if self._count_bit else self._bits + 1
             if self._bits > kind.closing_bits:

@@ -21,6 +21,7 @@ from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.errors import WireError
 from rowmesh_peer.limits import MAX_PEERS, MAX_WORKING_SET
 from rowmesh_peer.numerics.evaluation import RowTotals
+from rowmesh_peer.protocol.model.cohort import MAX_CELLS
 
 Parts = tuple[Vector, ...]
 
@@ -314,7 +315,7 @@ class Gather:
 class Moments:
     """The number of rows; and Σ (c − about) and Σ (c − about)² for each column c of [X y].
 
-    X and y are a regression's design matrix and outcome.
+    X and y are a regression's design matrix and outcome. With row weights, each sum is weighted.
     """
 
     about: Vector
@@ -355,7 +356,104 @@ class FoldGram:
         return (0, triangle(n + 2))
 
 
-FitQuestion = Moments | Prepare | FoldGram
+@dataclass(frozen=True)
+class Constants:
+    """The totals of a regression that do not depend on its coefficients. `Fixed` lists them."""
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        return (len(Fixed._fields),)
+
+
+class Fixed(NamedTuple):
+    """The answer to `Constants`. w is a row's weight."""
+
+    saturated: float = 0.0  # the log-likelihood of a perfect fit; in a linear model, ½ Σ log w
+    reciprocal: float = 0.0  # Σ 1 / w, or 0 without weights
+    offset: float = 0.0  # Σ w · offset
+    groups: float = 0.0  # how many there are
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Evaluate a regression at the linear predictor η = (X − mean) coef + offset.
+
+    The three queries below are then about that η. The answer here is 2^i from each peer i that
+    would refuse them, so that the root can try a shorter step instead.
+    """
+
+    coef: Vector
+    mean: Vector
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        _check_length(n, self.coef, self.mean)
+        return (1,)
+
+
+@dataclass(frozen=True)
+class Deviance:
+    """The deviance, Σ w v and Σ w r², for the rows' weights w, variances v and residuals r."""
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        return (3,)
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """The score Σ w r z, and the upper triangle of the information Σ w v z zᵀ.
+
+    z is a row of X − mean, times `scale`. Unless `mix` is empty, it is a square matrix T, row by
+    row. The information is then that of the rows z T, and is as accurate as a QR factorisation.
+    """
+
+    scale: Vector
+    mix: Vector
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        _check_length(n, self.scale)
+        _check_length(n * n * bool(self.mix.size), self.mix)
+        return (0, n, triangle(n))
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The upper triangle of Σ s sᵀ, where s is the score w r z of a row, or its sum in a group.
+
+    `scale` and `mix` are as for `Information`.
+    """
+
+    scale: Vector
+    mix: Vector
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        return (0, Information(self.scale, self.mix).sizes(n)[-1])
+
+
+@dataclass(frozen=True)
+class CellCounts:
+    """The counts of a cohort's table, of which there are `size`, line by line."""
+
+    size: int
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        return (0, min(self.size, MAX_CELLS))
+
+
+@dataclass(frozen=True, eq=False)
+class CellMoments:
+    """For each mean in a cohort's table: Σ (c − about), Σ (c − about)², and who withholds it.
+
+    The last is above 0 if some owner has too few of the values c, and has added none of them.
+    """
+
+    about: Vector
+
+    def sizes(self, n: int) -> tuple[int, ...]:
+        return (3 * min(self.about.size, 2 * MAX_CELLS),)
+
+
+LikelihoodQuestion = Constants | Step | Deviance | Information | Scores
+CohortQuestion = CellCounts | CellMoments
+FitQuestion = Moments | Prepare | FoldGram | LikelihoodQuestion | CohortQuestion
 ClosingBit = RowCheck | CancellationCheck
 ProofQuestion = Probe | Terms | Gather | ClosingBit
 GramQuestion = ColumnSquares | Sketch | GramBlock | MixedGram | Product

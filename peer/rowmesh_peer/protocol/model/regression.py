@@ -8,13 +8,20 @@ cross-validation.
 import itertools
 import math
 from dataclasses import dataclass, field
-from enum import StrEnum
 from functools import cached_property
 
 import numpy as np
 
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.errors import InputError, Option
+from rowmesh_peer.protocol.model.coding import Block, Role, Variable, blocks_of
+from rowmesh_peer.protocol.model.specification import (
+    PLAIN,
+    Errors,
+    Family,
+    Selection,
+    Specification,
+)
 
 # The root factors a dense Gram matrix of this side, whose masked triangle takes 72 MB to send.
 MAX_TERMS = 3_000
@@ -23,47 +30,11 @@ MAX_FOLDS = 1_000
 SMALLEST_FOLD = 5
 # How many values of α cross-validation tries.
 PATH_LENGTH = 100
-
-
-class Role(StrEnum):
-    """How a column enters the model."""
-
-    NUMBERS = "numbers"
-    BINARY = "zeros and ones"
-    DATES = "dates"
-    DURATIONS = "durations"
-    CATEGORY = "categories"
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A column by its name. A category's first level is the reference, and has no term."""
-
-    name: str
-    role: Role
-    levels: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()  # on how it was read; each ends a sentence about the column
-
-    @property
-    def terms(self) -> tuple[str, ...]:
-        """The names of its terms: one indicator for each level but the first, or else itself."""
-        if self.role is Role.CATEGORY:
-            return tuple(f"{self.name}[{level}]" for level in self.levels[1:])
-        return (self.name,)
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The columns of a fit, the outcome first, and which of them are to be categories."""
-
-    names: tuple[str, ...]
-    categorical: tuple[str, ...] = ()
-    complete_on: tuple[str, ...] = ()  # other columns, in which a row must have values too
-
-    @property
-    def needed(self) -> tuple[str, ...]:
-        """All the columns that decide whether a row is used."""
-        return self.names + self.complete_on
+# The most coefficients at which the root evaluates a logistic or Poisson model. A fit takes about
+# seven, and it takes about forty to be sure of separation.
+MAX_STEPS = 60
+# A larger model's covariance would take megabytes in every message and file that holds the result.
+MAX_COVARIANCE_TERMS = 500
 
 
 @dataclass(frozen=True)
@@ -75,7 +46,9 @@ class Tabulation:
     variables: tuple[Variable, ...]
     min_rows: int = 1  # the owner's rule on the fewest rows that a fit may use
     min_level_rows: int = 1  # and on the fewest in one level of a category
-    empty: tuple[str, ...] = ()  # if no row is complete, the columns without any value
+    # The columns without any value. For a fit, they are told only if no row is complete.
+    empty: tuple[str, ...] = ()
+    uncounted: bool = False  # whether it keeps `dropped` to itself, and gives 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,20 +56,23 @@ class Model:
     """min ‖y − Xβ‖² / 2n + α Σ (ρ s_j |β_j| + ½ (1 − ρ) s_j² β_j²), where ρ is `l1_ratio`.
 
     s_j is 1, or the term's standard deviation if `standardize`. The intercept is not penalised.
+    In another family, the deviance replaces ‖y − Xβ‖². With row weights, n is their sum.
     """
 
     outcome: Variable
     predictors: tuple[Variable, ...]
     complete_on: tuple[str, ...] = ()  # other columns, in which a row must have values too
+    specification: Specification = PLAIN
     intercept: bool = True
     alpha: float = 0.0
     l1_ratio: float = 1.0
     standardize: bool = False
     folds: int = 0  # if not 0, cross-validation on so many folds chooses α
     seed: int = 0  # of the shuffle that deals the rows into folds
-    # The orchestrator counts the next three. Peers check `rows` and `holders` among themselves.
+    # The orchestrator counts the next four. Peers check `rows` and `holders` among themselves.
     rows: int  # of all owners together
     dropped: int = 0  # rows left out for a missing value
+    uncounted: int = 0  # owners that have not told how many they left out
     holders: int  # owners that have rows in this fit
     # The strictest of the owners' rules, which every peer applies to each fold.
     min_rows: int = 1
@@ -105,18 +81,80 @@ class Model:
     missing: tuple[str, ...] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        count = len(self.terms)
+        if self.specification.effects is not None and len({*self.used}) < len(self.used):
+            raise InputError("the formula has a variable twice")
+        count = self.intercept + sum(block.size for block in self.blocks)
         if not count:
             raise InputError(
                 "the model has no terms: give ", Option("predictors"), ", or keep the intercept"
             )
         if count > MAX_TERMS:
             raise InputError(f"the model has {count:,} terms, over the limit of {MAX_TERMS:,}")
-        if self.outcome.role is Role.CATEGORY or self.rows < 1:
-            raise InputError("a model needs rows, and an outcome that is a number")
+        if self.rows < 1 or any(each.role is Role.LABELS for each in self.variables):
+            raise InputError("a model needs rows, and columns that are numbers or categories")
+        self._check_outcome()
         check_penalty(self.alpha, self.l1_ratio, self.folds or None)
+        check_inference(self.specification, penalised=self.penalised, folds=bool(self.folds))
         if self.folds and self.rows // self.folds < self.smallest_fold:
             raise self.small_fold(self.rows // self.folds)
+
+    def _check_outcome(self) -> None:
+        outcome = self.outcome
+        if self.family is not Family.BINOMIAL and outcome.role is Role.CATEGORY:
+            raise InputError(f"the outcome of a {self.family} model must be a number")
+        if self.family is Family.BINOMIAL and outcome.level_count != 2:
+            found = f"has {len(outcome.levels)} level{'s' * (len(outcome.levels) > 1)}"
+            raise InputError(
+                f"a binomial outcome holds 0 and 1, or two words, but {outcome.name!r} "
+                f"{found if outcome.levels else 'holds other ' + outcome.role}: if it has two "
+                "codes, name it in ",
+                Option("categorical"),
+                "; or say in a ",
+                Option("formula"),
+                " what the event is, as in I(grade > 0) ~ age",
+            )
+
+    @property
+    def family(self) -> Family:
+        return self.specification.family
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return (self.outcome, *self.predictors)
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """The terms after the intercept. Without a formula, no reference level has a term."""
+        if (effects := self.selection.specification.effects) is None:
+            return tuple(Block(each.name, (each,)) for each in self.predictors)
+        named = {each.name: each for each in self.predictors}
+        in_order = ([named[name] for name in effect] for effect in sorted(effects, key=len))
+        return tuple(blocks_of(in_order, intercept=self.intercept))
+
+    @cached_property
+    def carried(self) -> tuple[int | str, ...]:
+        """The columns that a peer's A has after the terms.
+
+        A number is the place in `variables` of a predictor that stands only in interactions, whose
+        own values the owners' rules still need. Then come "offset", "weights" and "groups".
+        """
+        alone = {block.variables[0].name for block in self.blocks if len(block.variables) == 1}
+        asked = self.specification
+        others = {
+            # A linear model's offset is simply taken from its outcome.
+            "offset": (asked.offset or asked.exposure) and self.family is not Family.GAUSSIAN,
+            "weights": asked.row_weights,
+            "groups": asked.groups,
+        }
+        return (
+            *(place for place, each in enumerate(self.predictors, 1) if each.name not in alone),
+            *(name for name, present in others.items() if present),
+        )
+
+    @property
+    def width(self) -> int:
+        """How many columns a peer's A has."""
+        return len(self.terms) + len(self.carried)
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
@@ -125,7 +163,7 @@ class Model:
         A name that is taken, as by a predictor called intercept, gets a number: intercept.1.
         """
         names = ["intercept"] * self.intercept
-        names += (term for predictor in self.predictors for term in predictor.terms)
+        names += (term for block in self.blocks for term in block.terms)
         taken, seen = set(names), set()
         for place, name in enumerate(names):
             if name in seen:
@@ -137,14 +175,14 @@ class Model:
 
     @property
     def used(self) -> tuple[str, ...]:
-        """The names of the table's columns that the model uses."""
-        return tuple(variable.name for variable in (self.outcome, *self.predictors))
+        """The names of the model's variables."""
+        return tuple(variable.name for variable in self.variables)
 
     @property
     def selection(self) -> Selection:
         """The columns of a table that the model needs, and which of them are categories."""
-        categories = (each.name for each in self.predictors if each.role is Role.CATEGORY)
-        return Selection(self.used, tuple(categories), self.complete_on)
+        categories = (each.name for each in self.variables if each.role is Role.CATEGORY)
+        return Selection(self.used, tuple(categories), self.complete_on, self.specification)
 
     @property
     def penalised(self) -> bool:
@@ -175,24 +213,35 @@ class Model:
             Option("alpha"),
         )
 
-    def places(self) -> list[tuple[Variable, slice]]:
-        """Each predictor, with the slice of X's columns that holds its terms."""
-        ends = np.cumsum([self.intercept, *(len(each.terms) for each in self.predictors)]).tolist()
-        return [(each, slice(*ends[i : i + 2])) for i, each in enumerate(self.predictors)]
+    def places(self) -> list[tuple[Block, slice]]:
+        """Each block, with the slice of X's columns that holds its terms."""
+        ends = np.cumsum([self.intercept, *(each.size for each in self.blocks)]).tolist()
+        return [(each, slice(*ends[i : i + 2])) for i, each in enumerate(self.blocks)]
+
+    def joint_effects(self) -> dict[str, list[int]]:
+        """The effects that have several terms, with the places of those."""
+        effects: dict[str, list[int]] = {}
+        for block, places in self.places():
+            effects.setdefault(block.effect, []).extend(range(places.start, places.stop))
+        return {effect: places for effect, places in effects.items() if len(places) > 1}
 
     def folds_of(self, owner: int, rows: int) -> Indices:
-        """The fold of each of an owner's `rows`: a seeded shuffle, dealt evenly among the folds.
-
-        The deal starts at the owner's number, so spare rows do not all go to the first folds.
-        RandomState is the same in every NumPy.
-        """
-        order = np.random.RandomState([self.seed, owner]).permutation(rows).astype(np.int64)
-        return (order + owner) % max(1, self.folds)
+        return deal(self.folds, self.seed, owner, rows)
 
     def fold_sizes(self, owner: int, rows: int) -> Indices:
         """How many of an owner's `rows` the deal gives to each fold, whatever the shuffle."""
         share, spare = divmod(rows, self.folds)
         return share + ((np.arange(self.folds) - owner) % self.folds < spare)
+
+
+def deal(folds: int, seed: int, owner: int, rows: int) -> Indices:
+    """The fold of each of an owner's `rows`: a seeded shuffle, dealt evenly among the folds.
+
+    The deal starts at the owner's number, so spare rows do not all go to the first folds.
+    RandomState is the same in every NumPy.
+    """
+    order = np.random.RandomState([seed, owner]).permutation(rows).astype(np.int64)
+    return (order + owner) % max(1, folds)
 
 
 def holds_only_zeros_and_ones(values: Vector) -> bool:
@@ -208,6 +257,17 @@ def check_penalty(alpha: float, l1_ratio: float, folds: int | None) -> None:
         raise InputError(Option("l1_ratio"), f" must be from 0 to 1, not {l1_ratio:g}")
     if folds is not None and not 2 <= folds <= MAX_FOLDS:
         raise InputError(Option("cv"), f" takes 2 to {MAX_FOLDS} folds, not {folds}")
+
+
+def check_inference(asked: Specification, *, penalised: bool, folds: bool) -> None:
+    """Refuse what cannot go with a penalty or a bound, or with cross-validation."""
+    if folds and asked.family is not Family.GAUSSIAN:
+        raise InputError(Option("cv"), " is for linear models only: give ", Option("alpha"))
+    if penalised and asked.errors is not Errors.CLASSICAL:
+        raise InputError(
+            "a penalised or non-negative fit has no standard errors, so it takes no ",
+            Option("errors", asked.errors.value),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,7 +288,13 @@ class Estimates:
     stderr: Vector | None = None  # 0 for the collinear terms, which have none
     collinear: tuple[int, ...] = ()
     rank: int
-    sigma: float | None  # the residual standard error; None with no degrees of freedom left
-    r2: float | None  # R²; None if the total sum of squares is 0
+    sigma: float | None = None  # a linear model's residual standard error, if it has any
+    r2: float | None = None  # and its R², unless the total sum of squares is 0
     alpha: float = 0.0
     path: Path | None = None  # if cross-validation chose α
+    deviance: float | None = None
+    aic: float | None = None
+    groups: int = 0  # how many there are, for grouped errors
+    covariance: Dense | None = None
+    # Wald's χ² for each of the model's `joint_effects`, or NaN if its covariance is singular.
+    wald: Vector | None = None

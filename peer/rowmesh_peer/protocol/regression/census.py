@@ -15,8 +15,11 @@ import numpy as np
 
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import Refusal, TrustError
+from rowmesh_peer.protocol.model.coding import Role, Variable
+from rowmesh_peer.protocol.model.cohort import Cohort
 from rowmesh_peer.protocol.model.job import Job
-from rowmesh_peer.protocol.model.regression import Model, Role, Variable
+from rowmesh_peer.protocol.model.regression import Model
+from rowmesh_peer.protocol.regression.concentration import unusual_rows
 from rowmesh_peer.protocol.regression.terms import FitTerms
 
 _COUNT = np.dtype("<u8")
@@ -30,14 +33,14 @@ class Declaration:
 
     rows: int
     pooled_level_rows: int  # the fewest rows of all owners that it asks of a level; 1 for no rule
-    binary: tuple[bool, ...]  # for the outcome and each predictor: does it hold only 0 and 1 here?
+    binary: tuple[bool, ...]  # for each variable: does it hold only 0 and 1 here?
 
     def encode(self) -> bytes:
         return np.array([self.rows, self.pooled_level_rows, *self.binary], "<u4").tobytes()
 
     @classmethod
-    def decode(cls, data: bytes, model: Model) -> Self:
-        if len(data) != 4 * (2 + len(model.used)):
+    def decode(cls, data: bytes, study: Model | Cohort) -> Self:
+        if len(data) != 4 * (2 + len(study.variables)):
             raise TrustError("an owner's declaration does not fit the model")
         rows, pooled_level_rows, *binary = np.frombuffer(data, "<u4").tolist()
         return cls(rows, pooled_level_rows, tuple(map(bool, binary)))
@@ -49,6 +52,25 @@ def needs_census(model: Model, declarations: Sequence[Declaration]) -> bool:
     return in_folds or any(each.pooled_level_rows > 1 for each in declarations)
 
 
+def check_signed(study: Model | Cohort, declarations: Sequence[Declaration]) -> None:
+    """Refuse a job whose counts or roles are not those that the owners have signed."""
+    holding = [each for each in declarations if each.rows]
+    if len(holding) < study.holders:
+        raise Refusal(
+            f"it says that {study.holders} owners have rows, but only {len(holding)} have "
+            "signed that they do"
+        )
+    if sum(each.rows for each in holding) != study.rows:
+        raise Refusal("its number of rows is not the owners' own: a table may have changed")
+    for place, variable in enumerate(study.variables):
+        role = Role.BINARY if all(each.binary[place] for each in holding) else Role.NUMBERS
+        if variable.role in (Role.BINARY, Role.NUMBERS) and variable.role is not role:
+            raise Refusal(
+                f"it says that {variable.name!r} holds {variable.role}, but the owners have "
+                f"signed that it holds {role}"
+            )
+
+
 class Census:
     """One peer's checks of a fit. Each raises Refusal, whose message holds no value of the data.
 
@@ -58,29 +80,23 @@ class Census:
     def __init__(self, job: Job, fit: FitTerms, pooled_level_rows: int) -> None:
         assert job.model is not None
         self._job, self._model, self._fit = job, job.model, fit
-        self._variables = job.model.outcome, *job.model.predictors
-        binary = tuple(fit.is_binary(place) for place in range(len(self._variables)))
+        variables = job.model.variables
+        binary = tuple(fit.is_binary(place) for place in range(len(variables)))
+        # What is counted: each variable, and the variables with levels in each interaction.
+        levelled = {each.name: place for place, each in enumerate(variables) if each.level_count}
+        crossed = (
+            tuple(levelled[name] for name in effect if name in levelled)
+            for effect in job.model.specification.interactions
+        )
+        self._counted: list[tuple[int, ...]] = [(place,) for place in range(len(variables))]
+        self._counted += dict.fromkeys(places for places in crossed if len(places) > 1)
         self.declaration = Declaration(fit.rows, pooled_level_rows, binary)
         self._strictest = 1  # of the owners' `pooled_level_rows`
 
     def check_declarations(self, declarations: Sequence[Declaration]) -> None:
         """Refuse a job whose counts or roles are not the owners' own, or whose folds are small."""
-        model, holding = self._model, [each for each in declarations if each.rows]
-        if len(holding) < model.holders:
-            raise Refusal(
-                f"it says that {model.holders} owners have rows, but only {len(holding)} have "
-                "signed that they do"
-            )
-        if sum(each.rows for each in holding) != model.rows:
-            raise Refusal("its number of rows is not the owners' own: a table may have changed")
-        for place, variable in enumerate(self._variables):
-            role = Role.BINARY if all(each.binary[place] for each in holding) else Role.NUMBERS
-            if variable.role in (Role.BINARY, Role.NUMBERS) and variable.role is not role:
-                raise Refusal(
-                    f"it says that {variable.name!r} holds {variable.role}, but the owners have "
-                    f"signed that it holds {role}"
-                )
-        if model.folds:
+        check_signed(self._model, declarations)
+        if self._model.folds:
             self._check_fold_sizes([each.rows for each in declarations])
         self._strictest = max(each.pooled_level_rows for each in declarations)
 
@@ -107,41 +123,42 @@ class Census:
         """Refuse if the pooled counts break this owner's rule, or the job's rule for folds."""
         model, least = self._model, self.declaration.pooled_level_rows
         totals, start = np.frombuffer(data, _COUNT), 0
-        for variable, own in zip(self._variables, self._own(), strict=True):
+        for places, own in zip(self._counted, self._own(), strict=True):
+            variables = [model.variables[place] for place in places]
             pooled, start = totals[start : start + own.size].reshape(own.shape), start + own.size
             # A level in which this owner has no rows is for the others to judge.
             if ((own.sum(axis=1) > 0) & (pooled.sum(axis=1) < least)).any():
                 raise Refusal(
                     f"its rule --min-level-rows {least} is not met by all owners together: "
-                    f"{_rarity(variable)}; leave the column out, or have rare values merged"
+                    f"{_rarity(variables)}; leave the column out, or have rare values merged"
                 )
-            grouped = variable is not model.outcome and _has_levels(variable)
+            grouped = places != (0,) and variables[0].level_count
             if model.folds and grouped and ((pooled > 0) & (pooled < model.min_level_rows)).any():
                 raise Refusal(
-                    f"--cv {model.folds} leaves a fold in which a level of {variable.name!r} has "
+                    f"--cv {model.folds} leaves a fold in which a level of {_name(variables)} has "
                     f"too few rows for an owner's rule --min-level-rows {model.min_level_rows}, so "
                     "its statistics could expose a record: use fewer folds, or leave the column out"
                 )
 
     def _own(self) -> Iterator[Indices]:
-        """For each variable, its counts, with a row for each level and a column for each fold.
+        """The counts of each thing counted, with a row for each level and a column for each fold.
 
         Other numbers have a single count: the rows that differ from the owner's usual value. It
         stops at the strictest rule, since more would tell more and decide nothing.
         """
-        for place, variable in enumerate(self._variables):
-            if _has_levels(variable):
-                yield self._fit.level_counts(place)
+        for places in self._counted:
+            if self._model.variables[places[0]].level_count:
+                yield self._fit.level_counts(places)
             else:
-                unusual = self._fit.unusual_rows(place) if self._strictest > 1 else 0
+                unusual = unusual_rows(self._fit.values(places[0])) if self._strictest > 1 else 0
                 yield np.array([[min(unusual, self._strictest)]])
 
 
-def _has_levels(variable: Variable) -> bool:
-    return variable.role in (Role.CATEGORY, Role.BINARY)
+def _name(variables: Sequence[Variable]) -> str:
+    return repr(":".join(each.name for each in variables))
 
 
-def _rarity(variable: Variable) -> str:
-    if _has_levels(variable):
-        return f"a level of {variable.name!r} has fewer rows"
-    return f"in {variable.name!r} fewer rows differ from all the others"
+def _rarity(variables: Sequence[Variable]) -> str:
+    if variables[0].level_count:
+        return f"a level of {_name(variables)} has fewer rows"
+    return f"in {_name(variables)} fewer rows differ from all the others"

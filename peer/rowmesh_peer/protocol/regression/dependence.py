@@ -57,7 +57,7 @@ def dependences(
     null, distances = yield from _null_vectors(sums, factor)
     # For each z, Σ |z_j| ‖A_j‖; and the same sum for the means that centring has subtracted.
     centred_size = norms @ np.abs(null)
-    mean_size = math.sqrt(model.rows) * np.abs(means) @ np.abs(null)
+    mean_size = math.sqrt(centring.weight) * np.abs(means) @ np.abs(null)
     rounding = _COMPUTED * centred_size + _STORED * mean_size
     # For each z, the least ‖A z‖ that dropping a term must leave for that term to take part. It
     # is never below the error of the measurement, and anything above the data's rounding suffices.

@@ -32,6 +32,7 @@ class Centring:
     correction: Vector
     squares: Vector  # the sum of squares after both parts are subtracted
     deviation: Vector  # the standard deviation, whether or not the mean is subtracted
+    weight: float  # of all rows together, which is their number if they have no weights
 
     def prepare(self, scale: Vector | None = None, ridge: Vector | None = None) -> q.Prepare:
         """Return the query that has the peers centre [X y], and multiply X's columns by `scale`.
@@ -69,11 +70,11 @@ def unscaled_errors(factor: Factor, model: Model, centring: Centring) -> Vector:
     if model.intercept:
         # √(x̄ᵀG⁻¹x̄) = ‖R⁻ᵀx̄‖ for G = RᵀR, which is the solve that `projected_residual` does.
         mean_distance = norm(factor.projected_residual((centring.mean + centring.correction)[:-1]))
-        errors[0] = math.hypot(1 / math.sqrt(model.rows), mean_distance)
+        errors[0] = math.hypot(1 / math.sqrt(centring.weight), mean_distance)
     return errors
 
 
-def lost_in_rounding(errors: Vector, model: Model, centring: Centring) -> Indices:
+def lost_in_rounding(errors: Vector, centring: Centring) -> Indices:
     """Return the columns that differ from the span of the others only by their data's rounding.
 
     That distance is 1 / error, for the standard `errors` at σ = 1. The rounding is about
@@ -81,7 +82,7 @@ def lost_in_rounding(errors: Vector, model: Model, centring: Centring) -> Indice
     factorisation of the centred columns cannot detect such columns, since it does not see their
     means.
     """
-    rounding = EPSILON * np.abs(centring.mean[:-1]) * math.sqrt(model.rows)
+    rounding = EPSILON * np.abs(centring.mean[:-1]) * math.sqrt(centring.weight)
     return np.flatnonzero(
         errors * np.minimum(rounding, _FURTHEST_COLLINEAR * np.sqrt(centring.squares[:-1])) > 1
     )

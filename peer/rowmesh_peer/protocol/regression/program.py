@@ -7,16 +7,20 @@ that all jobs use.
 Centring takes the intercept out of the problem: its column becomes zero, and its coefficient
 follows from the means. An elastic net is reduced to a lasso. Its ridge part becomes one more row
 for each term, and the columns are rescaled so that every l1 weight is 1.
+
+A logistic or Poisson model starts in the same way, which finds its collinear terms, and goes on in
+`newton`.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Dense
+from rowmesh_peer.numerics.evaluation import Evaluation
 from rowmesh_peer.numerics.rows import norm
 from rowmesh_peer.protocol.finish.attempts import PRECISE
 from rowmesh_peer.protocol.finish.program import Ending, Program, Reduction, solved
@@ -25,25 +29,29 @@ from rowmesh_peer.protocol.finish.working_set import WorkingSet
 from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import PartialSum, Status
 from rowmesh_peer.protocol.model.regression import Estimates, Model
+from rowmesh_peer.protocol.model.specification import Errors, Family
 from rowmesh_peer.protocol.regression import inference
 from rowmesh_peer.protocol.regression.census import Declaration, needs_census
+from rowmesh_peer.protocol.regression.covariance import linear_root, sandwich, with_errors
 from rowmesh_peer.protocol.regression.dependence import NEEDED, dependences
 from rowmesh_peer.protocol.regression.inference import Centring
+from rowmesh_peer.protocol.regression.newton import Newton
+from rowmesh_peer.protocol.regression.summing import Design, constants, total
 from rowmesh_peer.protocol.regression.validation import PenalisedModel, gram_of
 
 Finish = Callable[[Sums], Program[Ending]]
 
+# More than the share of ‖y‖² that rounding can add to ‖r‖², even for nearly collinear terms.
+_ROUNDED = 1e-8
 
-def _sum(query: q.FitQuestion, *bounds: float) -> Program[q.Parts]:
-    """Sum all peers' answers, each of which is an array of scalars and then any vectors.
 
-    A fit's sums are masked, and so in fixed point: `bounds` must bound the entries of each vector.
-    Each is rounded up to a power of two, at least twice as large, which leaves room for rounding.
-    `pause` would stop gossip, which a fit never starts.
-    """
-    exponents = tuple(math.frexp(bound)[1] + 1 for bound in bounds)
-    total: PartialSum = yield Reduction(query, pause=True, exponents=exponents)
-    return total.parts
+@dataclass(frozen=True, eq=False)
+class _LeastSquares:
+    """A proved fit by least squares, and what it has found out about the columns."""
+
+    proved: Evaluation
+    design: Design
+    collinear: tuple[int, ...]
 
 
 def regression(
@@ -60,10 +68,23 @@ def regression(
         counted: PartialSum = yield Reduction(q.Census(), pause=True, exponents=())
         yield Reduction(q.Tally(counted.statements), pause=True, exponents=())
     centring = yield from _measure_columns(model)
-    yield from _sum(centring.prepare())
-    constrained = model.penalised or not sums.job.problem.bounds.free
-    fit = _penalised_or_nonnegative if constrained else _ordinary_least_squares
-    return (yield from fit(sums, model, centring, finish))
+    yield from total(centring.prepare())
+    is_linear = model.family is Family.GAUSSIAN
+    if model.penalised or not sums.job.problem.bounds.free:
+        folds = yield from _fold_grams(model, centring)
+        deviation = centring.deviation[:-1]
+        spread = np.where(model.standardize & (deviation > 0), deviation, 1.0)
+        penalised = PenalisedModel(model, spread, sums.job.problem.bounds, sums.poll)
+        if is_linear:
+            return (yield from _penalised_or_nonnegative(sums, penalised, centring, folds, finish))
+        design = Design(model, centring, gram_of(folds[0][:-2, :-2]).factor())
+        return (yield from Newton(sums, design, penalised).fit())
+    fitted = yield from _least_squares(sums, model, centring, finish)
+    if isinstance(fitted, Ending):
+        return fitted
+    if is_linear:
+        return (yield from _linear_estimates(fitted))
+    return (yield from Newton(sums, fitted.design, None).fit(fitted.collinear))
 
 
 def _measure_columns(model: Model) -> Program[Centring]:
@@ -71,17 +92,17 @@ def _measure_columns(model: Model) -> Program[Centring]:
 
     With d the deviations from the first pass's mean, the sum of squares is Σ d² − (Σ d)² / n.
     """
-    rows, zero = model.rows, np.zeros(len(model.terms) + 1)
+    zero = np.zeros(len(model.terms) + 1)
     # `Moments(c)` gives the row count, then Σ (v − c) for each column v of [X y], then Σ (v − c)².
-    (first,) = yield from _sum(q.Moments(zero))
-    totals, raw_squares = first[1:].reshape(2, -1)
-    (second,) = yield from _sum(q.Moments(totals / rows))
+    (first,) = yield from total(q.Moments(zero))
+    rows, (totals, raw_squares) = float(first[0]), first[1:].reshape(2, -1)
+    (second,) = yield from total(q.Moments(totals / rows))
     excess, squares = second[1:].reshape(2, -1)
     squares = np.maximum(squares - excess * (excess / rows), 0.0)
     if model.intercept:
-        return Centring(totals / rows, excess / rows, squares, np.sqrt(squares / rows))
+        return Centring(totals / rows, excess / rows, squares, np.sqrt(squares / rows), rows)
     # Without an intercept nothing is subtracted, but the standard deviation is about the mean.
-    return Centring(zero, zero, raw_squares, np.sqrt(squares / rows))
+    return Centring(zero, zero, raw_squares, np.sqrt(squares / rows), rows)
 
 
 def _sigma_and_r2(
@@ -91,16 +112,16 @@ def _sigma_and_r2(
 
     TSS is y's total sum of squares: about its mean if there is an intercept, or else about 0.
     """
-    total = math.sqrt(centring.squares[-1])
+    spread = math.sqrt(centring.squares[-1])
     sigma = residual / math.sqrt(freedom) if freedom > 0 else None
     # No optimum fits worse than coefficients of 0 do, so only rounding could make R² negative.
-    return sigma, max(0.0, 1 - (residual / total) ** 2) if total else None
+    return sigma, max(0.0, 1 - (residual / spread) ** 2) if spread else None
 
 
-def _ordinary_least_squares(
+def _least_squares(
     sums: Sums, model: Model, centring: Centring, finish: Finish
-) -> Program[Ending]:
-    """Fit by least squares with standard errors, leaving out collinear columns.
+) -> Program[_LeastSquares | Ending]:
+    """Fit by least squares, leaving out collinear columns; or give the ending that says why not.
 
     Columns are collinear if only the rounding of the data sets them apart. The finish does not know
     that rounding, so after each solve its rank-revealing factorisation of XᵀX is checked. Columns
@@ -124,7 +145,7 @@ def _ordinary_least_squares(
         largest_errors = np.maximum(largest_errors, errors)
         # Of the columns that only the data's rounding sets apart, just the last goes, since the
         # others may be independent without it.
-        leave_out = inference.lost_in_rounding(errors, model, centring)[-1:]
+        leave_out = inference.lost_in_rounding(errors, centring)[-1:]
         if not leave_out.size:
             found = yield from dependences(sums, factor, errors, model, centring, kept)
             if found.nearly.any():
@@ -142,23 +163,45 @@ def _ordinary_least_squares(
             if not leave_out.size:
                 return ending
         kept[leave_out] = 0.0
-        yield from _sum(centring.prepare(kept))
+        yield from total(centring.prepare(kept))
         sums.ledger.factor, retried = None, False
-    rank = factor.rank + model.intercept  # the intercept's column was zero in the factor
-    sigma, r2 = _sigma_and_r2(proved.residual, model.rows - rank, centring)
     # A term took part in a dependence if leaving a column out has cut its error NEEDED-fold.
-    # Collinear terms have no standard error, which is reported as 0.
     collinear |= largest_errors > NEEDED * errors
-    stderr = None if sigma is None else np.where(collinear, 0.0, sigma * errors)
+    design = Design(model, centring, factor)
+    return _LeastSquares(proved, design, tuple(np.flatnonzero(collinear).tolist()))
+
+
+def _linear_estimates(fitted: _LeastSquares) -> Program[Ending]:
+    """Derive a linear model's statistics from its least-squares fit."""
+    proved, design = fitted.proved, fitted.design
+    model, centring, residual = design.model, design.centring, proved.residual
+    rank, rows = design.factor.rank + model.intercept, model.rows  # the intercept's column was zero
+    sigma, r2 = _sigma_and_r2(residual, rows - rank, centring)
+    fixed, bread = (yield from constants(model)), linear_root(design)
+    root = None if sigma is None else sigma * bread
+    if model.specification.errors is not Errors.CLASSICAL and residual:
+        coef = proved.x.copy()
+        coef[: model.intercept] = centring.mean[-1] + centring.correction[-1]
+        yield from total(q.Step(coef, design.mean))
+        # The peers' residuals are rounded as y is, so ‖r‖ alone might not bound them.
+        squares = centring.squares[-1] + centring.weight * centring.mean[-1] ** 2
+        squares = 2 * residual**2 + _ROUNDED * squares
+        root = yield from sandwich(design, bread, design.factor.condition, squares, fixed.groups)
+    aic = None
+    if residual and sigma is not None:
+        log_variance = 2 * math.log(residual) - math.log(rows)
+        aic = rows * (math.log(2 * math.pi) + log_variance + 1) - 2 * fixed.saturated + 2 * rank
     estimates = Estimates(
         coef=centring.with_intercept(model, proved.x),
-        stderr=stderr,
-        collinear=tuple(np.flatnonzero(collinear).tolist()),
+        collinear=fitted.collinear,
         rank=rank,
         sigma=sigma,
         r2=r2,
+        deviance=residual**2,
+        aic=aic,
+        groups=int(fixed.groups),
     )
-    return replace(solved(proved), estimates=estimates)
+    return replace(solved(proved), estimates=with_errors(estimates, design, root))
 
 
 def _nearly_dependent(model: Model, involved: NDArray[np.bool_]) -> Ending:
@@ -176,17 +219,19 @@ def _fold_grams(model: Model, centring: Centring) -> Program[list[Dense]]:
 
     The columns are summed at unit length, so that 1 bounds every entry, and are then scaled back.
     """
-    norms = np.sqrt(np.append(np.where(centring.squares > 0, centring.squares, 1.0), model.rows))
+    norms = np.sqrt(
+        np.append(np.where(centring.squares > 0, centring.squares, 1.0), centring.weight)
+    )
     grams = []
     for fold in range(max(1, model.folds)):
-        _, packed = yield from _sum(q.FoldGram(fold, norms), 1.0)
+        _, packed = yield from total(q.FoldGram(fold, norms), 1.0)
         normalised = q.from_upper_triangle(packed, norms.size, symmetric=True)
         grams.append(normalised * np.outer(norms, norms))
     return grams
 
 
 def _penalised_or_nonnegative(
-    sums: Sums, model: Model, centring: Centring, finish: Finish
+    sums: Sums, penalised: PenalisedModel, centring: Centring, folds: list[Dense], finish: Finish
 ) -> Program[Ending]:
     """Fit with an elastic-net penalty or with β ≥ 0, choosing α by cross-validation if asked.
 
@@ -194,22 +239,19 @@ def _penalised_or_nonnegative(
     l1 weights are 1, with the extra rows diag(s) √(n α (1 − ρ)). Without an l1 part, x = β. Such a
     fit has no standard errors.
     """
-    folds = yield from _fold_grams(model, centring)
-    deviation = centring.deviation[:-1]
-    spread = np.where(model.standardize & (deviation > 0), deviation, 1.0)
+    model, spread = penalised.model, penalised.spread
     alpha, path = model.alpha, None
     if model.folds:
-        penalised = PenalisedModel(model, spread, sums.job.problem.bounds, sums.poll)
         path = penalised.cross_validate(folds)
         path = replace(path, coef=np.array([centring.with_intercept(model, c) for c in path.coef]))
         alpha = float(path.alphas[np.argmin(path.errors)])
 
-    weight = model.rows * alpha * model.l1_ratio
+    weight = centring.weight * alpha * model.l1_ratio
     scale = 1 / (weight * spread) if weight else np.ones_like(spread)
-    ridge = math.sqrt(model.rows * alpha * (1 - model.l1_ratio)) * spread
+    ridge = math.sqrt(centring.weight * alpha * (1 - model.l1_ratio)) * spread
     if not np.isfinite(scale).all() or not np.isfinite(ridge).all():
         raise FloatingPointError("the penalty is out of range")
-    yield from _sum(centring.prepare(scale, ridge))
+    yield from total(centring.prepare(scale, ridge))
     ending = yield from finish(sums)
     if ending.status is not Status.SOLVED or ending.evaluation is None:
         return ending
@@ -227,5 +269,6 @@ def _penalised_or_nonnegative(
         r2=r2,
         alpha=alpha,
         path=path,
+        deviance=residual**2,
     )
     return replace(solved(ending.evaluation), estimates=estimates)

@@ -20,7 +20,8 @@ import scipy.linalg
 from rowmesh_peer.arrays import Dense, Indices, Matrix, Vector
 from rowmesh_peer.numerics import compensated
 from rowmesh_peer.protocol.model import queries as q
-from rowmesh_peer.protocol.model.regression import Model, Role
+from rowmesh_peer.protocol.model.coding import Role
+from rowmesh_peer.protocol.model.regression import Model
 from rowmesh_peer.protocol.regression.terms import FitTerms
 
 # Records are factored in slabs of this many entries, which fit in the cache.
@@ -33,12 +34,12 @@ class _Summary(NamedTuple):
     """Rows of [X y]: first the means, in double-double, and then the factors of the deviations."""
 
     means: Dense
-    counts: Vector  # how many records each row of means stands for
+    counts: Vector  # how many records each row of means stands for, or their total weight
     factors: Dense
     folds: Indices  # of the rows of means, and then of the others
 
 
-def _triangle(rows: Dense) -> Dense:
+def triangular_factor(rows: Dense) -> Dense:
     """The R of a QR factorisation, by the routine that is quickest for tall matrices."""
     block = min(_BLOCK_COLUMNS, *rows.shape)
     packed, _, _ = scipy.linalg.lapack.dgeqrt(block, rows, overwrite_a=True)
@@ -60,8 +61,12 @@ class SummaryTerms(FitTerms):
 
     def __init__(self, model: Model, me: int, a: Matrix, b: Vector, *, is_root: bool) -> None:
         super().__init__(model, me, a, b, is_root=is_root)
-        self._a, self._b, self._is_dense = a, b, True
-        categories = (places for each, places in model.places() if each.role is Role.CATEGORY)
+        self._a, self._b, self._is_dense = self.x, b, True
+        categories = (
+            places
+            for each, places in self._alone.values()
+            if each.variables[0].role is Role.CATEGORY
+        )
         largest = max(categories, key=lambda places: places.stop - places.start, default=slice(0))
         self._indicators = np.arange(self._width)[largest]
         self._others = np.delete(np.arange(self._width + 1), self._indicators)  # y is the last
@@ -80,17 +85,22 @@ class SummaryTerms(FitTerms):
         return records
 
     def _deviations(
-        self, rows: Indices, groups: Indices, *centres: Dense
+        self, rows: Indices, groups: Indices, power: float, *centres: Dense
     ) -> Iterator[tuple[Indices, Dense]]:
-        """Slabs of these records less their `centres`, each with its part of the sorted groups."""
+        """Slabs of these records less their `centres`, each with its part of the sorted groups.
+
+        A record is multiplied by this `power` of any weight.
+        """
         height = max(_SLAB_ENTRIES // self._others.size, 4 * self._others.size)
         for start in range(0, rows.size, height):
             slab, own = self._records(rows[start : start + height]), groups[start : start + height]
             for centre in centres:
                 slab -= centre[:, own[:1] if own[0] == own[-1] else own]
+            if self.weights is not None:
+                slab *= self.weights[rows[start : start + height]] ** power
             yield own, slab
 
-    def _summarise(self, rows: Indices, levels: Indices) -> tuple[Dense, Indices, Dense]:
+    def _summarise(self, rows: Indices, levels: Indices) -> tuple[Dense, Vector, Dense]:
         """The means, counts and factor of these records, which have these levels."""
         rows = rows[np.argsort(levels, kind="stable")]
         present, counts = np.unique(levels, return_counts=True)
@@ -100,12 +110,14 @@ class SummaryTerms(FitTerms):
         samples = (self._records(rows[firsts + (counts - 1) * part // 2]) for part in range(3))
         origins = np.median(list(samples), axis=0)
         shifts = np.zeros_like(origins)
-        for own, slab in self._deviations(rows, groups, origins):
+        weights = None if self.weights is None else self.weights[rows]
+        totals = np.bincount(groups, weights).astype(np.float64)
+        for own, slab in self._deviations(rows, groups, 1, origins):
             starts = np.flatnonzero(np.diff(own, prepend=-1))
-            shifts[:, own[starts]] += np.add.reduceat(slab, starts, axis=1) / counts[own[starts]]
+            shifts[:, own[starts]] += np.add.reduceat(slab, starts, axis=1) / totals[own[starts]]
         upper = np.zeros((0, self._others.size))
-        for _, slab in self._deviations(rows, groups, origins, shifts):
-            upper = _triangle(np.hstack([upper.T, slab]).T)
+        for _, slab in self._deviations(rows, groups, 0.5, origins, shifts):
+            upper = triangular_factor(np.hstack([upper.T, slab]).T)
 
         means = np.zeros((2, counts.size, self._width + 1))
         means[:, :, self._others] = compensated.add(
@@ -114,7 +126,7 @@ class SummaryTerms(FitTerms):
         means[0][:, self._indicators] = present[:, None] == 1 + np.arange(self._indicators.size)
         factor = np.zeros((len(upper), self._width + 1))
         factor[:, self._others] = _canonical(upper)
-        return means, counts, factor
+        return means, totals, factor
 
     @cached_property
     def _summary(self) -> _Summary:
@@ -128,7 +140,7 @@ class SummaryTerms(FitTerms):
         means, counts, factors = zip(*parts, strict=True)
         return _Summary(
             np.concatenate(means, axis=1),
-            np.concatenate(counts).astype(np.float64),
+            np.concatenate(counts),
             np.vstack(factors),
             np.repeat([*folds, *folds], [*map(len, counts), *map(len, factors)]),
         )
@@ -137,7 +149,7 @@ class SummaryTerms(FitTerms):
         (high, low), counts, factors, _ = self._summary
         deviations = high - query.about + low
         squares = counts @ np.square(deviations) + np.square(factors).sum(axis=0)
-        return (np.concatenate([[self.rows], counts @ deviations, squares]),)
+        return (np.concatenate([[counts.sum()], counts @ deviations, squares]),)
 
     def _centred(self, query: q.Prepare, places: Indices, extra_rows: int) -> Dense:
         (high, low), counts, factors, _ = self._summary

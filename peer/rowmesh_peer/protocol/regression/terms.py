@@ -4,9 +4,11 @@ Each answer is an array of scalars, which may be empty, and then any vectors. A 
 groups into which cross-validation splits the rows.
 """
 
+import math
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +18,8 @@ from rowmesh_peer.errors import Refusal
 from rowmesh_peer.numerics.centred import CentredMatrix, CentredRows
 from rowmesh_peer.numerics.rows import Rows
 from rowmesh_peer.protocol.model import queries as q
-from rowmesh_peer.protocol.model.regression import Model, Role, holds_only_zeros_and_ones
+from rowmesh_peer.protocol.model.coding import Block, Role
+from rowmesh_peer.protocol.model.regression import Model, holds_only_zeros_and_ones
 
 # Rows are copied in slabs of this many entries, so that no temporary rivals the data in size.
 _SLAB_ENTRIES = 1 << 19
@@ -29,6 +32,14 @@ class _Column(NamedTuple):
 
     rows: NDArray[np.integer] | slice
     values: Vector
+
+    def dense(self, count: int) -> Vector:
+        """All its values, given how many rows there are."""
+        if isinstance(self.rows, slice):
+            return self.values
+        values = np.zeros(count)
+        values[self.rows] = self.values
+        return values
 
 
 def _columns_of(a: Matrix) -> list[_Column]:
@@ -45,17 +56,29 @@ def _columns_of(a: Matrix) -> list[_Column]:
 class FitTerms:
     """One peer's design matrix X and outcome y. Neither changes, so a query can be repeated.
 
-    X may be dense or sparse. An answer has the same length and meaning either way.
+    X may be dense or sparse. An answer has the same length and meaning either way. With row
+    weights, every sum counts each row by its weight.
     """
 
     def __init__(self, model: Model, me: int, a: Matrix, b: Vector, *, is_root: bool) -> None:
-        """`a` is X and `b` is y. `me` is this peer's number, which seeds its choice of folds."""
+        """`a` is X with the model's `carried` columns, and `b` is y.
+
+        `me` is this peer's number, which seeds its choice of folds.
+        """
         self._model, self._me, self._is_root = model, me, is_root
-        self._columns = [*_columns_of(a), _Column(slice(None), b)]
+        self.rows, self._width, columns = b.size, len(model.terms), _columns_of(a)
+        self.x: Matrix = a[:, : self._width] if model.carried else a
+        self.y: Vector = b
+        self._columns: list[_Column] = [*columns[: self._width], _Column(slice(None), b)]
+        self._carried = dict(zip(model.carried, columns[self._width :], strict=True))
+        self.weights = self.carried("weights")
         self._is_dense = isinstance(a, np.ndarray)
-        self.rows, self._width = a.shape
-        # The columns of [X y] that hold each variable: the outcome, and then each predictor.
-        self._variables = [(model.outcome, slice(self._width, None)), *model.places()]
+        # For each predictor that has terms of its own, the block of those and their places.
+        self._alone: dict[str, tuple[Block, slice]] = {
+            block.variables[0].name: (block, places)
+            for block, places in model.places()
+            if len(block.variables) == 1
+        }
         self._prepared: Rows | None = None  # the latest result of `prepare`
 
     @cached_property
@@ -63,44 +86,46 @@ class FitTerms:
         """The cross-validation fold of each of this peer's rows."""
         return self._model.folds_of(self._me, self.rows)
 
-    def is_binary(self, variable: int) -> bool:
-        """Whether a variable of numbers holds only 0 and 1. Variable 0 is the outcome."""
-        described, places = self._variables[variable]
-        if described.role not in (Role.NUMBERS, Role.BINARY):
-            return False
-        return holds_only_zeros_and_ones(self._columns[places.start].values)
+    def carried(self, name: str) -> Vector | None:
+        """The model's offset, weights or groups, if it has them."""
+        return self._carried[name].dense(self.rows) if name in self._carried else None
 
-    def level_counts(self, variable: int) -> Indices:
-        """The rows in each level of a category or 0/1 column, with a column for each fold."""
-        folds = max(1, self._model.folds)
-        # There is one 0/1 column for each level but the first, which has the rows left over.
-        counts = np.array(
-            [
-                np.bincount(self._folds, minlength=folds),
-                *(
-                    np.bincount(self._folds[rows][values == 1], minlength=folds)
-                    for rows, values in self._columns[self._variables[variable][1]]
-                ),
-            ]
-        )
-        counts[0] -= counts[1:].sum(axis=0)
-        return counts
+    def values(self, place: int) -> Vector:
+        """The values of one of the model's `variables`. A category's are its levels' places."""
+        variable = self._model.variables[place]
+        if not place or place in self._carried:
+            return self._carried[place].dense(self.rows) if place else self.y
+        block, places = self._alone[variable.name]
+        if variable.role is not Role.CATEGORY:
+            return self._columns[places][0].dense(self.rows)
+        levels = np.zeros(self.rows)
+        for level, (rows, values) in enumerate(self._columns[places], block.first_level(variable)):
+            levels[rows] += level * values
+        return levels
 
-    def unusual_rows(self, variable: int) -> int:
-        """How many rows of a variable of numbers differ from its most common value."""
-        _, values = self._columns[self._variables[variable][1].start]
-        _, counts = np.unique(values, return_counts=True)
-        return int(self.rows - max(counts.max(initial=0), self.rows - values.size))
+    def is_binary(self, place: int) -> bool:
+        """Whether one of the model's `variables` is of numbers, and holds only 0 and 1."""
+        is_numbers = self._model.variables[place].role in (Role.NUMBERS, Role.BINARY)
+        return is_numbers and holds_only_zeros_and_ones(self.values(place))
+
+    def level_counts(self, places: Sequence[int]) -> Indices:
+        """The rows in each combination of some variables' levels, with a column for each fold."""
+        shape = *(self._model.variables[p].level_count for p in places), max(1, self._model.folds)
+        levels = *(self.values(place).astype(np.int64) for place in places), self._folds
+        counts = np.bincount(np.ravel_multi_index(levels, shape), minlength=math.prod(shape))
+        return counts.reshape(-1, shape[-1])
 
     def moments(self, query: q.Moments) -> q.Parts:
         """Return the row count, Σ (c − about) and Σ (c − about)² for each column c of [X y]."""
-        sums = np.zeros((2, self._width + 1))
-        for place, (_, values) in enumerate(self._columns):
+        sums, weights = np.zeros((2, self._width + 1)), self.weights
+        for place, column in enumerate(self._columns):
+            values = column.values if weights is None else column.dense(self.rows)
             about, zeros = query.about[place], self.rows - values.size
             deviations = values - about
-            sums[0, place] = deviations.sum() - zeros * about
-            sums[1, place] = deviations @ deviations + zeros * about * about
-        return (np.concatenate([[self.rows], sums.ravel()]),)
+            weighted = deviations if weights is None else deviations * weights
+            sums[0, place] = weighted.sum() - zeros * about
+            sums[1, place] = weighted @ deviations + zeros * about * about
+        return (np.concatenate([[self.rows if weights is None else weights.sum()], sums.ravel()]),)
 
     def prepare(self, query: q.Prepare) -> Rows:
         """Build and return the rows A and b that the solver works on, from this peer's X and y.
@@ -111,7 +136,7 @@ class FitTerms:
         Each column's mean over all peers comes in two parts, the rounded `mean` and the small
         `rest`, which are subtracted in turn for accuracy. The lower rows add ‖ridge ∘ β‖² to the
         squared residual. They must be counted once, so only the root has them, and only the nonzero
-        ones.
+        ones. Each of the upper rows is multiplied by the square root of any weight.
         """
         self._prepared = None  # free the last copy before making another
         ridge = np.flatnonzero(query.ridge * self._is_root)
@@ -129,7 +154,14 @@ class FitTerms:
                 centred[rows] = values
                 centred -= query.mean[place]
             centred -= query.rest[place]
+        if self.weights is not None:
+            block[: self.rows] *= self._ones[:, None]
         return block
+
+    @cached_property
+    def _ones(self) -> Vector:
+        """What becomes of a column of ones when each row is multiplied by its weight's root."""
+        return np.ones(self.rows) if self.weights is None else np.sqrt(self.weights)
 
     def _dense_rows(self, query: q.Prepare, ridge: Indices) -> Rows:
         """Prepare a dense X, with an extra row for each of the columns `ridge`."""
@@ -149,16 +181,16 @@ class FitTerms:
         full = np.flatnonzero(is_full)
         # The last column is y at first, and then marks the rows that are centred.
         dense = self._centred(query, np.append(full, self._width), ridge.size)
-        b, dense[:count, -1] = dense[:, -1].copy(), 1.0
+        b, dense[:count, -1] = dense[:, -1].copy(), self._ones
         dense[:, :-1] *= query.scale[full]
         placement = np.zeros((full.size + 1, self._width))
         placement[np.arange(full.size), full] = 1.0
         placement[-1] = np.where(is_full, 0.0, -(query.mean + query.rest)[:-1] * query.scale)
         # The entries of the extra rows and of each sparse column, as rows, columns and values.
-        entries = [(count + np.arange(ridge.size), ridge, query.ridge[ridge])]
+        entries: list[Any] = [(count + np.arange(ridge.size), ridge, query.ridge[ridge])]
         for place in np.flatnonzero(~is_full):
             rows, values = columns[place]
-            entries.append((rows, np.full(values.size, place), values))
+            entries.append((rows, np.full(values.size, place), values * self._ones[rows]))
         rows, places, values = map(np.concatenate, zip(*entries, strict=True))
         sparse = csr_array((values * query.scale[places], (rows, places)), (b.size, self._width))
         return CentredRows(CentredMatrix(sparse, dense, placement), b)
@@ -166,7 +198,7 @@ class FitTerms:
     def _in_fold(self, fold: int) -> tuple[Indices, Vector]:
         """Which of the prepared rows are in a fold, and what the column of ones holds in them."""
         members = np.flatnonzero(self._folds == fold)
-        return members, np.ones(members.size)
+        return members, self._ones[members]
 
     def fold_gram(self, query: q.FoldGram) -> q.Parts:
         """Return the upper triangle of the Gram matrix of [A b 1] / norms over one fold's rows.

@@ -86,18 +86,18 @@ class PenalisedModel:
             # The smooth part of the objective, given by Xᵀr and ‖r‖ at x = 0, where the residual r
             # is y.
             fit = Quadratic(gram, 0 * x, about[-1, :-1], y_norm)
-            x = self._solve(fit, rows * alpha * ratio * self.spread, x)
+            x = self.solve(fit, rows * alpha * ratio * self.spread, x)
             yield np.concatenate([-x, [1.0, means[:-1] @ x - means[-1]]])
 
-    def _solve(self, fit: Quadratic, weights: Vector, start: Vector) -> Vector:
-        """argmin fit(x) + Σ w_j |x_j| within the bounds, where `fit` is a quadratic about x = 0.
+    def solve(self, fit: Quadratic, weights: Vector, start: Vector) -> Vector:
+        """argmin fit(x) + Σ w_j |x_j| within the bounds, where `fit` is a quadratic about `fit.x`.
 
         With no weights and no bounds, that is the normal equations. Otherwise an active-set method
         starts from `start`, the last α's x, and the general solver takes over if it fails (None).
-        `fit.correlation` is Xᵀy, `fit.residual` is ‖y‖, and `fit.gram.norms` are the columns'.
+        About 0, `fit.correlation` is Xᵀy and `fit.residual` is ‖y‖.
         """
         if self.bounds.free and not weights.any():
-            return fit.gram.factor().solve(fit.correlation)
+            return fit.x + fit.gram.factor().solve(fit.correlation)
         regulariser = Regulariser(L1(weights), self.bounds)
         # The solvers divide by the weights, so any of 0 becomes too small to matter instead.
         regulariser = regulariser.with_positive_weights(fit.gram.norms, EPSILON * fit.residual)

@@ -199,8 +199,11 @@ class Root:
             rank=ending.rank,
             undetermined=ending.undetermined,
             estimates=ending.estimates,
+            cells=ending.cells,
             finish=ending.finish or sums.ledger.finish,
         )
+        if ending.x is not None:
+            return replace(verdict, x=ending.x)
         evaluation = ending.evaluation
         if (found := (evaluation, sums.assess(evaluation)) if evaluation else self._best) is None:
             return verdict

@@ -24,6 +24,7 @@ from rowmesh_peer.protocol.finish.program import AttemptFailed, Ending, Program,
 from rowmesh_peer.protocol.finish.sums import Sums
 from rowmesh_peer.protocol.finish.working_set import TAKEN_WHOLE, WorkingSet
 from rowmesh_peer.protocol.model.messages import Status
+from rowmesh_peer.protocol.regression.cohort import describe
 from rowmesh_peer.protocol.regression.program import regression
 from rowmesh_peer.protocol.root import consensus
 from rowmesh_peer.protocol.root.choice import Choice, eliminate_or_fail
@@ -126,8 +127,11 @@ def private(sums: Sums) -> Program[Ending]:
     """A finish alone, with each peer's term of every sum hidden by a random mask.
 
     A job with a `model` is a regression, which prepares the rows and calls the finish itself.
+    One with a `cohort` only counts and averages.
     """
     keys = yield from sums.agree_on_masks()
+    if sums.job.cohort is not None:
+        return (yield from describe(sums.job.cohort))
     if sums.job.model is None:
         return (yield from _finish_without_gossip(sums))
     return (yield from regression(sums, sums.job.model, keys, _finish_without_gossip))

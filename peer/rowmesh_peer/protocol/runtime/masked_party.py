@@ -7,6 +7,7 @@ signed, in `regression/census.py`.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.messages import Ask, PartialSum
 from rowmesh_peer.protocol.model.permissions import Permissions, Safeguards
 from rowmesh_peer.protocol.model.signer import Signer
-from rowmesh_peer.protocol.regression.census import Census, Declaration, needs_census
+from rowmesh_peer.protocol.regression.census import Census, Declaration, check_signed, needs_census
+from rowmesh_peer.protocol.regression.cohort import CohortTerms
+from rowmesh_peer.protocol.regression.likelihood import Likelihood
 from rowmesh_peer.protocol.regression.summary import SummaryTerms
 from rowmesh_peer.protocol.regression.terms import FitTerms
 from rowmesh_peer.protocol.runtime.party import Party
@@ -45,10 +48,18 @@ class MaskedParty(Party):
             self._fit = terms(job.model, me, rows.a, rows.b, is_root=me == job.root)
             self._census = Census(job, self._fit, safeguards.pooled_level_rows)
             declared = self._census.declaration.encode()
+        elif job.cohort is not None:
+            self._cohort = CohortTerms(job.cohort, rows.a, rows.b, safeguards)
+            declared = self._cohort.declaration.encode()
         self._masks = Masks(job, me, signer, entropy, declared)
         self._origin: int | None = None  # the incarnation of the root whose pass this is
         self._question = b""  # the digest of the latest question
         self._latest = PartialSum()  # and the answer to it, without a mask
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        assert self._job.model is not None
+        return Likelihood(self._job.model, self._me, self._fit, self._safeguards.min_level_rows)
 
     def partial_sum(self, ask: Ask) -> PartialSum:
         """This peer's answer. It is void until the keys are agreed, as after a restart.
@@ -96,6 +107,8 @@ class MaskedParty(Party):
             declarations = [Declaration.decode(each, model) for each in declared]
             self._census.check_declarations(declarations)
             census = needs_census(model, declarations)
+        elif (cohort := self._job.cohort) is not None:
+            check_signed(cohort, [Declaration.decode(each, cohort) for each in declared])
         self._permissions.begin_pass(census=census)
         self._question, self.evaluator = b"", Evaluator(self._job, self._entropy)
         return True
@@ -118,4 +131,8 @@ class MaskedParty(Party):
                 return (np.zeros(0),)
             case q.FoldGram():
                 return self._fit.fold_gram(query)
+        if isinstance(query, q.LikelihoodQuestion):
+            return self._likelihood.answer(query)
+        if isinstance(query, q.CohortQuestion):
+            return self._cohort.answer(query)
         return super()._answer(query)

@@ -306,7 +306,7 @@ class Node:
             from rowmesh_peer.protocol.runtime.masked_party import MaskedParty  # for cryptography
 
             # A fit under --insecure has masks whose keys nobody signs.
-            signer = self._signer or (SharedSecret(b"") if job.model else None)
+            signer = self._signer or (SharedSecret(b"") if job.study else None)
             if signer is None:
                 raise InputError("the method private needs certificates to sign its keys with")
             self._party = MaskedParty(
@@ -420,7 +420,7 @@ class Node:
 
     def _residuals(self, verdict: m.Verdict) -> Vector | None:
         """b − A x for the verdict's x, without weights. None for a fit, or if x is not whole."""
-        if (x := verdict.x) is None or self.job.model is not None:
+        if (x := verdict.x) is None or self.job.study is not None:
             return None
         if (local := self._party.local.get(verdict.tag)) is not None:
             x = np.concatenate([x, local.x])

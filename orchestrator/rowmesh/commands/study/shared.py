@@ -1,4 +1,4 @@
-"""`rowmesh fit`."""
+"""The flags and the running of a study of either `kind`."""
 
 import argparse
 import sys
@@ -7,37 +7,37 @@ from pathlib import Path
 from rowmesh.backends import launch
 from rowmesh.commands import on_dask, running
 from rowmesh.commands.reading import add_read_arguments, read_options
-from rowmesh.job.declarations import FitKeywords, TextKeywords, declarations
-from rowmesh.job.fit_options import FitOptions
-from rowmesh.job.fit_tables import designs_of
+from rowmesh.job.declarations import TextKeywords, declarations
 from rowmesh.job.flags import add_flags
 from rowmesh.job.progress import Terminal
 from rowmesh.job.report import Report
+from rowmesh.job.study.options import StudyOptions
+from rowmesh.job.study.tables import designs_of
 from rowmesh.output.files import check_outputs
-from rowmesh_peer.errors import InputError, notify
+from rowmesh_peer.errors import InputError, Option, notify
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(kind: type[StudyOptions], parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "tables", nargs="*", metavar="TABLE", help="one for each local peer, or one to be split"
     )
     running.add_cluster_arguments(parser, required=False)
     on_dask.add_argument(parser)
     for_text = TextKeywords.__annotations__  # their flags come with the others for tables
-    add_flags(parser, [each for each in declarations(FitKeywords) if each.name not in for_text])
+    add_flags(parser, [each for each in declarations(kind.KEYWORDS) if each.name not in for_text])
     add_read_arguments(parser, has_b=False, has_gaps=True)
     parser.add_argument(
         "--add-to-plan",
         metavar="FILE",
         type=Path,
-        help="run nothing, but append the model to this file, for `rowmesh peer --plan`",
+        help=f"run nothing, but append the {kind.NOUN} to this file, for `rowmesh peer --plan`",
     )
 
 
-def run(args: argparse.Namespace) -> int:
+def run(kind: type[StudyOptions], args: argparse.Namespace) -> int:
     reading = read_options(args)
     given = vars(args) | vars(reading)
-    options = FitOptions.parse({name: given[name] for name in FitKeywords.__annotations__})
+    options = kind.parse({name: given[name] for name in kind.KEYWORDS.__annotations__})
     if args.rhs is not None:
         raise InputError("--rhs is for solve: for a fit, name that column with --outcome")
     if args.add_to_plan is not None:
@@ -66,16 +66,13 @@ def run(args: argparse.Namespace) -> int:
     return running.conclude(report, options, as_json=args.json)
 
 
-def _add_to_plan(path: Path, options: FitOptions) -> int:
-    from rowmesh_peer.owner.table.plan import PlannedModel, add_to_plan
+def _add_to_plan(path: Path, options: StudyOptions) -> int:
+    from rowmesh_peer.owner.table.plan import add_to_plan
 
-    if options.predictors is not None:
-        options.selection({})  # which checks --categorical
-    given = options.model_dump(include=set(PlannedModel.model_fields))
-    model = PlannedModel.model_validate(given | {"seed": options.seed if options.cv else None})
-    number, added = add_to_plan(path, model)
-    if options.predictors is None:
-        notify("without --predictors, the model takes every other column that an owner offers")
-    done = "Added model {} to {}" if added else "It is model {} of {} already"
-    print(done.format(number, path) + ". Nothing was run.", file=sys.stderr)
+    entry, added = add_to_plan(path, options.choice)
+    if not options.named_columns:
+        flag = Option(options.CHOOSING).flag
+        notify(f"without {flag}, it takes every other column that an owner offers")
+    done = "Added {} to {}" if added else "It is {} of {} already"
+    print(done.format(entry, path) + ". Nothing was run.", file=sys.stderr)
     return 0

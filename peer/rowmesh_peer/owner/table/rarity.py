@@ -1,0 +1,137 @@
+"""Whether a model's transformations, interactions, weights or groups make a few rows stand out.
+
+Each check holds the rows to --min-level-rows, as `tabulation` does for whole columns.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.files.common.names import quote
+from rowmesh_peer.owner.table.evaluation import usable
+from rowmesh_peer.owner.table.records import Records
+from rowmesh_peer.owner.table.rules import Rules
+from rowmesh_peer.protocol.model.expressions import COMPARISONS, Expression
+from rowmesh_peer.protocol.model.regression import holds_only_zeros_and_ones
+from rowmesh_peer.protocol.regression.concentration import (
+    is_dominated,
+    rests_on_fewer,
+    unusual_rows,
+)
+
+
+def has_levels(records: Records, name: str) -> bool:
+    return records.is_category(name) or holds_only_zeros_and_ones(records.values(name))
+
+
+def _cells(records: Records, names: Sequence[str]) -> Indices:
+    """Each row's combination of these variables' levels, counted from 0."""
+    cells = np.zeros(records.rows, np.int64)
+    for name in names:
+        levels = np.unique(records.values(name), return_inverse=True)[1]
+        cells = np.unique(cells * records.rows + levels, return_inverse=True)[1]
+    return cells
+
+
+def _by_cell(values: Vector, cells: Indices) -> list[Vector]:
+    return np.split(values[np.argsort(cells, kind="stable")], np.cumsum(np.bincount(cells))[:-1])
+
+
+def subgroups(records: Records, rules: Rules) -> Iterator[Expression]:
+    """The formula's comparisons that set rows apart as freely as --where does.
+
+    One that is a whole variable, and compares a column with a constant, may only merge levels:
+    I(grade > 0) shows less than C(grade) does. It is left out if each of those has enough rows.
+    """
+    asked = records.selection.specification
+    for variable in asked.derived:
+        kinds = sorted(operand.operation for operand in variable.operands)
+        if variable.operation in COMPARISONS and kinds in (
+            ["column", "number"],
+            ["column", "text"],
+        ):
+            values = usable(records.table, variable.columns[0], categorical=True).values
+            counts = np.unique(values[records.complete], return_counts=True)[1]
+            if (counts >= max(rules.min_level_rows, rules.min_difference)).all():
+                continue
+        yield from (node for node in variable.nodes() if node.operation in COMPARISONS)
+
+
+def check_rarity(records: Records, rules: Rules) -> None:
+    asked, least = records.selection.specification, rules.min_level_rows
+    if not records.rows or max(least, rules.min_rows) == 1:
+        return
+    for name in asked.expressions:
+        if not has_levels(records, name):
+            _check_extremes(name, records.values(name), rules)
+    for effect in asked.interactions:
+        _check_interaction(records, effect, rules)
+    if asked.offset or asked.exposure:
+        _check_beside(asked.offset or asked.exposure, records.offset(), rules)
+    if asked.row_weights:
+        _check_weights(records, rules)
+
+
+def _check_extremes(name: str, values: Vector, rules: Rules) -> None:
+    deviations = values - np.median(values)
+    is_rare = np.count_nonzero(deviations) < rules.min_level_rows  # which is judged elsewhere
+    if not is_rare and is_dominated(deviations, rules.min_level_rows):
+        raise rules.unmet(f"nearly all the variation of {quote(name)} lies in fewer rows")
+
+
+def _check_beside(name: str, values: Vector, rules: Rules) -> None:
+    """No census counts these columns, so --pooled-levels does not apply to them."""
+    if 0 < unusual_rows(values) < rules.min_level_rows:
+        raise rules.unmet(f"in {quote(name)} fewer rows differ from all the others")
+
+
+def _check_interaction(records: Records, effect: Sequence[str], rules: Rules) -> None:
+    """Each combination of levels is a level, in which the product of the numbers is a column."""
+    name, least = ":".join(effect), rules.min_level_rows
+    levelled = [each for each in effect if has_levels(records, each)]
+    cells = _cells(records, levelled)
+    if len(levelled) > 1 and not rules.pooled_levels:
+        rules.check_levels(name, np.bincount(cells), of_words=True)
+    if not (numbers := [records.values(each) for each in effect if each not in levelled]):
+        return
+    product = np.asarray(math.prod(each / np.abs(each).max() for each in numbers))
+    if len(numbers) > 1:
+        _check_extremes(name, product, rules)
+    for values in _by_cell(product, cells):
+        unusual = unusual_rows(values)
+        is_for_the_census = rules.pooled_levels and values.size - unusual < least
+        if 0 < unusual < least and not is_for_the_census:
+            within = " of their level" * bool(levelled)
+            raise rules.unmet(f"in {quote(name)} fewer rows differ from all the others{within}")
+
+
+def _check_weights(records: Records, rules: Rules) -> None:
+    selection, weights = records.selection, records.weights()
+    name = selection.specification.row_weights
+    _check_beside(name, weights, rules)
+    if rests_on_fewer(weights, rules.min_level_rows):
+        raise rules.unmet(f"the weights in {quote(name)} rest on fewer rows")
+    for effect in [*zip(selection.names), *selection.specification.interactions]:
+        levelled = [each for each in effect if has_levels(records, each)]
+        for within in _by_cell(weights, _cells(records, levelled)) if levelled else ():
+            if within.size >= rules.min_level_rows and is_dominated(
+                np.sqrt(within), rules.min_level_rows
+            ):
+                raise rules.unmet(
+                    f"in a level of {quote(':'.join(levelled))}, the weights rest on fewer rows"
+                )
+
+
+def check_groups(records: Records, terms: int, rules: Rules) -> None:
+    """Grouped errors add up one product for each group, so a small group must hide among many.
+
+    They differ from robust errors only in the rows that share a group, so those may not be few.
+    """
+    sizes, least = np.bincount(records.groups()), rules.min_level_rows
+    name = quote(records.selection.specification.groups)
+    if (sizes < least).any() and sizes.size < max(rules.min_rows, terms + 2):
+        raise rules.unmet(f"a group of {name} has fewer rows, and too few other groups to hide it")
+    if 0 < sizes[sizes > 1].sum() < least:
+        raise rules.unmet(f"fewer rows share their group of {name} with another row")
