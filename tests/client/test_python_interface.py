@@ -88,7 +88,7 @@ async def test_cancelling_solve_async_while_its_peers_start_leaves_none():
 
 def test_closing_a_cluster_ends_its_job_and_its_peers():
     before = children()
-    with rowmesh.local_cluster(1) as cluster, ThreadPoolExecutor(1) as pool:
+    with rowmesh.local_cluster(3) as cluster, ThreadPoolExecutor(1) as pool:
         answer = pool.submit(cluster.solve, A, B, **ENDLESS)
         await_job(cluster)
         cluster.close()
