@@ -45,6 +45,7 @@ PARTS = {
     "rounds": iteration.rounds,
     "cold": rivals.cold,
     "fit": regression.fit,
+    "logistic": regression.logistic,
     "levels": regression.levels,
     "csv": regression.csv,
     "dask": on_dask.on_dask,

@@ -1,4 +1,4 @@
-"""Fits beside statsmodels: of four owners' tables, of a large category, and of a CSV file."""
+"""Fits beside statsmodels: linear and logistic on four owners, of a large category, of a CSV file."""
 
 import contextlib
 import json
@@ -52,7 +52,7 @@ def _free_addresses() -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def _owners(table: pd.DataFrame) -> Iterator[rowmesh.Cluster]:
+def _owners(table: pd.DataFrame, *flags: str) -> Iterator[rowmesh.Cluster]:
     """Peers with --table and --private, over mutual TLS."""
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -60,16 +60,16 @@ def _owners(table: pd.DataFrame) -> Iterator[rowmesh.Cluster]:
         for place, name in enumerate(OWNERS):
             file = folder / f"{name}.parquet"
             table[place :: len(OWNERS)].to_parquet(file, index=False, use_dictionary=False)
-            words = ["peer", name, "--table", file, "--cluster", path, "--private"]
+            words = ["peer", name, "--table", file, "--cluster", path, "--private", *flags]
             command = [sys.executable, "-m", "rowmesh", *map(str, words)]
             peer = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
             stack.callback(peer.kill)
         yield stack.enter_context(rowmesh.connect(path))
 
 
-def _check(status: str, ours: ArrayLike, theirs: ArrayLike) -> None:
+def _check(status: str, ours: ArrayLike, theirs: ArrayLike, tol: float = 1e-8) -> None:
     """Both `ours` and `theirs` hold the coefficients, and then their standard errors."""
-    if status != "solved" or not np.allclose(ours, theirs, 1e-8, 0):
+    if status != "solved" or not np.allclose(ours, theirs, tol, 0):
         raise WrongAnswer("the fit differs from that of statsmodels")
 
 
@@ -93,6 +93,41 @@ def fit() -> None:
     theirs = timed(rival)
     _check(result.status, [result.coef, result.stderr], found)
     against(f"A fit of {ROWS:,} rows and {TERMS} terms", "statsmodels", ours, theirs, "s", 1.0)
+    traffic = result.bytes / 1000, few.bytes / 1000
+    against("Its traffic between peers", "a tenth of the rows", *traffic, "kB", None)
+
+
+def _events(rows: int) -> pd.DataFrame:
+    """The same predictors, with an outcome that is 1 in about a quarter of the rows."""
+    table = _table(rows)
+    log_odds = 1.5 * (table.y - table.y.mean()) / table.y.std() - 1.5
+    return table.assign(y=1.0 * (np.random.default_rng(SEED).logistic(size=rows) < log_odds))
+
+
+def logistic() -> None:
+    """statsmodels has two ways to fit it: iteratively reweighted least squares, and Newton's."""
+    from statsmodels.api import GLM, Logit, add_constant, families
+
+    model, allowed = {"outcome": "y", "family": "binomial"}, ("--allow", "binomial")
+    with _owners(_events(ROWS // 10), *allowed) as cluster:
+        few = [cluster.fit(**model) for _ in range(2)][-1]
+    table = _events(ROWS)
+    with _owners(table, *allowed) as cluster:
+        result = cluster.fit(**model)
+        ours = timed(lambda: cluster.fit(**model))
+
+    rivals = {
+        "GLM": lambda x: GLM(table.y, x, families.Binomial()).fit(),
+        "Logit": lambda x: Logit(table.y, x).fit(disp=False),
+    }
+    for name, fitter in rivals.items():
+
+        def rival(fitter=fitter) -> None:
+            fitted = fitter(add_constant(table.drop(columns="y")))
+            _check(result.status, [result.coef, result.stderr], [fitted.params, fitted.bse], 1e-6)
+
+        what = f"A logistic fit of {ROWS:,} rows and {TERMS} terms"
+        against(what, f"statsmodels' {name}", ours, timed(rival), "s", 0.5)
     traffic = result.bytes / 1000, few.bytes / 1000
     against("Its traffic between peers", "a tenth of the rows", *traffic, "kB", None)
 

@@ -11,7 +11,7 @@ from functools import partial
 
 from rowmesh_peer.arrays import Matrix, Vector
 from rowmesh_peer.errors import InputError, WireError
-from rowmesh_peer.network import memory
+from rowmesh_peer.network import memory, threads
 from rowmesh_peer.network.attendance import Register, attend
 from rowmesh_peer.network.link import Link
 from rowmesh_peer.network.reloading import Reloader
@@ -254,6 +254,7 @@ class Peer:
             "job %s started: %s by %s, %d rows here", job.id, job.objective, job.method, b.size
         )
         memory.reuse_freed(job.matrix_free)
+        threads.suit(job)
         record.attendance = attend(job, me, self.owner.data.digest, self.owner.key)
         record.register.add([record.attendance])
         try:

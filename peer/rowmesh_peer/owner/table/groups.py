@@ -13,7 +13,8 @@ A fit also gives totals for each level of a category. So two fits that share one
 record is lone if all the others by which the fits differ have one and the same value.
 
 A comparison in a formula divides the groups as a subgroup does. So do the gaps of each column in a
-cohort's table, which sums every column over the rows that have it.
+cohort's table, which sums every column over the rows that have it. Such a table has totals for each
+level only of the column that it is divided by. Of the other categories it has nothing but counts.
 """
 
 from collections.abc import Callable, Iterable
@@ -31,10 +32,13 @@ from rowmesh_peer.owner.table.rarity import has_levels, subgroups
 from rowmesh_peer.owner.table.recognition import Fingerprints, fingerprints
 from rowmesh_peer.owner.table.records import Records
 from rowmesh_peer.owner.table.rules import Rules
+from rowmesh_peer.protocol.model.regression import holds_only_zeros_and_ones
 from rowmesh_peer.protocol.model.specification import Selection
 
 _Mask = NDArray[np.bool_]
 _Folds = Indices | None  # each record's fold, if the fit has any
+# For each column that is summed: the level of each record that is taken, from 1; None for numbers.
+_Levels = dict[str, Indices | None]
 # Deals so many rows into folds, which are counted from 0.
 Deal = Callable[[int], Indices]
 
@@ -86,7 +90,10 @@ class Groups:
             raise self._refusal("earlier fits, under a lower limit, have left a smaller group")
         if (small := self._small(groups := _divided(past.groups, taken))).any():
             raise self._refusal(self._why_rows_differ(selection, small))
-        groups = self._divided_within(groups, records, taken)
+        levels_of = self._levels(records, taken)
+        groups = self._divided_by_comparisons(groups, records, taken)
+        if selection.describes:
+            groups = self._divided_by_gaps(groups, records, taken, levels_of)
         seen, others = dict(past.seen), dict(past.others)
         seen |= {name: others.pop(name) for name in self._own(selection.needed) if name in others}
         for name in self._own(selection.summed):
@@ -110,7 +117,7 @@ class Groups:
                     "same order"
                 )
         levels = dict(past.level_groups)
-        for own, parts in self._levels(records, taken).items():
+        for own, parts in levels_of.items():
             levels[own] = self._level_groups(own, seen[own], taken, parts, folds)
         for effect in selection.specification.interactions:
             self._check_cells(records, effect, seen, taken)
@@ -138,8 +145,7 @@ class Groups:
             self._keep(after.memory())
             self._past, self._is_kept = after, True
 
-    def _divided_within(self, groups: Indices, records: Records, taken: _Mask) -> Indices:
-        """Divide the groups by a formula's comparisons, and by the gaps of a cohort's columns."""
+    def _divided_by_comparisons(self, groups: Indices, records: Records, taken: _Mask) -> Indices:
         marked = taken.copy()
         for comparison in subgroups(records, self._rules):
             marked[taken] = records.truth(comparison)
@@ -147,37 +153,59 @@ class Groups:
                 raise self._refusal(
                     f"the formula's {quote(str(comparison))} would set fewer rows than that apart"
                 )
-        refused = []
-        for name in records.selection.names if records.selection.describes else ():
-            marked[taken] = np.isnan(records.values(name))
-            if self._small(divided := _divided(groups, marked)).any():
+        return groups
+
+    def _divided_by_gaps(
+        self, groups: Indices, records: Records, taken: _Mask, levels_of: _Levels
+    ) -> Indices:
+        """Divide the groups by the gaps of each column in a cohort's table.
+
+        A later fit leaves those rows out. If that made a record lone, no fit of the column could
+        ever be answered, so the table is refused instead, while --complete-on can still help.
+        """
+
+        def has_lone_record(gaps: _Mask) -> bool:
+            return self._rules.min_level_rows > 1 and any(
+                _has_lone_record(
+                    (1 * gaps if levels is None else levels)[gaps],
+                    self._padded(self._now[name])[gaps],
+                )
+                for name, levels in levels_of.items()
+            )
+
+        gaps, refused = taken.copy(), []
+        for name in records.selection.names:
+            gaps[taken] = np.isnan(records.values(name))
+            if self._small(divided := _divided(groups, gaps)).any() or has_lone_record(gaps):
                 refused.append(name)
             else:
                 groups = divided
         if refused:
             raise self._refusal(
-                f"the rows that lack {listing(refused)} would be set apart, and are fewer than "
-                "that; leave those columns out, or give them to --complete-on here and in every fit"
+                f"too few rows lack {listing(refused)}, in all or in some level, and would be set "
+                "apart; leave those columns out, or give them to --complete-on here and in every fit"
             )
         return groups
 
-    def _levels(self, records: Records, taken: _Mask) -> dict[str, Indices | None]:
-        """For each column that is summed, the level of each record that is taken, counted from 1.
-
-        It is None for numbers. A cohort's table has one level for all those that it does not name.
-        """
+    def _levels(self, records: Records, taken: _Mask) -> _Levels:
+        """A cohort's table has one level for all those that it does not name."""
         selection, asked = records.selection, records.selection.specification
-        found: dict[str, Indices | None] = dict.fromkeys(self._own(selection.summed))
+        found: _Levels = dict.fromkeys(self._own(selection.summed))
         for name in selection.names:
             is_condition = name in asked.expressions and asked.expressions[name].is_condition
-            if not (is_condition or records.is_category(name)):
-                continue
-            levels = np.zeros(taken.size, np.int64)
-            levels[taken] = 2 + np.unique(records.values(name), return_inverse=True)[1]
-            if selection.describes:
-                levels[taken & (_sizes(levels) < self._rules.min_level_rows)] = 1
-            for own in self._own(asked.columns_of(name)):
-                found[own] = levels if (other := found[own]) is None else _divided(other, levels)
+            if selection.describes and name != selection.by:
+                values = np.nan_to_num(records.values(name))
+                if records.is_category(name) or holds_only_zeros_and_ones(values):
+                    del found[self._table.own_name(name)]
+            elif is_condition or records.is_category(name):
+                levels = np.zeros(taken.size, np.int64)
+                levels[taken] = 2 + np.unique(records.values(name), return_inverse=True)[1]
+                if selection.describes:
+                    levels[taken & (_sizes(levels) < self._rules.min_level_rows)] = 1
+                for own in self._own(asked.columns_of(name)):
+                    found[own] = (
+                        levels if (other := found[own]) is None else _divided(other, levels)
+                    )
         return found
 
     def _check_cells(
