@@ -1,4 +1,4 @@
-"""Fits beside statsmodels: linear and logistic on four owners, of a large category, of a CSV file."""
+"""Fits beside statsmodels: of four owners' tables, of a large category, and of a CSV file."""
 
 import contextlib
 import json

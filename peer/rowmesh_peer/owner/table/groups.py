@@ -183,7 +183,7 @@ class Groups:
         if refused:
             raise self._refusal(
                 f"too few rows lack {listing(refused)}, in all or in some level, and would be set "
-                "apart; leave those columns out, or give them to --complete-on here and in every fit"
+                "apart; leave those columns out, or give them to --complete-on, as in every fit"
             )
         return groups
 

@@ -19,6 +19,7 @@ from rowmesh_peer.owner.table.records import Records
 from rowmesh_peer.owner.table.rules import Rules, allowances_for
 from rowmesh_peer.owner.table.tabulation import tabulate
 from rowmesh_peer.protocol.model.coding import Role, Variable
+from rowmesh_peer.protocol.model.cohort import Cohort
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.regression import Model, Tabulation
 from rowmesh_peer.protocol.model.specification import Selection
@@ -72,8 +73,8 @@ class Offer:
         variables = tabulate(records, self.rules).variables
         if job.model is not None:
             self._check_model(job.model, records, variables)
-        elif job.study.min_level_rows < self.rules.min_level_rows:
-            raise InputError("the job's small cells are not held to its --min-level-rows")
+        elif job.cohort is not None:
+            self._check_cohort(job.cohort, variables)
         if self._groups:
             self._groups.check(records, _deal(job, me))
         return design(records, job.study)
@@ -109,6 +110,17 @@ class Offer:
             return False
         self.plan.check(self.table, selection, settings)
         return True
+
+    def _check_cohort(self, cohort: Cohort, variables: Sequence[Variable]) -> None:
+        """`variables` are the table's, as they are here alone."""
+        if cohort.min_level_rows < self.rules.min_level_rows:
+            raise InputError("the job's small cells are not held to its --min-level-rows")
+        pooled = {each.name: each.role for each in (*filter(None, [cohort.by]), *cohort.variables)}
+        for own in variables:
+            if own.role is Role.LABELS and pooled[own.name] is not Role.LABELS:
+                raise InputError(
+                    f"its column {quote(own.name)} only labels rows, and the job's does not"
+                )
 
     def _check_model(self, model: Model, records: Records, variables: Sequence[Variable]) -> None:
         """`variables` are the model's, as they are in this table alone."""

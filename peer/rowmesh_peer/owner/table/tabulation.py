@@ -49,8 +49,9 @@ def _category(records: Records, name: str, distinct: Vector) -> Variable:
     return Variable(name, Role.CATEGORY, tuple(levels))
 
 
-def _only_labels_rows(records: Records, name: str, counts: Indices) -> bool:
-    many = counts.size > (MAX_TERMS if name in records.selection.categorical else FEW_LEVELS)
+def _only_labels_rows(counts: Indices, *, is_trusted: bool) -> bool:
+    """Whether levels with these counts are like names. A category `is_trusted` if so declared."""
+    many = counts.size > (MAX_TERMS if is_trusted else FEW_LEVELS)
     return bool(many and counts.size > NEARLY_EVERY * counts.sum())
 
 
@@ -72,7 +73,7 @@ def _modelled(records: Records, name: str, rules: Rules) -> Variable:
             "has two levels and the model is --family binomial"
         )
     distinct, counts = np.unique(values, return_counts=True)
-    if _only_labels_rows(records, name, counts):
+    if _only_labels_rows(counts, is_trusted=name in records.selection.categorical):
         raise _too_many_levels(name)
     if distinct.size > MAX_TERMS:
         raise InputError(f"the column {quote(name)} has more than {MAX_TERMS:,} levels")
@@ -88,7 +89,8 @@ def _described(records: Records, name: str, rules: Rules) -> Variable:
     if not records.is_category(name):
         return _measured(records, name, values)
     distinct, counts = np.unique(values, return_counts=True)
-    if _only_labels_rows(records, name, counts) or distinct.size > MAX_TERMS:
+    is_trusted = name in records.selection.categorical and rules.min_level_rows == 1
+    if _only_labels_rows(counts, is_trusted=is_trusted) or distinct.size > MAX_TERMS:
         return Variable(name, Role.LABELS)
     return _category(records, name, distinct[counts >= rules.min_level_rows])
 

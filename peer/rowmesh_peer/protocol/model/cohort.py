@@ -62,6 +62,11 @@ class Cohort:
         )
 
     @property
+    def level_count(self) -> int:
+        """How many levels of categories the table names, with those of `by`."""
+        return self.strata - 1 + sum(len(each.levels) for each in self.variables)
+
+    @property
     def width(self) -> int:
         return 2 * len(self.variables)
 

@@ -34,16 +34,22 @@ class Declaration:
     rows: int
     pooled_level_rows: int  # the fewest rows of all owners that it asks of a level; 1 for no rule
     binary: tuple[bool, ...]  # for each variable: does it hold only 0 and 1 here?
+    # For each level in a cohort's table: are there enough rows of it here for this owner to name it?
+    named: tuple[bool, ...] = ()
 
     def encode(self) -> bytes:
-        return np.array([self.rows, self.pooled_level_rows, *self.binary], "<u4").tobytes()
+        return np.array(
+            [self.rows, self.pooled_level_rows, *self.binary, *self.named], "<u4"
+        ).tobytes()
 
     @classmethod
     def decode(cls, data: bytes, study: Model | Cohort) -> Self:
-        if len(data) != 4 * (2 + len(study.variables)):
+        count = len(study.variables)
+        if len(data) != 4 * (2 + count + (study.level_count if isinstance(study, Cohort) else 0)):
             raise TrustError("an owner's declaration does not fit the model")
-        rows, pooled_level_rows, *binary = np.frombuffer(data, "<u4").tolist()
-        return cls(rows, pooled_level_rows, tuple(map(bool, binary)))
+        rows, pooled_level_rows, *numbers = np.frombuffer(data, "<u4").tolist()
+        flags = tuple(map(bool, numbers))
+        return cls(rows, pooled_level_rows, flags[:count], flags[count:])
 
 
 def needs_census(model: Model, declarations: Sequence[Declaration]) -> bool:
@@ -62,6 +68,9 @@ def check_signed(study: Model | Cohort, declarations: Sequence[Declaration]) -> 
         )
     if sum(each.rows for each in holding) != study.rows:
         raise Refusal("its number of rows is not the owners' own: a table may have changed")
+    # The count of a level that the analyst has guessed would tell whether some record has it.
+    if not all(map(any, zip(*(each.named for each in holding), strict=True))):
+        raise Refusal("it lists a level that no owner has named")
     for place, variable in enumerate(study.variables):
         role = Role.BINARY if all(each.binary[place] for each in holding) else Role.NUMBERS
         if variable.role in (Role.BINARY, Role.NUMBERS) and variable.role is not role:

@@ -33,19 +33,24 @@ class CohortTerms:
             each.role in (Role.NUMBERS, Role.BINARY) and holds_only_zeros_and_ones(values)
             for each, values in zip(cohort.variables, self._values.T, strict=True)
         )
-        self.declaration = Declaration(b.size, 1, tuple(binary))
+        self._counts = counts = self._count()
+        sizes = [*counts[0, :-1]]
+        for variable, lines in zip(cohort.variables, cohort.lines, strict=True):
+            sizes += [*counts[lines[1 : 1 + len(variable.levels)]].sum(axis=1)]
+        named = tuple(size >= safeguards.min_level_rows for size in sizes)
+        self.declaration = Declaration(b.size, 1, tuple(binary), named)
 
     def answer(self, query: q.CohortQuestion) -> q.Parts:
         cohort = self._cohort
         if isinstance(query, q.CellCounts) and query.size == cohort.line_count * cohort.strata:
-            return np.zeros(0), self._counts().ravel()
+            return np.zeros(0), self._counts.ravel()
         shape = len(cohort.averaged), cohort.strata + 1
         if not (isinstance(query, q.CellMoments) and query.about.size == shape[0] * shape[1]):
             raise Refusal("the root asked for cells that the cohort's table does not have")
         lines = map(self._moments, cohort.averaged, query.about.reshape(shape))
         return (np.hstack([np.zeros((3, 0)), *lines]).ravel(),)
 
-    def _counts(self) -> Dense:
+    def _count(self) -> Dense:
         cohort, width = self._cohort, self._cohort.strata
         counts = np.zeros((cohort.line_count, width))
         counts[0] = np.bincount(self._strata, minlength=width)

@@ -311,6 +311,12 @@ class Newton:
                 f"Peer {self._job.peers[self._objections[-1]]} refused a step whose weights rest "
                 "on fewer of its rows than its rule --min-level-rows allows."
             )
+        elif step.exact and self._shift(step.direction) <= _PROVING_SHIFT:
+            return _unsolved(
+                "Rounding prevents the proof: some terms are nearly collinear, or a few rows have "
+                "extreme values or weights. Centre a column before taking its powers, or leave "
+                "such a term out."
+            )
         if step is None:
             return _unsolved(f"{why} That is so at the start: check the offset and the weights.")
         return _unsolved(
