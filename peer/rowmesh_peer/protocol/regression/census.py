@@ -34,7 +34,7 @@ class Declaration:
     rows: int
     pooled_level_rows: int  # the fewest rows of all owners that it asks of a level; 1 for no rule
     binary: tuple[bool, ...]  # for each variable: does it hold only 0 and 1 here?
-    # For each level in a cohort's table: are there enough rows of it here for this owner to name it?
+    # For each level in a cohort's table: has this owner enough rows of it to name it?
     named: tuple[bool, ...] = ()
 
     def encode(self) -> bytes:
