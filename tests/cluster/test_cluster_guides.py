@@ -16,6 +16,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from scipy.sparse import csc_array
@@ -37,14 +39,20 @@ def on_free_ports(script):
         return re.sub(r"127\.0\.0\.1:\d+", free_address, script)
 
 
-def follow_guide(name, folder):
-    guide = ROOT / "docs" / "guides" / name
-    blocks = re.findall(r"^```sh\n(.*?)^```$", guide.read_text(), re.MULTILINE | re.DOTALL)
+def blocks_of(name, language):
+    guide = (ROOT / "docs" / "guides" / name).read_text()
+    blocks = re.findall(r"^```(\w*)\n(.*?)^```$", guide, re.MULTILINE | re.DOTALL)
+    return [code for kind, code in blocks if kind == language]
+
+
+def follow_guide(name, folder, stdout=None):
+    blocks = blocks_of(name, "sh")
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     shell = subprocess.Popen(
         ["bash", "-euc", on_free_ports("".join(blocks)) + "wait"],
         cwd=folder,
         env=os.environ | {"PATH": path},
+        stdout=stdout,
         start_new_session=True,
     )
     try:
@@ -74,6 +82,41 @@ def test_the_guide_ends_solved_with_own_keys_and_pins(tmp_path):
         log = (tmp_path / owner / "peer.log").read_text()
         assert "by private" in log
         assert "WARNING" not in log
+
+
+def test_the_clinics_study_gives_the_figures_of_the_pooled_table(tmp_path, monkeypatch, capsys):
+    guide = "fit-a-regression.md"
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    with open("printed.txt", "w") as printed:
+        follow_guide(guide, tmp_path, printed)
+
+    assert blocks_of(guide, "toml") == [Path("plan.toml").read_text()]
+    cohort, crude, adjusted = blocks_of(guide, "")
+    assert cohort + crude + adjusted in Path("printed.txt").read_text()
+    assert Path("forest.png").read_bytes().startswith(b"\x89PNG")
+
+    pooled = pd.concat(pd.read_csv(f"{owner}.csv") for owner in OWNERS).dropna()
+    cells = pd.read_csv("cohort.csv").dropna(subset="group").set_index(["level", "group"])
+    ages = pooled.groupby("readmitted").age.agg(["count", "mean", "std"])
+    np.testing.assert_allclose(cells[cells.column == "age"][["count", "mean", "sd"]], ages)
+    wards = pooled.groupby(["ward", "readmitted"]).size()
+    assert cells[cells.column == "ward"]["count"][wards.index].tolist() == wards.tolist()
+
+    pooled["y"] = (pooled.readmitted == "yes").astype(int)
+    formula = "y ~ sex + ward + I(age / 10) + smoker"
+    expected = smf.glm(formula, pooled, family=sm.families.Binomial()).fit(tol=1e-13)
+    names = [name.replace("[T.", "[").replace("Inter", "inter") for name in expected.params.index]
+    model = json.loads(Path("model.json").read_text())
+    figures = pd.DataFrame({key: model[key] for key in ("ratio", "stderr")}, model["terms"])
+    np.testing.assert_allclose(figures.ratio[names], np.exp(expected.params), rtol=1e-7)
+    np.testing.assert_allclose(figures.stderr[names], expected.bse, rtol=1e-7)
+
+    prediction, names = blocks_of(guide, "python")[0], {}
+    exec(prediction, names)
+    risk = expected.predict(pd.DataFrame(names["patient"])).to_numpy().round(2)
+    assert f"# prints {risk}" in prediction
+    assert capsys.readouterr().out.endswith(f"{risk}\n")
 
 
 @pytest.mark.slow
