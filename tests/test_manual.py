@@ -65,9 +65,8 @@ def test_the_examples_are_well_formed(page):
 
 
 def run_shell(code, simulated):
-    quicker = (
-        'case "$*" in *--cluster*|*--transport*) ;; solve*|fit*) set -- "$@" --transport memory'
-    )
+    jobs = "solve*|fit*|describe*"
+    quicker = f'case "$*" in *--cluster*|*--transport*) ;; {jobs}) set -- "$@" --transport memory'
     function = f"{quicker + '; esac;' if simulated else ''} {shlex.quote(sys.executable)}"
     script = f'rowmesh() {{ {function} -m rowmesh "$@"; }}\n{code}'
     script = f'python() {{ {shlex.quote(sys.executable)} "$@"; }}\n{script}'
@@ -85,7 +84,7 @@ def test_the_examples_run(page, simulated, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     if simulated:
-        for name in ("solve", "fit"):
+        for name in ("solve", "fit", "describe"):
             quicker = functools.partial(getattr(rowmesh, name), transport="memory")
             monkeypatch.setattr(rowmesh, name, quicker)
     names = {}
