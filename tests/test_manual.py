@@ -10,6 +10,7 @@ backticks, with … for any part that varies.
 
 import ast
 import functools
+import itertools
 import re
 import shlex
 import shutil
@@ -42,7 +43,8 @@ def title(page):
 
 def parse(line):
     """Anything that argparse refuses raises SystemExit."""
-    words = shlex.split(re.split(r" (?:2?>|&|\|)", line)[0], comments=True)
+    is_argument = re.compile(r"(?!2?>|&|\|)").match  # up to any redirection, & or pipe
+    words = list(itertools.takewhile(is_argument, shlex.split(line, comments=True)))
     if words[1] != "--version":
         parser_for(words[1]).parse_intermixed_args(words[2:])
 
