@@ -169,7 +169,7 @@ def describe_result(
     if any(c.count is None or (c.count and c.column in averaged and c.mean is None) for c in cells):
         notes.append(
             f"A figure is withheld ({_WITHHELD}) if it rests on fewer than {cohort.min_level_rows} "
-            "rows, or on too few of one owner's; so are others, from which it could be worked out."
+            "values, or on too few of one owner's. So are others, which would give it back."
         )
     notes = list(map(printable, notes))
     return DescribeResult(

@@ -118,8 +118,8 @@ class FitResult:
         coef = self._coefficients()
         if self._model is None:
             raise InputError(
-                "this result was written by an earlier release, and lacks what predict needs: the "
-                "reference level of each category, and which columns are dates. Fit it again"
+                "this result lacks its model, as those of earlier releases do, and predict needs "
+                "each category's reference level, and which columns are dates: fit it again"
             )
         # Every row gets a prediction, also one that looks like a summary.
         reading = ReadOptions(index=False, missing=self._model.missing)

@@ -54,11 +54,20 @@ def _restored(stored: dict[str, Any]) -> FitResult:
     if cv := stored["cv"]:
         arrays = {name: _array(cv[name]) for name in ("alphas", "errors", "stderr", "coef")}
         values["cv"] = CrossValidation(cv["folds"], cv["seed"], **arrays)
-    model = stored.get("model")
-    values["_model"] = (
-        TypeAdapter(Model).validate_python(model) if model else _model_of_numbers(stored)
-    )
-    return FitResult(**values)
+    if "family" not in stored:  # it is from a release that had only linear models
+        return FitResult(**values, _model=_model_of_numbers(stored))
+    model = stored["model"] and TypeAdapter(Model).validate_python(stored["model"])
+    return FitResult(**values, _model=model or None)
+
+
+def _check(result: FitResult) -> None:
+    """Raise an error of some kind unless the fields fit each other."""
+    result.summary()  # which fails unless each term has each figure
+    model, covariance = result._model, result.covariance
+    if model and (list(model.terms), model.family) != (result.terms, result.family):
+        raise ValueError
+    if covariance is not None and covariance.shape != (len(result.terms),) * 2:
+        raise ValueError
 
 
 def load(path: str | os.PathLike[str]) -> FitResult:
@@ -73,12 +82,9 @@ def load(path: str | os.PathLike[str]) -> FitResult:
     if stored.get("version") != FitResult.version:
         raise InputError(f"{name} has a version that this rowmesh cannot read: upgrade rowmesh")
     try:
-        result = _restored(stored)
-        result.summary()  # which uses every field, and fails unless each term has its figures
-        if result._model and list(result._model.terms) != result.terms:
-            raise ValueError
+        _check(result := _restored(stored))
     except KeyError as error:
         raise InputError(f"{name} lacks the field {printable(str(error))}") from None
-    except (ValueError, TypeError, AttributeError, IndexError):
+    except (ValueError, TypeError, AttributeError, IndexError, OverflowError):
         raise InputError(f"{name} is damaged: its fields do not fit each other") from None
     return result

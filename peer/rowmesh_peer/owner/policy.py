@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from rowmesh_peer.errors import InputError, TrustError
-from rowmesh_peer.graph import Graph, among
+from rowmesh_peer.graph import Graph, among, centre
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.signer import ORCHESTRATOR
+from rowmesh_peer.protocol.model.specification import PLAIN
 
 # With two, each could subtract its own statistics from the pooled ones and get the other's.
 FEWEST_PRIVATE_PEERS = 3
@@ -43,6 +44,10 @@ class Policy:
         expected = tuple(self.roster[place] for place in places), among(self.graph, places)
         if (job.peers, job.graph) != expected or self.name not in job.peers:
             raise InputError("the job's roster or links differ from those in its cluster file")
+        # The root of these jobs steers sums over the records, so the analyst may not choose it.
+        is_steered = job.model is not None and job.model.specification != PLAIN
+        if (is_steered or job.cohort is not None) and job.root != centre(job.graph):
+            raise InputError("the job's root is not the peer at the centre of its links")
         self._check_absent([name for name in self.roster if name not in job.peers])
         if self.keep_local and not job.keep_local:
             raise InputError(

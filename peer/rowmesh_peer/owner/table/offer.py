@@ -14,7 +14,7 @@ from rowmesh_peer.owner.table.groups import Deal, Groups
 from rowmesh_peer.owner.table.history import Memory
 from rowmesh_peer.owner.table.levels import places_in
 from rowmesh_peer.owner.table.plan import Plan
-from rowmesh_peer.owner.table.rarity import check_groups, subgroups
+from rowmesh_peer.owner.table.rarity import check_beside_plan, check_groups, subgroups
 from rowmesh_peer.owner.table.records import Records
 from rowmesh_peer.owner.table.rules import Rules, allowances_for
 from rowmesh_peer.owner.table.tabulation import tabulate
@@ -89,10 +89,11 @@ class Offer:
         self, selection: Selection, settings: Mapping[str, Any] | None = None
     ) -> tuple[Records, bool]:
         """The records of what the owner allows, and whether it is its plan that approves them."""
-        if not (is_approved := self._is_approved(selection, settings)):
-            self.rules.check_allowed(allowances_for(selection))
-            self.rules.check_expressions(selection)
+        is_approved = self._is_approved(selection, settings)
         self.rules.check_columns(selection.needed)
+        if not is_approved:
+            self.rules.check_allowed(allowances_for(selection))
+            self.rules.check_expressions(selection, self.table)
         records = Records(self.table, selection)
         if not is_approved and (comparison := next(subgroups(records, self.rules), None)):
             why = f"the formula's {quote(str(comparison))} picks a subgroup, and "
@@ -103,12 +104,17 @@ class Offer:
         """A plan refuses what it does not list, unless that is a table under --allow describe."""
         if self.plan is None:
             return False
-        is_free = selection.describes and self.rules.allows("describe")
-        if is_free and self.plan.has_rows_of(self.table, selection):
-            return True
-        if is_free and self._groups:
-            return False
-        self.plan.check(self.table, selection, settings)
+        try:
+            self.plan.check(self.table, selection, settings)
+        except InputError:
+            if not (selection.describes and self.rules.allows("describe")):
+                raise
+            if self._groups:
+                return False
+            # Without a memory of its jobs, only the whole table can be compared with all others.
+            if selection.specification.where or (records := Records(self.table, selection)).dropped:
+                raise
+            check_beside_plan(records, self.plan.rows_taken(self.table), self.rules)
         return True
 
     def _check_cohort(self, cohort: Cohort, variables: Sequence[Variable]) -> None:

@@ -17,6 +17,8 @@ from rowmesh_peer.files import atomic_write
 from rowmesh_peer.files.common.names import listing, matching, printable
 from rowmesh_peer.files.records.table import Kind, Table
 from rowmesh_peer.owner.table.asking.choices import ALL_OTHERS, CohortChoice, ModelChoice
+from rowmesh_peer.owner.table.evaluation import Mask
+from rowmesh_peer.owner.table.records import Records
 from rowmesh_peer.protocol.model.specification import Selection
 from rowmesh_peer.trust.text import read_text
 
@@ -42,9 +44,6 @@ class _Canonical:
         effects = zip(selection.names[1:]) if asked.effects is None else asked.effects
         categorical = {self._own(n) for n in selection.categorical if n not in asked.expressions}
         where = asked.where and asked.where.renamed(self._own)
-        required = {*map(self._own, selection.required)}
-        # What decides which rows are taken.
-        self.rows = where, frozenset(filter(self._has_gaps, required))
         # The names of the options that two selections may differ in, although their columns do not.
         self.options = {
             "family": asked.family,
@@ -64,11 +63,6 @@ class _Canonical:
 
     def _own(self, name: str) -> str:
         return (name and matching(name, self._table.names)) or name
-
-    def _has_gaps(self, name: str) -> bool:
-        return name not in self._table.names or bool(
-            np.isnan(self._table.column(name).values).any()
-        )
 
     def _needs_naming(self, name: str) -> bool:
         """Text is a category even if it is not named as one. An empty column could be anything."""
@@ -125,11 +119,11 @@ class Plan:
             flags = " and ".join(Option(name).flag for name in differing if name in asked)
             raise self._refusal(selection, f"these columns, but with another choice of {flags}")
 
-    def has_rows_of(self, table: Table, selection: Selection) -> bool:
-        """Whether a selection takes the whole table, or an entry's subgroup or its rows."""
-        listed = {each.rows for _, each in self._entries(table)}
-        where, gaps = rows = _Canonical(selection, table).rows
-        return rows in listed if gaps else where is None or where in dict(listed)
+    def rows_taken(self, table: Table) -> Iterator[Mask]:
+        """The rows of each entry that can be run on this table."""
+        for choice in self._choices:
+            with contextlib.suppress(InputError):
+                yield Records(table, _selection(choice, table)).complete
 
     def unknown_columns(self, table: Table) -> list[str]:
         """The columns that the plan names, and that the table does not offer."""

@@ -1,16 +1,18 @@
-"""Whether a model's transformations, interactions, weights or groups make a few rows stand out.
+"""Whether a job's transformations, interactions, weights or groups make a few rows stand out.
 
 Each check holds the rows to --min-level-rows, as `tabulation` does for whole columns.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.files.common.names import quote
-from rowmesh_peer.owner.table.evaluation import usable
+from rowmesh_peer.owner.table.evaluation import Mask, usable
 from rowmesh_peer.owner.table.records import Records
 from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.protocol.model.expressions import COMPARISONS, Expression
@@ -26,13 +28,17 @@ def has_levels(records: Records, name: str) -> bool:
     return records.is_category(name) or holds_only_zeros_and_ones(records.values(name))
 
 
-def _cells(records: Records, names: Sequence[str]) -> Indices:
-    """Each row's combination of these variables' levels, counted from 0."""
-    cells = np.zeros(records.rows, np.int64)
-    for name in names:
-        levels = np.unique(records.values(name), return_inverse=True)[1]
-        cells = np.unique(cells * records.rows + levels, return_inverse=True)[1]
+def _crossed(rows: int, columns: Iterable[NDArray[Any]]) -> Indices:
+    """Each row's combination of the values in these columns, counted from 0."""
+    cells = np.zeros(rows, np.int64)
+    for values in columns:
+        levels = np.unique(values, return_inverse=True)[1]
+        cells = np.unique(cells * rows + levels, return_inverse=True)[1]
     return cells
+
+
+def _cells(records: Records, names: Iterable[str]) -> Indices:
+    return _crossed(records.rows, map(records.values, names))
 
 
 def _by_cell(values: Vector, cells: Indices) -> list[Vector]:
@@ -135,3 +141,17 @@ def check_groups(records: Records, terms: int, rules: Rules) -> None:
         raise rules.unmet(f"a group of {name} has fewer rows, and too few other groups to hide it")
     if 0 < sizes[sizes > 1].sum() < least:
         raise rules.unmet(f"fewer rows share their group of {name} with another row")
+
+
+def check_beside_plan(records: Records, planned: Iterable[Mask], rules: Rules) -> None:
+    """Refuse a table of all rows if, less the `planned` jobs' sums, it is about a few values."""
+    strata = _cells(records, filter(None, [records.selection.by]))
+    cells = _crossed(records.rows, [strata, *planned])
+    for name in records.selection.names:
+        given = ~np.isnan(records.values(name))
+        sizes, totals = (np.bincount(each[given])[each[given]] for each in (cells, strata))
+        if (sizes < np.minimum(totals, rules.min_level_rows)).any():
+            raise rules.unmet(
+                f"in {quote(name)}, a table that its --plan does not list would differ by fewer "
+                "rows from the jobs that it does; have it approved, with their --complete-on"
+            )

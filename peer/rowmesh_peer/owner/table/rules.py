@@ -8,6 +8,7 @@ import numpy as np
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import matching, quote
+from rowmesh_peer.files.records.table import Table
 from rowmesh_peer.protocol.model.regression import Model
 from rowmesh_peer.protocol.model.specification import Errors, Family, Selection
 
@@ -65,14 +66,19 @@ class Rules:
             if self.min_difference == 1:
                 raise InputError(f"{why}its --allow {word} needs --min-difference, or a --plan")
 
-    def check_expressions(self, selection: Selection) -> None:
+    def check_expressions(self, selection: Selection, table: Table) -> None:
         """Refuse an expression that could be aimed at one record. Only a plan can approve it."""
         asked = selection.specification
-        for each in (*asked.derived, *filter(None, [asked.where])):
-            if self.allowed is not None and each.can_aim:
+        for each in (
+            (*asked.derived, *filter(None, [asked.where])) if self.allowed is not None else ()
+        ):
+            if each.can_aim or any(
+                (table.column(n).values < 0).any() for n in each.shifted_columns
+            ):
                 raise InputError(
                     f"{quote(str(each))} could be aimed at a single record, as a function of a "
-                    "difference or a very large constant can, so only its --plan can allow it"
+                    "difference or of negative values can, or a very large constant; only its "
+                    "--plan can allow it"
                 )
 
     def check_columns(self, names: Iterable[str]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import InputError
-from rowmesh_peer.files.common.names import listing, quote
+from rowmesh_peer.files.common.names import listing, printable, quote
 from rowmesh_peer.files.records.table import Kind
 from rowmesh_peer.owner.table.levels import pooled_levels
 from rowmesh_peer.owner.table.rarity import check_rarity
@@ -140,7 +140,7 @@ def _no_rows(selection: Selection, tabulations: Mapping[str, Tabulation]) -> Inp
     )
     if (where := selection.specification.where) is not None:
         return InputError(
-            f"no row that has all the values needed is in the subgroup {quote(str(where))}; "
+            f"no row that has all the values needed is in the subgroup ({printable(str(where))}); "
             f"{empty}check how the tables spell its levels"
         )
     if not any(each.dropped for each in tabulations.values()):

@@ -113,6 +113,16 @@ class Expression:
         )
 
     @property
+    def shifted_columns(self) -> Iterator[str]:
+        """The columns that meet a constant within a function, as dose does in log(dose + 1).
+
+        The constant moves the edge of the function's domain, and could aim it at a negative value.
+        """
+        for argument in (argument for node in self.nodes() for argument in node._arguments):
+            if any(part.operation == "number" for part in argument.nodes()):
+                yield from argument.columns
+
+    @property
     def _arguments(self) -> tuple["Expression", ...]:
         """Those of its operands in which it is no polynomial."""
         if self.operation == "**":

@@ -218,6 +218,15 @@ class Model:
         ends = np.cumsum([self.intercept, *(each.size for each in self.blocks)]).tolist()
         return [(each, slice(*ends[i : i + 2])) for i, each in enumerate(self.blocks)]
 
+    def crossings(self) -> list[tuple[int, ...]]:
+        """For each interaction of several variables with levels, their places in `variables`."""
+        levelled = {each.name: i for i, each in enumerate(self.variables) if each.level_count}
+        crossed = (
+            tuple(levelled[name] for name in effect if name in levelled)
+            for effect in self.specification.interactions
+        )
+        return list(dict.fromkeys(places for places in crossed if len(places) > 1))
+
     def joint_effects(self) -> dict[str, list[int]]:
         """The effects that have several terms, with the places of those."""
         effects: dict[str, list[int]] = {}

@@ -91,14 +91,7 @@ class Census:
         self._job, self._model, self._fit = job, job.model, fit
         variables = job.model.variables
         binary = tuple(fit.is_binary(place) for place in range(len(variables)))
-        # What is counted: each variable, and the variables with levels in each interaction.
-        levelled = {each.name: place for place, each in enumerate(variables) if each.level_count}
-        crossed = (
-            tuple(levelled[name] for name in effect if name in levelled)
-            for effect in job.model.specification.interactions
-        )
-        self._counted: list[tuple[int, ...]] = [(place,) for place in range(len(variables))]
-        self._counted += dict.fromkeys(places for places in crossed if len(places) > 1)
+        self._counted = [*zip(range(len(variables))), *job.model.crossings()]
         self.declaration = Declaration(fit.rows, pooled_level_rows, binary)
         self._strictest = 1  # of the owners' `pooled_level_rows`
 

@@ -110,7 +110,10 @@ def describe(cohort: Cohort) -> Program[Ending]:
         withheld[-1] |= size[-1] < least
         means[place, withheld] = deviations[place, withheld] = np.nan
     hidden = np.tile(np.append(small_strata, False), (len(counts), 1))
-    for levels in (lines[1:] for lines in cohort.lines if len(lines) > 1):
-        hidden[levels, :-1], hidden[levels, -1] = in_table(counts[levels, :-1], least, small_strata)
+    for given, *levels in cohort.lines:
+        hidden[given, :-1] = strata = in_line(counts[given, :-1], least, small_strata)
+        hidden[given, -1] = 0 < counts[given, -1] < least
+        if levels:
+            hidden[levels, :-1], hidden[levels, -1] = in_table(counts[levels, :-1], least, strata)
     cells = Cells(np.where(hidden, np.nan, counts), means, deviations)
     return Ending(Status.SOLVED, "The table is complete.", cells=cells, x=np.zeros(cohort.width))

@@ -1,11 +1,15 @@
 """Whether a weighted sum over an owner's rows is in truth about only a few of them."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from rowmesh_peer.arrays import Vector
+from rowmesh_peer.arrays import Indices, Vector
 
 # Rows dominate a sum of squares if all the others together have less than this share of it.
 _OTHERS_SHARE = 0.01
+# So many of a level's rows nearly always show that no single one dominates it.
+_SAMPLE = 200
 
 
 def rests_on_fewer(weights: Vector, least: int) -> bool:
@@ -27,6 +31,20 @@ def is_dominated(values: Vector, least: int) -> bool:
         return False
     squares, others = np.square(values / np.abs(values).max()), max(0, values.size - least + 1)
     return not np.partition(squares, others)[:others].sum() >= _OTHERS_SHARE * squares.sum()
+
+
+def has_one_row(weights: Vector, levels: Iterable[Indices]) -> bool:
+    """Whether a single row holds nearly all the weight of some level, given each level's rows."""
+    largest = weights.max(initial=0.0)
+
+    def is_one(rows: Indices) -> bool:
+        sample = weights[rows[:_SAMPLE]]
+        if sample.sum() - sample.max() >= _OTHERS_SHARE * largest:
+            return False
+        within = weights[rows]
+        return bool(within.max() > (1 - _OTHERS_SHARE) * within.sum())
+
+    return any(map(is_one, levels))
 
 
 def unusual_rows(values: Vector) -> int:

@@ -45,7 +45,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def weightings(self, eta: Vector, variances: Vector) -> list[Vector]:
-        """The weights under which a step's sums show the rows, once Xᵀy and Xᵀ1 are known."""
+        """The variances, and other weights under which a step shows the rows, given Xᵀy and Xᵀ1."""
 
 
 class Gaussian(Distribution):

@@ -6,15 +6,18 @@ root's means and matrices, so that those cannot turn rounding into a test of sin
 """
 
 from collections.abc import Iterator
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from rowmesh_peer.arrays import Dense, Matrix, Vector
+from rowmesh_peer.arrays import Dense, Indices, Matrix, Vector
 from rowmesh_peer.errors import Refusal
 from rowmesh_peer.protocol.model import queries as q
+from rowmesh_peer.protocol.model.permissions import Safeguards
 from rowmesh_peer.protocol.model.regression import Model
-from rowmesh_peer.protocol.regression.concentration import is_dominated, rests_on_fewer
+from rowmesh_peer.protocol.regression.concentration import has_one_row, is_dominated, rests_on_fewer
 from rowmesh_peer.protocol.regression.families import DISTRIBUTIONS
 from rowmesh_peer.protocol.regression.summary import triangular_factor
 from rowmesh_peer.protocol.regression.terms import FitTerms
@@ -59,10 +62,11 @@ def _gram(x: Matrix, factors: Vector) -> Dense:
 
 
 class Likelihood:
-    """The answers on one peer's records. `least` is its owner's --min-level-rows."""
+    """The answers on one peer's records. Its owner's `safeguards` say how few they may rest on."""
 
-    def __init__(self, model: Model, me: int, fit: FitTerms, least: int) -> None:
-        self._me, self._least, self._family = me, least, DISTRIBUTIONS[model.family]
+    def __init__(self, model: Model, me: int, fit: FitTerms, safeguards: Safeguards) -> None:
+        self._model, self._me, self._family = model, me, DISTRIBUTIONS[model.family]
+        self._least, self._min_rows = safeguards.min_level_rows, safeguards.min_rows
         self._fit, self._y, self._is_weighted = fit, fit.y, fit.weights is not None
         self._own_means: Vector | None = None  # they and `_x` are made for the first step
         self._weights = np.ones(fit.rows) if fit.weights is None else fit.weights
@@ -102,10 +106,36 @@ class Likelihood:
         self._shift = self._own_means - step.mean
         eta = self._x @ np.append(step.coef, self._shift @ step.coef) + self._offset
         self._fitted = self._family.fitted(self._y, eta)
-        self._objects = self._least > 1 and any(
-            rests_on_fewer(self._weights * each, self._least)
-            for each in self._family.weightings(eta, self._fitted.variances)
-        )
+        self._objects = self._least > 1 and bool(eta.size) and self._singles_out(eta)
+
+    def _singles_out(self, eta: Vector) -> bool:
+        """The guard on steps: whether the sums at this η would be about too few rows.
+
+        A root can also look at one level alone, and can take a multiple of the variances from
+        another weighting. Those are uneven even in ordinary fits, so only a lone row is refused.
+        """
+        weightings = self._family.weightings(eta, self._fitted.variances)
+        for weighting in (self._weights * each for each in weightings):
+            if rests_on_fewer(weighting, self._least) or has_one_row(weighting, self._levels):
+                return True
+        for variances, other in product(weightings[:1], weightings[1:]):
+            unit = variances / variances.max()
+            rest = np.abs(other - (other @ unit) / (unit @ unit) * unit)
+            if has_one_row(self._weights * rest, self._levels[:1]):
+                return True
+        return False
+
+    @cached_property
+    def _levels(self) -> list[Indices]:
+        """All rows, and then those of each level that has as many as a whole table must have."""
+        model, levels = self._model, [np.arange(self._fit.rows)]
+        alone = ((place,) for place, each in enumerate(model.predictors, 1) if each.level_count)
+        for places in (*alone, *model.crossings()):
+            cells, count = self._fit.cells(places)
+            # NumPy sorts short integers in linear time.
+            order = np.argsort(cells.astype(np.min_scalar_type(count)), kind="stable")
+            levels += np.split(order, np.flatnonzero(np.diff(cells[order])) + 1)
+        return [rows for rows in levels if rows.size >= max(self._least, self._min_rows)]
 
     def _scores(self, query: q.Scores, residuals: Vector) -> Vector:
         if is_dominated(residuals, self._least):

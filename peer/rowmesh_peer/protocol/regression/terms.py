@@ -108,12 +108,16 @@ class FitTerms:
         is_numbers = self._model.variables[place].role in (Role.NUMBERS, Role.BINARY)
         return is_numbers and holds_only_zeros_and_ones(self.values(place))
 
+    def cells(self, places: Sequence[int]) -> tuple[Indices, int]:
+        """Each row's combination of some variables' levels, and how many combinations there are."""
+        shape = [self._model.variables[place].level_count for place in places]
+        levels = [self.values(place).astype(np.int64) for place in places]
+        return np.ravel_multi_index(levels, shape), math.prod(shape)
+
     def level_counts(self, places: Sequence[int]) -> Indices:
         """The rows in each combination of some variables' levels, with a column for each fold."""
-        shape = *(self._model.variables[p].level_count for p in places), max(1, self._model.folds)
-        levels = *(self.values(place).astype(np.int64) for place in places), self._folds
-        counts = np.bincount(np.ravel_multi_index(levels, shape), minlength=math.prod(shape))
-        return counts.reshape(-1, shape[-1])
+        (cells, count), folds = self.cells(places), max(1, self._model.folds)
+        return np.bincount(cells * folds + self._folds, minlength=count * folds).reshape(-1, folds)
 
     def moments(self, query: q.Moments) -> q.Parts:
         """Return the row count, Σ (c − about) and Σ (c − about)² for each column c of [X y]."""

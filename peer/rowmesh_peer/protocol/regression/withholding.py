@@ -43,13 +43,12 @@ def _widen(counts: Dense, rows: Mask, columns: Mask, least: int) -> bool:
 def in_table(counts: Dense, least: int, hidden_columns: Mask) -> tuple[Mask, Mask]:
     """The cells of a table to withhold, and the rows whose totals are withheld too.
 
-    Rows with small totals are withheld whole, and so are such columns. That leaves their sums
-    known, as one merged row or column. The small cells that remain are covered by a rectangle, in
-    which no row or column has a small sum. Each of its cells could then be any of `least` + 1
-    numbers, with all totals the same.
+    Rows with small totals are withheld whole, and so are the `hidden_columns`, whose totals are.
+    That leaves their sums known, as one merged row or column. The small cells that remain are
+    covered by a rectangle, in which no row or column has a small sum. Each of its cells could then
+    be any of `least` + 1 numbers, with all totals the same.
     """
     hidden_rows = in_line(counts.sum(axis=1), least)
-    hidden_columns = in_line(counts.sum(axis=0), least, hidden_columns)
     by_row = _merging(counts.sum(axis=1), hidden_rows)
     by_column = _merging(counts.sum(axis=0), hidden_columns)
     merged = by_row @ counts @ by_column.T

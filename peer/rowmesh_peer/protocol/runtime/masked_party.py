@@ -59,7 +59,7 @@ class MaskedParty(Party):
     @cached_property
     def _likelihood(self) -> Likelihood:
         assert self._job.model is not None
-        return Likelihood(self._job.model, self._me, self._fit, self._safeguards.min_level_rows)
+        return Likelihood(self._job.model, self._me, self._fit, self._safeguards)
 
     def partial_sum(self, ask: Ask) -> PartialSum:
         """This peer's answer. It is void until the keys are agreed, as after a restart.
