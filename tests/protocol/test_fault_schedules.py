@@ -5,6 +5,7 @@ import random
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 
@@ -14,6 +15,7 @@ from rowmesh_peer.graph import parts
 from rowmesh_peer.protocol.model.kept import Kept
 from support.bounded import BOUNDS, OTHERS, ROW_LOSSES, assert_optimal, make_problem
 from support.oracles import least_l1
+from support.owners import Study, patients
 from support.products import multiply_first
 from support.regions import as_vector, keeping_local, meters, regions
 from support.solving import (
@@ -200,3 +202,30 @@ def test_a_series_of_jobs_with_kept_factors_never_mixes_old_and_new_data(seed):
             assert_close(x[known], best[known])
             reused += result.sums <= 6
     assert reused
+
+
+STUDIES = [
+    {"formula": "died ~ age + sex*ward", "family": "binomial", "errors": "robust"},
+    {"columns": ["age", "died", "ward"], "by": "sex", "where": "dose > 1.5"},
+    {"formula": "visits ~ age", "family": "poisson", "exposure": "years", "alpha": 0.01},
+]
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s >= 12)) for s in range(180)]
+)
+def test_a_logistic_or_poisson_fit_and_a_cohorts_table_come_through_unchanged(seed):
+    chance = random.Random(f"study {seed}")
+    study = Study(patients(), allowed=None, min_difference=5, pooled_levels=chance.random() < 0.3)
+    background = Faults(
+        loss=chance.choice([0, 0.1, 0.3]),
+        delay=chance.choice([0, 5]) * TICK,
+        repeats=chance.choice([0, 0.2]),
+    )
+    crossing = TICK + 2 * background.delay
+    job = replace(study.job(**STUDIES[seed % 3]), grace=300 * crossing)
+    faults, gone = schedule(chance, job, background, study.run(job, background).seconds, crossing)
+    result = study.run(job, faults)
+    assert result.status in (("solved", "peer_lost") if gone else ("solved",)), result.message
+    if result.status == "solved":
+        pd.testing.assert_frame_equal(result.to_frame(), study.run(job).to_frame(), rtol=1e-9)

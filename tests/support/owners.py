@@ -6,12 +6,16 @@ import random
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 from rowmesh.backends.simulation import Simulation
+from rowmesh.cli import main
 from rowmesh.job.study.describe_options import DescribeOptions
 from rowmesh.job.study.fit_options import FitOptions
 from rowmesh.job.topology import build
+from rowmesh_peer.errors import InputError
 from rowmesh_peer.files import ReadOptions, System
 from rowmesh_peer.files.records.sources import as_table
 from rowmesh_peer.numerics.operator_rows import OperatorRows
@@ -21,6 +25,7 @@ from rowmesh_peer.owner.data import Data
 from rowmesh_peer.owner.owner import Owner
 from rowmesh_peer.owner.policy import Policy
 from rowmesh_peer.owner.table.offer import Offer
+from rowmesh_peer.owner.table.plan import Plan
 from rowmesh_peer.owner.table.rules import CAUTIOUS
 from rowmesh_peer.protocol.aggregation import fixed_point
 from rowmesh_peer.protocol.aggregation.reduction import merge
@@ -29,6 +34,32 @@ from rowmesh_peer.protocol.model.messages import Ask, ReductionId
 from rowmesh_peer.protocol.model.permissions import Safeguards
 from rowmesh_peer.protocol.model.signer import SharedSecret
 from rowmesh_peer.protocol.runtime.masked_party import MaskedParty
+
+
+def patients(sizes=(150, 180, 210), seed=0):
+    """Tables with an outcome for each family, in which no level or pair of levels is rare."""
+    draw, tables = np.random.default_rng(seed), []
+    for size in sizes:
+        place = draw.permutation(size)
+        age, dose = draw.normal(60, 10, size).round(1), (0.1 + draw.gamma(4, 0.5, size)).round(3)
+        ward, sex = np.array(["A", "B", "C"])[place % 3], np.array(["F", "M"])[place // 3 % 2]
+        risk = 0.03 * (age - 60) + 0.4 * (ward == "B") - 0.2 * (dose - 2)
+        years = draw.uniform(0.5, 3, size).round(2)
+        columns = {
+            "y": (50 + 8 * risk + draw.normal(0, 3, size)).round(2),
+            "died": (draw.random(size) < 1 / (1 + np.exp(-risk))).astype(int),
+            "visits": draw.poisson(years * np.exp(risk)),
+            "age": age,
+            "dose": dose,
+            "ward": ward,
+            "sex": sex,
+            "grade": place // 6 % 4,
+            "years": years,
+            "weight": draw.uniform(0.5, 2, size).round(2),
+            "doctor": draw.permutation(size) % 15,
+        }
+        tables.append(pd.DataFrame(columns))
+    return tables
 
 
 class Study:
@@ -54,8 +85,9 @@ class Study:
         policy = Policy(self.roster[number], self.roster, self.graph, private=True)
         self.owners[number] = Owner(policy, Data(offer=offer))
 
-    def job(self, kind=FitOptions, **given):
-        """The job of an honest orchestrator."""
+    def job(self, kind=None, **given):
+        """The job of an honest orchestrator. With `columns`, it is a cohort's table."""
+        kind = kind or (DescribeOptions if "columns" in given else FitOptions)
         outcome = {"outcome": "y"} if kind is FitOptions and "formula" not in given else {}
         options = kind.parse(outcome | given)
         offers = {owner.policy.name: owner.data.offer for owner in self.owners}
@@ -82,6 +114,41 @@ class Study:
 
     def describe(self, faults=None, **given):
         return self.fit(faults, kind=DescribeOptions, **given)
+
+
+def unchecked_job(tables, **given):
+    """The job of an orchestrator that knows the tables, and has not asked their owners first."""
+    job = Study(tables, min_rows=1, min_level_rows=1, allowed=None).job(**given)
+    if job.cohort is None:
+        return job
+    return replace(job, cohort=replace(job.cohort, min_level_rows=CAUTIOUS.min_level_rows))
+
+
+def refusal(tables, asked, plan=None, **rules):
+    """Why owners refuse to tabulate this. They must refuse its job for the same reason."""
+    reasons = []
+    for attempt in (
+        lambda study: study.job(**asked),
+        lambda study: study.start(unchecked_job(tables, **asked)),
+    ):
+        with pytest.raises(InputError) as refused:
+            attempt(Study(tables, plan, **rules))
+        reasons.append(str(refused.value))
+    assert reasons[0] == reasons[1]
+    return reasons[0]
+
+
+def as_words(asked):
+    """The command line of a fit, or of a cohort's table if it has `columns`."""
+    values = (",".join(each) if isinstance(each, list) else each for each in asked.values())
+    flags = (f"--{n.replace('_', '-')}={v}" for n, v in zip(asked, values, strict=True))
+    return ["describe" if "columns" in asked else "fit", *flags]
+
+
+def plan_of(path, *entries):
+    for asked in entries:
+        assert main([*as_words(asked), "--add-to-plan", str(path)]) == 0
+    return Plan.load(path)
 
 
 class LyingRoot:
