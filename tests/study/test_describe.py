@@ -131,7 +131,8 @@ def test_identifiers_are_counted_and_never_listed():
         assert "its own level of 'name'" in result.summary()
     with pytest.raises(rowmesh.InputError, match="a level for nearly every row"):
         rowmesh.describe(tables, by="name", **OPEN)
-    assert "patient-" not in repr(Study(tables, allowed=None).job(columns=["age"], by="name"))
+    with pytest.raises(rowmesh.InputError, match="a level for nearly every row"):
+        Study(tables, allowed=None).describe(by="name")
 
 
 def test_an_owner_does_not_name_its_rare_levels_but_counts_them_under_anothers_name():

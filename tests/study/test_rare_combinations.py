@@ -48,7 +48,6 @@ def few_of_three_levels(table, rows):
 
 LEVELS = [
     (few_women_in_ward_c, {"formula": "y ~ sex*ward"}, "sex:ward"),
-    (few_women_in_ward_c, {"formula": "y ~ age + age:sex:ward"}, "sex:ward"),
     (few_deaths_in_ward_c, {"formula": "y ~ died*ward"}, "died:ward"),
     (few_of_three_levels, {"formula": "y ~ sex:ward:C(grade)"}, "sex:ward:"),
     (few_deaths, LOGISTIC, "died"),
@@ -77,6 +76,13 @@ def test_pooled_levels_count_all_owners_rows(change, asked, name):
     tables = [*with_rare_level(change, 1, [0, 1])[:2], with_rare_level(change, 0, [2])[2]]
     with pytest.raises(InputError, match=f"{RULE} by all owners together: a level of '{name}"):
         Study(tables, **rules).fit(**asked)
+
+
+def test_levels_that_are_crossed_only_in_a_slope_count_too():
+    asked = {"formula": "y ~ age:sex:ward"}
+    assert "a level of 'age:sex:ward'" in refusal(
+        changed(few_women_in_ward_c, 2), asked, allowed=None
+    )
 
 
 def test_without_the_interaction_the_same_rows_are_fitted():
@@ -163,7 +169,7 @@ def test_groups_that_single_out_a_few_rows_are_refused(change, what, pooled):
 
 @pytest.mark.parametrize("asked", [AGE, {"columns": ["age"]}], ids=["fit", "describe"])
 def test_a_subgroup_must_have_min_rows_or_none(asked):
-    tables = [t.assign(place=t.index + 500 * (n == 2)) for n, t in enumerate(TABLES)]
+    tables = [t.assign(place=t.index + 500 * (n == 2)) for n, t in enumerate(patients([60] * 4))]
     reason = refusal(tables, asked | {"where": "place < 9"}, allowed=None)
     assert "--min-rows 10" in reason and "widen the subgroup" in reason
-    assert Study(tables, allowed=None).fit(**asked, where="place < 10").rows == 20
+    assert Study(tables, allowed=None).fit(**asked, where="place < 10").rows == 30

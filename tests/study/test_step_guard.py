@@ -50,13 +50,15 @@ def test_a_steep_step_would_show_the_oldest_patient_and_is_refused(asked):
     np.testing.assert_allclose(sums[1:] / sums[0], [OLDEST.age, OLDEST.dose])
 
     for ask in (information, lambda liar: liar.ask(q.Deviance())):
-        assert step(liar := root_of(asked), steep)
+        liar = root_of(asked)
+        assert step(liar, steep)
         with pytest.raises(Refusal, match="--min-level-rows 3 is not met: the weights of a step"):
             ask(liar)
 
 
 def test_robust_errors_are_no_way_around_the_guard():
-    assert step(liar := root_of(POISSON | {"errors": "robust"}), [-99 * 5, 5, 0])
+    liar = root_of(POISSON | {"errors": "robust"})
+    assert step(liar, [-99 * 5, 5, 0])
     with pytest.raises(Refusal, match="the weights of a step"):
         liar.ask(q.Scores(np.ones(3), NO_MIX), 40)
 
@@ -76,6 +78,19 @@ def test_a_step_that_is_steep_in_one_level_only_is_refused():
     if not step(liar, coef):
         sums = information(liar)[terms.index("ward[B]")]
         assert sums[terms.index("dose")] / sums[0] != pytest.approx(OLDEST.dose)
+
+
+def test_rows_on_the_edge_of_a_cliff_do_not_hide_the_one_beyond_it():
+    """With means of 1/2 and variances of 1/4, the information takes them out of the score."""
+    tables = [table.copy() for table in TABLES]
+    tables[1].loc[5, "grade"] = 4
+    table = pd.concat(tables).assign(one=1.0)
+    liar = root_of(LOGISTIC | {"formula": "died ~ grade + dose"}, tables)
+    if not step(liar, [-3 * 50, 50, 0]):
+        _, score, packed = liar.ask(q.Information(np.ones(3), NO_MIX), 40, 40)
+        of_outcomes = table.died @ table[["one", "grade", "dose"]]  # as a linear fit tells
+        beyond = of_outcomes - score - 2 * packed[:3]
+        assert beyond.tolist() != pytest.approx([1, 4, OLDEST.dose])
 
 
 def test_an_objection_ends_nothing_and_the_next_step_is_answered():

@@ -1,6 +1,7 @@
 """What a cohort's table withholds cannot be worked out from all that it shows."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import rowmesh
-from rowmesh_peer.errors import InputError
+from rowmesh_peer.errors import InputError, Refusal
 from rowmesh_peer.protocol.model import queries as q
 from support.owners import LyingRoot, Study, patients
 
@@ -108,7 +109,7 @@ def test_no_small_cell_of_a_structured_table_can_be_worked_out(name, least):
 def test_the_reader_would_find_a_cell_that_was_withheld_alone():
     table = table_of(STRUCTURED["one small cell"])
     cells = described(table, 1, ["kind"])
-    cells = [type(c)(c.column, c.level, c.group, None) if c.count == 1 else c for c in cells]
+    cells = [replace(c, count=None) if c.count == 1 else c for c in cells]
     assert [(cell.level, cell.group) for cell in exposed(cells, table, 3)] == [("L0", "G0")]
 
 
@@ -198,6 +199,17 @@ def test_an_owner_withholds_a_column_that_would_show_its_values(values):
     tables[2]["age"] = pd.Series(values)
     (cell,) = (c for c in Study(tables, allowed=None).describe(columns=["age"]).cells if c.column)
     assert (cell.count, cell.mean, cell.sd) == (330 + len(values), None, None)
+
+
+def test_a_rare_level_that_the_analyst_has_guessed_is_not_counted():
+    tables = patients()
+    tables[1].loc[0, "ward"] = "D"
+    study = Study(tables, allowed=None)
+    job = study.job(columns=["ward"])
+    guessed = replace(job.cohort.variables[0], levels=("A", "B", "C", "D"))
+    liar = LyingRoot.of(study, replace(job, cohort=replace(job.cohort, variables=(guessed,))))
+    with pytest.raises(Refusal, match="a level that no owner has named"):
+        liar.agree()
 
 
 def test_a_job_that_withholds_less_than_an_owner_asks_is_refused():
