@@ -175,7 +175,7 @@ def test_a_study_of_the_heart_tables_is_not_refused(corpus):
     used = ["age", "sex", "thalach", "exang", "oldpeak"]
     table = pd.concat(pd.read_csv(path, na_values="?") for path in paths).dropna(subset=used)
     study, same = Study(paths, **RULES, pooled_levels=True), {"complete_on": used}
-    assert study.describe(columns=used, by="num", **same).rows == len(table)
+    assert study.describe(columns=[*used, "num"], categorical=["num"], **same).rows == len(table)
     for count in range(1, len(used) + 1):
         model = {"formula": f"I(num > 0) ~ {' + '.join(used[:count])}", "family": "binomial"}
         assert study.fit(**model, **same).rows == len(table)
