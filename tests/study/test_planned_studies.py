@@ -1,6 +1,7 @@
 """A plan approves a model with its family, formula and subgroup, or a cohort's table."""
 
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -82,12 +83,10 @@ def test_the_intercept_of_a_formula_is_part_of_the_model(plan):
         Study(TABLES, plan).fit(**RATES | {"formula": "visits ~ age - 1"})
 
 
-def test_allow_describe_adds_tables_of_all_rows_or_of_a_listed_subgroup(plan):
+def test_allow_describe_adds_tables_of_all_rows(plan):
     study = Study(TABLES, plan, allowed={"describe"})
     assert study.describe(columns=["y"], by="ward").rows == 540
-    older = sum((table.age >= 50).sum() for table in TABLES)
-    assert study.describe(columns=["y"], where="age >= 50").rows == older
-    other = {"columns": ["y"], "where": "age >= 60"}
+    other = {"columns": ["y"], "where": "age >= 50"}
     assert "its --plan lists" in refusal(TABLES, other, plan, allowed={"describe", "where"})
     assert "--allow where" in refusal(TABLES, other, plan, allowed={"describe"}, min_difference=5)
     assert Study(TABLES, plan, allowed={"describe", "where"}, min_difference=5).fit(**other).cells
@@ -120,3 +119,12 @@ def test_a_bad_entry_is_explained_and_left_as_it_is(tmp_path, capsys, text, comp
     (path := tmp_path / "plan.toml").write_text(text)
     assert main([*as_words(COHORT), "--add-to-plan", str(path)]) == 2
     assert complaint in capsys.readouterr().err and path.read_text() == text
+
+
+@pytest.mark.parametrize("given", [{"family": "binomial", "outcome": "died"}, {"columns": ["y"]}])
+def test_the_analyst_cannot_choose_the_root(given):
+    study = Study(TABLES, allowed={"binomial", "describe"}, min_difference=5)
+    job = study.job(**given)
+    assert study.owners[1].admit(job) is not None
+    with pytest.raises(InputError, match="root is not the peer at the centre"):
+        study.owners[1].admit(replace(job, root=2))
