@@ -84,3 +84,50 @@ def test_the_options_for_text_files(tmp_path):
 def test_a_notice_is_an_input_warning():
     with pytest.warns(rowmesh.InputWarning):
         rowmesh.fit({"id": [1, 2, 3, 4], "y": LINE["y"]}, outcome="y", transport="memory")
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_stored_result_is_loaded_whole(later_release, name):
+    released = later_release.read_json(f"{name}.json")
+    loaded = rowmesh.load(later_release.stored / f"{name}.json")
+    assert answer_differences(loaded.to_dict(), released) == []
+    assert (loaded.family, loaded.coef.tolist()) == ("gaussian", released["coef"])
+    assert all(term in loaded.summary() for term in released["terms"])
+    table = pd.read_csv(later_release.stored / f"{name}.csv", index_col="term")
+    pd.testing.assert_frame_equal(loaded.to_frame(), table, rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_stored_result_with_categories_says_what_it_lacks_to_predict(later_release, name):
+    loaded = rowmesh.load(later_release.stored / f"{name}.json")
+    with pytest.raises(rowmesh.InputError, match=r"lacks .* reference level .* Fit it again"):
+        loaded.predict(PATIENTS[0])
+
+
+def loaded_as_released(release, table, folder, **options):
+    """A fit of this table, stored with only the fields that the release wrote."""
+    today = rowmesh.fit(table, outcome="y", transport="memory", **options).to_dict()
+    fields = {name: today[name] for name in release.read_json("fit.json")}
+    (folder / "fit.json").write_text(json.dumps(fields))
+    return rowmesh.load(folder / "fit.json")
+
+
+@pytest.mark.parametrize(("no_intercept", "expected"), [(False, [3, -7]), (True, [0, -10])])
+def test_a_released_result_of_numbers_predicts(later_release, no_intercept, expected, tmp_path):
+    loaded = loaded_as_released(later_release, LINE, tmp_path, no_intercept=no_intercept)
+    assert loaded.predict({"x": [0, 5]}) == pytest.approx(expected)
+
+
+def test_a_released_result_with_dates_says_what_it_lacks_to_predict(later_release, tmp_path):
+    table = pd.DataFrame(LINE).assign(x=pd.to_datetime(LINE["x"], unit="D"))
+    with pytest.raises(rowmesh.InputError, match="which columns are dates"):
+        loaded_as_released(later_release, table, tmp_path).predict(table)
+
+
+def test_a_stored_file_that_holds_no_model_says_so(later_release):
+    for name, complaint in (
+        ("fit.csv", "lacks the model"),
+        ("result.json", "not the result of a fit"),
+    ):
+        with pytest.raises(rowmesh.InputError, match=complaint):
+            rowmesh.load(later_release.stored / name)
