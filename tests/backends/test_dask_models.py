@@ -14,6 +14,7 @@ from support.sites import run
 TABLES = admissions((90, 140, 170, 60, 80))
 TABLES[0]["ward"] = "C"
 TABLES[1].loc[:19, "bmi"] = None
+TABLES[2]["doctor"] = TABLES[2].doctor.mask(TABLES[2].index < 3)
 TABLES[3]["age"] = 30.0  # so it has no row in the subgroup
 ROWS = stacked(TABLES)
 FORMULA = "died ~ age + log(bmi) + sex*ward"
@@ -32,11 +33,12 @@ def cluster(client):
         yield cluster
 
 
-def test_each_partition_of_a_frame_has_groups_of_its_own(cluster):
-    """There are more partitions than workers, and the doctors' numbers recur in all of them."""
+def test_a_frame_is_one_table_whose_groups_may_span_its_partitions(cluster):
+    """The doctors recur in every partition. One holds them as floats, because it has a gap."""
     frame = dd.from_map(lambda table: table, TABLES, meta=TABLES[0][:0])
     result = cluster.fit(frame, formula=FORMULA, family="binomial", **OPTIONS)
-    assert_like_pooled(result, TABLES, FORMULA, "binomial", **OPTIONS)
+    assert_like_pooled(result, [ROWS], FORMULA, "binomial", **OPTIONS)
+    assert result.groups == 12
 
 
 def test_a_poisson_model_with_an_exposure_and_weights(cluster):

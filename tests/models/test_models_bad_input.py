@@ -168,7 +168,7 @@ WORDS = [
 def test_mistyped_formulas_and_conditions_raise_nothing_but_input_errors(count):
     random, fitted = np.random.default_rng(count), 0
     sound = {
-        "formula": "stay ~ ( log( age ) + C( ward , Treatment( 'B' ) ) ) ** 2 + I( bmi / 2 ) : sex - 1",
+        "formula": "stay ~ ( log( age ) + C( ward , Treatment( 'B' ) ) ) ** 2 + I( bmi / 2 ) : sex",
         "where": "not ( age / 2 <= 20 ) and ward in [ 'A' , 'B' ] | sex == 'F'",
     }
     for _ in range(count):

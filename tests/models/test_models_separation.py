@@ -19,7 +19,7 @@ ROWS = stacked(admissions())
 
 
 def is_separated(formula, rows, family):
-    """Whether some direction worsens no row's likelihood and improves one's, by a linear program."""
+    """A linear program seeks a direction that fits no row worse, and some row better."""
     y, x = (each.to_numpy() for each in design_of(formula, rows))
     x = x / np.maximum(np.abs(x).max(axis=0), 1e-300)
     gains = x * (2 * y - 1)[:, None] if family == "binomial" else -x[y == 0]

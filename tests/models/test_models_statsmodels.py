@@ -189,7 +189,7 @@ def test_a_design_with_many_levels_which_one_owner_holds_sparse(family, errors, 
 
 
 def test_a_table_of_two_by_two_worked_out_by_hand():
-    """30 of 40 treated and 20 of 60 others recover: the odds are 3 and 1/2, the risks 3/4 and 1/3."""
+    """30 of 40 treated and 20 of 60 others recover: odds of 3 and 1/2, risks of 3/4 and 1/3."""
     counts = [30, 10, 20, 40]
     table = {"treated": np.repeat([1, 1, 0, 0], counts), "well": np.repeat([1, 0, 1, 0], counts)}
     odds = solved(table, "well ~ treated", "binomial", peers=3)
