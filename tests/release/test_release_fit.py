@@ -100,7 +100,7 @@ def test_a_stored_result_is_loaded_whole(later_release, name):
 @pytest.mark.parametrize("name", FITS)
 def test_a_stored_result_with_categories_says_what_it_lacks_to_predict(later_release, name):
     loaded = rowmesh.load(later_release.stored / f"{name}.json")
-    with pytest.raises(rowmesh.InputError, match=r"lacks .* reference level .* Fit it again"):
+    with pytest.raises(rowmesh.InputError, match=r"lacks .* reference level.* fit it again"):
         loaded.predict(PATIENTS[0])
 
 
