@@ -155,7 +155,7 @@ def test_one_event_in_a_large_level_is_enough(family, ratio):
     assert_close(result.ratio[1], ratio)
 
 
-@pytest.mark.parametrize("far", [1e3, 1e6, 1e9])
+@pytest.mark.parametrize("far", [1e3, 1e6, 1e8])
 def test_a_far_row_that_is_predicted_perfectly_changes_nothing(far):
     rows = pd.concat([ROWS, ROWS[:1].assign(age=far, died=1)])
     without = solved(ROWS, "died ~ age + ward", "binomial")

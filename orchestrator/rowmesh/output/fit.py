@@ -62,11 +62,13 @@ def _shown(result: FitResult) -> tuple[Indices, bool]:
 
 
 def _references(result: FitResult) -> Iterator[tuple[int, str]]:
-    """For each category that has terms of its own: the first one's place, and the reference."""
+    """For each category whose own terms are shown: the first one's place, and the reference."""
+    shown = _shown(result)[0]
     for block, places in result._model.places() if result._model else ():
         category, *others = block.variables
-        if category.levels and block.size and not (others or block.full):
-            yield places.start, f"{category.name}[{category.levels[0]}]"
+        own = shown[(places.start <= shown) & (shown < places.stop)]
+        if category.levels and own.size and not (others or block.full):
+            yield int(own[0]), f"{category.name}[{category.levels[0]}]"
 
 
 def _forest(axes: Axes, result: FitResult) -> None:

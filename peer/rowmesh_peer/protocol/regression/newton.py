@@ -26,7 +26,7 @@ from rowmesh_peer.protocol.model import queries as q
 from rowmesh_peer.protocol.model.messages import Status
 from rowmesh_peer.protocol.model.outcome import SOLVED_MESSAGE
 from rowmesh_peer.protocol.model.regression import MAX_STEPS, Estimates
-from rowmesh_peer.protocol.model.specification import Errors
+from rowmesh_peer.protocol.model.specification import Errors, Family
 from rowmesh_peer.protocol.regression.covariance import WELL_CONDITIONED, sandwich, with_errors
 from rowmesh_peer.protocol.regression.families import DISTRIBUTIONS
 from rowmesh_peer.protocol.regression.summing import Design, constants, total
@@ -83,6 +83,8 @@ class Newton:
         self._job, self._design, self._penalised = sums.job, design, penalised
         self._model = model = design.model
         self._mean_weight = design.centring.weight / model.rows
+        spread_of_y = math.sqrt(design.centring.squares[-1] / design.centring.weight)
+        self._outcome_size = math.hypot(design.centring.mean[-1], spread_of_y)  # root mean square
         # The penalty is Σ l1_j |β_j| + ½ ridge_j β_j².
         spread = penalised.spread.copy() if penalised else np.zeros(len(model.terms))
         spread[: model.intercept] = 0.0
@@ -133,9 +135,10 @@ class Newton:
         """Halve the step until it lowers the objective. None if the steps allowed run out first."""
         rows = math.sqrt(self._model.rows)
         reach = max(_LONGEST_MOVE * rows, self._length(point.coef))
-        share = reach / step.length if step.length > reach else 1.0
+        share = self._overshoot(point)
+        share = reach / step.length if share * step.length > reach else share
         # A step that shifts no row by more than 1 is sure to descend, whatever rounding says.
-        is_safe = self._shift(step.direction) <= 1
+        is_safe = share <= 1 and self._shift(step.direction) <= 1
         while self._steps < MAX_STEPS and len(self._objections) < _MOST_OBJECTIONS:
             coef = step.target if share == 1 else point.coef + share * step.direction
             trial = yield from self._evaluate(coef)
@@ -145,6 +148,16 @@ class Newton:
                 return trial
             share /= 2
         return None
+
+    def _overshoot(self, point: _Point) -> float:
+        """By how many factors of e the fitted counts exceed the observed ones, or 1 if by fewer.
+
+        An uneven offset can make that a hundred, and each of Newton's steps would remove only one.
+        """
+        observed = self._design.centring.weight * self._outcome_size  # at least their sum
+        if self._model.family is not Family.POISSON or not 0 < math.e * observed < point.variance:
+            return 1.0
+        return math.log(point.variance / observed)
 
     def _length(self, coef: Dense) -> float:
         return self._design.norm(coef) / math.sqrt(self._mean_weight)
@@ -243,11 +256,10 @@ class Newton:
     def _is_flat(self, step: _Step) -> bool:
         """Whether a step is too long for the proof, although it gains next to nothing."""
         centring = self._design.centring
-        size = math.hypot(centring.mean[-1], math.sqrt(centring.squares[-1] / centring.weight))
         if self._model.alpha and centring.deviation[-1]:
             return False
         # Outcomes that are all tiny make every gain so.
-        unit = min(self._mean_weight, size * centring.weight or math.inf)
+        unit = min(self._mean_weight, self._outcome_size * centring.weight or math.inf)
         return step.gap <= _FLAT * unit and self._shift(step.direction) > _PROVING_SHIFT
 
     def _solved(self, point: _Point, step: _Step, collinear: Sequence[int]) -> Program[Ending]:
