@@ -41,6 +41,12 @@ def test_a_frame_is_one_table_whose_groups_may_span_its_partitions(cluster):
     assert result.groups == 12
 
 
+def test_two_spellings_of_a_group_meet_in_one_partition(cluster):
+    spelt = [f"d{each}{' ' * (row % 2)}" for row, each in enumerate(ROWS.doctor.fillna(0))]
+    frame = dd.from_pandas(ROWS.assign(doctor=spelt), 5)
+    assert cluster.fit(frame, formula="stay ~ age", errors="grouped", groups="doctor").groups == 12
+
+
 def test_a_poisson_model_with_an_exposure_and_weights(cluster):
     options = {"exposure": "years", "row_weights": "weight", "errors": "robust"}
     formula = "visits ~ age + C(grade)"

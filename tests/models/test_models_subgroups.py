@@ -65,6 +65,7 @@ def tables(request, tmp_path_factory):
         ("y > 30", [5, 6, 7], 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:no table has rows with ward == .nowhere.")
 def test_a_row_is_picked_if_the_condition_is_known_to_hold(tables, where, picked, unknown):
     result = solved(tables, "y ~ 1", where=where)
     assert (result.rows, result.dropped) == (len(picked), unknown)

@@ -60,7 +60,9 @@ def test_a_listed_model_runs_however_it_is_spelled(study, options):
     ids=str,
 )
 def test_other_columns_are_refused_before_anything_is_told_of_them(study, options):
-    with pytest.raises(InputError, match=r"its --plan lists no model.*--add-to-plan"):
+    with pytest.raises(
+        InputError, match=r"its --plan lists (no model|these columns, but).*--add-to-plan"
+    ):
         study.job(**options)
     with pytest.raises(InputError, match="its --plan lists no model"):
         study.start(Study(TABLES).job(**options))  # from an orchestrator that has not asked

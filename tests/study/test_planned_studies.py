@@ -69,7 +69,7 @@ def test_an_entry_runs_however_it_is_spelled(plan, asked):
         (COHORT | {"where": "age >= 50"}, "another choice of --where:"),
         (COHORT | {"by": "ward"}, "no description with just these columns"),
         (COHORT | {"columns": ["age", "sex"], "by": "grade"}, "another choice of --by:"),
-        (COHORT | {"complete_on": ["dose"]}, "no description with just these columns"),
+        (COHORT | {"complete_on": ["dose"]}, "another choice of --complete-on"),
         ({"columns": ["visits", "age"]}, "`rowmesh describe --add-to-plan`"),
     ],
 )

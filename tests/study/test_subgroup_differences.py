@@ -61,11 +61,14 @@ def test_they_may_differ_by_as_many_as_the_rule_asks():
     assert wide - narrow == 5
 
 
-def test_the_size_of_a_subgroup_is_remembered_even_if_no_job_follows():
-    study = Study(aged_65(1), **RULES)
-    study.job(**from_age(65)[0])
-    with pytest.raises(InputError, match=RULE):
-        study.job(**from_age(66)[0])
+def test_a_subgroup_that_another_owner_refuses_rules_out_no_later_one():
+    tables = aged_65(1)
+    tables[2]["age"] = np.where(tables[2].index < 2, 70, 50)
+    study = Study(tables, **RULES)
+    with pytest.raises(InputError, match="--min-rows 10 is not met"):
+        study.fit(**from_age(65)[0])
+    study.restart(2, aged_65(1)[2])
+    assert study.fit(**from_age(66)[0]).rows == sum((t.age >= 66).sum() for t in aged_65(1))
 
 
 def test_a_subgroup_may_not_leave_out_one_patient_of_the_whole():
@@ -90,10 +93,18 @@ def test_a_plan_does_not_lift_the_rule(tmp_path):
         study.fit(**second)
 
 
-def test_the_rows_that_a_free_subgroup_leaves_out_are_not_counted():
+def test_an_owner_learns_at_start_which_entries_of_its_plan_clash(tmp_path):
+    plan = plan_of(tmp_path / "plan.toml", DOSE, from_age(65)[0], from_age(66)[0])
+    study = Study(aged_65(1), plan, min_difference=5)
+    clashes = [list(owner.data.offer.rehearse()) for owner in study.owners]
+    assert list(map(len, clashes)) == [0, 1, 0]
+    assert clashes[1][0].startswith(f"model 3 of the plan would be refused: {RULE}")
+    assert not study.memories and study.fit(**from_age(66)[0]).rows
+
+
+def test_a_subgroup_counts_the_rows_that_it_leaves_out():
     result = Study(lacking("dose", [0]), **RULES).fit(**DOSE, where="age > 0")
-    assert (result.rows, result.dropped) == (539, 0)
-    assert "not counted at 3 of the owners" in result.summary()
+    assert (result.rows, result.dropped) == (539, 1)
 
 
 def rows_in(table, cells):

@@ -52,7 +52,7 @@ def test_a_job_its_selection_and_its_tabulation(job):
     selection = job.study.selection
     sent = over_the_wire(regression.pack_selection(selection))
     assert regression.unpack_selection(sent) == selection
-    account = dataclasses.replace(STUDY.owners[0].data.offer.tabulate(selection), uncounted=True)
+    account = dataclasses.replace(STUDY.owners[0].data.offer.tabulate(selection), unseen=("x",))
     sent = over_the_wire(regression.pack_tabulation(account))
     assert regression.unpack_tabulation(sent, selection.names) == account
 

@@ -143,5 +143,9 @@ async def _release(remote: Remote, job: Job) -> None:
 def _together(errors: Sequence[BaseException]) -> BaseException:
     if len(errors) == 1 or not all(isinstance(error, InputError) for error in errors):
         return errors[0]
-    more = f"; and {len(errors) - 4} more" if len(errors) > 4 else ""
-    return InputError("; ".join(map(str, errors[:4])) + more)
+    # Peers that refuse for one and the same reason share a sentence.
+    alike: dict[tuple[str, str], list[str]] = {}
+    for who, verb, why in (str(error).partition(" refused: ") for error in errors):
+        alike.setdefault((verb, why or who), []).append(who)
+    parts = [f"{', '.join(who)}{verb}{why}" if verb else why for (verb, why), who in alike.items()]
+    return InputError("; ".join(parts[:4]) + f"; and {len(parts) - 4} more" * (len(parts) > 4))

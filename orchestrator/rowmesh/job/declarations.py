@@ -303,7 +303,8 @@ class FitKeywords(_StudyKeywords, total=False):
         Group.MODEL, "the predictors whose numbers are a category's levels; text always is", "A,B",
         default=(), check=_Names)]
     reference: Annotated[Mapping[str, object] | Iterable[str] | None, Spec(
-        Group.MODEL, "the level that a category's others are compared with (default: its first)",
+        Group.MODEL,
+        "the level that others are compared with, also in a binomial outcome (default: the first)",
         "COLUMN=LEVEL", default=(), check=Annotated[tuple[str, ...], BeforeValidator(_pairs)],
         repeats=True, python="Also a dictionary.")]
     no_intercept: Annotated[bool | None, Spec(

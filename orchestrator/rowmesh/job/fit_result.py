@@ -164,7 +164,7 @@ class FitResult:
         if self.sigma is not None:
             yield "sigma", f"{self.sigma:.6g}"
         if self.r2 is not None:
-            centred = self._model.intercept if self._model else self.terms[0] == "intercept"
+            centred = self._model.spans_constant if self._model else self.terms[0] == "intercept"
             yield "R squared", f"{self.r2:.6g}{'' if centred else ' (uncentred)'}"
         if self.deviance is not None and self.family in RATIOS:
             yield "deviance", f"{self.deviance:.6g}"

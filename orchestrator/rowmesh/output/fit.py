@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TERMS = 40
-_NAME_LENGTH = 32
+_NAME_LENGTH = 44
 # A ratio further from 1 than this is drawn here, so that the others keep some room.
 _LARGEST_RATIO = 1e6
 
@@ -39,7 +39,8 @@ def draw_fit(path: str, result: FitResult) -> None:
         others[0].legend(frameon=False)
     event = "" if result.event in (None, "1", "True") else f" = {result.event}"
     title = f"{_short(result.outcome + event)}, fitted on {result.rows:,} rows"
-    title += f" with {printable(result.where)[: 2 * _NAME_LENGTH]}" if result.where else ""
+    title += f" with {_short(result.where)}" if result.where else ""
+    title += f", with the penalty {result.alpha:.3g}" if result.alpha else ""
     figure.suptitle(title, fontweight="bold", **plot.PLAIN)
     plot.save(figure, path)
 
@@ -50,7 +51,8 @@ def _slopes(result: FitResult) -> slice:
 
 
 def _short(name: str) -> str:
-    return printable(name)[:_NAME_LENGTH]
+    name = printable(name)
+    return name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 1] + "…"
 
 
 def _shown(result: FitResult) -> tuple[Indices, bool]:
@@ -81,16 +83,14 @@ def _forest(axes: Axes, result: FitResult) -> None:
         if place in references:
             axes.plot(1, -len(lines), "s", color=plot.GREY, markerfacecolor="white")
             lines.append((references[place], "reference"))
-        figures = [each[place] for each in (result.ratio, *ends) if not np.isnan(each[place])]
-        ratio, *interval = np.clip(figures, 1 / _LARGEST_RATIO, _LARGEST_RATIO)
-        text = f"{figures[0]:#.3g}"
-        if result.terms[place] in result.collinear:
-            text = "collinear"
-        else:
+        text = "collinear"
+        if result.terms[place] not in result.collinear:
+            figures = [each[place] for each in (result.ratio, *ends)]
+            ratio, *interval = np.clip(figures, 1 / _LARGEST_RATIO, _LARGEST_RATIO)
             axes.plot(interval, [-len(lines)] * len(interval), color=plot.BLUE)
             axes.plot(ratio, -len(lines), "s", color=plot.BLUE)
-            text += " ({:#.3g} to {:#.3g})".format(*figures[1:]) if interval else ""
-        lines.append((result.terms[place], re.sub(r"\.(?!\d)", "", text)))
+            text = _in_words(figures)
+        lines.append((result.terms[place], text))
     heights, noun = -np.arange(len(lines)), RATIOS[result.family]
     axes.axvline(1, color=plot.GREY, linewidth=1)
     axes.set_yticks(heights, [_short(name) for name, _ in lines], **plot.PLAIN)
@@ -105,13 +105,23 @@ def _forest(axes: Axes, result: FitResult) -> None:
     plot.tidy(axes)
 
 
+def _in_words(figures: Sequence[float]) -> str:
+    """A ratio and any interval, to three digits, or as many as it takes to tell them from 1."""
+    distance = max(abs(each - 1) for each in figures)
+    digits = min(8, 2 - math.floor(math.log10(distance))) if 0 < distance < 0.01 else 3
+    ratio, *ends = (f"{each:#.{digits}g}".removesuffix(".") for each in figures)
+    return f"{ratio} ({' to '.join(ends)})" if ends else ratio
+
+
 def _label_ratios(axes: Axes) -> None:
     """Put plain numbers on the axis, as many as fit, where powers of ten would be too few."""
-    from matplotlib.ticker import AutoLocator, LogLocator, NullLocator
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
     decades = np.ptp(np.log10(axes.get_xlim()))
     steps = (1.0, 2.0, 5.0) if decades < 3.5 else (1.0,)
-    axes.xaxis.set_major_locator(AutoLocator() if decades < 0.8 else LogLocator(subs=steps))
+    axes.xaxis.set_major_locator(
+        MaxNLocator(4, steps=[1, 2, 5, 10]) if decades < 0.8 else LogLocator(subs=steps)
+    )
     axes.xaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_formatter("{x:g}")
 

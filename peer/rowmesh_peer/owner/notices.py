@@ -78,5 +78,5 @@ def _describe_offer(offer: Offer) -> None:
         )
     if offer.plan and (unknown := offer.plan.unknown_columns(offer.table)):
         log.warning("the plan names %s, which the table does not offer", listing(unknown))
-    for remark in offer.remarks:
+    for remark in (*offer.remarks, *offer.rehearse()):
         log.warning("%s", remark)

@@ -24,7 +24,7 @@ from rowmesh_peer.wire.arrays import finite
 from rowmesh_protos.v1 import regression_pb2 as pb
 
 # The fields that have the same name and type on the wire.
-_IN_A_STUDY = ("rows", "dropped", "uncounted", "holders", "min_level_rows")
+_IN_A_STUDY = ("rows", "dropped", "holders", "min_level_rows")
 _IN_A_MODEL = (
     *_IN_A_STUDY,
     "intercept",
@@ -179,7 +179,7 @@ def pack_tabulation(account: Tabulation) -> pb.TabulateResponse:
         min_rows=account.min_rows,
         min_level_rows=account.min_level_rows,
         empty=account.empty,
-        uncounted=account.uncounted,
+        unseen=account.unseen,
     )
 
 
@@ -188,7 +188,9 @@ def unpack_tabulation(sent: pb.TabulateResponse, names: Sequence[str]) -> Tabula
     if sent.rows and [variable.name for variable in variables] != list(names):
         raise WireError("an owner described other columns than it was asked for")
     rules = sent.min_rows, sent.min_level_rows
-    return Tabulation(sent.rows, sent.dropped, variables, *rules, tuple(sent.empty), sent.uncounted)
+    return Tabulation(
+        sent.rows, sent.dropped, variables, *rules, tuple(sent.empty), tuple(sent.unseen)
+    )
 
 
 def pack_estimates(estimates: Estimates) -> pb.Estimates:

@@ -59,7 +59,7 @@ class Specification(_message.Message):
     def __init__(self, family: _Optional[str] = ..., errors: _Optional[str] = ..., has_formula: bool = ..., effects: _Optional[_Iterable[_Union[Specification.Effect, _Mapping]]] = ..., derived: _Optional[_Iterable[_Union[Expression, _Mapping]]] = ..., where: _Optional[_Union[Expression, _Mapping]] = ..., offset: _Optional[str] = ..., exposure: _Optional[str] = ..., row_weights: _Optional[str] = ..., groups: _Optional[str] = ...) -> None: ...
 
 class Model(_message.Message):
-    __slots__ = ("outcome", "predictors", "intercept", "alpha", "l1_ratio", "standardize", "folds", "seed", "rows", "dropped", "holders", "min_rows", "min_level_rows", "complete_on", "specification", "uncounted")
+    __slots__ = ("outcome", "predictors", "intercept", "alpha", "l1_ratio", "standardize", "folds", "seed", "rows", "dropped", "holders", "min_rows", "min_level_rows", "complete_on", "specification")
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
     PREDICTORS_FIELD_NUMBER: _ClassVar[int]
     INTERCEPT_FIELD_NUMBER: _ClassVar[int]
@@ -75,7 +75,6 @@ class Model(_message.Message):
     MIN_LEVEL_ROWS_FIELD_NUMBER: _ClassVar[int]
     COMPLETE_ON_FIELD_NUMBER: _ClassVar[int]
     SPECIFICATION_FIELD_NUMBER: _ClassVar[int]
-    UNCOUNTED_FIELD_NUMBER: _ClassVar[int]
     outcome: Variable
     predictors: _containers.RepeatedCompositeFieldContainer[Variable]
     intercept: bool
@@ -91,18 +90,16 @@ class Model(_message.Message):
     min_level_rows: int
     complete_on: _containers.RepeatedScalarFieldContainer[str]
     specification: Specification
-    uncounted: int
-    def __init__(self, outcome: _Optional[_Union[Variable, _Mapping]] = ..., predictors: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., intercept: bool = ..., alpha: _Optional[float] = ..., l1_ratio: _Optional[float] = ..., standardize: bool = ..., folds: _Optional[int] = ..., seed: _Optional[int] = ..., rows: _Optional[int] = ..., dropped: _Optional[int] = ..., holders: _Optional[int] = ..., min_rows: _Optional[int] = ..., min_level_rows: _Optional[int] = ..., complete_on: _Optional[_Iterable[str]] = ..., specification: _Optional[_Union[Specification, _Mapping]] = ..., uncounted: _Optional[int] = ...) -> None: ...
+    def __init__(self, outcome: _Optional[_Union[Variable, _Mapping]] = ..., predictors: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., intercept: bool = ..., alpha: _Optional[float] = ..., l1_ratio: _Optional[float] = ..., standardize: bool = ..., folds: _Optional[int] = ..., seed: _Optional[int] = ..., rows: _Optional[int] = ..., dropped: _Optional[int] = ..., holders: _Optional[int] = ..., min_rows: _Optional[int] = ..., min_level_rows: _Optional[int] = ..., complete_on: _Optional[_Iterable[str]] = ..., specification: _Optional[_Union[Specification, _Mapping]] = ...) -> None: ...
 
 class Cohort(_message.Message):
-    __slots__ = ("variables", "by", "where", "complete_on", "rows", "dropped", "uncounted", "holders", "min_level_rows")
+    __slots__ = ("variables", "by", "where", "complete_on", "rows", "dropped", "holders", "min_level_rows")
     VARIABLES_FIELD_NUMBER: _ClassVar[int]
     BY_FIELD_NUMBER: _ClassVar[int]
     WHERE_FIELD_NUMBER: _ClassVar[int]
     COMPLETE_ON_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
-    UNCOUNTED_FIELD_NUMBER: _ClassVar[int]
     HOLDERS_FIELD_NUMBER: _ClassVar[int]
     MIN_LEVEL_ROWS_FIELD_NUMBER: _ClassVar[int]
     variables: _containers.RepeatedCompositeFieldContainer[Variable]
@@ -111,10 +108,9 @@ class Cohort(_message.Message):
     complete_on: _containers.RepeatedScalarFieldContainer[str]
     rows: int
     dropped: int
-    uncounted: int
     holders: int
     min_level_rows: int
-    def __init__(self, variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., by: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Expression, _Mapping]] = ..., complete_on: _Optional[_Iterable[str]] = ..., rows: _Optional[int] = ..., dropped: _Optional[int] = ..., uncounted: _Optional[int] = ..., holders: _Optional[int] = ..., min_level_rows: _Optional[int] = ...) -> None: ...
+    def __init__(self, variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., by: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Expression, _Mapping]] = ..., complete_on: _Optional[_Iterable[str]] = ..., rows: _Optional[int] = ..., dropped: _Optional[int] = ..., holders: _Optional[int] = ..., min_level_rows: _Optional[int] = ...) -> None: ...
 
 class Cells(_message.Message):
     __slots__ = ("counts", "means", "deviations")
@@ -206,19 +202,19 @@ class TabulateRequest(_message.Message):
     def __init__(self, names: _Optional[_Iterable[str]] = ..., categorical: _Optional[_Iterable[str]] = ..., complete_on: _Optional[_Iterable[str]] = ..., specification: _Optional[_Union[Specification, _Mapping]] = ..., describes: bool = ..., by: _Optional[str] = ...) -> None: ...
 
 class TabulateResponse(_message.Message):
-    __slots__ = ("rows", "dropped", "variables", "min_rows", "min_level_rows", "empty", "uncounted")
+    __slots__ = ("rows", "dropped", "variables", "min_rows", "min_level_rows", "empty", "unseen")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
     VARIABLES_FIELD_NUMBER: _ClassVar[int]
     MIN_ROWS_FIELD_NUMBER: _ClassVar[int]
     MIN_LEVEL_ROWS_FIELD_NUMBER: _ClassVar[int]
     EMPTY_FIELD_NUMBER: _ClassVar[int]
-    UNCOUNTED_FIELD_NUMBER: _ClassVar[int]
+    UNSEEN_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     variables: _containers.RepeatedCompositeFieldContainer[Variable]
     min_rows: int
     min_level_rows: int
     empty: _containers.RepeatedScalarFieldContainer[str]
-    uncounted: bool
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., min_rows: _Optional[int] = ..., min_level_rows: _Optional[int] = ..., empty: _Optional[_Iterable[str]] = ..., uncounted: bool = ...) -> None: ...
+    unseen: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., min_rows: _Optional[int] = ..., min_level_rows: _Optional[int] = ..., empty: _Optional[_Iterable[str]] = ..., unseen: _Optional[_Iterable[str]] = ...) -> None: ...

@@ -234,7 +234,11 @@ class Frame(Source):
             frame = frame[[labels[name] for name in used]]
         groups = self.options.choice.outline().specification.groups
         if name := groups and matching(groups, labels):  # a group must lie within one partition
-            frame = frame.shuffle(labels[name], shuffle_method="tasks")
+            key = max(labels, key=len) + " group"  # no column has this name
+            frame = frame.assign(
+                **{key: frame[labels[name]].map_partitions(worker.group_keys, meta=(key, "int64"))}
+            )
+            frame = frame.shuffle(key, shuffle_method="tasks").drop(columns=key)
         (chunks,) = await load.persist(frame)
         calls = [
             (home, "add_table", place, chunks[place], used, self.options.reading)

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import threading
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from rowmesh.backends.child.process import ChildProcess, thread_limits, usable_cores
 from rowmesh_peer.errors import InputError
+from rowmesh_peer.files.common.names import tidy
 
 # Dense chunks travel in slabs of this many entries, so that converting one takes little memory.
 _SLAB_ENTRIES = 1 << 20
@@ -109,6 +111,15 @@ def shape_of(chunk: Any) -> tuple[int, ...]:
 def has_unique_labels(chunk: Any) -> bool:
     """Whether its index identifies its rows. One without a name may only count them."""
     return hasattr(chunk, "iloc") and None not in chunk.index.names and bool(chunk.index.is_unique)
+
+
+def group_keys(labels: Any) -> Any:
+    """A number for each label of a Series, which is the same for all spellings of one level."""
+    codes, distinct = labels.factorize()
+    keys = (
+        zlib.crc32(tidy(str(each)).removesuffix(".0").encode(errors="replace")) for each in distinct
+    )
+    return type(labels)(np.array([*keys, 0], np.int64)[codes], index=labels.index)
 
 
 def cut(chunk: Any, start: int, end: int) -> Any:

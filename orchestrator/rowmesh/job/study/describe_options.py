@@ -6,10 +6,9 @@ from dataclasses import replace
 from rowmesh.job.declarations import DescribeKeywords
 from rowmesh.job.options import with_fields_of
 from rowmesh.job.owners import Columns
-from rowmesh.job.study.options import Study, StudyOptions, counts_of
+from rowmesh.job.study.options import Study, StudyOptions, counts_of, pooled_variables
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.owner.table.asking.choices import CohortChoice
-from rowmesh_peer.owner.table.tabulation import pool
 from rowmesh_peer.protocol.model.coding import Role, Variable
 from rowmesh_peer.protocol.model.cohort import Cohort
 from rowmesh_peer.protocol.model.job import Job
@@ -27,7 +26,7 @@ class DescribeOptions(StudyOptions):
         return CohortChoice(**given)
 
     def study(self, selection: Selection, accounts: Mapping[str, Tabulation]) -> Cohort:
-        variables = list(pool(selection, accounts))
+        variables = pooled_variables(selection, accounts)
         return Cohort(
             by=variables.pop(0) if selection.by else None,
             variables=tuple(variables),

@@ -6,14 +6,13 @@ from dataclasses import replace
 from rowmesh.job.declarations import FitKeywords
 from rowmesh.job.options import with_fields_of
 from rowmesh.job.owners import Columns
-from rowmesh.job.study.options import Offered, Study, StudyOptions, counts_of
+from rowmesh.job.study.options import Offered, Study, StudyOptions, counts_of, pooled_variables
 from rowmesh_peer.errors import InputError, Option, notify
 from rowmesh_peer.files import listing
 from rowmesh_peer.files.common.names import is_identifier, matching, quote, tidy
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.owner.table.asking.choices import ModelChoice
 from rowmesh_peer.owner.table.levels import places_in
-from rowmesh_peer.owner.table.tabulation import pool
 from rowmesh_peer.protocol.model.coding import Role, Variable
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.regression import Model, Tabulation
@@ -70,7 +69,10 @@ class FitOptions(StudyOptions):
         return others
 
     def study(self, selection: Selection, accounts: Mapping[str, Tabulation]) -> Model:
-        variables, choice = {each.name: each for each in pool(selection, accounts)}, self.choice
+        variables, choice = (
+            {each.name: each for each in pooled_variables(selection, accounts)},
+            self.choice,
+        )
         references = dict(choice.outlined_formula.references if choice.outlined_formula else {})
         references |= (pair.split("=", 1) for pair in self.reference)
         for given, level in references.items():

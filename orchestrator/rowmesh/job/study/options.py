@@ -8,12 +8,14 @@ from pydantic import ConfigDict
 
 from rowmesh.job.declarations import TextKeywords
 from rowmesh.job.options import Options
-from rowmesh_peer.errors import InputError, Option
-from rowmesh_peer.files import ReadOptions, listing
+from rowmesh_peer.errors import InputError, Option, notify
+from rowmesh_peer.files import ReadOptions, listing, printable
 from rowmesh_peer.files.common.model import ANSWERS
 from rowmesh_peer.files.common.names import matching
 from rowmesh_peer.graph import Graph
 from rowmesh_peer.owner.table.asking.choices import ALL_OTHERS, CohortChoice, ModelChoice
+from rowmesh_peer.owner.table.tabulation import pool
+from rowmesh_peer.protocol.model.coding import Variable
 from rowmesh_peer.protocol.model.cohort import Cohort
 from rowmesh_peer.protocol.model.job import Job
 from rowmesh_peer.protocol.model.regression import Model, Tabulation
@@ -105,11 +107,18 @@ class StudyOptions(Options):
         return tuple(owners)
 
 
+def pooled_variables(selection: Selection, accounts: Mapping[str, Tabulation]) -> list[Variable]:
+    """The variables over all owners. The user is told of any level that seems to be misspelt."""
+    variables = list(pool(selection, accounts))
+    for level in sorted(set.intersection(*({*each.unseen} for each in accounts.values()))):
+        notify(f"no table has rows with {printable(level)}, or too few to say: check the spelling")
+    return variables
+
+
 def counts_of(accounts: Mapping[str, Tabulation]) -> dict[str, Any]:
     """The fields of a study that count the owners' rows."""
     return {
         "rows": sum(account.rows for account in accounts.values()),
         "dropped": sum(account.dropped for account in accounts.values()),
-        "uncounted": sum(account.uncounted for account in accounts.values()),
         "holders": sum(bool(account.rows) for account in accounts.values()),
     }

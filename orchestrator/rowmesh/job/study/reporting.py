@@ -8,6 +8,7 @@ import numpy as np
 from rowmesh.job.fit_result import RATIOS, CrossValidation, FitResult, WaldTest
 from rowmesh.job.result import Result, unhidden
 from rowmesh_peer.files import listing, printable
+from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.protocol.model.coding import Role, Variable
 from rowmesh_peer.protocol.model.cohort import Cohort
 from rowmesh_peer.protocol.model.regression import MAX_COVARIANCE_TERMS, Estimates, Model
@@ -71,9 +72,11 @@ def _figures(estimates: Estimates, model: Model) -> dict[str, Any]:
         **_tests(estimates, model),
     }
     logarithms = {"ratio": "coef", "ratio_lower": "lower", "ratio_upper": "upper"}
-    with np.errstate(over="ignore"):
-        for ratio, name in logarithms.items() if model.family in RATIOS else ():
-            figures[ratio] = np.exp(figures[name]) if name in figures else None
+    for ratio, name in logarithms.items() if model.family in RATIOS else ():
+        if name in figures:
+            with np.errstate(over="ignore"):
+                figures[ratio] = np.exp(figures[name])
+            figures[ratio][list(estimates.collinear)] = np.nan
     return figures
 
 
@@ -90,11 +93,6 @@ def study_notes(
         yield f"No rows of {', '.join(empty)} are used: {why}."
     if study.complete_on:
         yield f"Only rows that also have values in {listing(study.complete_on, 50)} are used."
-    if study.uncounted:
-        yield (
-            f"The rows left out for missing values are not counted at {study.uncounted} of the "
-            "owners, who tell them only for a subgroup that their plan lists."
-        )
     if warning := unhidden(study.holders):
         yield warning
     for role, unit in ((Role.DATES, "days since 1970-01-01 UTC"), (Role.DURATIONS, "days")):
@@ -112,7 +110,14 @@ def _model_notes(model: Model) -> Iterator[str]:
         elif each.levels and not model.intercept and model.specification.effects is None:
             level = f"{each.name}[{each.levels[0]}]"
             yield f"Without an intercept, the effect of the reference level {level} is fixed at 0."
-    if groups := model.specification.groups:
+    asked, levels = model.specification, model.outcome.levels
+    if levels and levels[0] < levels[1] and levels[1].casefold() not in ("yes", "y", "true", "1"):
+        swap = f"{model.outcome.name}={levels[1]}"
+        yield f"The event is {quote(levels[1])}. For the other, give the reference {quote(swap)}."
+    is_classical = asked.errors is Errors.CLASSICAL and not model.penalised
+    if asked.row_weights and is_classical and model.family in RATIOS:
+        yield "The weights are taken as inverse variances. Sampling weights need robust errors."
+    if groups := asked.groups:
         yield (
             f"A group lies within one table: equal values of {listing([groups])} in two tables "
             "are two groups."
@@ -128,6 +133,8 @@ def _estimate_notes(model: Model, estimates: Estimates) -> Iterator[str]:
     is_robust = model.specification.errors is not Errors.CLASSICAL
     if estimates.groups == 1:
         yield "There is only one group, so there are no grouped errors."
+    elif estimates.groups and estimates.stderr is None and model.rows > estimates.rank:
+        yield "The terms fit each group's total exactly, so there are no grouped errors."
     elif (estimates.stderr is None and is_robust) or (
         estimates.sigma is None and model.family is Family.GAUSSIAN
     ):

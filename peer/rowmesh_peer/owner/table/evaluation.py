@@ -64,13 +64,27 @@ def evaluate(expression: Expression, table: Table, rows: Mask) -> Vector:
         values = evaluation.values(expression)
     for node, outside in evaluation.undefined:
         if (outside & rows & np.isnan(values)).any():
-            why = f"{_DOMAINS[node.operation]}, and " if node.operation in _DOMAINS else ""
+            why = _DOMAINS.get(node.operation, f"no result may exceed {MAX_MAGNITUDE:g}")
+            shift = "for a column with zeros, write log1p(x) or log(x + 0.5); or "
             raise InputError(
                 f"{listing(node.columns)} has a value for which {quote(str(node))} is not defined: "
-                f"{why}no result may exceed {MAX_MAGNITUDE:g}; leave such rows out with --where, "
-                "or list a code for missing values in --missing"
+                f"{why}; {shift * (node.operation == 'log')}leave such rows out with --where, or "
+                "list a code for missing values in --missing"
             )
     return values
+
+
+def _as_written(values: Vector, number: float) -> Vector:
+    """The values, with this number in place of what single precision makes of it.
+
+    Stata stores 0.7 as 0.699999988, which must still meet the condition x >= 0.7.
+    """
+    single = np.float32(number)
+    return (
+        np.where(values == float(single), number, values)
+        if float(str(single)) == number
+        else values
+    )
 
 
 class _Evaluation:
@@ -89,6 +103,10 @@ class _Evaluation:
         if operation in ("and", "or"):
             return self._connected(node, decisive=float(operation == "or"))
         operands = list(map(self.values, node.operands))
+        if operation in COMPARISONS:
+            for place, other in enumerate(reversed(node.operands)):
+                if other.operation == "number":
+                    operands[place] = _as_written(operands[place], other.number)
         if operation == "not":
             return 1 - operands[0]
         values = np.asarray(_UFUNCS[operation](*operands), np.float64)

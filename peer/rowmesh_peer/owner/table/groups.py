@@ -17,8 +17,10 @@ cohort's table, which sums every column over the rows that have it. Such a table
 level only of the column that it is divided by. Of the other categories it has nothing but counts.
 """
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +47,10 @@ Deal = Callable[[int], Indices]
 # So many fits may be refused for their pooled counts without their folds being kept, so that an
 # analyst can try fewer. The counts of many more would tell each row's level.
 _SPARE_CENSUSES = 3
+_FOR_A_SUBGROUP = (
+    "each subgroup is crossed with all earlier ones, so a small table allows few: choose other "
+    "limits, or ask the question by an interaction in a fit of all rows"
+)
 
 
 def _divided(groups: Indices, parts: Indices | _Mask) -> Indices:
@@ -83,6 +89,12 @@ class Groups:
         self._is_kept = False  # whether `_past` has been kept as it is lined up with this table
         self._counted: Indices | None = None  # the groups of the fit that had the last spare census
 
+    def for_rehearsal(self) -> Self:
+        """A copy that remembers fits without keeping them."""
+        rehearsal = copy.copy(self)
+        rehearsal._keep = lambda memory: None
+        return rehearsal
+
     def check(self, records: Records, deal: Deal | None = None) -> History:
         """The history that a fit and its folds would leave. Refuses one with too small a group."""
         past, selection, taken = self._past, records.selection, self._taken(records)
@@ -118,7 +130,7 @@ class Groups:
                 )
         levels = dict(past.level_groups)
         for own, parts in levels_of.items():
-            levels[own] = self._level_groups(own, seen[own], taken, parts, folds)
+            levels[own] = self._level_groups(own, seen[own], taken, parts, folds, selection)
         for effect in selection.specification.interactions:
             self._check_cells(records, effect, seen, taken)
         dealt = past.dealt.union(self._own(selection.summed) if deal else ())
@@ -182,8 +194,9 @@ class Groups:
                 groups = divided
         if refused:
             raise self._refusal(
-                f"too few rows lack {listing(refused)}, in all or in some level, and would be set "
-                "apart; leave those columns out, or give them to --complete-on, as in every fit"
+                f"too few rows lack {listing(refused)}, in all, or with some value or gap of "
+                "another column, and so would be set apart; describe fewer columns, or give these "
+                "to --complete-on, as in every fit"
             )
         return groups
 
@@ -235,7 +248,13 @@ class Groups:
             )
 
     def _level_groups(
-        self, name: str, cells: Fingerprints, taken: _Mask, levels: Indices | None, folds: _Folds
+        self,
+        name: str,
+        cells: Fingerprints,
+        taken: _Mask,
+        levels: Indices | None,
+        folds: _Folds,
+        selection: Selection,
     ) -> Indices:
         """Divide a column's groups by a fit's rows, levels and folds. Refuses a lone record.
 
@@ -253,10 +272,13 @@ class Groups:
         differing = np.flatnonzero((judged > 0) & ~(as_before & taken & (before > 0)))
         certain = differing[~self._past.doubtful[differing]]
         if any(_has_lone_record(judged[rows], cells[rows]) for rows in (differing, certain)):
+            advice = (
+                "leave it out, or take that fit's rows and folds with --complete-on and --seed, or "
+                "if the table has changed, wait for a larger batch"
+            )
             raise self._refusal(
                 f"with some value of {quote(name)}, too few rows differ from those of an earlier "
-                "fit or fold; leave it out, or take that fit's rows and folds with --complete-on "
-                "and --seed, or if the table has changed, wait for a larger batch"
+                f"fit or fold; {_FOR_A_SUBGROUP if selection.specification.where else advice}"
             )
         return after
 
@@ -292,7 +314,7 @@ class Groups:
         if selection.specification.where is not None:
             return (
                 "the subgroup has fewer rows than that, or would set fewer apart from those of the "
-                "earlier fits; choose one that is further from theirs, or just the same"
+                f"earlier fits; {_FOR_A_SUBGROUP}"
             )
         newly_used = small & (groups == 0)
         divided = np.isin(groups, groups[small & ~newly_used])

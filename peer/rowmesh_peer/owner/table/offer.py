@@ -1,6 +1,6 @@
 """A table that its owner offers to fits. Every use of it passes the owner's rules."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from rowmesh_peer.owner.table.groups import Deal, Groups
 from rowmesh_peer.owner.table.history import Memory
 from rowmesh_peer.owner.table.levels import places_in
 from rowmesh_peer.owner.table.plan import Plan
-from rowmesh_peer.owner.table.rarity import check_beside_plan, check_groups, subgroups
+from rowmesh_peer.owner.table.rarity import check_beside_plan, check_groups, check_span, subgroups
 from rowmesh_peer.owner.table.records import Records
 from rowmesh_peer.owner.table.rules import Rules, allowances_for
 from rowmesh_peer.owner.table.tabulation import tabulate
@@ -52,24 +52,28 @@ class Offer:
         self._groups = Groups(self.table, self.rules, memory, keep)
 
     def tabulate(self, selection: Selection) -> Tabulation:
-        """What the orchestrator needs to set up a job.
-
-        The size of a subgroup that the analyst chose freely is a sum like any other. So its rows
-        are remembered at once, and those that lack a value, which no fit takes, are not counted.
-        """
-        records, is_approved = self._admit(selection)
+        """What the orchestrator needs to set up a job. Another owner may yet refuse that job."""
+        records = self._admit(selection)
         tabulation = tabulate(records, self.rules)
-        if self._groups and selection.specification.where and not is_approved:
-            self._groups.remember(records, None, counts_only=True)
-            return replace(tabulation, dropped=0, uncounted=True)
         if self._groups:
             self._groups.check(records)
         return tabulation
 
+    def rehearse(self) -> Iterator[str]:
+        """Why entries of the plan would be refused, if all were run in order and without folds."""
+        groups = self._groups and self._groups.for_rehearsal()
+        for name, selection in self.plan.selections(self.table) if self.plan else ():
+            try:
+                tabulate(records := Records(self.table, selection), self.rules)
+                if groups:
+                    groups.remember(records, None, counts_only=False)
+            except InputError as error:
+                yield f"{name} of the plan would be refused: {error}"
+
     def design(self, job: Job, me: str) -> tuple[Matrix, Vector]:
         """A and b for a job. The rules are checked again, since a job need not tabulate first."""
         assert job.study is not None
-        records, _ = self._admit(job.study.selection, job.fit_settings)
+        records = self._admit(job.study.selection, job.fit_settings)
         variables = tabulate(records, self.rules).variables
         if job.model is not None:
             self._check_model(job.model, records, variables)
@@ -77,7 +81,10 @@ class Offer:
             self._check_cohort(job.cohort, variables)
         if self._groups:
             self._groups.check(records, _deal(job, me))
-        return design(records, job.study)
+        rows = design(records, job.study)
+        if job.model is not None:
+            check_span(job.model, *rows, self.rules)
+        return rows
 
     def remember(self, job: Job, me: str, *, counts_only: bool = False) -> None:
         """Note which rows a job takes, before their sums are told, or `counts_only`."""
@@ -85,10 +92,8 @@ class Offer:
             records = Records(self.table, job.study.selection)
             self._groups.remember(records, _deal(job, me), counts_only=counts_only)
 
-    def _admit(
-        self, selection: Selection, settings: Mapping[str, Any] | None = None
-    ) -> tuple[Records, bool]:
-        """The records of what the owner allows, and whether it is its plan that approves them."""
+    def _admit(self, selection: Selection, settings: Mapping[str, Any] | None = None) -> Records:
+        """The records of a selection, if the owner's plan or its --allow lets it be used."""
         is_approved = self._is_approved(selection, settings)
         self.rules.check_columns(selection.needed)
         if not is_approved:
@@ -98,7 +103,7 @@ class Offer:
         if not is_approved and (comparison := next(subgroups(records, self.rules), None)):
             why = f"the formula's {quote(str(comparison))} picks a subgroup, and "
             self.rules.check_allowed(["where"], why)
-        return records, is_approved
+        return records
 
     def _is_approved(self, selection: Selection, settings: Mapping[str, Any] | None) -> bool:
         """A plan refuses what it does not list, unless that is a table under --allow describe."""

@@ -44,22 +44,19 @@ class _Canonical:
         effects = zip(selection.names[1:]) if asked.effects is None else asked.effects
         categorical = {self._own(n) for n in selection.categorical if n not in asked.expressions}
         where = asked.where and asked.where.renamed(self._own)
+        required = {*map(self._own, replace(selection, complete_on=()).required)}
         # The names of the options that two selections may differ in, although their columns do not.
         self.options = {
             "family": asked.family,
             "errors": asked.errors,
             "where": where,
             "by": self._own(selection.by),
+            "categorical": frozenset(filter(self._needs_naming, categorical)),
+            "complete_on": frozenset(map(self._own, selection.complete_on)) - required,
             **{name: self._own(getattr(asked, name)) for name in _COLUMN_OPTIONS},
         }
-        self.columns: tuple[object, ...] = (
-            {first, *others}
-            if selection.describes
-            else (first, {frozenset(map(variables.__getitem__, effect)) for effect in effects}),
-            set(filter(self._needs_naming, categorical)),
-            {*map(self._own, selection.complete_on)}
-            - {*map(self._own, replace(selection, complete_on=()).required)},
-        )
+        named = {frozenset(map(variables.__getitem__, effect)) for effect in effects}
+        self.columns: object = {first, *others} if selection.describes else (first, named)
 
     def _own(self, name: str) -> str:
         return (name and matching(name, self._table.names)) or name
@@ -113,17 +110,24 @@ class Plan:
         if not alike:
             what = f"no model of {listing(selection.names[:1])} with just these predictors"
             what = "no description with just these columns" if selection.describes else what
-            raise self._refusal(selection, f"{what}, categories and --complete-on")
+            raise self._refusal(selection, what)
         nearest = min(alike, key=lambda listed: _distance(listed, asked))
         if differing := [name for name in nearest if nearest[name] != asked.get(name)]:
             flags = " and ".join(Option(name).flag for name in differing if name in asked)
             raise self._refusal(selection, f"these columns, but with another choice of {flags}")
 
+    def selections(self, table: Table) -> Iterator[tuple[str, Selection]]:
+        """Each entry's name, such as "model 2", and what it selects from this table."""
+        for key, (noun, _) in _LISTS.items():
+            for number, choice in enumerate(getattr(self, key), 1):
+                with contextlib.suppress(InputError):
+                    yield f"{noun} {number}", _selection(choice, table)
+
     def rows_taken(self, table: Table) -> Iterator[Mask]:
         """The rows of each entry that can be run on this table."""
-        for choice in self._choices:
+        for _, selection in self.selections(table):
             with contextlib.suppress(InputError):
-                yield Records(table, _selection(choice, table)).complete
+                yield Records(table, selection).complete
 
     def unknown_columns(self, table: Table) -> list[str]:
         """The columns that the plan names, and that the table does not offer."""

@@ -10,18 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rowmesh_peer.arrays import Indices, Vector
+from rowmesh_peer.arrays import Indices, Matrix, Vector
 from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.owner.table.evaluation import Mask, usable
 from rowmesh_peer.owner.table.records import Records
 from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.protocol.model.expressions import COMPARISONS, Expression
-from rowmesh_peer.protocol.model.regression import holds_only_zeros_and_ones
+from rowmesh_peer.protocol.model.regression import Model, holds_only_zeros_and_ones
 from rowmesh_peer.protocol.regression.concentration import (
+    greatest_leverage,
     is_dominated,
     rests_on_fewer,
     unusual_rows,
 )
+
+# At a greater leverage, the sums give a row's values to about two digits.
+_ALONE = 1 - 1e-4
 
 
 def has_levels(records: Records, name: str) -> bool:
@@ -72,6 +76,11 @@ def check_rarity(records: Records, rules: Rules) -> None:
     for name in asked.expressions:
         if not has_levels(records, name):
             _check_extremes(name, records.values(name), rules)
+    # A rare value of one column could hide in its sum with another, and be taken out again.
+    mixed = [each.columns for each in asked.derived if not each.is_condition]
+    mixed += [(*asked.columns_of(records.selection.names[0]), asked.offset)] * asked.shifts_outcome
+    for name in {name for columns in mixed if len(columns) > 1 for name in columns}:
+        _check_beside(name, records.table.column(name).values[records.complete], rules)
     for effect in asked.interactions:
         _check_interaction(records, effect, rules)
     if asked.offset or asked.exposure:
@@ -95,7 +104,7 @@ def _check_beside(name: str, values: Vector, rules: Rules) -> None:
 
 def _check_interaction(records: Records, effect: Sequence[str], rules: Rules) -> None:
     """Each combination of levels is a level, in which the product of the numbers is a column."""
-    name, least = ":".join(effect), rules.min_level_rows
+    name = ":".join(effect)
     levelled = [each for each in effect if has_levels(records, each)]
     cells = _cells(records, levelled)
     if len(levelled) > 1 and not rules.pooled_levels:
@@ -106,11 +115,14 @@ def _check_interaction(records: Records, effect: Sequence[str], rules: Rules) ->
     if len(numbers) > 1:
         _check_extremes(name, product, rules)
     for values in _by_cell(product, cells):
-        unusual = unusual_rows(values)
-        is_for_the_census = rules.pooled_levels and values.size - unusual < least
-        if 0 < unusual < least and not is_for_the_census:
-            within = " of their level" * bool(levelled)
-            raise rules.unmet(f"in {quote(name)} fewer rows differ from all the others{within}")
+        _check_within_level(name, values, rules)
+
+
+def _check_within_level(name: str, values: Vector, rules: Rules) -> None:
+    """Refuse values that are all equal but for a few. A level that is small is judged elsewhere."""
+    unusual, least = unusual_rows(values), rules.min_level_rows
+    if 0 < unusual < least and values.size - unusual >= (least if rules.pooled_levels else 2):
+        raise rules.unmet(f"in {quote(name)} fewer rows differ from all the others of their level")
 
 
 def _check_weights(records: Records, rules: Rules) -> None:
@@ -122,12 +134,28 @@ def _check_weights(records: Records, rules: Rules) -> None:
     for effect in [*zip(selection.names), *selection.specification.interactions]:
         levelled = [each for each in effect if has_levels(records, each)]
         for within in _by_cell(weights, _cells(records, levelled)) if levelled else ():
+            _check_within_level(name, within, rules)
             if within.size >= rules.min_level_rows and is_dominated(
                 np.sqrt(within), rules.min_level_rows
             ):
                 raise rules.unmet(
                     f"in a level of {quote(':'.join(levelled))}, the weights rest on fewer rows"
                 )
+
+
+def check_span(model: Model, a: Matrix, b: Vector, rules: Rules) -> None:
+    """Refuse terms that pass one by one, if together they pick out a row, as x, x² and x³ may.
+
+    Some row stands alone in any table that has few rows for its terms, or that pools its levels.
+    """
+    asked, terms = model.specification, len(model.terms)
+    is_judged = rules.min_level_rows > 1 and not rules.pooled_levels and b.size > 2 * (terms + 1)
+    has_new_columns = asked.derived or asked.interactions or asked.shifts_outcome
+    if is_judged and has_new_columns and greatest_leverage(a[:, :terms], b) > _ALONE:
+        raise rules.unmet(
+            "the formula's terms together single out one row, as the powers or products of "
+            "columns with few values can; use fewer of those"
+        )
 
 
 def check_groups(records: Records, terms: int, rules: Rules) -> None:

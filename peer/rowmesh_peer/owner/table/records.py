@@ -11,7 +11,7 @@ from rowmesh_peer.files.common.names import quote
 from rowmesh_peer.files.records.table import Column, Kind, Table
 from rowmesh_peer.owner.table.evaluation import Mask, evaluate, usable
 from rowmesh_peer.protocol.model.expressions import Expression
-from rowmesh_peer.protocol.model.specification import Family, Selection
+from rowmesh_peer.protocol.model.specification import Selection
 
 # Within this range, sums of squares stay finite when they are weighted.
 _LEAST_WEIGHT, _GREATEST_WEIGHT = 1e-30, 1e30
@@ -60,7 +60,7 @@ class Records:
         self.rows = int(np.count_nonzero(self.complete))
         self.dropped = table.rows - outside - self.rows  # for a missing value
         self.columns = {name: self._variable(name) for name in names}
-        if asked.offset and asked.family is Family.GAUSSIAN and not predicting:
+        if asked.shifts_outcome and not predicting:
             self._take_offset_from_outcome()
 
     def _variable(self, name: str) -> Column:

@@ -27,7 +27,8 @@ def allowances_for(selection: Selection) -> list[str]:
     needs = {
         "binomial": asked.family is Family.BINOMIAL,
         "poisson": asked.family is Family.POISSON,
-        "formula": asked.effects is not None,
+        # A linear model's offset makes a new outcome, as I(y - offset) does.
+        "formula": asked.effects is not None or asked.shifts_outcome,
         "where": asked.where is not None,
         "weights": bool(asked.row_weights),
         "errors": asked.errors is not Errors.CLASSICAL,
@@ -68,10 +69,7 @@ class Rules:
 
     def check_expressions(self, selection: Selection, table: Table) -> None:
         """Refuse an expression that could be aimed at one record. Only a plan can approve it."""
-        asked = selection.specification
-        for each in (
-            (*asked.derived, *filter(None, [asked.where])) if self.allowed is not None else ()
-        ):
+        for each in selection.specification.trees if self.allowed is not None else ():
             if each.can_aim or any(
                 (table.column(n).values < 0).any() for n in each.shifted_columns
             ):
@@ -89,11 +87,11 @@ class Rules:
     def check_rows(self, rows: int, *, in_subgroup: bool = False) -> None:
         """A fit must use at least `min_rows` rows, or none: an owner without rows risks nothing."""
         if 0 < rows < self.min_rows:
+            advice = "widen the subgroup, or " * in_subgroup
             raise InputError(
-                f"its rule --min-rows {self.min_rows} is not met: fewer of its rows are complete "
-                "in these columns; leave out a column with many missing values"
-                + ", or widen the subgroup"
-                * in_subgroup
+                f"its rule --min-rows {self.min_rows} is not met: fewer of its rows are "
+                f"{'in the subgroup and ' * in_subgroup}complete in these columns; {advice}leave "
+                "out a column with many missing values"
             )
 
     def check_levels(self, name: str, counts: Indices, *, of_words: bool) -> None:

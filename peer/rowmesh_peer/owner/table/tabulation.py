@@ -1,6 +1,6 @@
 """The counts and levels that each owner reports before a job, and how they are pooled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from unicodedata import normalize
 
@@ -10,6 +10,7 @@ from rowmesh_peer.arrays import Indices, Vector
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import listing, printable, quote
 from rowmesh_peer.files.records.table import Kind
+from rowmesh_peer.owner.table.evaluation import evaluate
 from rowmesh_peer.owner.table.levels import pooled_levels
 from rowmesh_peer.owner.table.rarity import check_rarity
 from rowmesh_peer.owner.table.records import Records
@@ -95,6 +96,17 @@ def _described(records: Records, name: str, rules: Rules) -> Variable:
     return _category(records, name, distinct[counts >= rules.min_level_rows])
 
 
+def _unseen_levels(records: Records, rules: Rules) -> Iterator[str]:
+    """Under ward != 'surgery', a level that is spelt Surgery would go unnoticed."""
+    for expression in records.selection.specification.trees:
+        for node in (node for node in expression.nodes() if node.operation in ("==", "!=")):
+            if any(operand.operation == "text" for operand in node.operands):
+                equal = replace(node, operation="==")
+                rows = np.count_nonzero(evaluate(equal, records.table, records.complete) == 1)
+                if rows < rules.min_level_rows:
+                    yield str(equal)
+
+
 def tabulate(records: Records, rules: Rules) -> Tabulation:
     """Count the rows that are taken and describe each variable, if every rule is met."""
     table, selection = records.table, records.selection
@@ -107,9 +119,8 @@ def tabulate(records: Records, rules: Rules) -> Tabulation:
     check_rarity(records, rules)
     unused = selection.needed if selection.describes or not records.rows else ()
     empty = tuple(name for name in unused if np.isnan(table.column(name).values).all())
-    return Tabulation(
-        records.rows, records.dropped, variables, rules.min_rows, rules.min_level_rows, empty
-    )
+    counts, limits = (records.rows, records.dropped), (rules.min_rows, rules.min_level_rows)
+    return Tabulation(*counts, variables, *limits, empty, tuple(_unseen_levels(records, rules)))
 
 
 def _pooled(name: str, owned: Mapping[str, Variable], rows: int) -> Variable:

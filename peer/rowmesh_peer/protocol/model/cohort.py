@@ -31,7 +31,6 @@ class Cohort:
     complete_on: tuple[str, ...] = ()
     rows: int
     dropped: int = 0
-    uncounted: int = 0
     holders: int
     min_level_rows: int = 1  # a count is withheld if it is below this, and not 0
 

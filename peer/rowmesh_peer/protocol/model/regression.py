@@ -48,7 +48,8 @@ class Tabulation:
     min_level_rows: int = 1  # and on the fewest in one level of a category
     # The columns without any value. For a fit, they are told only if no row is complete.
     empty: tuple[str, ...] = ()
-    uncounted: bool = False  # whether it keeps `dropped` to itself, and gives 0
+    # The comparisons with a level in quotes that too few of its rows have for it to name it.
+    unseen: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,10 +70,9 @@ class Model:
     standardize: bool = False
     folds: int = 0  # if not 0, cross-validation on so many folds chooses α
     seed: int = 0  # of the shuffle that deals the rows into folds
-    # The orchestrator counts the next four. Peers check `rows` and `holders` among themselves.
+    # The orchestrator counts the next three. Peers check `rows` and `holders` among themselves.
     rows: int  # of all owners together
     dropped: int = 0  # rows left out for a missing value
-    uncounted: int = 0  # owners that have not told how many they left out
     holders: int  # owners that have rows in this fit
     # The strictest of the owners' rules, which every peer applies to each fold.
     min_rows: int = 1
@@ -131,6 +131,11 @@ class Model:
         in_order = ([named[name] for name in effect] for effect in sorted(effects, key=len))
         return tuple(blocks_of(in_order, intercept=self.intercept))
 
+    @property
+    def spans_constant(self) -> bool:
+        """Whether there is an intercept, or a block of indicators that add up to one."""
+        return self.intercept or any(len(b.full) == len(b.variables) for b in self.blocks)
+
     @cached_property
     def carried(self) -> tuple[int | str, ...]:
         """The columns that a peer's A has after the terms.
@@ -141,8 +146,7 @@ class Model:
         alone = {block.variables[0].name for block in self.blocks if len(block.variables) == 1}
         asked = self.specification
         others = {
-            # A linear model's offset is simply taken from its outcome.
-            "offset": (asked.offset or asked.exposure) and self.family is not Family.GAUSSIAN,
+            "offset": (asked.offset or asked.exposure) and not asked.shifts_outcome,
             "weights": asked.row_weights,
             "groups": asked.groups,
         }

@@ -66,6 +66,11 @@ class Specification:
         """The derived variables by name."""
         return {each.label: each for each in self.derived}
 
+    @property
+    def trees(self) -> tuple[Expression, ...]:
+        """The derived variables, and any subgroup's condition."""
+        return (*self.derived, *filter(None, [self.where]))
+
     def columns_of(self, variable: str) -> tuple[str, ...]:
         """The table's columns that a variable is made of."""
         return self.expressions[variable].columns if variable in self.expressions else (variable,)
@@ -73,6 +78,11 @@ class Specification:
     @property
     def interactions(self) -> list[tuple[str, ...]]:
         return [effect for effect in self.effects or () if len(effect) > 1]
+
+    @property
+    def shifts_outcome(self) -> bool:
+        """Whether there is an offset that is simply taken from the outcome, as a linear one is."""
+        return bool(self.offset) and self.family is Family.GAUSSIAN
 
     @property
     def beside(self) -> tuple[str, ...]:
@@ -111,6 +121,9 @@ class Selection:
         is_whole = asked.effects is None or (self.names and in_effects == set(self.names[1:]))
         if not is_whole or not set(asked.expressions) <= set(self.names):
             raise InputError("the formula's effects are not those of its variables")
+        for each in (asked.expressions[n] for n in self.categorical if n in asked.expressions):
+            if not (each.is_condition or each.operation == "C"):
+                raise InputError(Option("categorical"), f" takes columns, and not {each.label!r}")
         if self.describes and asked != Specification(where=asked.where):
             raise InputError("a cohort's table takes a subgroup, and no other option of a model")
         if self.by and not (self.describes and self.names[:1] == (self.by,)):

@@ -20,6 +20,8 @@ from rowmesh_peer.protocol.regression.validation import gram_of
 
 # Forming a Gram matrix squares the condition number. Up to this one, errors still have ten digits.
 WELL_CONDITIONED = 1e3
+# Scores whose squares are this share of their usual size have cancelled within every group.
+_CANCELLED = 1e-14
 
 
 def linear_root(design: Design) -> Dense:
@@ -38,7 +40,7 @@ def sandwich(
 
     `bread` is the root of H⁻¹, whose `condition` number decides how carefully the scores s are
     summed. `squares` is Σ w r², which bounds that sum. The corrections for small samples are those
-    of statsmodels. None means that there are too few rows or groups.
+    of statsmodels. None means too few rows or groups, or terms that fit each group exactly.
     """
     model, (terms, rank) = design.model, bread.shape
     grouped, rows = model.specification.errors is Errors.GROUPED, model.rows
@@ -54,6 +56,8 @@ def sandwich(
     meat = q.from_upper_triangle(packed, terms, symmetric=True)
     meat = meat[:rank, :rank] if careful else scaled.T @ meat @ scaled
     values, vectors = np.linalg.eigh(meat)
+    if grouped and values[-1] <= _CANCELLED * squares * design.norm(bread) ** 2 / (rank * rows):
+        return None
     # The groups' scores add up to zero, so they span one direction less than there are groups.
     values[: max(0, rank - int(groups) + 1) * grouped] = 0.0
     return np.asarray(bread @ vectors * np.sqrt(correction * np.maximum(values, 0.0)))

@@ -19,11 +19,9 @@ from rowmesh_peer.protocol.model.permissions import Safeguards
 from rowmesh_peer.protocol.model.regression import Model
 from rowmesh_peer.protocol.regression.concentration import has_one_row, is_dominated, rests_on_fewer
 from rowmesh_peer.protocol.regression.families import DISTRIBUTIONS
-from rowmesh_peer.protocol.regression.summary import triangular_factor
+from rowmesh_peer.protocol.regression.summary import slab_height, triangular_factor
 from rowmesh_peer.protocol.regression.terms import FitTerms
 
-# Rows are weighted in slabs of this many entries, which fit in the cache.
-_SLAB_ENTRIES = 1 << 17
 _NO_NUMBERS = np.zeros(0)
 
 
@@ -45,7 +43,7 @@ def _about_own_means(x: Matrix) -> tuple[Matrix, Vector]:
 
 def _slabs(x: Matrix, factors: Vector) -> Iterator[Dense]:
     """The rows of diag(factors) x, a few at a time."""
-    height = max(_SLAB_ENTRIES // x.shape[1], 4 * x.shape[1])
+    height = slab_height(x.shape[1])
     for start in range(0, x.shape[0], height):
         slab = x[start : start + height]
         dense = slab if isinstance(slab, np.ndarray) else slab.toarray()

@@ -211,6 +211,10 @@ class Newton:
         assert self._penalised is not None
         norms, coef, intercept = self._design.norms, point.coef, int(self._model.intercept)
         g, h = score * norms, information * np.outer(norms, norms)
+        # What centring leaves of a constant column is rounding.
+        centring = self._design.centring
+        constant = centring.deviation[:-1] < _SCORE_ROUNDING * np.abs(self._design.mean)
+        g[constant] = h[constant] = h[:, constant] = 0.0
         # Each column's mean under the step's weights, about which the intercept drops out.
         means = h[0] / h[0, 0] if intercept and h[0, 0] > 0 else np.zeros(norms.size)
         reduced = h - np.outer(means, h[0])
@@ -317,23 +321,28 @@ class Newton:
 
     def _unfinished(self, step: _Step | None) -> Ending:
         """The ending when an owner's objections, or the limit on steps, leave no step to take."""
-        why = f"No proof was found in {MAX_STEPS} steps."
         if step is None or len(self._objections) == _MOST_OBJECTIONS:
-            why = (
+            cause = "That is so at the start, where only the offset and the weights are uneven"
+            if step is not None:
+                cause = (
+                    f"The coefficients of {self._moving(step, 0.1)} were still moving. The cause "
+                    "may be separation, or an outlier that takes most of a small table's weight"
+                )
+            return _unsolved(
                 f"Peer {self._job.peers[self._objections[-1]]} refused a step whose weights rest "
-                "on fewer of its rows than its rule --min-level-rows allows."
+                f"on fewer of its rows than its rule --min-level-rows allows. {cause}: take the "
+                "logarithm of a skewed column, leave it out, or drop its extremes with --where."
             )
-        elif step.exact and self._shift(step.direction) <= _PROVING_SHIFT:
+        if step.exact and self._shift(step.direction) <= _PROVING_SHIFT:
             return _unsolved(
                 "Rounding prevents the proof: some terms are nearly collinear, or a few rows have "
                 "extreme values or weights. Centre a column before taking its powers, or leave "
                 "such a term out."
             )
-        if step is None:
-            return _unsolved(f"{why} That is so at the start: check the offset and the weights.")
         return _unsolved(
-            f"{why} The coefficients of {self._moving(step, 0.1)} were still moving, as they do "
-            f"under separation, or close to it: {_ADVICE}."
+            f"No proof was found in {MAX_STEPS} steps. The coefficients of "
+            f"{self._moving(step, 0.1)} were still moving, as they do under separation, or close "
+            f"to it: {_ADVICE}."
         )
 
 

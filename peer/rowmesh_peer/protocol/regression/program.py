@@ -106,13 +106,15 @@ def _measure_columns(model: Model) -> Program[Centring]:
 
 
 def _sigma_and_r2(
-    residual: float, freedom: float, centring: Centring
+    residual: float, freedom: float, model: Model, centring: Centring
 ) -> tuple[float | None, float | None]:
     """Return σ = ‖r‖ / √freedom and R² = 1 − ‖r‖² / TSS, given ‖r‖. Each is None if undefined.
 
-    TSS is y's total sum of squares: about its mean if there is an intercept, or else about 0.
+    TSS is y's total sum of squares: about its mean if the terms span a constant, and else about 0.
     """
     spread = math.sqrt(centring.squares[-1])
+    if model.spans_constant and not model.intercept:
+        spread = centring.deviation[-1] * math.sqrt(centring.weight)
     sigma = residual / math.sqrt(freedom) if freedom > 0 else None
     # No optimum fits worse than coefficients of 0 do, so only rounding could make R² negative.
     return sigma, max(0.0, 1 - (residual / spread) ** 2) if spread else None
@@ -176,7 +178,7 @@ def _linear_estimates(fitted: _LeastSquares) -> Program[Ending]:
     proved, design = fitted.proved, fitted.design
     model, centring, residual = design.model, design.centring, proved.residual
     rank, rows = design.factor.rank + model.intercept, model.rows  # the intercept's column was zero
-    sigma, r2 = _sigma_and_r2(residual, rows - rank, centring)
+    sigma, r2 = _sigma_and_r2(residual, rows - rank, model, centring)
     fixed, bread = (yield from constants(model)), linear_root(design)
     root = None if sigma is None else sigma * bread
     if model.specification.errors is not Errors.CLASSICAL and residual:
@@ -261,7 +263,7 @@ def _penalised_or_nonnegative(
     # The finish's residual includes the ridge rows, which are no part of the data.
     residual = math.sqrt(max(ending.evaluation.residual**2 - norm(ridge * slopes) ** 2, 0.0))
     freedom = model.rows - model.intercept - inference.effective_parameters(gram, slopes, ridge)
-    sigma, r2 = _sigma_and_r2(residual, freedom, centring)
+    sigma, r2 = _sigma_and_r2(residual, freedom, model, centring)
     estimates = Estimates(
         coef=centring.with_intercept(model, slopes),
         rank=gram_of(gram).factor().rank + model.intercept,

@@ -39,6 +39,11 @@ class _Summary(NamedTuple):
     folds: Indices  # of the rows of means, and then of the others
 
 
+def slab_height(columns: int) -> int:
+    """How many rows to work on at a time."""
+    return max(_SLAB_ENTRIES // columns, 4 * columns)
+
+
 def triangular_factor(rows: Dense) -> Dense:
     """The R of a QR factorisation, by the routine that is quickest for tall matrices."""
     block = min(_BLOCK_COLUMNS, *rows.shape)
@@ -91,7 +96,7 @@ class SummaryTerms(FitTerms):
 
         A record is multiplied by this `power` of any weight.
         """
-        height = max(_SLAB_ENTRIES // self._others.size, 4 * self._others.size)
+        height = slab_height(self._others.size)
         for start in range(0, rows.size, height):
             slab, own = self._records(rows[start : start + height]), groups[start : start + height]
             for centre in centres:

@@ -52,6 +52,12 @@ _OPERATIONS: dict[type, str] = {
     ast.And: "and",
     ast.Or: "or",
 }
+_INSTEAD = {
+    "offset": "give --offset or --exposure",
+    "relevel": "give --reference",
+    "poly": "write each power, as in age + I(age**2)",
+    "cut": "write each threshold, as in I(age >= 65)",
+}
 _ON_NUMBERS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
@@ -155,9 +161,7 @@ class _Reader:
         function = re.sub(r"^(np|numpy)\.", "", name)
         function = "C" if function in ("factor", "as.factor") else function
         if function not in (*FUNCTIONS, "I", "C", "Q"):
-            hint = "give --offset or --exposure"
-            if function != "offset":
-                hint = f"the functions are {', '.join(FUNCTIONS)}, I and C"
+            hint = _INSTEAD.get(function, f"the functions are {', '.join(FUNCTIONS)}, I and C")
             raise InputError(f"there is no function {quote(name)}: {hint}")
         arguments = call.args
         if function == "C" and len(arguments) == 2:

@@ -132,7 +132,8 @@ def read_formula(text: str, others: Others) -> Formula:
         # formulaic keeps signs that follow each other together, as in ~ -1.
         words = " ".join(skeleton.words).replace("~", " ~ ").split()
         if words[:2] != ["v0", "~"] or words.count("~") > 1 or len(words) == 2:
-            raise InputError(_SHAPE)
+            spaces = ", with a name that has spaces in `backticks`" * (words[:2] == ["v0", "v1"])
+            raise InputError(_SHAPE + spaces)
         terms = _expanded(words[2:], DefaultFormulaParser())
     except (errors.FormulaicError, RecursionError, StopIteration, TypeError):
         raise InputError(
