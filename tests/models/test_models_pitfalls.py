@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import rowmesh
-from support.admissions import admissions, solved
+from support.admissions import admissions, attempt, solved
 
 ROWS = pd.concat(admissions(), ignore_index=True)
 
@@ -66,3 +66,52 @@ def test_an_event_that_may_surprise_is_explained():
     swapped = solved(rows, "status ~ age", "binomial", reference="status=survived")
     assert swapped.event == "died" and swapped.coef == pytest.approx(-result.coef)
     assert "reference" not in swapped.message
+
+
+def test_whole_numbers_are_compared_exactly():
+    rows = ROWS.assign(code=123_456_770 + ROWS.index % 40)
+    assert solved(rows, "stay ~ age", where="code == 123456790").rows == 10
+
+
+def test_a_penalty_can_fit_worse_than_the_mean():
+    result = solved(ROWS, "stay ~ 0 + ward", alpha=100)
+    assert not result.coef.any()
+    assert result.r2 == pytest.approx(1 - (ROWS.stay**2).mean() / ROWS.stay.var(ddof=0))
+
+
+@pytest.mark.parametrize("unit", [1, 1e3, 1e6, 1e9])
+@pytest.mark.parametrize(("outcome", "family"), [("died", "binomial"), ("visits", "poisson")])
+def test_collinear_timestamps_spoil_no_other_coefficient(outcome, family, unit):
+    random = np.random.default_rng(0)
+    start = (1.7e9 + random.integers(0, 3e7, len(ROWS))) * unit
+    length = random.integers(1e4, 1e6, len(ROWS)) * unit
+    rows = ROWS.assign(start=start, end=start + length, length=length)
+    without = solved(rows, f"{outcome} ~ sex + start + length", family)
+    result = solved(rows, f"{outcome} ~ sex + start + end + length", family)
+    assert result.coef[:2] == pytest.approx(without.coef[:2], rel=1e-7)
+    assert result.predict(rows) == pytest.approx(without.predict(rows), rel=1e-7)
+
+
+@pytest.mark.parametrize("far", [10, 30, 1000])
+@pytest.mark.parametrize("seed", range(4))
+def test_bounds_do_not_hide_separation(seed, far):
+    """Three events alone have g = 1, so its coefficient has no optimum, whatever x predicts."""
+    random = np.random.default_rng(seed)
+    x, g = random.normal(size=200), np.arange(200) < 3
+    y = g | (random.logistic(size=200) < 2 * x)
+    table = {"y": 1 * y, "x": np.where(g, far, x), "g": 1 * g}
+    result = attempt(table, "y ~ x + g", "binomial", nonnegative=True)
+    assert (result.status, result.coef) == ("not_converged", None)
+
+
+def test_a_nonnegative_fit_may_have_a_column_twice():
+    without = solved(ROWS, "died ~ age", "binomial", nonnegative=True)
+    result = solved(ROWS.assign(twin=ROWS.age), "died ~ age + twin", "binomial", nonnegative=True)
+    assert result.deviance == pytest.approx(without.deviance, rel=1e-9)
+
+
+def test_fitted_counts_need_not_add_up_without_an_intercept():
+    rows = ROWS.assign(male=1 * (ROWS.sex == "M"), days=365 * ROWS.years)
+    theirs = smf.poisson("visits ~ 0 + male", rows, exposure=rows.days).fit(disp=False, tol=1e-12)
+    result = solved(rows, "visits ~ 0 + male", "poisson", exposure="days")
+    assert result.coef == pytest.approx(theirs.params.to_numpy(), rel=1e-7)

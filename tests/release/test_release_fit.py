@@ -2,6 +2,7 @@
 
 import csv
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -131,3 +132,12 @@ def test_a_stored_file_that_holds_no_model_says_so(later_release):
     ):
         with pytest.raises(rowmesh.InputError, match=complaint):
             rowmesh.load(later_release.stored / name)
+
+
+def test_a_result_that_was_pickled_with_only_the_released_fields_works(later_release):
+    result = rowmesh.fit(LINE, outcome="y", transport="memory")
+    for name in vars(result).keys() - {*later_release.read_json("fit.json"), "_model"}:
+        del vars(result)[name]
+    restored = pickle.loads(pickle.dumps(result))
+    assert "intercept" in restored.summary() and restored.to_dict()["wald"] == []
+    assert restored.predict({"x": [1]}) == pytest.approx([1])

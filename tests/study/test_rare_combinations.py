@@ -133,7 +133,7 @@ GROUPED, WEIGHTED = {"errors": "grouped", "groups": "doctor"}, {"row_weights": "
 @pytest.mark.parametrize(
     ("change", "asked", "what"),
     [
-        (few_doses_in_ward_c, {"formula": "y ~ ward*dose"}, "all the others of their level"),
+        (few_doses_in_ward_c, {"formula": "y ~ ward*dose"}, "all the others in a level"),
         (few_with_both, {"formula": "y ~ age*dose"}, "in 'age:dose' fewer rows differ"),
         (few_large_doses, {"formula": "y ~ I(dose**3)"}, "nearly all the variation of"),
         (few_unusual("weight"), AGE | WEIGHTED, "in 'weight' fewer rows differ"),

@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -78,7 +78,7 @@ class FitResult:
     ratio_lower: Vector | None = None
     ratio_upper: Vector | None = None
     covariance: Dense | None = None
-    wald: list[WaldTest] = field(default_factory=list)
+    wald: Sequence[WaldTest] = ()  # a plain default, which results pickled without it can use
     collinear: list[str] = field(default_factory=list)
     rows: int
     dropped: int

@@ -25,7 +25,7 @@ def _tests(estimates: Estimates, model: Model) -> dict[str, Any]:
     As in statsmodels, only a linear model's classical errors go with Student's t and Fisher's F.
     """
     if estimates.stderr is None:
-        return {}
+        return {"wald": []}
     from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
     coef, stderr, collinear = estimates.coef, estimates.stderr.copy(), list(estimates.collinear)
@@ -178,5 +178,5 @@ def fit_result(
         seconds=result.seconds,
         peers=result.peers,
         _model=model,
-        **({} if estimates is None else _figures(estimates, model)),
+        **({"wald": []} if estimates is None else _figures(estimates, model)),
     )

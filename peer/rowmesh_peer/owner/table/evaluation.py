@@ -82,7 +82,7 @@ def _as_written(values: Vector, number: float) -> Vector:
     single = np.float32(number)
     return (
         np.where(values == float(single), number, values)
-        if float(str(single)) == number
+        if float(str(single)) == number and not float(number).is_integer()
         else values
     )
 

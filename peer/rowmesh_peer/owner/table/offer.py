@@ -60,7 +60,7 @@ class Offer:
         return tabulation
 
     def rehearse(self) -> Iterator[str]:
-        """Why entries of the plan would be refused, if all were run in order and without folds."""
+        """Why entries of the plan would be refused for their rows or levels, if all were run."""
         groups = self._groups and self._groups.for_rehearsal()
         for name, selection in self.plan.selections(self.table) if self.plan else ():
             try:

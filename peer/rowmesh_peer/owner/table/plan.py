@@ -117,8 +117,8 @@ class Plan:
             raise self._refusal(selection, f"these columns, but with another choice of {flags}")
 
     def selections(self, table: Table) -> Iterator[tuple[str, Selection]]:
-        """Each entry's name, such as "model 2", and what it selects from this table."""
-        for key, (noun, _) in _LISTS.items():
+        """Each entry's name, such as "model 2", and what it selects. The descriptions are first."""
+        for key, (noun, _) in reversed(_LISTS.items()):
             for number, choice in enumerate(getattr(self, key), 1):
                 with contextlib.suppress(InputError):
                     yield f"{noun} {number}", _selection(choice, table)

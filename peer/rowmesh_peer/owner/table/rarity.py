@@ -115,14 +115,19 @@ def _check_interaction(records: Records, effect: Sequence[str], rules: Rules) ->
     if len(numbers) > 1:
         _check_extremes(name, product, rules)
     for values in _by_cell(product, cells):
-        _check_within_level(name, values, rules)
+        _check_within_level(name, levelled, values, rules)
 
 
-def _check_within_level(name: str, values: Vector, rules: Rules) -> None:
+def _check_within_level(name: str, levelled: Sequence[str], values: Vector, rules: Rules) -> None:
     """Refuse values that are all equal but for a few. A level that is small is judged elsewhere."""
     unusual, least = unusual_rows(values), rules.min_level_rows
-    if 0 < unusual < least and values.size - unusual >= (least if rules.pooled_levels else 2):
-        raise rules.unmet(f"in {quote(name)} fewer rows differ from all the others of their level")
+    usual = values.size - unusual
+    if 0 < unusual < least and usual >= (least if rules.pooled_levels else unusual + 1):
+        within = f" in a level of {quote(':'.join(levelled))}" * bool(levelled)
+        raise rules.unmet(
+            f"in {quote(name)} fewer rows differ from all the others{within}; leave one of "
+            "those columns out"
+        )
 
 
 def _check_weights(records: Records, rules: Rules) -> None:
@@ -134,7 +139,8 @@ def _check_weights(records: Records, rules: Rules) -> None:
     for effect in [*zip(selection.names), *selection.specification.interactions]:
         levelled = [each for each in effect if has_levels(records, each)]
         for within in _by_cell(weights, _cells(records, levelled)) if levelled else ():
-            _check_within_level(name, within, rules)
+            if rules.min_difference > 1:  # those rows are the difference from an unweighted fit
+                _check_within_level(name, levelled, within, rules)
             if within.size >= rules.min_level_rows and is_dominated(
                 np.sqrt(within), rules.min_level_rows
             ):

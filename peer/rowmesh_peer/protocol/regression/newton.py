@@ -42,6 +42,8 @@ _NOISE = 1e-11
 _FAIRLY_CONDITIONED = 1e6
 # A step may move the linear predictors this far, in root mean square, or as far as they are from 0.
 _LONGEST_MOVE = 5.0
+# The terms' parts of the linear predictor may grow this much for the sake of a least norm.
+_CANCELLING = 100.0
 # Steps that gain less than this share of one row's weight, and yet do not shrink, mean separation.
 _FLAT = 1e-9
 # After so many objections by an owner, the optimum is taken to lie beyond what it allows.
@@ -155,7 +157,14 @@ class Newton:
         An uneven offset can make that a hundred, and each of Newton's steps would remove only one.
         """
         observed = self._design.centring.weight * self._outcome_size  # at least their sum
-        if self._model.family is not Family.POISSON or not 0 < math.e * observed < point.variance:
+        # The two sums agree at the optimum only if the terms are free to fit a constant.
+        model, penalised = self._model, self._penalised
+        is_free = model.intercept and penalised.bounds.free if penalised else model.spans_constant
+        if (
+            model.family is not Family.POISSON
+            or not is_free
+            or not 0 < math.e * observed < point.variance
+        ):
             return 1.0
         return math.log(point.variance / observed)
 
@@ -236,9 +245,17 @@ class Newton:
             self._penalised.bounds.pull(slope) - self._l1,
         )
         allowed = self._job.tol * self._l1 + _NOISE * scale * np.sqrt(h.diagonal() + self._ridge)
-        places = np.union1d(np.arange(intercept), np.flatnonzero(target))
-        factor = gram_of(information[np.ix_(places, places)]).factor()
         gap, exact = float(direction @ h @ direction), bool((unmet <= allowed).all())
+        # Bounds alone do not rule out separation. It may hide in a term whose pull on its bound is
+        # lost in rounding, or in a direction in which the step's weights leave no information.
+        is_held = (target == 0) & (
+            slope < -_NOISE * scale * norms if not self._model.alpha else True
+        )
+        places = np.union1d(np.arange(intercept), np.flatnonzero(~is_held & ~constant))
+        factor = gram_of(information[np.ix_(places, places)]).factor()
+        if not self._model.alpha:
+            columns = self._design.factor.matrix()[:, places]
+            exact &= factor.rank >= intercept + gram_of(columns.T @ columns).factor().rank
         return _Step(target, direction, gap, self._length(direction), exact, places, factor)
 
     def _proves(self, point: _Point, step: _Step) -> bool:
@@ -289,12 +306,20 @@ class Newton:
         return Ending(Status.SOLVED, SOLVED_MESSAGE, estimates=estimates, x=estimates.coef)
 
     def _least_norm(self, coef: Vector) -> Vector:
-        """The shortest slopes that fit as these do, as a linear model gives collinear terms."""
-        factor = self._design.factor
+        """The shortest slopes that fit as these do, as a linear model gives collinear terms.
+
+        This comes after the proof. So it must not trade a coefficient for huge ones that cancel.
+        """
+        factor, norms = self._design.factor, self._design.norms
+        is_rounding = (
+            np.abs(factor.tableau) * norms[factor.basis, None] < _NOISE * norms[factor.nonbasic]
+        )
+        tableau = np.where(is_rounding, 0.0, factor.tableau)
         null = np.zeros((factor.size, factor.nonbasic.size))
-        null[factor.basis], null[factor.nonbasic] = -factor.tableau, np.eye(factor.nonbasic.size)
-        null = null[:, factor.tableau.any(axis=0)]  # the others are empty, as the intercept's is
-        return coef - null @ np.linalg.lstsq(null, coef)[0] if null.size else coef
+        null[factor.basis], null[factor.nonbasic] = -tableau, np.eye(factor.nonbasic.size)
+        null = null[:, tableau.any(axis=0)]  # the others are empty, as the intercept's is
+        shortest = coef - null @ np.linalg.lstsq(null, coef)[0] if null.size else coef
+        return shortest if norms @ np.abs(shortest) <= _CANCELLING * norms @ np.abs(coef) else coef
 
     def _moving(self, step: _Step, share: float) -> str:
         """The terms that the step moves by at least this share of the most, with that one first."""

@@ -112,12 +112,12 @@ def _sigma_and_r2(
 
     TSS is y's total sum of squares: about its mean if the terms span a constant, and else about 0.
     """
-    spread = math.sqrt(centring.squares[-1])
-    if model.spans_constant and not model.intercept:
-        spread = centring.deviation[-1] * math.sqrt(centring.weight)
-    sigma = residual / math.sqrt(freedom) if freedom > 0 else None
     # No optimum fits worse than coefficients of 0 do, so only rounding could make R² negative.
-    return sigma, max(0.0, 1 - (residual / spread) ** 2) if spread else None
+    spread, least = math.sqrt(centring.squares[-1]), 0.0
+    if model.spans_constant and not model.intercept:  # here it may fit worse than the mean does
+        spread, least = centring.deviation[-1] * math.sqrt(centring.weight), -math.inf
+    sigma = residual / math.sqrt(freedom) if freedom > 0 else None
+    return sigma, max(least, 1 - (residual / spread) ** 2) if spread else None
 
 
 def _least_squares(
