@@ -60,11 +60,10 @@ def test_a_listed_model_runs_however_it_is_spelled(study, options):
     ids=str,
 )
 def test_other_columns_are_refused_before_anything_is_told_of_them(study, options):
-    with pytest.raises(
-        InputError, match=r"its --plan lists (no model|these columns, but).*--add-to-plan"
-    ):
+    reason = r"its --plan lists (no model|these columns, but).*--add-to-plan"
+    with pytest.raises(InputError, match=reason):
         study.job(**options)
-    with pytest.raises(InputError, match="its --plan lists no model"):
+    with pytest.raises(InputError, match=reason):
         study.start(Study(TABLES).job(**options))  # from an orchestrator that has not asked
 
 

@@ -160,13 +160,9 @@ class Newton:
         # The two sums agree at the optimum only if the terms are free to fit a constant.
         model, penalised = self._model, self._penalised
         is_free = model.intercept and penalised.bounds.free if penalised else model.spans_constant
-        if (
-            model.family is not Family.POISSON
-            or not is_free
-            or not 0 < math.e * observed < point.variance
-        ):
-            return 1.0
-        return math.log(point.variance / observed)
+        if model.family is Family.POISSON and is_free and 0 < math.e * observed < point.variance:
+            return math.log(point.variance / observed)
+        return 1.0
 
     def _length(self, coef: Dense) -> float:
         return self._design.norm(coef) / math.sqrt(self._mean_weight)
@@ -248,9 +244,8 @@ class Newton:
         gap, exact = float(direction @ h @ direction), bool((unmet <= allowed).all())
         # Bounds alone do not rule out separation. It may hide in a term whose pull on its bound is
         # lost in rounding, or in a direction in which the step's weights leave no information.
-        is_held = (target == 0) & (
-            slope < -_NOISE * scale * norms if not self._model.alpha else True
-        )
+        is_pressed = (slope < -_NOISE * scale * norms) | bool(self._model.alpha)
+        is_held = (target == 0) & is_pressed
         places = np.union1d(np.arange(intercept), np.flatnonzero(~is_held & ~constant))
         factor = gram_of(information[np.ix_(places, places)]).factor()
         if not self._model.alpha:
