@@ -1,7 +1,10 @@
 """The orchestrator's calls to one peer."""
 
 import asyncio
+import atexit
 import contextlib
+import functools
+import gc
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
 
@@ -42,6 +45,15 @@ class Forgotten(InputError):
     """The peer does not know the job: it has restarted, or never had it."""
 
 
+@functools.cache
+def _free_calls_at_exit() -> None:
+    """An error's traceback holds calls in a cycle, which Python would free only as it ends.
+
+    By then gRPC's polling thread is gone, and older versions of grpcio wait for it for ever.
+    """
+    atexit.register(gc.collect)
+
+
 class Remote:
     def __init__(self, name: str, address: str, gate: Gate) -> None:
         self.name, self.address, self._gate = name, address, gate
@@ -51,6 +63,7 @@ class Remote:
         self._dialling = asyncio.Lock()
         self._heartbeat: list[asyncio.Task[None]] = []
         self._protocol: int | None = None  # as the peer described it on this channel
+        _free_calls_at_exit()
 
     @property
     def connected(self) -> bool:
