@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rowmesh.job.result import PeerSummary, Result, aligned, plain, rows_line
+from rowmesh.job.result import PeerSummary, Result, aligned, plain, public_fields, rows_line
 from rowmesh.job.study.reporting import study_notes
 from rowmesh_peer.arrays import Vector
 from rowmesh_peer.errors import InputError, require
@@ -60,8 +60,7 @@ class DescribeResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain lists and numbers, ready for `json.dump`."""
-        shown = (each.name for each in fields(self) if not each.name.startswith("_"))
-        return {name: plain(getattr(self, name)) for name in shown}
+        return public_fields(self)
 
     def to_frame(self) -> Any:
         """The cells as a pandas DataFrame, with a row for each."""
@@ -159,8 +158,7 @@ def describe_result(
     result: Result, cohort: Cohort, figures: Cells | None, labels: Sequence[str]
 ) -> DescribeResult:
     """Restate the result of a job as a cohort's table. `labels` names each peer's table."""
-    variables = (*filter(None, [cohort.by]), *cohort.variables)
-    notes = list(study_notes(cohort, variables, result, labels))
+    notes = list(study_notes(cohort, cohort.all_variables, result, labels))
     cells = [] if figures is None else list(_cells(cohort, figures))
     roles = {each.name: each.role for each in cohort.variables}
     if cells and (names := [name for name, role in roles.items() if role is Role.LABELS]):

@@ -1,12 +1,12 @@
 """The result of a fit."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from rowmesh.job.result import PeerSummary, aligned, plain, rows_line
+from rowmesh.job.result import PeerSummary, aligned, plain, public_fields, rows_line
 from rowmesh_peer.arrays import Dense, Indices, Vector
 from rowmesh_peer.errors import InputError, require
 from rowmesh_peer.files import ReadOptions, printable
@@ -98,8 +98,7 @@ class FitResult:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain lists and numbers, ready for `json.dump`."""
-        shown = (each.name for each in fields(self) if not each.name.startswith("_"))
-        return {**{name: plain(getattr(self, name)) for name in shown}, "model": plain(self._model)}
+        return {**public_fields(self), "model": plain(self._model)}
 
     def to_frame(self) -> Any:
         """The table of coefficients as a pandas DataFrame, with a row for each term."""

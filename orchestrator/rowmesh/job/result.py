@@ -132,10 +132,16 @@ def aligned(rows: Iterable[Sequence[str]]) -> list[str]:
     ]
 
 
+def public_fields(record: Any) -> dict[str, Any]:
+    """The fields of a dataclass that do not begin with an underscore, each made `plain`."""
+    names = (each.name for each in fields(record) if not each.name.startswith("_"))
+    return {name: plain(getattr(record, name)) for name in names}
+
+
 def plain(value: Any) -> Any:
     """Convert a value for JSON: to lists and dictionaries, with None for NaN and infinity."""
     if is_dataclass(value):
-        return {each.name: plain(getattr(value, each.name)) for each in fields(value)}
+        return public_fields(value)
     if isinstance(value, np.ndarray | list | tuple):
         return list(map(plain, value.tolist() if isinstance(value, np.ndarray) else value))
     if isinstance(value, Enum):

@@ -23,12 +23,12 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rowmesh_peer.arrays import Indices
 from rowmesh_peer.errors import InputError
 from rowmesh_peer.files.common.names import listing, quote
 from rowmesh_peer.files.records.table import Table
+from rowmesh_peer.owner.table.evaluation import Mask
 from rowmesh_peer.owner.table.history import History, Memory
 from rowmesh_peer.owner.table.rarity import has_levels, subgroups
 from rowmesh_peer.owner.table.recognition import Fingerprints, fingerprints
@@ -37,7 +37,6 @@ from rowmesh_peer.owner.table.rules import Rules
 from rowmesh_peer.protocol.model.regression import holds_only_zeros_and_ones
 from rowmesh_peer.protocol.model.specification import Selection
 
-_Mask = NDArray[np.bool_]
 _Folds = Indices | None  # each record's fold, if the fit has any
 # For each column that is summed: the level of each record that is taken, from 1; None for numbers.
 _Levels = dict[str, Indices | None]
@@ -53,7 +52,7 @@ _FOR_A_SUBGROUP = (
 )
 
 
-def _divided(groups: Indices, parts: Indices | _Mask) -> Indices:
+def _divided(groups: Indices, parts: Indices | Mask) -> Indices:
     """The groups that remain when these are divided by `parts`. Group 0 keeps part 0."""
     pairs = groups * (int(parts.max(initial=0)) + 1) + parts
     if pairs.max(initial=0) > 4 * pairs.size:  # too many kinds to count them without sorting
@@ -157,7 +156,7 @@ class Groups:
             self._keep(after.memory())
             self._past, self._is_kept = after, True
 
-    def _divided_by_comparisons(self, groups: Indices, records: Records, taken: _Mask) -> Indices:
+    def _divided_by_comparisons(self, groups: Indices, records: Records, taken: Mask) -> Indices:
         marked = taken.copy()
         for comparison in subgroups(records, self._rules):
             marked[taken] = records.truth(comparison)
@@ -168,7 +167,7 @@ class Groups:
         return groups
 
     def _divided_by_gaps(
-        self, groups: Indices, records: Records, taken: _Mask, levels_of: _Levels
+        self, groups: Indices, records: Records, taken: Mask, levels_of: _Levels
     ) -> Indices:
         """Divide the groups by the gaps of each column in a cohort's table.
 
@@ -176,7 +175,7 @@ class Groups:
         ever be answered, so the table is refused instead, while --complete-on can still help.
         """
 
-        def has_lone_record(gaps: _Mask) -> bool:
+        def has_lone_record(gaps: Mask) -> bool:
             return self._rules.min_level_rows > 1 and any(
                 _has_lone_record(
                     (1 * gaps if levels is None else levels)[gaps],
@@ -200,7 +199,7 @@ class Groups:
             )
         return groups
 
-    def _levels(self, records: Records, taken: _Mask) -> _Levels:
+    def _levels(self, records: Records, taken: Mask) -> _Levels:
         """A cohort's table has one level for all those that it does not name."""
         selection, asked = records.selection, records.selection.specification
         found: _Levels = dict.fromkeys(self._own(selection.summed))
@@ -222,7 +221,7 @@ class Groups:
         return found
 
     def _check_cells(
-        self, records: Records, effect: Iterable[str], seen: dict[str, Fingerprints], taken: _Mask
+        self, records: Records, effect: Iterable[str], seen: dict[str, Fingerprints], taken: Mask
     ) -> None:
         """Refuse a lone record in a combination of levels, if an earlier fit may have had it too.
 
@@ -251,7 +250,7 @@ class Groups:
         self,
         name: str,
         cells: Fingerprints,
-        taken: _Mask,
+        taken: Mask,
         levels: Indices | None,
         folds: _Folds,
         selection: Selection,
@@ -289,7 +288,7 @@ class Groups:
         """A column of the table, with missing values for the records that have left it."""
         return np.pad(cells, (0, self._past.groups.size - cells.size))
 
-    def _taken(self, records: Records) -> _Mask:
+    def _taken(self, records: Records) -> Mask:
         """The records that a fit takes. Those that have left the table are not among them."""
         taken = np.zeros(self._past.groups.size, bool)
         taken[: self._table.rows] = records.complete
@@ -299,16 +298,16 @@ class Groups:
         """The size of each record's group, without its doubtful records."""
         return np.bincount(groups[~self._past.doubtful], minlength=groups.size + 1)[groups]
 
-    def _small(self, groups: Indices) -> _Mask:
+    def _small(self, groups: Indices) -> Mask:
         """The records that some fit has used, and whose group is too small."""
         return (groups > 0) & (self._certain_sizes(groups) < self._rules.min_difference)
 
-    def _lacking(self, names: Iterable[str], records: _Mask) -> list[str]:
+    def _lacking(self, names: Iterable[str], records: Mask) -> list[str]:
         """Those of the table's columns in which some of these records have no value."""
         rows = records[: self._table.rows]
         return [name for name in names if name in self._now and not self._now[name][rows].all()]
 
-    def _why_rows_differ(self, selection: Selection, small: _Mask) -> str:
+    def _why_rows_differ(self, selection: Selection, small: Mask) -> str:
         """Why a fit's rows would leave these records in small groups, and what would help."""
         groups = self._past.groups
         if selection.specification.where is not None:

@@ -126,7 +126,7 @@ class Offer:
         """`variables` are the table's, as they are here alone."""
         if cohort.min_level_rows < self.rules.min_level_rows:
             raise InputError("the job's small cells are not held to its --min-level-rows")
-        pooled = {each.name: each.role for each in (*filter(None, [cohort.by]), *cohort.variables)}
+        pooled = {each.name: each.role for each in cohort.all_variables}
         for own in variables:
             if own.role is Role.LABELS and pooled[own.name] is not Role.LABELS:
                 raise InputError(

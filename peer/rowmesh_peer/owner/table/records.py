@@ -36,9 +36,9 @@ def _filled(table: Table, selection: Selection, columns: Iterable[str]) -> Mask:
 
 
 class Records:
-    """The rows that are in any subgroup, and have a value in every column that is required.
+    """The rows that meet the selection's condition, and have a value in every required column.
 
-    When `predicting`, they are the rows that have the predictors and any offset, in any subgroup.
+    When `predicting`, the condition is ignored, and only predictors and offsets are required.
     """
 
     def __init__(self, table: Table, selection: Selection, *, predicting: bool = False) -> None:

@@ -48,9 +48,14 @@ class Cohort:
                 Option("columns"),
             )
 
+    @property
+    def all_variables(self) -> tuple[Variable, ...]:
+        """`by`, if there is one, and then the variables that are described."""
+        return (*filter(None, [self.by]), *self.variables)
+
     @cached_property
     def selection(self) -> Selection:
-        every = (*filter(None, [self.by]), *self.variables)
+        every = self.all_variables
         return Selection(
             tuple(each.name for each in every),
             tuple(each.name for each in every if each.role is Role.CATEGORY),

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from rowmesh_peer.arrays import EPSILON, Dense, Indices, Matrix, Vector
-from rowmesh_peer.protocol.regression.summary import slab_height, triangular_factor
+from rowmesh_peer.protocol.regression.summary import dense_slabs, factor_of
 
 # The least mean weight of all but the heaviest rows, as a share of the mean weight of all.
 _OTHERS_WEIGHT = 0.1
@@ -58,17 +58,11 @@ def has_one_row(weights: Vector, levels: Iterable[Indices]) -> bool:
 def greatest_leverage(x: Matrix, y: Vector) -> float:
     """That of any row of [1 X y]. At 1, some combination of the columns is 0 in all other rows."""
     means = np.append(np.asarray(x.sum(axis=0)), y.sum()) / y.size
-    height = slab_height(means.size)
 
     def slabs() -> Iterator[Dense]:
-        for rows in (slice(start, start + height) for start in range(0, y.size, height)):
-            part = x[rows]
-            dense = part if isinstance(part, np.ndarray) else part.toarray()
-            yield np.column_stack([dense, y[rows]]) - means
+        return (np.column_stack([slab, y[rows]]) - means for rows, slab in dense_slabs(x))
 
-    upper = np.zeros((0, means.size))
-    for slab in slabs():
-        upper = triangular_factor(np.vstack([upper, slab]))
+    upper = factor_of(slabs(), means.size)
     # Measured in the columns' norms before centring, the rounding of each is about the same.
     norms = np.hypot(np.linalg.norm(upper, axis=0), np.sqrt(y.size) * means)
     norms[norms == 0] = 1.0

@@ -19,7 +19,7 @@ from rowmesh_peer.protocol.model.permissions import Safeguards
 from rowmesh_peer.protocol.model.regression import Model
 from rowmesh_peer.protocol.regression.concentration import has_one_row, is_dominated, rests_on_fewer
 from rowmesh_peer.protocol.regression.families import DISTRIBUTIONS
-from rowmesh_peer.protocol.regression.summary import slab_height, triangular_factor
+from rowmesh_peer.protocol.regression.summary import dense_slabs, factor_of
 from rowmesh_peer.protocol.regression.terms import FitTerms
 
 _NO_NUMBERS = np.zeros(0)
@@ -43,11 +43,7 @@ def _about_own_means(x: Matrix) -> tuple[Matrix, Vector]:
 
 def _slabs(x: Matrix, factors: Vector) -> Iterator[Dense]:
     """The rows of diag(factors) x, a few at a time."""
-    height = slab_height(x.shape[1])
-    for start in range(0, x.shape[0], height):
-        slab = x[start : start + height]
-        dense = slab if isinstance(slab, np.ndarray) else slab.toarray()
-        yield dense * factors[start : start + height, None]
+    return (slab * factors[rows, None] for rows, slab in dense_slabs(x))
 
 
 def _gram(x: Matrix, factors: Vector) -> Dense:
@@ -151,9 +147,7 @@ class Likelihood:
         if not query.mix.size:
             gram = self._shifted(self._shifted(_gram(x, factors)).T)
             return q.upper_triangle(gram * query.scale * query.scale[:, None])
-        upper = np.zeros((0, x.shape[1]))
-        for slab in _slabs(x, factors):
-            upper = triangular_factor(np.vstack([upper, slab]))
+        upper = factor_of(_slabs(x, factors), x.shape[1])
         mixed = (self._shifted(upper) * query.scale) @ query.mix.reshape(query.scale.size, -1)
         return q.upper_triangle(mixed.T @ mixed)
 

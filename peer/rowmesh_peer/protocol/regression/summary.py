@@ -10,12 +10,11 @@ stands for all records of that level. Its other rows are the R of a QR factorisa
 deviations from those means. So the largest category never needs its many columns of indicators.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from rowmesh_peer.arrays import Dense, Indices, Matrix, Vector
 from rowmesh_peer.numerics import compensated
@@ -46,9 +45,27 @@ def slab_height(columns: int) -> int:
 
 def triangular_factor(rows: Dense) -> Dense:
     """The R of a QR factorisation, by the routine that is quickest for tall matrices."""
+    import scipy.linalg  # not at the top, since every command imports this module
+
     block = min(_BLOCK_COLUMNS, *rows.shape)
     packed, _, _ = scipy.linalg.lapack.dgeqrt(block, rows, overwrite_a=True)
     return np.triu(np.asarray(packed[: rows.shape[1]]))
+
+
+def dense_slabs(x: Matrix) -> Iterator[tuple[slice, Dense]]:
+    """A few rows of x at a time, with their places."""
+    height = slab_height(x.shape[1])
+    for rows in (slice(start, start + height) for start in range(0, x.shape[0], height)):
+        slab = x[rows]
+        yield rows, slab if isinstance(slab, np.ndarray) else slab.toarray()
+
+
+def factor_of(slabs: Iterable[Dense], columns: int) -> Dense:
+    """The `triangular_factor` of these slabs, one below another."""
+    upper = np.zeros((0, columns))
+    for slab in slabs:
+        upper = triangular_factor(np.vstack([upper, slab]))
+    return upper
 
 
 def _canonical(factor: Dense) -> Dense:
@@ -56,6 +73,8 @@ def _canonical(factor: Dense) -> Dense:
 
     Where a column is empty or dependent, QR without pivoting leaves a row of its input as it was.
     """
+    import scipy.linalg
+
     units = np.ldexp(1.0, np.frexp(np.abs(factor).max(axis=0))[1])
     pivoted, order = scipy.linalg.qr(factor / units, mode="r", pivoting=True, check_finite=False)
     return np.asarray(pivoted[:, np.argsort(order)] * units)
